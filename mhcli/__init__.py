@@ -1,0 +1,1 @@
+"""Compiled Metropolis-Hastings sampling from a YAML spec."""

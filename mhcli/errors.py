@@ -1,0 +1,50 @@
+"""The errors that reach users: a place, a cause and, where there is one, a remedy."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where something was written."""
+
+    file: str
+    line: int | None = None
+
+    def __str__(self) -> str:
+        return self.file if self.line is None else f"{self.file}:{self.line}"
+
+
+class MhcliError(Exception):
+    """A failure that is shown as a short message, without a traceback."""
+
+    exit_status = 3
+
+    def __init__(self, message: str, place: Place | None = None, hint: str | None = None) -> None:
+        super().__init__(message, place, hint)
+        self.message = message
+        self.place = place
+        self.hint = hint
+
+    def __str__(self) -> str:
+        text = f"{self.place}: {self.message}" if self.place else self.message
+        return f"{text}\n  {self.hint}" if self.hint else text
+
+
+class InputError(MhcliError):
+    """A spec, a file or an option is wrong."""
+
+    exit_status = 2
+
+
+class RunError(MhcliError):
+    """The input was valid, but the work could not be finished."""
+
+
+def suggest(word: str, known: Iterable[str]) -> str | None:
+    """A hint that names the nearest known spelling, if any is near."""
+    from difflib import get_close_matches
+
+    by_folded = {name.casefold(): name for name in known}
+    nearest = get_close_matches(word.casefold(), by_folded, n=1)
+    return f"Did you mean '{by_folded[nearest[0]]}'?" if nearest else None
