@@ -1,0 +1,1 @@
+"""Diagnostics, evidence, exact answers and plots."""

@@ -1,0 +1,70 @@
+"""Text from users' files stays text: in a terminal, in XML, in a spreadsheet and in JSON."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Iterable, Mapping, Sequence
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def printable(text: str) -> str:
+    """One line with control characters, such as a terminal's escape codes, spelled out."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def printable_lines(text: str) -> str:
+    """As `printable`, but line breaks are kept."""
+    return "\n".join(map(printable, text.split("\n")))
+
+
+def counted(count: int, noun: str) -> str:
+    """'1 chain', '4,096 chains'."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def defuse(text: str) -> str:
+    """The text with a leading apostrophe where a spreadsheet would take it for a formula."""
+    return "'" + text if text.lstrip("' ").startswith(_FORMULA_STARTS) else text
+
+
+def undefuse(text: str) -> str:
+    """The inverse of `defuse`."""
+    return text[1:] if text.startswith("'") and defuse(text[1:]) == text else text
+
+
+def plain(value: object) -> object:
+    """The value in JSON's own types: arrays become lists, and NaN and infinities become None."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return value
+
+
+def json_text(value: object) -> str:
+    """Strict JSON, which has no NaN."""
+    return json.dumps(plain(value), indent=2, allow_nan=False) + "\n"
+
+
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """CSV in which floats read back exactly, undefined values are empty and no cell is a formula."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerow(map(_csv_cell, header))
+    writer.writerows(map(_csv_cell, row) for row in rows)
+    return buffer.getvalue()
+
+
+def _csv_cell(value: object) -> object:
+    value = plain(value)
+    if isinstance(value, bool):
+        return str(value).lower()
+    return printable(defuse(value)) if isinstance(value, str) else value
