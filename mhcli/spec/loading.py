@@ -1,0 +1,115 @@
+"""Reading a spec: its file, then the overrides, then its data."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mhcli import limits
+from mhcli.errors import InputError, Place
+from mhcli.spec.data import Data, load_data
+from mhcli.spec.document import Marks, parse_yaml
+from mhcli.spec.loaded import LoadedSpec, check_spec, plain_values
+from mhcli.spec.overrides import apply_override, assign
+from mhcli.tables import decode, origin_of, read_bytes
+
+
+def load_spec(
+    source: str | Path | Mapping[str, Any],
+    overrides: Sequence[str] = (),
+    values: Mapping[str, Any] | None = None,
+    data_files: Sequence[str] = (),
+) -> LoadedSpec:
+    """Load a spec from a file, from standard input ("-") or from a mapping.
+
+    `overrides` are `--set` strings. `values` are top-level keys from flags, which win over them; None means not
+    given. `data_files` replace the spec's data files, and any inline values of the same names.
+    """
+    notes: list[str] = []
+    if isinstance(source, Mapping):
+        raw, marks, folder = _from_python(source), Marks("<spec>"), Path()
+    else:
+        raw, marks = _from_file(source, notes)
+        folder = Path(source).parent
+    for override in overrides:
+        raw, marks = apply_override(raw, marks, override)
+    for key, value in (values or {}).items():
+        if value is not None:
+            flag = Marks(f"--{key.replace('_', '-')}")
+            raw, marks = assign(raw, marks, [key], plain_values(value, flag.place), flag)
+    spec, statements = check_spec(raw, marks)
+
+    listed = isinstance(spec.data, list)
+    items = spec.data if listed else [spec.data] * (spec.data is not None)
+    sources = [(item, marks.find("data", index) if listed else marks.find("data")) for index, item in enumerate(items)]
+    paths = list(data_files) or [item for item in items if isinstance(item, str)]
+    if paths.count("-") + (not isinstance(source, Mapping) and str(source) == "-") > 1:
+        raise InputError("standard input can be read only once", hint="Give the spec or the data as a file.")
+    if data_files:
+        data, kept = _replace_files(sources, data_files)
+        spec = spec.model_copy(update={"data": kept})
+    else:
+        data = _read_sources(sources, folder, marks.file)
+    return LoadedSpec(spec, folder, statements, data, notes + data.notes, marks)
+
+
+def _from_file(path: str | Path, notes: list[str]) -> tuple[dict[str, Any], Marks]:
+    origin = origin_of(path)
+    raw, marks = parse_yaml(decode(read_bytes(path, limits.YAML_BYTES), origin, notes), origin)
+    if not isinstance(raw, dict):
+        problem = "the spec is empty" if raw is None else "a spec must be a YAML mapping with the key 'target'"
+        raise InputError(problem, marks.place, "'mhcli init' writes one to start from.")
+    marks.line = None
+    return raw, marks
+
+
+def _from_python(source: Mapping[str, Any]) -> dict[str, Any]:
+    raw: dict[str, Any] = plain_values({key: value for key, value in source.items() if key != "data"}, Place("<spec>"))
+    if "data" in source:
+        data = source["data"]
+        raw["data"] = list(map(_python_source, data)) if isinstance(data, list | tuple) else _python_source(data)
+    return raw
+
+
+def _python_source(source: Any) -> Any:
+    """A path as text, and anything with items, a data frame for one, as a dict whose arrays stay arrays."""
+    if hasattr(source, "items"):
+        return {str(name): value for name, value in source.items()}
+    return os.fspath(source) if isinstance(source, os.PathLike) else source
+
+
+def _read_sources(sources: list[tuple[Any, Marks]], folder: Path, spec_file: str) -> Data:
+    data = Data()
+    for source, marks in sources:
+        if isinstance(source, dict):
+            data.add_values(source, marks)
+            continue
+        # A path typed after --set is relative to where it was typed, like any other on the command line.
+        path = _locate(source, folder) if marks.file == spec_file or not os.path.exists(source) else source
+        try:
+            data.add_file(path)
+        except InputError as error:
+            if path == "-" or os.path.isfile(path):
+                raise
+            hint = error.hint or "A path in a spec is relative to the spec's folder."
+            raise InputError(f"data file {str(path)!r}: {error.message}", marks.place, hint) from None
+    return data
+
+
+def _locate(written: str, folder: Path) -> str | Path:
+    if written == "-":
+        return written
+    path = folder / (os.path.expanduser(written) if "\0" not in written else written)
+    from_windows = folder / written.replace("\\", "/")
+    return from_windows if not os.path.exists(path) and os.path.exists(from_windows) else path
+
+
+def _replace_files(sources: list[tuple[Any, Marks]], data_files: Sequence[str]) -> tuple[Data, list[Any]]:
+    data = load_data(data_files)
+    from_files = {*data.values, *data.unusable}
+    kept: list[Any] = list(data_files)
+    for source, marks in sources:
+        if isinstance(source, dict) and (inline := {k: v for k, v in source.items() if k not in from_files}):
+            data.add_values(inline, marks)
+            kept.append(inline)
+    return data, kept

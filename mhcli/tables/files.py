@@ -1,0 +1,147 @@
+"""Reading a file's bytes, and turning them into text whatever the encoding."""
+
+import codecs
+import os
+import stat
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO
+
+from mhcli import limits
+from mhcli.errors import InputError, Place, suggest
+
+if TYPE_CHECKING:
+    from zipfile import ZipFile
+
+ZIP_SIGNATURE = b"PK\x03\x04"
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_BINARY_FORMATS = {
+    b"\x1f\x8b": ("a gzip file (R's .rds and .RData are too)", "Unpack it, or write it from R with write.csv or dump."),
+    b"\xd0\xcf\x11\xe0": ("an old or encrypted Office file", "Save it as .xlsx without a password, or as CSV."),
+    b"PAR1\x15": ("a Parquet file", "Save it as CSV."),
+    b"\x89HDF": ("an HDF5 file", "Save it as CSV or .npz."),
+    b"\x93NUMPY": ("a single NumPy array, which has no name", "Save it with numpy.savez(path, name=array)."),
+    b"%PDF-": ("a PDF file", None),
+    b"{\\rtf": ("a rich text file", "Save it as plain text."),
+    ZIP_SIGNATURE: ("a zip archive", None),
+}
+_CHUNK_BYTES = 2**24
+
+
+def origin_of(path: str | Path) -> str:
+    """What messages call a path."""
+    return "<stdin>" if str(path) == "-" else str(path)
+
+
+def read_bytes(path: str | Path, limit: int = limits.FILE_BYTES) -> bytes:
+    """The contents of a file, or of standard input for "-"."""
+    place = Place(origin_of(path))
+    try:
+        if str(path) == "-":
+            if sys.stdin is None:
+                raise InputError("standard input is closed", place)
+            return _read_up_to(sys.stdin.buffer, limit, place)
+        with open(path, "rb") as stream:
+            status = os.fstat(stream.fileno())
+            if stat.S_ISREG(status.st_mode) and status.st_size > limit:
+                raise _too_large(limit, place)
+            if stat.S_ISCHR(status.st_mode) and not stream.isatty():
+                raise InputError("this is a device, not a file", place)
+            return _read_up_to(stream, limit, place)
+    except FileNotFoundError:
+        raise InputError("no such file", place, _suggest_neighbour(Path(path))) from None
+    except IsADirectoryError:
+        raise InputError("this is a directory, not a file", place) from None
+    except OSError as error:
+        raise InputError(f"cannot read the file: {(error.strerror or str(error)).lower()}", place) from None
+    except ValueError:
+        raise InputError(f"{str(path)!r} is not a valid file name") from None
+
+
+def _read_up_to(stream: BinaryIO, limit: int, place: Place) -> bytes:
+    chunks, size = [], 0
+    while chunk := stream.read(_CHUNK_BYTES):
+        size += len(chunk)
+        if size > limit:
+            raise _too_large(limit, place)
+        chunks.append(chunk)
+    return b"".join(chunks)
+
+
+def _too_large(limit: int, place: Place) -> InputError:
+    return InputError(f"the file is larger than the limit of {limit // 2**20:,} MB", place)
+
+
+def _suggest_neighbour(path: Path) -> str | None:
+    try:
+        return suggest(path.name, os.listdir(path.parent))
+    except OSError:
+        return None
+
+
+def decode(raw: bytes, origin: str, notes: list[str] | None = None) -> str:
+    """Text with "\\n" line ends and no byte-order mark. A guess at the encoding is added to `notes`."""
+    for signature, (kind, remedy) in _BINARY_FORMATS.items():
+        if raw.startswith(signature):
+            raise InputError(f"this is {kind}, and text was expected", Place(origin), remedy)
+    encoding = _wide_encoding(raw)
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise InputError(f"the file starts as {encoding.upper()} but is damaged", Place(origin)) from None
+        text = _decode_legacy(raw.removeprefix(codecs.BOM_UTF8))
+        if notes is not None:
+            place = Place(origin, raw.count(b"\n", 0, error.start) + 1)
+            notes.append(f"{place}: not UTF-8, so read as Windows-1252; save it as UTF-8 if letters come out wrong")
+    text = text.rstrip("\x00\x1a").replace("\ufeff", "")
+    if "\x00" in text:
+        raise InputError("this is a binary file, and text was expected", Place(origin))
+    if "\r" in text:
+        # Python's csv module writes \r\r\n on Windows unless told otherwise.
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text
+
+
+def _wide_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows itself by a zero in every other byte of ASCII text.
+    head = raw[:400]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) <= len(head) / 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _decode_legacy(raw: bytes) -> str:
+    try:
+        return raw.decode("cp1252")
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")
+
+
+def check_archive(archive: "ZipFile", origin: str) -> None:
+    """Refuse an archive that would unpack to far more than it weighs. zipfile never reads past the stated sizes."""
+    members = archive.infolist()
+    if len(members) > limits.ARCHIVE_MEMBERS:
+        raise InputError(f"the archive has more than the limit of {limits.ARCHIVE_MEMBERS:,} members", Place(origin))
+    if any(member.flag_bits & 1 for member in members):
+        raise InputError("the archive is encrypted", Place(origin))
+    # Members may overlap or overstate their packed size, so the directory's offset bounds the true weight.
+    packed = min(sum(member.compress_size for member in members), archive.start_dir)
+    unpacked = sum(member.file_size for member in members)
+    if unpacked > max(limits.ARCHIVE_BYTES, limits.ARCHIVE_RATIO * packed):
+        raise InputError(
+            f"the archive unpacks to {unpacked // 2**20:,} MB, past the limit of {limits.ARCHIVE_RATIO} times its size",
+            Place(origin),
+            "If it is genuine, save it without compression.",
+        )

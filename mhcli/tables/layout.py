@@ -1,0 +1,167 @@
+"""Where a table lies among its rows: titles, the header, comments, blank rows and footers."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from mhcli.errors import InputError, Place
+from mhcli.tables.cells import is_number, is_value
+from mhcli.tables.rows import Row
+
+_TITLE_ROWS = 20
+
+
+@dataclass(frozen=True)
+class Header:
+    """The names of the columns, with "" for one that has none, and the header's position among the rows."""
+
+    names: list[str]
+    index: int
+    line: int
+
+
+def is_comment(row: Row) -> bool:
+    """Whether a row is a `#` remark. `#1,5` and `#N/A,5` are data."""
+    first = row.cells[0] if row.cells else ""
+    if not first.startswith("#") or first[1:2].isdigit() or first.endswith(("N/A", "!", "?")):
+        return False
+    return first[1:2] in (" ", "#", "") or (not any(row.cells[1:]) and " " in first)
+
+
+def _filled(row: Row) -> int:
+    """How many names a row would give. An empty corner counts, as it heads the row names."""
+    filled = sum(map(bool, row.cells))
+    return filled + (filled > 0 and not row.cells[0])
+
+
+def find_header(rows: list[Row], origin: str, notes: list[str]) -> Header:
+    """Find the header among the first rows of a table."""
+    content = [index for index, row in enumerate(rows) if any(row.cells) and not is_comment(row)]
+    if not content:
+        raise InputError("the file is empty", Place(origin))
+    position = _header_position([rows[index] for index in content])
+    index = content[position]
+    names = rows[index].cells
+    below = [rows[other] for other in content[position + 1 :]]
+    if all(map(is_value, names)) and any(map(is_number, names)):
+        above = rows[index - 1].cells if index else []
+        if len(above) == len(names) + 1 and above[0] == "#":
+            above = above[1:]
+        if len(above) != len(names) or not above[0] or position > 0:
+            hint = "Add a first line that names the columns."
+            raise InputError("the table has no header: its first row is numbers", Place(origin, rows[index].line), hint)
+        index, names = index - 1, [above[0].lstrip("# "), *above[1:]]  # as numpy.savetxt writes it
+    elif position:
+        notes.append(f"{origin}:{rows[index].line}: took this line as the header, and skipped the text above it")
+    if _has_unnamed_row_names(names, below):
+        names = ["", *names]
+    names = [" ".join(name.split()) for name in names]
+    repeated = [name for name, count in Counter(names).items() if name and count > 1]
+    if repeated:
+        raise InputError(f"two columns are named '{repeated[0]}'", Place(origin, rows[index].line), "Rename one.")
+    return Header(names, index, rows[index].line)
+
+
+def _header_position(rows: list[Row]) -> int:
+    top = rows[:_TITLE_ROWS]
+    usual = Counter(sum(map(bool, row.cells)) for row in rows[len(rows) // 2 :]).most_common(1)[0][0]
+    numeric = [
+        any(map(is_number, row.cells[:50])) and (2 * _filled(row) > usual or all(map(is_value, row.cells)))
+        for row in top
+    ]
+    if numeric[0] and all(map(is_value, top[0].cells)):
+        return 0
+    # A title may hold a number too, so the data start where rows with numbers follow one another.
+    start = next((i for i in range(1, len(top)) if all(numeric[i : i + 2]) and _is_below_header(top, i)), None)
+    candidates = top[:start]
+    width = min(max(map(_filled, candidates)), usual)
+    widest = [position for position, row in enumerate(candidates) if _filled(row) >= width]
+    if start is None or not all(any(map(is_value, row.cells[:50])) for row in rows[start : start + _TITLE_ROWS]):
+        return widest[0]
+    # Of several rows of text above the numbers, the header is the one that reads most like names.
+    named = [position for position in widest if not any(map(is_value, filter(None, top[position].cells)))] or widest
+    return max(named, key=lambda position: _likeness_to_names(top[position]))
+
+
+def _is_below_header(rows: list[Row], position: int) -> bool:
+    return _filled(rows[position - 1]) >= _filled(rows[position]) - 1 or position > 1
+
+
+def _likeness_to_names(row: Row) -> float:
+    cells = [cell for cell in row.cells if cell]
+    return -max(len(cell.split()) - 3 for cell in [*cells, "a b c"]) - any(":" in cell for cell in cells)
+
+
+def _has_unnamed_row_names(names: list[str], below: list[Row]) -> bool:
+    """R's write.table leaves the header one cell short."""
+    if not below or any(len(row.cells) != len(names) + 1 for row in below) or not any(r.cells[-1] for r in below):
+        return False
+    firsts = [row.cells[0] for row in below]
+    if len(set(firsts)) < len(firsts):
+        return False
+    return not any(map(is_number, firsts)) or firsts == [str(number + 1) for number in range(len(firsts))]
+
+
+def body_rows(rows: list[Row], header: Header, origin: str, notes: list[str]) -> list[Row]:
+    """The rows of data below the header, each as wide as it."""
+    width = len(header.names)
+    below = _without_footer(rows[header.index + 1 :], header, origin, notes)
+    body = []
+    for row in below:
+        cells = row.cells
+        if len(cells) == width and cells[0] and cells[0][0] != "#" and cells != header.names:
+            body.append(row)
+        elif is_comment(row):
+            continue
+        elif not any(cells):
+            if width == 1 and cells:
+                body.append(Row(row.line, [""]))
+            elif sum(map(bool, header.names)) == 1:
+                hint = "Write NA there if a value is missing, or else delete the line."
+                message = "a blank line in a table of one column may be a missing value"
+                raise InputError(message, Place(origin, row.line), hint)
+            elif len(cells) == width:
+                notes.append(f"{origin}:{row.line}: skipped a row of empty cells")
+        elif cells == header.names and width > 1:
+            notes.append(f"{origin}:{row.line}: skipped a repeat of the header")
+        else:
+            body.append(_fitted(row, header, origin))
+    return body
+
+
+def _fitted(row: Row, header: Header, origin: str) -> Row:
+    width, cells = len(header.names), row.cells
+    if any(cells[width:]):
+        hint = "Put quotes around a cell that holds the separator, such as a number with a decimal comma."
+    elif any(header.names[len(cells) :]):
+        hint = "Write NA for a missing value."
+    else:
+        return Row(row.line, cells[:width] + [""] * (width - len(cells)))
+    count = f"{len(cells)} cell{'s' * (len(cells) != 1)}"
+    message = f"this row has {count}, but the header on line {header.line} has {width}"
+    raise InputError(message, Place(origin, row.line), hint)
+
+
+def _without_footer(rows: list[Row], header: Header, origin: str, notes: list[str]) -> list[Row]:
+    """Drop blank rows at the end, and remarks such as "Source: ..." that a blank row sets apart from the data."""
+    end = len(rows)
+    # A quoted empty cell is how programs write a missing value in a single column.
+    while end and not any(rows[end - 1].cells) and not (len(header.names) == len(rows[end - 1].cells) == 1):
+        end -= 1
+    start = end
+    while start and end - start < _TITLE_ROWS and _is_remark(rows[start - 1]):
+        start -= 1
+    set_apart = 1 < start < end and not any(rows[start - 1].cells)
+    if set_apart and (len(header.names) > 1 or all(map(is_number, rows[0].cells))):
+        notes.append(f"{origin}:{rows[start].line}: skipped the text below the table")
+        return _without_footer_gap(rows[:start])
+    return rows[:end]
+
+
+def _without_footer_gap(rows: list[Row]) -> list[Row]:
+    while rows and not any(rows[-1].cells):
+        rows.pop()
+    return rows
+
+
+def _is_remark(row: Row) -> bool:
+    return bool(row.cells) and not is_value(row.cells[0]) and not any(row.cells[1:])

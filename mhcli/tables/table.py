@@ -1,0 +1,168 @@
+"""A table's named columns, from delimited text or a workbook."""
+
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mhcli import limits
+from mhcli.arrays import Array
+from mhcli.errors import InputError, Place
+from mhcli.tables import cells
+from mhcli.tables.files import ZIP_SIGNATURE, decode
+from mhcli.tables.layout import Header, body_rows, find_header, is_comment
+from mhcli.tables.rows import SAMPLE_ROWS, Row, find_delimiter, head_of, split_rows
+
+_TOTALS = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
+
+
+@dataclass
+class Table:
+    """Columns of int64, of float64 with NaN for missing, or of text with "" for missing."""
+
+    columns: dict[str, Array]
+    notes: list[str]
+    header_line: int
+    lines: Sequence[int]
+    # Columns left as text because their numbers can be read in two ways, each with the reason.
+    ambiguous: dict[str, str] = field(default_factory=dict)
+
+    def line(self, row: int) -> int:
+        """The line of the file that holds a row, counted from 0."""
+        return self.lines[row]
+
+
+def read_table(raw: bytes, origin: str) -> Table:
+    """Read CSV, TSV and their kin, or an .xlsx workbook."""
+    notes: list[str] = []
+    if raw.startswith(ZIP_SIGNATURE):
+        from mhcli.tables.workbook import read_sheet
+
+        rows = read_sheet(raw, origin, notes)
+        return _from_rows(rows, find_header(rows[:SAMPLE_ROWS], origin, notes), ",", origin, notes)
+    return parse_table(decode(raw, origin, notes), origin, notes)
+
+
+def read_rows(raw: bytes, origin: str, notes: list[str]) -> list[Row]:
+    """The rows of a file that need not have a header, without comments."""
+    if raw.startswith(ZIP_SIGNATURE):
+        from mhcli.tables.workbook import read_sheet
+
+        rows = read_sheet(raw, origin, notes)
+    else:
+        delimiter, text = find_delimiter(decode(raw, origin, notes))
+        rows = list(split_rows(text, delimiter, origin))
+    return [row for row in rows if not is_comment(row)]
+
+
+def parse_table(text: str, origin: str, notes: list[str]) -> Table:
+    """Read delimited text that is already decoded."""
+    delimiter, text = find_delimiter(text)
+    sample = list(split_rows(head_of(text), delimiter, origin))
+    if not any(any(row.cells) and not is_comment(row) for row in sample):
+        sample = list(split_rows(text, delimiter, origin))
+    header = find_header(sample, origin, notes)
+    table = _from_regular_text(text, delimiter, header, sample[header.index + 1 :], origin, notes)
+    return table or _from_rows(list(split_rows(text, delimiter, origin)), header, delimiter, origin, notes)
+
+
+def _from_rows(rows: list[Row], header: Header, delimiter: str, origin: str, notes: list[str]) -> Table:
+    body = body_rows(rows, header, origin, notes)
+    columns: list[list[str] | Array] = [[row.cells[index] for row in body] for index in range(len(header.names))]
+    table = Table({}, notes, header.line, [row.line for row in body])
+    return _fill(table, header, columns, _file_mark(body[:SAMPLE_ROWS], delimiter), origin)
+
+
+def _from_regular_text(
+    text: str, delimiter: str, header: Header, sample: list[Row], origin: str, notes: list[str]
+) -> Table | None:
+    """NumPy's reader, several times faster than the general one, for a text with one full row on every line."""
+    width = len(header.names)
+    mark = _file_mark(sample, delimiter)
+    if not sample or delimiter == " " or any(len(row.cells) != width for row in sample[:20]):
+        return None
+    start = 0
+    for _ in range(sample[0].line - 1):
+        start = text.index("\n", start) + 1
+    body = text[start:].rstrip("\n")
+    if body.startswith("#") or "\n#" in body or ('"' in body and ' "' in body):
+        return None
+    count = body.count("\n") + 1
+    full = [row.cells for row in sample if len(row.cells) == width]
+    numeric = [mark != "," and all(cells.is_plain_number(row[index]) for row in full) for index in range(width)]
+    columns = _load_columns(body, delimiter, numeric, count)
+    if columns is None and any(numeric):
+        columns = _load_columns(body, delimiter, [False] * width, count)
+    if columns is None or _has_row_to_skip(columns, header):
+        return None
+    table = Table({}, notes, header.line, range(sample[0].line, sample[0].line + count))
+    return _fill(table, header, columns, mark, origin)
+
+
+def _load_columns(body: str, delimiter: str, numeric: list[bool], count: int) -> list[list[str] | Array] | None:
+    layout = np.dtype([(f"f{index}", "f8" if number else "O") for index, number in enumerate(numeric)])
+    if not body.strip() or count * len(numeric) > len(body) + 1:
+        return None
+    try:
+        records = np.loadtxt(io.StringIO(body), layout, comments=None, delimiter=delimiter, quotechar='"', ndmin=1)
+    except ValueError:
+        return None
+    if len(records) != count or body.count('"') % 2:
+        return None
+    columns: list[list[str] | Array] = []
+    for index, number in enumerate(numeric):
+        values = np.ascontiguousarray(records[f"f{index}"])
+        if number and np.all(values == np.rint(values)) and np.any(np.abs(values) >= cells.EXACT_INTEGERS):
+            return None  # long identifiers, whose last digits a float has lost
+        columns.append(cells.narrow(values) if number else list(map(str.strip, values.tolist())))
+    return columns
+
+
+def _has_row_to_skip(columns: list[list[str] | Array], header: Header) -> bool:
+    """Whether there may be a row of empty cells or a second header. A numeric column rules out both."""
+    texts = [column for column in columns if isinstance(column, list)]
+    if len(texts) < len(columns):
+        return False
+    return all("" in column for column in texts) or header.names[-1] in texts[-1]
+
+
+def _file_mark(sample: list[Row], delimiter: str) -> cells.DecimalMark | None:
+    marked = [cell for row in sample for cell in row.cells if "," in cell or "." in cell]
+    if not any("," in cell for cell in marked):
+        return "."
+    # Semicolons are what spreadsheets use where the comma is the decimal mark.
+    by_custom = delimiter == ";" and any("," in cell and cells.is_number(cell) for cell in marked)
+    return cells.decimal_mark(marked) or ("," if by_custom else None)
+
+
+def _fill(
+    table: Table, header: Header, columns: list[list[str] | Array], mark: cells.DecimalMark | None, origin: str
+) -> Table:
+    place = Place(origin, header.line)
+    if not table.lines:
+        raise InputError("the table has a header but no rows", place)
+    if len(table.lines) > limits.ARRAY_ELEMENTS:
+        raise InputError(f"the table has more than the limit of {limits.ARRAY_ELEMENTS:,} rows", place)
+    for index, (name, column) in enumerate(zip(header.names, columns, strict=True)):
+        if isinstance(column, list) and index == 0 and column[-1].lower().rstrip(":") in _TOTALS:
+            table.notes.append(f"{origin}:{table.lines[-1]}: the row '{column[-1]}' is read as data; delete it if not")
+        if not name:
+            if index and (not isinstance(column, list) or any(column)):
+                table.notes.append(f"{place}: skipped column {index + 1}, which has no name")
+        elif isinstance(column, list):
+            table.columns[name] = _convert(table, name, column, mark, origin)
+        else:
+            table.columns[name] = column
+    if mark == ",":
+        table.notes.append(f"{origin}: read commas in numbers as decimal marks")
+    return table
+
+
+def _convert(table: Table, name: str, column: list[str], mark: cells.DecimalMark | None, origin: str) -> Array:
+    try:
+        values = cells.parse_numbers(column, mark)
+    except cells.AmbiguousNumber as doubt:
+        table.ambiguous[name] = f"{origin}:{table.line(doubt.row)}: {doubt.reason}"
+        values = None
+    return cells.text_array(column, Place(origin, table.header_line)) if values is None else values
