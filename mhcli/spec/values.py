@@ -25,7 +25,9 @@ def check_size(elements: int, name: str, place: Place) -> None:
 
 def to_array(value: Any, name: str, place: Place) -> Array:
     """A value as int64, as float64 with NaN for missing, or as text with "" for missing."""
-    if isinstance(value, np.ma.MaskedArray):
+    if isinstance(value, Unusable):
+        raise value
+    if hasattr(value, "filled"):  # a masked array, told without the cost of importing numpy.ma
         value = value.tolist()
     if hasattr(value, "__array__"):
         array = np.asarray(value)
