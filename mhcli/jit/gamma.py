@@ -1,0 +1,130 @@
+"""The gamma function's family, in logs."""
+
+import math
+
+from mhcli.jit import coefficients
+from mhcli.jit.maths import SMALLEST_NORMAL, log, log1p, log1p_shortfall
+from mhcli.jit.module import routine
+from mhcli.jit.polynomials import polynomial, rational
+from mhcli.jit.trigonometry import sin_pi
+from mhcli.jit.values import Value, fma, maximum, minimum, real_intrinsic, where
+
+# The fits change over to asymptotic forms here.
+LARGE = 8.0
+HALF_LOG_TAU = 0.9189385332046728
+
+
+@routine(inline=False)
+def _log(x: Value) -> Value:
+    """For the places where another inlined copy would cost more to compile than it saves."""
+    return log(x)
+
+
+@routine(inline=False)
+def _log1p(x: Value) -> Value:
+    return log1p(x)
+
+
+def _stirling_error(x: Value) -> Value:
+    """lgamma(x) - ((x - 1/2) log(x) - x + log(2π) / 2), for a large x."""
+    inverse = 1.0 / x
+    return inverse * polynomial(inverse * inverse, coefficients.STIRLING)
+
+
+def lgamma1p(t: Value) -> Value:
+    """lgamma(1 + t) for t from 0 to 7, with both of its roots as factors."""
+    return t * (t - 1.0) * rational(t, coefficients.LGAMMA, coefficients.LGAMMA_BELOW)
+
+
+def _from_nearest_whole(x: Value) -> Value:
+    return x - real_intrinsic("rint", x)
+
+
+@routine(inline=False)
+def lgamma(x: Value) -> Value:
+    """log |Γ(x)|. Near its roots below zero the error is small only in absolute terms."""
+    size = abs(x)
+    log_size, below_one = log(size), size < 1
+    near = lgamma1p(where(below_one, size, size - 1.0)) - where(below_one, log_size, 0.0)
+    far = fma(size - 0.5, log_size - 1.0, _stirling_error(size) + (HALF_LOG_TAU - 0.5))
+    result = x.code.variable(where(size < LARGE, near, far))
+    with x.code.when((x < -(2.0**-60)) & (x > -math.inf)):
+        sine = abs(sin_pi(_from_nearest_whole(x)))
+        result.value = where(sine > 0, _log(math.pi / (sine * size)) - result.value, math.inf)
+    return result.value
+
+
+@routine(inline=False)
+def digamma(x: Value) -> Value:
+    """Near its roots below zero the error is small only in absolute terms."""
+    y = where(x < 0, 1.0 - x, x)
+    inverse = 1.0 / y
+    square = inverse * inverse
+    root, root_rest = coefficients.DIGAMMA_ROOT
+    near = (y - root - root_rest) * rational(y, coefficients.DIGAMMA, coefficients.DIGAMMA_BELOW) / y
+    far = log(y) - fma(square, polynomial(square, coefficients.FAR_DIGAMMA), 0.5 * inverse)
+    result = x.code.variable(where(y < LARGE, near, far))
+    with x.code.when(x < 0):
+        r = _from_nearest_whole(x)
+        result.value -= where(r.eq(0), math.nan, math.pi * sin_pi(0.5 - abs(r)) / sin_pi(r))
+    return result.value
+
+
+@routine(inline=False)
+def lbeta(a: Value, b: Value) -> Value:
+    """log B(a, b), or NaN for a negative argument. Stirling's formula cancels the large terms on paper."""
+    code = a.code
+    p, q, total = minimum(a, b), maximum(a, b), a + b
+    result = code.variable(lgamma(p))
+    with code.when(q < LARGE):
+        result.value += lgamma(q) - lgamma(total)
+    with code.when(q >= LARGE):
+        ratio, log_q = p / q, _log(q)
+        common = fma(0.5 - q - p, _log1p(ratio), _stirling_error(q) - _stirling_error(total))
+        both_large = fma(p - 0.5, _log(ratio), _stirling_error(p) + fma(log_q, -0.5, HALF_LOG_TAU))
+        result.value = common + where(p < LARGE, fma(p, 1.0 - log_q, result.value), both_large)
+    limit = where(p.eq(0), math.inf, -math.inf)
+    return where((a >= 0) & (b >= 0), where((p > 0) & (q < math.inf), result.value, limit), math.nan)
+
+
+@routine(inline=False)
+def _deviance(a: Value, x: Value, excess: Value) -> Value:
+    """excess - a log(x / a), where excess is x - a, known more exactly than x."""
+    relative, ratio = excess / a, x / a
+    log_ratio = a.code.variable(_log(ratio))
+    with a.code.when(ratio < SMALLEST_NORMAL):
+        log_ratio.value = _log(x) - _log(a)
+    close = (relative > -0.29) & (relative < 0.41)
+    return where(close, a * log1p_shortfall(relative), fma(-a, log_ratio.value, excess))
+
+
+@routine(inline=False)
+def log_gamma_kernel(a: Value, x: Value) -> Value:
+    """log(x**a exp(-x) / Γ(a)) for positive finite arguments, in Loader's (2000) form where the terms would cancel."""
+    code = a.code
+    result = code.variable(math.nan)
+    with code.when(a < LARGE):
+        result.value = fma(a, _log(x), -x) - lgamma(a)
+    with code.when(a >= LARGE):
+        result.value = fma(_log(a), 0.5, -HALF_LOG_TAU) - _stirling_error(a) - _deviance(a, x, x - a)
+    return result.value
+
+
+def beta_gap(a: Value, b: Value, x: Value) -> Value:
+    """a - (a + b) x, without rounding a + b."""
+    return fma(-b, x, fma(-a, x, a))
+
+
+@routine(inline=False)
+def log_beta_kernel(a: Value, b: Value, x: Value) -> Value:
+    """log(x**a (1 - x)**b / B(a, b)) for positive finite a and b, and x inside (0, 1)."""
+    code = a.code
+    result, large = code.variable(math.nan), minimum(a, b) >= LARGE
+    with code.when(~large):
+        result.value = fma(a, _log(x), b * _log1p(-x)) - lbeta(a, b)
+    with code.when(large):
+        total, gap = a + b, beta_gap(a, b, x)
+        errors = _stirling_error(total) - _stirling_error(a) - _stirling_error(b)
+        deviance = _deviance(a, total * x, -gap) + _deviance(b, total * (1.0 - x), gap)
+        result.value = fma(_log(a / total * b), 0.5, -HALF_LOG_TAU) + errors - deviance
+    return result.value
