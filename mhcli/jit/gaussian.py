@@ -3,7 +3,18 @@
 import math
 
 from mhcli.jit import coefficients
-from mhcli.jit.maths import LN2, LN2_REST, exp_of_sum, expm1, log1mexp, log_ordinary
+from mhcli.jit.maths import (
+    LIFT,
+    LN2,
+    LN2_REST,
+    add_twice_atanh,
+    exp_as_ratio,
+    exp_of_sum,
+    expm1,
+    log1mexp,
+    log_ordinary,
+    match_scale,
+)
 from mhcli.jit.module import routine
 from mhcli.jit.polynomials import polynomial, rational
 from mhcli.jit.values import Value, fma, minimum, real_intrinsic, sqrt, where
@@ -18,12 +29,16 @@ def _scaled_tail(a: Value) -> Value:
     return rational(minimum(FAR, a), coefficients.NORMAL_TAIL, coefficients.NORMAL_TAIL_BELOW)
 
 
-def _bell(a: Value, rate: float = 0.5) -> Value:
-    """exp(-rate a²) for a >= 0, with the square's rounding error put back."""
+def _scaled_square(a: Value, rate: float) -> tuple[Value, Value]:
+    """-rate a² and its rounding error, for a >= 0 and as far as the exponential of it is not 0."""
     a = minimum(40.0, a)
     factor = -rate * a
     exponent = factor * a
-    return exp_of_sum(exponent, fma(factor, a, -exponent))
+    return exponent, fma(factor, a, -exponent)
+
+
+def _bell(a: Value, rate: float = 0.5) -> Value:
+    return exp_of_sum(*_scaled_square(a, rate))
 
 
 @routine(inline=False)
@@ -41,12 +56,16 @@ def ndtr(x: Value) -> Value:
 
 @routine(inline=False)
 def log_ndtr(x: Value) -> Value:
-    scaled = _scaled_tail(abs(x))
-    tail = _bell(abs(x)) * scaled
-    body = 1.0 - tail
-    # One log serves both sides. On the right, the rounding error of `body` is added times about 1 / body.
-    rounding = (1.0 - body) - tail
-    return log_ordinary(where(x < 0, scaled, body)) + where(x < 0, -0.5 * x * x, fma(rounding, tail, rounding))
+    """Both sides come down to 2 atanh(s), so that one division serves the tail's fit, the exponential and the log."""
+    left, a = x < 0, minimum(FAR, abs(x))
+    above, below = polynomial(a, coefficients.NORMAL_TAIL), polynomial(a, coefficients.NORMAL_TAIL_BELOW)
+    # On the left, above / below = 2**n (1 + s) / (1 - s). On the right, s = -tail / (2 - tail).
+    matched, n = match_scale(above, below)
+    bell_above, bell_below = exp_as_ratio(*_scaled_square(a, 0.5))
+    tail_above = bell_above * above
+    right_below = fma(bell_below, below * -(2.0 ** (LIFT + 1)), tail_above)
+    s = where(left, above - matched, tail_above) / where(left, above + matched, right_below)
+    return add_twice_atanh(s, where(left, fma(-0.5 * x, x, n * LN2), 0.0))
 
 
 @routine(inline=False)

@@ -20,7 +20,7 @@ SMALLEST_NORMAL = sys.float_info.min
 _BIAS = 1023
 _ONE_BITS = _BIAS << 52
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
-_LIFT = 64  # Scaling by this power of two takes any subnormal number into the normal range.
+LIFT = 64  # Scaling by this power of two takes any subnormal number into the normal range.
 
 
 def _split_exponent(x: Value, bias: int) -> tuple[Value, Value]:
@@ -59,26 +59,32 @@ def expm1(x: Value) -> Value:
     return where(abs(x) < 2.0**-54, x, 2.0 * fma(half_scale, _small_expm1(r), half_scale - 0.5))
 
 
-def _decay(x: Value) -> tuple[Value, Value]:
-    """exp(-|x|) as above / (below * 2**_LIFT). The caller divides anyway, and a ratio needs half the terms."""
-    r, exponent = _split_exponent(maximum(-746.0, -abs(x)), _BIAS + _LIFT)
+def exp_as_ratio(x: Value, rest: Value | None = None) -> tuple[Value, Value]:
+    """`exp_of_sum` for x <= 0, as above / (below * 2**LIFT): half the terms, for a caller that divides anyway."""
+    r, exponent = _split_exponent(maximum(-746.0, x), _BIAS + LIFT)
+    r = r if rest is None else r + rest
     square = r * r
     odd, even = polynomial(square, coefficients.HALF_TANH), polynomial(square, coefficients.HALF_TANH_BELOW)
     return fma(r, odd, even) * _power_of_two(exponent), fma(-r, odd, even)
 
 
+def add_twice_atanh(s: Value, addend: Value) -> Value:
+    """addend + log((1 + s) / (1 - s)) for |s| <= 1/3."""
+    return fma(s, polynomial(s * s, coefficients.ATANH), addend)
+
+
 @routine(inline=True)
 def softplus(x: Value) -> Value:
     """log(1 + exp(x)), by log(1 + t) = 2 atanh(t / (2 + t)) at t = exp(-|x|)."""
-    above, below = _decay(x)
-    s = above / fma(below, 2.0 ** (_LIFT + 1), above)
-    return fma(s, polynomial(s * s, coefficients.ATANH), maximum(x, 0.0))
+    above, below = exp_as_ratio(-abs(x))
+    s = above / fma(below, 2.0 ** (LIFT + 1), above)
+    return add_twice_atanh(s, maximum(x, 0.0))
 
 
 @routine(inline=True)
 def expit(x: Value) -> Value:
-    above, below = _decay(x)
-    below = below * 2.0**_LIFT
+    above, below = exp_as_ratio(-abs(x))
+    below = below * 2.0**LIFT
     return where(x < 0, above, below) / (above + below)
 
 
@@ -101,8 +107,14 @@ def _unbiased(exponent: Value, bias: Operand = _BIAS) -> Value:
 def _split_any(x: Value) -> tuple[Value, Value]:
     """Like `_split_mantissa`, but x may be subnormal, and n comes as a real."""
     subnormal = x < SMALLEST_NORMAL
-    f, exponent = _split_mantissa(where(subnormal, x * 2.0**_LIFT, x))
-    return f, _unbiased(exponent, where(subnormal, float(_BIAS + _LIFT), float(_BIAS)))
+    f, exponent = _split_mantissa(where(subnormal, x * 2.0**LIFT, x))
+    return f, _unbiased(exponent, where(subnormal, float(_BIAS + LIFT), float(_BIAS)))
+
+
+def match_scale(target: Value, x: Value) -> tuple[Value, Value]:
+    """x 2**n and n, such that the first is within a factor 1.51 of the target. Both are positive and normal."""
+    exponent = (target.bits_as("int") - x.bits_as("int") + (_ONE_BITS + 2**51)) >> 52
+    return x * _power_of_two(exponent), _unbiased(exponent)
 
 
 def _shortfall_factors(f: Value) -> tuple[Value, Value]:
@@ -152,8 +164,8 @@ def logit(p: Value) -> Value:
     smaller = minimum(1.0 - p, p)
     # The odds of a tiny p can overflow, so they are scaled down.
     tiny = smaller < 2.0**-900
-    excess = abs(fma(p, 2.0, -1.0)) / where(tiny, abs(smaller) * 2.0**_LIFT, smaller)
-    size = log1p(excess) + where(tiny, _LIFT * LN2, 0.0)
+    excess = abs(fma(p, 2.0, -1.0)) / where(tiny, abs(smaller) * 2.0**LIFT, smaller)
+    size = log1p(excess) + where(tiny, LIFT * LN2, 0.0)
     return where(smaller >= 0, real_intrinsic("copysign", size, p - 0.5), math.nan)
 
 

@@ -15,6 +15,7 @@ from mhcli.jit import coefficients
 from mhcli.jit.fractions import MOST_LEVELS, TOLERANCE, beta_level, upper_gamma_level
 from mhcli.jit.gamma import HALF_LOG_TAU, LARGE
 from mhcli.jit.gaussian import FAR, PEAK_DENSITY
+from mhcli.jit.maths import LN2, LN2_REST
 
 # SciPy's incomplete functions underflow in the tails, and lose digits there for large shapes.
 _THIN_TAIL = 1e-4
@@ -60,7 +61,7 @@ def logit(p: Array) -> Array:
 
 @_elementwise
 def log1mexp(x: Array) -> Array:
-    return np.where(x > -math.log(2), np.log(-np.expm1(x)), np.log1p(-np.exp(x)))
+    return np.where(x > -LN2, np.log(-np.expm1(x)), np.log1p(-np.exp(x)))
 
 
 def _stirling_error(x: Array) -> Array:
@@ -139,8 +140,9 @@ def mills(x: Array) -> Array:
 
 @_elementwise
 def ndtri_exp(log_p: Array) -> Array:
-    x: Array = _scipy().ndtri_exp(log_p)
-    # One step of Newton's method repairs SciPy's far left tail.
+    # SciPy loses digits next to the median, and in the far left tail, which one step of Newton's method repairs.
+    centred = np.expm1(log_p + LN2 + LN2_REST)
+    x: Array = np.where(abs(centred) < 0.5, math.sqrt(2) * _scipy().erfinv(centred), _scipy().ndtri_exp(log_p))
     return np.where((x < -3) & (x > -FAR), x - (log_ndtr(x) - log_p) / mills(x), x)
 
 
