@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench peers clean
 
 demo: .venv/.product
 	$(BIN)/mhcli run configs/challenger.yaml -o build/challenger.npz
@@ -14,11 +14,14 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict mhcli
 
-bench: .venv/.dev
+bench: .venv/.dev .venv-peers/.blackjax
 	$(BIN)/python -m benchmarks $(ARGS)
 
+peers: .venv-peers/.all
+	@command -v jags >/dev/null || echo "JAGS is not a Python package; on Debian: apt-get install jags"
+
 clean:
-	rm -rf .venv build *.egg-info .mypy_cache .ruff_cache .pytest_cache .hypothesis
+	rm -rf .venv .venv-peers build *.egg-info .mypy_cache .ruff_cache .pytest_cache .hypothesis
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -29,4 +32,15 @@ $(BIN)/python:
 
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e '.[dev]'
+	touch $@
+
+.venv-peers/bin/python:
+	$(PYTHON) -m venv .venv-peers
+
+.venv-peers/.blackjax: | .venv-peers/bin/python
+	.venv-peers/bin/pip install -q -c benchmarks/requirements.txt blackjax
+	touch $@
+
+.venv-peers/.all: benchmarks/requirements.txt | .venv-peers/bin/python
+	.venv-peers/bin/pip install -q -r $<
 	touch $@

@@ -1,0 +1,1 @@
+"""Whole-process benchmarks of mhcli, alone and beside other samplers."""

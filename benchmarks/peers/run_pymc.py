@@ -1,0 +1,29 @@
+"""PyMC's Metropolis: one chain on whitened coordinates, with the ideal joint proposal."""
+
+import numpy as np
+import pymc as pm
+
+from benchmarks.peers.job import Job, Sampler, serve, walk_scale
+from benchmarks.peers.posteriors import Posterior
+from benchmarks.peers.pymc_model import pymc_model
+
+
+def prepare(job: Job, posterior: Posterior) -> Sampler:
+    model = pymc_model(posterior)
+    step = pm.Metropolis(
+        S=np.eye(posterior.start.size), scaling=walk_scale(job, posterior), tune=False, model=model, rng=job.seed
+    )
+
+    def sample() -> np.ndarray:
+        # Stepping by hand saves the cost of `pm.sample`'s trace and statistics.
+        point, path = {"u": posterior.start}, []
+        for _ in range(job.settings.burn_in + job.settings.draws):
+            point, _ = step.step(point)
+            path.append(point["u"])
+        return np.array(path[job.settings.burn_in :])[None]
+
+    return sample
+
+
+if __name__ == "__main__":
+    serve(prepare)
