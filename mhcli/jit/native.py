@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import math
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -75,7 +76,7 @@ class Native:
         self._main(*(buffers[name].ctypes.data if name in buffers else None for name in BUFFERS), packed.ctypes.data)
 
     def __del__(self) -> None:
-        # The engine must go before the context that its module lives in.
-        if hasattr(self, "_context"):
+        # The engine must go before the context that its module lives in. At exit, llvmlite may be gone already.
+        if hasattr(self, "_context") and not sys.is_finalizing():
             self._engine.close()
             self._context.close()
