@@ -1,0 +1,42 @@
+"""`mhcli diagnose`."""
+
+from typing import Annotated
+
+import typer
+
+from mhcli.cli import draws_options as options
+from mhcli.cli.output import Format, FormatOption
+from mhcli.errors import InputError
+
+
+def diagnose(
+    files: options.FilesArgument,
+    max_rhat: options.MaxRhatOption = 1.01,
+    min_ess: options.MinEssOption = 400,
+    prob: options.ProbOption = 0.95,
+    var: options.VarOption = None,
+    burn_in: options.BurnInOption = 0,
+    format: FormatOption = Format.TABLE,
+    all_rows: Annotated[bool, typer.Option("--all", help="Show every variable in the table, however many.")] = False,
+    junit: Annotated[str | None, typer.Option(metavar="FILE", help="Also write the verdict as JUnit XML.")] = None,
+    exit_zero: Annotated[bool, typer.Option("--exit-zero", help="Exit 0 even if the verdict fails.")] = False,
+) -> None:
+    """Summarise draws from any sampler, and exit 1 unless they have converged."""
+    from mhcli.analysis.summary import summarise
+    from mhcli.cli.summary_view import print_summary
+    from mhcli.draws import atomic_write
+
+    if junit == "-":
+        raise InputError("--junit needs a file, because the summary goes to standard output")
+    if junit is not None:
+        options.refuse_overwriting(junit, files)
+    draws = options.load_draws(files, burn_in)
+    summary = summarise(draws, prob=prob, max_rhat=max_rhat, min_ess=min_ess, patterns=var or ())
+    if junit is not None:
+        from mhcli.analysis.junit import junit_xml
+
+        with atomic_write(junit) as file:
+            file.write(junit_xml(summary, options.run_title(files)))
+    print_summary(summary, format, all_rows=all_rows)
+    if not (summary.converged or exit_zero):
+        raise typer.Exit(1)

@@ -1,0 +1,51 @@
+"""The arguments of the commands that read draws."""
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mhcli.cli.output import note
+from mhcli.errors import InputError, Place
+
+if TYPE_CHECKING:
+    from mhcli.draws import Draws
+
+FilesArgument = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="FILE...",
+        help="Draws from mhcli, NumPy, CmdStan, JAGS, BUGS, Cobaya or ArviZ, or any CSV; - is standard input.",
+    ),
+]
+VarOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--var", metavar="PATTERN", help="Only these variables or elements, as in 'beta' or 'x[0,*]'. Repeatable."
+    ),
+]
+BurnInOption = Annotated[int, typer.Option("--burn-in", min=0, metavar="N", help="Drop each chain's first N draws.")]
+ProbOption = Annotated[float, typer.Option("--prob", help="The probability that intervals hold.")]
+MaxRhatOption = Annotated[float, typer.Option("--max-rhat", help="The largest R-hat that passes.")]
+MinEssOption = Annotated[float, typer.Option("--min-ess", help="The smallest bulk and tail ESS that pass.")]
+
+
+def load_draws(files: Sequence[str], burn_in: int = 0) -> "Draws":
+    """Read the files as one run, and pass on the readers' notes."""
+    from mhcli.draws import read_draws
+
+    draws = read_draws(files)
+    for text in draws.notes:
+        note(f"note: {text}")
+    return draws.after(burn_in)
+
+
+def refuse_overwriting(output: str, files: Sequence[str]) -> None:
+    if os.path.isfile(output) and any(os.path.exists(file) and os.path.samefile(output, file) for file in files):
+        raise InputError("this is one of the files being read; write to another", Place(output))
+
+
+def run_title(files: Sequence[str]) -> str:
+    first = "standard input" if files[0] == "-" else os.path.basename(files[0])
+    return first if len(files) == 1 else f"{first} and {len(files) - 1} more"

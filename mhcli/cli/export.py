@@ -1,0 +1,38 @@
+"""`mhcli export`."""
+
+from typing import Annotated
+
+import typer
+
+from mhcli.cli import draws_options as options
+from mhcli.cli.output import note
+
+
+def export(
+    files: options.FilesArgument,
+    output: Annotated[
+        str, typer.Option("--output", "-o", metavar="OUT", help="A .csv, .npz or .nc file, or - for CSV.")
+    ],
+    var: options.VarOption = None,
+    burn_in: options.BurnInOption = 0,
+    thin: Annotated[int, typer.Option(min=1, metavar="N", help="Keep every N-th draw.")] = 1,
+    resample: Annotated[
+        bool, typer.Option("--resample", help="Turn weighted draws into equally weighted ones.")
+    ] = False,
+) -> None:
+    """Convert draws to CSV, to .npz, or to the NetCDF that ArviZ opens."""
+    from mhcli.analysis.weights import resampled
+    from mhcli.draws import output_format, select, write_draws
+
+    kind = output_format(output)
+    options.refuse_overwriting(output, files)
+    draws = options.load_draws(files, burn_in)
+    if thin > 1:
+        draws = draws.sliced(slice(None, None, thin))
+    draws = select(draws, var or ())
+    if resample:
+        draws = resampled(draws)
+    write_draws(draws, output)
+    if "log_weight" in draws.stats:
+        where = {"csv": "the column _log_weight", "npz": "_stats/log_weight", "nc": "sample_stats.log_weight"}[kind]
+        note(f"note: the draws are weighted by {where}. For a tool that ignores weights, as ArviZ does, add --resample")

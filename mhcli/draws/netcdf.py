@@ -1,0 +1,148 @@
+"""ArviZ's NetCDF: the groups `posterior` and `sample_stats`, with the dimensions `chain` and `draw`."""
+
+import io
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from mhcli import limits
+from mhcli.arrays import Array
+from mhcli.draws.metadata import decode_metadata, encode_metadata, with_metadata
+from mhcli.draws.pieces import pieces
+from mhcli.draws.value import Draws, Labels
+from mhcli.draws.write import require_netcdf
+from mhcli.errors import InputError, Place
+from mhcli.version import VERSION
+
+_STAT_NAMES = {
+    "logp": "lp",
+    "divergent": "diverging",
+    "log_weight": "log_weight",
+    "proposal_log_weight": "proposal_log_weight",
+}
+_METADATA = "mhcli_meta"
+
+
+def write_netcdf(draws: Draws, file: BinaryIO) -> None:
+    import h5netcdf
+
+    for name in draws.variables:
+        if name in ("chain", "draw", ".", "") or "/" in name or not name.isprintable():
+            raise InputError(f"NetCDF cannot hold a variable named '{name}'", hint="Leave it out, or write .npz.")
+    with h5netcdf.File(file, "w") as root:
+        posterior = _write_group(root, "posterior", draws, draws.variables, draws.labels)
+        posterior.attrs.update(inference_library="mhcli", inference_library_version=VERSION)
+        posterior.attrs[_METADATA] = encode_metadata(draws)
+        if draws.stats:
+            _write_group(root, "sample_stats", draws, {_STAT_NAMES.get(k, k): a for k, a in draws.stats.items()}, {})
+
+
+def _write_group(root: Any, title: str, draws: Draws, arrays: Mapping[str, Array], labels: Labels) -> Any:
+    group = root.create_group(title)
+    _add_axis(group, "chain", draws.chains, None)
+    _add_axis(group, "draw", draws.draws, None)
+    for name, array in arrays.items():
+        dimensions = ["chain", "draw"]
+        for axis, size in enumerate(array.shape[2:]):
+            dimension = f"{name}_dim_{axis}"
+            while dimension in arrays:
+                dimension += "_"
+            _add_axis(group, dimension, size, labels[name][axis] if name in labels else None)
+            dimensions.append(dimension)
+        # ArviZ takes `diverging` for a mask, and NetCDF keeps booleans as marked bytes.
+        is_mask = np.dtype(array.dtype) == bool or (title, name) == ("sample_stats", "diverging")
+        variable = group.create_variable(name, tuple(dimensions), np.int8 if is_mask else array.dtype)
+        if is_mask:
+            variable.attrs["dtype"] = "bool"
+        for chains, span, piece in pieces(array):
+            if piece.size:
+                variable[chains, span] = (piece != 0).astype(np.int8) if is_mask else piece
+    return group
+
+
+def _add_axis(group: Any, name: str, size: int, labels: list[str] | None) -> None:
+    import h5py
+
+    group.dimensions[name] = size
+    if labels is None:
+        group.create_variable(name, (name,), data=np.arange(size))
+    elif all(label.isascii() and label.isdigit() and len(label) < 18 and str(int(label)) == label for label in labels):
+        group.create_variable(name, (name,), data=np.array(list(map(int, labels))))
+    else:
+        texts = [label.replace("\0", "\\x00").encode(errors="backslashreplace").decode() for label in labels]
+        group.create_variable(name, (name,), h5py.string_dtype(), data=np.array(texts, dtype=object))
+
+
+def read_netcdf(file: BinaryIO, origin: str) -> Draws:
+    place = Place(origin)
+    require_netcdf(place)
+    import h5py
+
+    budget = max(limits.ARCHIVE_BYTES, limits.ARCHIVE_RATIO * file.seek(0, io.SEEK_END))
+    try:
+        with warnings.catch_warnings(action="ignore"), h5py.File(file, "r") as root:
+            posterior = _members(root).get("posterior", root)
+            variables, labels = _read_group(posterior, budget, place)
+            if not variables:
+                raise InputError("it has no posterior variables with the dimensions chain and draw", place)
+            sample_stats = _members(root).get("sample_stats")
+            stats = {} if sample_stats is None else _read_group(sample_stats, budget, place)[0]
+            text = posterior.attrs.get(_METADATA)
+    except (OSError, ValueError, TypeError, LookupError, RuntimeError, AttributeError, OverflowError) as error:
+        raise InputError(f"this NetCDF file is damaged or cut short ({str(error)[:100]})", place) from None
+    known = {name: stats[theirs] for name, theirs in _STAT_NAMES.items() if theirs in stats and stats[theirs].ndim == 2}
+    draws = Draws(variables, known, labels)
+    if text is None:
+        return draws
+    # The file may have been edited with xarray since, so its own labels count.
+    return with_metadata(draws, decode_metadata(_text(text), place) | {"labels": labels}, place)
+
+
+def _members(group: Any) -> dict[str, Any]:
+    """What the group itself holds. Links and external storage could reach into other files."""
+    import h5py
+
+    members = {name: group[name] for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)}
+    return {
+        name: member
+        for name, member in members.items()
+        if not (isinstance(member, h5py.Dataset) and (member.external or member.is_virtual))
+    }
+
+
+def _read_group(group: Any, budget: int, place: Place) -> tuple[dict[str, Array], Labels]:
+    import h5py
+
+    datasets = {name: member for name, member in _members(group).items() if isinstance(member, h5py.Dataset)}
+    if sum(math.prod(dataset.shape) * dataset.dtype.itemsize for dataset in datasets.values()) > budget:
+        raise InputError(f"it unpacks past the limit of {limits.ARCHIVE_RATIO} times its size", place)
+    variables: dict[str, Array] = {}
+    labels: Labels = {}
+    for name, dataset in datasets.items():
+        if dataset.ndim < 2 or dataset.dtype.kind not in "biuf":
+            continue
+        dimensions = [axis[0].name.rsplit("/", 1)[-1] if len(axis) else "" for axis in dataset.dims]
+        if "chain" not in dimensions or "draw" not in dimensions:
+            continue
+        variables[name] = np.moveaxis(dataset[...], [dimensions.index("chain"), dimensions.index("draw")], [0, 1])
+        others = [dimension for dimension in dimensions if dimension not in ("chain", "draw")]
+        axes = [_axis_labels(datasets.get(d), n) for d, n in zip(others, variables[name].shape[2:], strict=True)]
+        if any(axes):
+            labels[name] = axes
+    return variables, labels
+
+
+def _axis_labels(coordinate: Any, size: int) -> list[str] | None:
+    if coordinate is None or coordinate.shape != (size,):
+        return None
+    labels = [_text(value) for value in coordinate[...].tolist()]
+    # A dimension without coordinates is stored as zeros.
+    is_unlabelled = b"not a netCDF variable" in bytes(coordinate.attrs.get("NAME", b""))
+    return None if is_unlabelled or labels == list(map(str, range(size))) or len(set(labels)) < size else labels
+
+
+def _text(value: object) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)

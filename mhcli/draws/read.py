@@ -1,0 +1,78 @@
+"""Reading draws, whichever program wrote them. A file's content decides how, not its name."""
+
+import io
+import os
+import zipfile
+from collections.abc import Sequence
+from typing import BinaryIO
+
+from mhcli.draws.combine import checked, combine
+from mhcli.draws.value import Draws
+from mhcli.errors import InputError, Place
+
+_ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+_NPY = b"\x93NUMPY"
+_HDF5 = b"\x89HDF"
+
+
+def read_draws(paths: Sequence[str | os.PathLike[str]]) -> Draws:
+    """The chains of all these files as one run. "-" is standard input."""
+    from mhcli.tables import origin_of, read_bytes
+
+    names = [paths] if isinstance(paths, str) else [os.fspath(path) for path in paths]
+    if not names:
+        raise InputError("no file of draws was given")
+    parts, texts, seen = [], {}, set()
+    for name in names:
+        origin = origin_of(name)
+        if (identity := os.path.realpath(name)) in seen:
+            raise InputError("this file is given twice, and its chains would count twice", Place(origin))
+        seen.add(identity)
+        # Only a binary file on disk is left unread, so that it can be mapped.
+        raw = None if name != "-" and _is_binary_file(name) else read_bytes(name)
+        if raw is not None and not raw.startswith((*_ZIP, _NPY, _HDF5)):
+            texts[origin] = raw
+            continue
+        with open(name, "rb") if raw is None else io.BytesIO(raw) as file:
+            parts.append((origin, _read_binary(file, origin)))
+    if texts:
+        from mhcli.draws.text_files import read_texts
+
+        parts += read_texts(texts)
+    return combine([(origin, checked(draws, origin)) for origin, draws in parts])
+
+
+def _is_binary_file(name: str) -> bool:
+    if not os.path.isfile(name) or not os.access(name, os.R_OK):
+        return False
+    with open(name, "rb") as file:
+        return file.read(8).startswith((*_ZIP, _NPY, _HDF5))
+
+
+def _read_binary(file: BinaryIO, origin: str) -> Draws:
+    from mhcli.draws.npz import read_npy, read_npz
+
+    start = file.read(64)
+    file.seek(0)
+    if start.startswith(_HDF5):
+        from mhcli.draws.netcdf import read_netcdf
+
+        return read_netcdf(file, origin)
+    if start.startswith(_NPY):
+        return read_npy(file, origin)
+    if b".npy" not in start and _is_workbook(file):
+        from mhcli.draws.columns import from_table
+        from mhcli.tables import read_table
+
+        return from_table(read_table(file.read(), origin), origin)
+    return read_npz(file, origin)
+
+
+def _is_workbook(file: BinaryIO) -> bool:
+    try:
+        with zipfile.ZipFile(file) as archive:
+            return "[Content_Types].xml" in archive.namelist()
+    except (zipfile.BadZipFile, OSError, ValueError, RuntimeError):
+        return False
+    finally:
+        file.seek(0)

@@ -1,0 +1,43 @@
+"""Writing draws in the format that a file's name asks for."""
+
+import os
+import sys
+from importlib.util import find_spec
+
+from mhcli.draws.atomic import atomic_write
+from mhcli.draws.value import Draws
+from mhcli.errors import InputError, Place
+
+
+def output_format(path: str | os.PathLike[str]) -> str:
+    """'npz', 'csv' or 'nc'. Call it early to refuse a bad name before the work is done."""
+    name = os.fspath(path)
+    suffix = "csv" if name == "-" else os.path.splitext(name)[1][1:].lower()
+    if suffix not in ("npz", "csv", "nc"):
+        raise InputError("draws are written to .npz, .csv or .nc, or as CSV to - (standard output)", Place(name))
+    if suffix == "nc":
+        require_netcdf(Place(name))
+    return suffix
+
+
+def require_netcdf(place: Place) -> None:
+    if not (find_spec("h5netcdf") and find_spec("h5py")):
+        raise InputError("NetCDF needs two more packages", place, "Install them with: pip install h5netcdf h5py")
+
+
+def write_draws(draws: Draws, path: str | os.PathLike[str]) -> None:
+    """Write .npz, .csv or .nc atomically, or CSV to standard output for "-"."""
+    match output_format(path):
+        case "npz":
+            from mhcli.draws.npz import write_npz as write
+        case "csv":
+            from mhcli.draws.csv_writer import write_csv as write
+        case _:
+            from mhcli.draws.netcdf import write_netcdf as write
+    if os.fspath(path) == "-":
+        sys.stdout.flush()
+        write(draws, sys.stdout.buffer)
+        sys.stdout.buffer.flush()
+    else:
+        with atomic_write(path) as file:
+            write(draws, file)
