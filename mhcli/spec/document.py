@@ -27,6 +27,7 @@ _WORDS |= {"": None, "~": None} | dict.fromkeys((".nan", ".NaN", ".NAN"), math.n
 _WORDS |= {sign + word: float(sign + "inf") for sign in ("", "+", "-") for word in (".inf", ".Inf", ".INF")}
 _CORE_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "seq", "map")}
 _CHARACTERS_PER_VALUE = 16
+_TOO_DEEP = f"the YAML is nested deeper than the limit of {limits.NESTING_DEPTH} levels"
 
 
 @dataclass(slots=True)
@@ -116,7 +117,7 @@ class _Builder:
 
     def build(self) -> _Node:
         for event in yaml.parse(self.source, Loader=_LOADER):
-            self.line = event.start_mark.line + 1
+            self.line = event.start_mark.line + 1 if event.start_mark else self.line
             if isinstance(event, yaml.ScalarEvent):
                 self._scalar(event)
             elif isinstance(event, yaml.CollectionStartEvent):
@@ -138,7 +139,7 @@ class _Builder:
         if self.size > limits.YAML_VALUES:
             raise self._error(f"the YAML passes the limit of {limits.YAML_VALUES:,} values, with its aliases expanded")
         if len(self.stack) + height > limits.NESTING_DEPTH:
-            raise self._error(f"the YAML is nested deeper than the limit of {limits.NESTING_DEPTH} levels")
+            raise self._error(_TOO_DEEP)
 
     def _check_tag(self, tag: str | None) -> None:
         if tag is not None and tag not in _CORE_TAGS:
@@ -195,7 +196,7 @@ class _Builder:
             if self.root is None or self.root.value is None:
                 self.root = node
             elif node.value is not None:
-                raise self._error("a second YAML document starts here", "Remove the '---' line, or split the file.")
+                raise InputError("a second YAML document starts here", node.marks.place, "Remove the '---' above it.")
             return
         parent = self.stack[-1]
         container = parent.node
@@ -237,7 +238,9 @@ def _syntax_error(error: yaml.YAMLError, source: str, origin: str, numbered: boo
     text = lines[min(mark.line, len(lines) - 1)]
     before, at = text[: mark.column], text[mark.column : mark.column + 1]
     hint: str | None = None
-    if "flow" in context and at == "[" and re.search(r"[\w)]$", before):
+    if "nesting depth" in problem:  # libyaml's own limit, which its look-ahead can reach first
+        problem = _TOO_DEEP
+    elif "flow" in context and at == "[" and re.search(r"[\w)]$", before):
         problem, hint = "brackets inside {...} or [...] need quotes", 'Quote each expression, as in ["x[0]", "x[1]"].'
     elif "flow" in context or "quoted" in context or "simple key" in context:
         mark = error.context_mark or mark

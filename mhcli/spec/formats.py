@@ -18,9 +18,9 @@ Keyed: TypeAlias = tuple[dict[str, Any], Marks]
 _BY_SUFFIX = {".json": "json", ".jsonl": "json", ".yaml": "yaml", ".yml": "yaml", ".r": "r", ".rdump": "r"}
 _BY_SUFFIX |= {".csv": "table", ".tsv": "table"}
 _BY_FIRST_LINE = {
-    "json": re.compile(r'\{\s*["}]|\[\s*[\[{\d\]-]'),
+    "json": re.compile(r'\{\s*["}]|\[\s*[\[{"\d\]-]'),
     "r": re.compile(r"""["'`]?[\w.]+["'`]?\s*(<-|=\s*(c\(|structure\(|[\d-]))|list\s*\("""),
-    "yaml": re.compile(r"""---\s|\{|- +\{?\w+: |["']?\w+["']?:([ \t]+[\[\d+.-][^\n]*|[ \t]*)\n\s*(\Z|[-#\d]|.+:\s)"""),
+    "yaml": re.compile(r"""---\s|\{|- +\{?\w+: |["']?\w+["']?:([ \t]+[\[{\d+.-][^\n]*|[ \t]*)\n\s*(\Z|[-#\d]|.+:\s)"""),
 }
 _KEYS_WITH_LINES = 200
 

@@ -50,7 +50,8 @@ def _from_numeric(array: Array) -> Array:
 
 
 def _flatten(value: Any, name: str, place: Place) -> tuple[list[Any], list[int]]:
-    items, shape = [value], []
+    items = [value]
+    shape: list[int] = []
     while True:
         nested = [issubclass(kind, list | tuple | range | np.ndarray) for kind in set(map(type, items))]
         if not any(nested):

@@ -16,7 +16,7 @@ EXACT_INTEGERS = 2**53
 # Among text, only these spellings are missing: "Na" and "None" may well be labels.
 MISSING_TEXT = frozenset({"", "NA", "NaN", "nan", "null", "NULL", "N/A", "#N/A", "<NA>"})
 _WORDS = dict.fromkeys(("", "na", "null", "none", "n/a", "#n/a", "<na>"), "nan") | {"true": "1", "false": "0"}
-_TYPOGRAPHY = str.maketrans(dict.fromkeys("−–", "-") | dict.fromkeys("\u00a0\u202f\u2009'’", " "))
+_TYPOGRAPHY = str.maketrans("−–－．０１２３４５６７８９\u00a0\u202f\u2009'’", "---.0123456789     ")
 _PLAIN = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity|nan)", re.IGNORECASE)
 _EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _WRITTEN_WITH = {

@@ -4,6 +4,7 @@ import codecs
 import os
 import stat
 import sys
+import unicodedata
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
@@ -97,7 +98,7 @@ def decode(raw: bytes, origin: str, notes: list[str] | None = None) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             raise InputError(f"the file starts as {encoding.upper()} but is damaged", Place(origin)) from None
-        text = _decode_legacy(raw.removeprefix(codecs.BOM_UTF8))
+        text = _decode_legacy(raw)
         if notes is not None:
             place = Place(origin, raw.count(b"\n", 0, error.start) + 1)
             notes.append(f"{place}: not UTF-8, so read as Windows-1252; save it as UTF-8 if letters come out wrong")
@@ -107,7 +108,9 @@ def decode(raw: bytes, origin: str, notes: list[str] | None = None) -> str:
     if "\r" in text:
         # Python's csv module writes \r\r\n on Windows unless told otherwise.
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text
+    if text.startswith("```") and text.rstrip().endswith("\n```"):  # pasted from Markdown
+        text = text[text.index("\n") : text.rindex("```")]
+    return unicodedata.normalize("NFC", text)
 
 
 def _wide_encoding(raw: bytes) -> str | None:
@@ -123,10 +126,9 @@ def _wide_encoding(raw: bytes) -> str | None:
 
 
 def _decode_legacy(raw: bytes) -> str:
-    try:
-        return raw.decode("cp1252")
-    except UnicodeDecodeError:
-        return raw.decode("latin-1")
+    """Windows-1252 for just the bytes that are not UTF-8, as files joined from two sources have both."""
+    letters = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+    return raw.decode("utf-8", "surrogateescape").translate(letters)
 
 
 def check_archive(archive: "ZipFile", origin: str) -> None:

@@ -1,13 +1,17 @@
 """Where a table lies among its rows: titles, the header, comments, blank rows and footers."""
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
+
 from mhcli.errors import InputError, Place
-from mhcli.tables.cells import is_number, is_value
+from mhcli.tables.cells import AmbiguousNumber, is_number, is_value, parse_numbers
 from mhcli.tables.rows import Row
 
 _TITLE_ROWS = 20
+_TOTALS = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
 
 
 @dataclass(frozen=True)
@@ -79,16 +83,18 @@ def _header_position(rows: list[Row]) -> int:
         return widest[0]
     # Of several rows of text above the numbers, the header is the one that reads most like names.
     named = [position for position in widest if not any(map(is_value, filter(None, top[position].cells)))] or widest
-    return max(named, key=lambda position: _likeness_to_names(top[position]))
+    after_gap = [position for position in named if position and top[position].line > top[position - 1].line + 1]
+    named = [position for position in named if position >= max(after_gap, default=0)]
+    return min(named, key=lambda position: _likeness_to_prose(top[position]))
 
 
 def _is_below_header(rows: list[Row], position: int) -> bool:
     return _filled(rows[position - 1]) >= _filled(rows[position]) - 1 or position > 1
 
 
-def _likeness_to_names(row: Row) -> float:
-    cells = [cell for cell in row.cells if cell]
-    return -max(len(cell.split()) - 3 for cell in [*cells, "a b c"]) - any(":" in cell for cell in cells)
+def _likeness_to_prose(row: Row) -> int:
+    """Zero for cells as short as names are."""
+    return sum(max(len(cell.split()) - 3, 0) + (":" in cell) for cell in row.cells)
 
 
 def _has_unnamed_row_names(names: list[str], below: list[Row]) -> bool:
@@ -125,7 +131,44 @@ def body_rows(rows: list[Row], header: Header, origin: str, notes: list[str]) ->
             notes.append(f"{origin}:{row.line}: skipped a repeat of the header")
         else:
             body.append(_fitted(row, header, origin))
+    if body and is_total(body[-1].cells[0]):
+        if _sums_the_others(body):
+            notes.append(f"{origin}:{body.pop().line}: skipped a row of totals")
+        else:
+            notes.append(f"{origin}:{body[-1].line}: the row '{body[-1].cells[0]}' is read as data; delete it if not")
+    if has_units_row(body[:_TITLE_ROWS]):
+        notes.append(f"{origin}:{body.pop(0).line}: skipped a row of units")
     return body
+
+
+def is_total(label: str) -> bool:
+    """Whether the first cell of a last row marks it as a summary of the others."""
+    return label.strip('" :').lower() in _TOTALS
+
+
+def _sums_the_others(body: list[Row]) -> bool:
+    for column in list(zip(*(row.cells for row in body), strict=True))[1:]:
+        with suppress(AmbiguousNumber), np.errstate(all="ignore"):
+            values = parse_numbers(column, None)
+            if (
+                values is not None
+                and len(body) > 2
+                and values[-1] != 0
+                and np.isclose(np.nansum(values[:-1]), values[-1])
+            ):
+                return True
+    return False
+
+
+def has_units_row(body: list[Row]) -> bool:
+    """Whether the first row has words where all the others have numbers: in two columns, or in brackets."""
+    if len(body) < 3 or any(map(is_number, body[0].cells)):
+        return False
+    columns = zip(*(row.cells for row in body), strict=False)
+    units = [top for top, *rest in columns if not is_value(top) and all(map(is_value, rest)) and any(rest)]
+    # "Bern,-,-" is more likely a row of missing values.
+    several = len(set(units)) > 1 or len(units) == sum(map(bool, body[0].cells)) > 1
+    return several or any(unit[0] + unit[-1] in ("()", "[]") for unit in units)
 
 
 def _fitted(row: Row, header: Header, origin: str) -> Row:
@@ -153,14 +196,10 @@ def _without_footer(rows: list[Row], header: Header, origin: str, notes: list[st
     set_apart = 1 < start < end and not any(rows[start - 1].cells)
     if set_apart and (len(header.names) > 1 or all(map(is_number, rows[0].cells))):
         notes.append(f"{origin}:{rows[start].line}: skipped the text below the table")
-        return _without_footer_gap(rows[:start])
+        end = start
+        while end and not any(rows[end - 1].cells):
+            end -= 1
     return rows[:end]
-
-
-def _without_footer_gap(rows: list[Row]) -> list[Row]:
-    while rows and not any(rows[-1].cells):
-        rows.pop()
-    return rows
 
 
 def _is_remark(row: Row) -> bool:

@@ -5,7 +5,6 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import islice
 from typing import NamedTuple
 
 from mhcli import limits
@@ -17,7 +16,7 @@ SAMPLE_ROWS = 200
 _DELIMITERS = "\t;|,"
 _DECLARED = re.compile(r'"?sep=([^\w\n"])"?[,;\t]*\n', re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"[+−-]?[0-9][0-9.]*(,[0-9]+)?([eE][+-]?[0-9]+)?|NA|NaN|")
-NO_DELIMITER = "\x1f"
+_NO_DELIMITER = "\x1f"
 
 
 class Row(NamedTuple):
@@ -26,10 +25,14 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
 
+    def place(self, origin: str) -> Place:
+        """Line 0 stands for a row that has none."""
+        return Place(origin, self.line or None)
+
 
 def split_rows(text: str, delimiter: str, origin: str) -> Iterator[Row]:
     """Every row of the text, blank ones too."""
-    lines: Iterator[str] = io.StringIO(text)
+    lines = ("\n" if line.lstrip(" ") in ("\n", "") else line for line in io.StringIO(text))
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -69,14 +72,14 @@ def find_delimiter(text: str) -> tuple[str, str]:
     splitting = [delimiter for delimiter in _DELIMITERS if shapes[delimiter][0] > 1]
     if splitting:
         best = max(splitting, key=lambda delimiter: shapes[delimiter][1])
-        return NO_DELIMITER if best == "," and _is_one_column_of_decimals(lines) else best, text
+        return _NO_DELIMITER if best == "," and _is_one_column_of_decimals(lines) else best, text
     if _is_aligned_with_spaces(lines):
         return " ", text
     # A header that splits, over rows that mostly don't, is a broken table and must not pass as one column.
     in_header = [delimiter for delimiter in _DELIMITERS if lines and _usual_width(lines[:1], delimiter)[0] > 1]
     if in_header and " " not in lines[0].strip():
         return in_header[0], text
-    return NO_DELIMITER, text
+    return _NO_DELIMITER, text
 
 
 def _cells(lines: list[str], delimiter: str) -> list[list[str]]:
@@ -100,11 +103,13 @@ def _is_one_column_of_decimals(lines: list[str]) -> bool:
 
 def _is_aligned_with_spaces(lines: list[str]) -> bool:
     rows = _cells([line.replace("\t", " ").strip() for line in lines], " ")
-    if len(rows) < 2 or len(rows[-1]) < 2 or all(map(is_number, map(str.strip, lines[1:]))) & (len(rows[0]) == 1):
+    if len(rows) < 2 or len(rows[-1]) < 2:
         return False
+    if len(rows[0]) == 1 and all(is_number(line.strip()) for line in lines[1:]):
+        return False  # one column, with spaces between the thousands
     numbers = sum(is_number(cell) or "/" in cell for cell in rows[-1])
     body = rows[len(rows) // 2 :]
     if numbers > 1 and all(len(row) == len(rows[-1]) for row in body):
         return True
-    same_width = all(len(row) == len(rows[-1]) for row in islice(rows, 1, None))
+    same_width = all(len(row) == len(rows[-1]) for row in rows[1:])
     return same_width and (lines[1].startswith('"') or (numbers > 0 and len(rows[0]) == len(rows[-1])))

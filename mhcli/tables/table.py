@@ -3,6 +3,7 @@
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from mhcli.arrays import Array
 from mhcli.errors import InputError, Place
 from mhcli.tables import cells
 from mhcli.tables.files import ZIP_SIGNATURE, decode
-from mhcli.tables.layout import Header, body_rows, find_header, is_comment
+from mhcli.tables.layout import Header, body_rows, find_header, has_units_row, is_comment, is_total
 from mhcli.tables.rows import SAMPLE_ROWS, Row, find_delimiter, head_of, split_rows
 
-_TOTALS = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
+# The decimal mark of a file as a whole, where it shows one.
+Mark: TypeAlias = cells.DecimalMark | None
 
 
 @dataclass
@@ -40,7 +42,7 @@ def read_table(raw: bytes, origin: str) -> Table:
         from mhcli.tables.workbook import read_sheet
 
         rows = read_sheet(raw, origin, notes)
-        return _from_rows(rows, find_header(rows[:SAMPLE_ROWS], origin, notes), ",", origin, notes)
+        return _from_rows(rows, find_header(rows[:SAMPLE_ROWS], origin, notes), ".", origin, notes)
     return parse_table(decode(raw, origin, notes), origin, notes)
 
 
@@ -63,23 +65,24 @@ def parse_table(text: str, origin: str, notes: list[str]) -> Table:
     if not any(any(row.cells) and not is_comment(row) for row in sample):
         sample = list(split_rows(text, delimiter, origin))
     header = find_header(sample, origin, notes)
-    table = _from_regular_text(text, delimiter, header, sample[header.index + 1 :], origin, notes)
-    return table or _from_rows(list(split_rows(text, delimiter, origin)), header, delimiter, origin, notes)
+    below = sample[header.index + 1 :]
+    mark = _file_mark([row for row in below if not is_comment(row)], delimiter)
+    table = _from_regular_text(text, delimiter, header, below, mark, origin, notes)
+    return table or _from_rows(list(split_rows(text, delimiter, origin)), header, mark, origin, notes)
 
 
-def _from_rows(rows: list[Row], header: Header, delimiter: str, origin: str, notes: list[str]) -> Table:
+def _from_rows(rows: list[Row], header: Header, mark: Mark, origin: str, notes: list[str]) -> Table:
     body = body_rows(rows, header, origin, notes)
     columns: list[list[str] | Array] = [[row.cells[index] for row in body] for index in range(len(header.names))]
     table = Table({}, notes, header.line, [row.line for row in body])
-    return _fill(table, header, columns, _file_mark(body[:SAMPLE_ROWS], delimiter), origin)
+    return _fill(table, header, columns, mark, origin)
 
 
 def _from_regular_text(
-    text: str, delimiter: str, header: Header, sample: list[Row], origin: str, notes: list[str]
+    text: str, delimiter: str, header: Header, sample: list[Row], mark: Mark, origin: str, notes: list[str]
 ) -> Table | None:
     """NumPy's reader, several times faster than the general one, for a text with one full row on every line."""
     width = len(header.names)
-    mark = _file_mark(sample, delimiter)
     if not sample or delimiter == " " or any(len(row.cells) != width for row in sample[:20]):
         return None
     start = 0
@@ -87,6 +90,8 @@ def _from_regular_text(
         start = text.index("\n", start) + 1
     body = text[start:].rstrip("\n")
     if body.startswith("#") or "\n#" in body or ('"' in body and ' "' in body):
+        return None
+    if has_units_row(sample[:20]) or is_total(body[body.rfind("\n") + 1 :].partition(delimiter)[0]):
         return None
     count = body.count("\n") + 1
     full = [row.cells for row in sample if len(row.cells) == width]
@@ -127,26 +132,21 @@ def _has_row_to_skip(columns: list[list[str] | Array], header: Header) -> bool:
     return all("" in column for column in texts) or header.names[-1] in texts[-1]
 
 
-def _file_mark(sample: list[Row], delimiter: str) -> cells.DecimalMark | None:
+def _file_mark(sample: list[Row], delimiter: str) -> Mark:
     marked = [cell for row in sample for cell in row.cells if "," in cell or "." in cell]
-    if not any("," in cell for cell in marked):
-        return "."
+    if not any("," in cell and cells.is_number(cell) for cell in marked):
+        return None
     # Semicolons are what spreadsheets use where the comma is the decimal mark.
-    by_custom = delimiter == ";" and any("," in cell and cells.is_number(cell) for cell in marked)
-    return cells.decimal_mark(marked) or ("," if by_custom else None)
+    return cells.decimal_mark(marked) or ("," if delimiter == ";" else None)
 
 
-def _fill(
-    table: Table, header: Header, columns: list[list[str] | Array], mark: cells.DecimalMark | None, origin: str
-) -> Table:
+def _fill(table: Table, header: Header, columns: list[list[str] | Array], mark: Mark, origin: str) -> Table:
     place = Place(origin, header.line)
     if not table.lines:
         raise InputError("the table has a header but no rows", place)
     if len(table.lines) > limits.ARRAY_ELEMENTS:
         raise InputError(f"the table has more than the limit of {limits.ARRAY_ELEMENTS:,} rows", place)
     for index, (name, column) in enumerate(zip(header.names, columns, strict=True)):
-        if isinstance(column, list) and index == 0 and column[-1].lower().rstrip(":") in _TOTALS:
-            table.notes.append(f"{origin}:{table.lines[-1]}: the row '{column[-1]}' is read as data; delete it if not")
         if not name:
             if index and (not isinstance(column, list) or any(column)):
                 table.notes.append(f"{place}: skipped column {index + 1}, which has no name")
@@ -159,7 +159,7 @@ def _fill(
     return table
 
 
-def _convert(table: Table, name: str, column: list[str], mark: cells.DecimalMark | None, origin: str) -> Array:
+def _convert(table: Table, name: str, column: list[str], mark: Mark, origin: str) -> Array:
     try:
         values = cells.parse_numbers(column, mark)
     except cells.AmbiguousNumber as doubt:
