@@ -15,6 +15,7 @@ DecimalMark: TypeAlias = Literal[".", ","]
 EXACT_INTEGERS = 2**53
 # Among text, only these spellings are missing: "Na" and "None" may well be labels.
 MISSING_TEXT = frozenset({"", "NA", "NaN", "nan", "null", "NULL", "N/A", "#N/A", "<NA>"})
+_AS_NAN = dict.fromkeys(MISSING_TEXT, "nan")
 _WORDS = dict.fromkeys(("", "na", "null", "none", "n/a", "#n/a", "<na>"), "nan") | {"true": "1", "false": "0"}
 _TYPOGRAPHY = str.maketrans("−–－．０１２３４５６７８９\u00a0\u202f\u2009'’", "---.0123456789     ")
 _PLAIN = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity|nan)", re.IGNORECASE)
@@ -88,7 +89,9 @@ def text_array(cells: Sequence[str], place: Place) -> Array:
             place,
             "Remove the columns of long text.",
         )
-    return np.array(["" if cell in MISSING_TEXT else cell for cell in cells], dtype=f"U{max(width, 1)}")
+    if not MISSING_TEXT.isdisjoint(cells):
+        cells = ["" if cell in MISSING_TEXT else cell for cell in cells]
+    return np.array(cells, dtype=f"U{max(width, 1)}")
 
 
 def first_text(cells: Iterable[str]) -> tuple[int, str] | None:
@@ -134,7 +137,7 @@ def _parse_plain(cells: Sequence[str]) -> Array | None:
     if "_" in joined or not joined.isascii():
         return None
     try:
-        values = np.array([np.nan if cell in MISSING_TEXT else float(cell) for cell in cells], dtype=np.float64)
+        values = np.fromiter(map(float, map(_AS_NAN.get, cells, cells)), np.float64, len(cells))
     except ValueError:
         return None
     if np.any(np.abs(values) >= EXACT_INTEGERS):

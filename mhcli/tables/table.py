@@ -81,28 +81,31 @@ def _from_rows(rows: list[Row], header: Header, mark: Mark, origin: str, notes: 
 def _from_regular_text(
     text: str, delimiter: str, header: Header, sample: list[Row], mark: Mark, origin: str, notes: list[str]
 ) -> Table | None:
-    """NumPy's reader, several times faster than the general one, for a text with one full row on every line."""
+    """NumPy's reader, several times faster than the general one, for a text whose rows are full and one to a line."""
     width = len(header.names)
-    if not sample or delimiter == " " or any(len(row.cells) != width for row in sample[:20]):
+    sample = [row for row in sample if row.cells and not is_comment(row)]
+    if not sample or delimiter == " " or any(len(row.cells) != width for row in sample) or has_units_row(sample[:20]):
         return None
     start = 0
-    for _ in range(sample[0].line - 1):
+    for _ in range(header.line):
         start = text.index("\n", start) + 1
     body = text[start:].rstrip("\n")
-    if body.startswith("#") or "\n#" in body or ('"' in body and ' "' in body):
+    lines: Sequence[int] = range(header.line + 1, header.line + body.count("\n") + 2)
+    has_gaps = body.startswith(("\n", "#")) or "\n\n" in body or ("#" in body and "\n#" in body)
+    if has_gaps and sum(map(bool, header.names)) > 1:
+        texts = body.split("\n")
+        kept = [index for index, line in enumerate(texts) if line[:2] not in ("", "#", "# ", "##")]
+        body, lines = "\n".join([texts[index] for index in kept]), [lines[index] for index in kept]
+        has_gaps = body.startswith("#") or "\n#" in body
+    if has_gaps or ('"' in body and ' "' in body) or is_total(body[body.rfind("\n") + 1 :].partition(delimiter)[0]):
         return None
-    if has_units_row(sample[:20]) or is_total(body[body.rfind("\n") + 1 :].partition(delimiter)[0]):
-        return None
-    count = body.count("\n") + 1
-    full = [row.cells for row in sample if len(row.cells) == width]
-    numeric = [mark != "," and all(cells.is_plain_number(row[index]) for row in full) for index in range(width)]
-    columns = _load_columns(body, delimiter, numeric, count)
+    numeric = [mark != "," and all(cells.is_plain_number(row.cells[k]) for row in sample) for k in range(width)]
+    columns = _load_columns(body, delimiter, numeric, len(lines))
     if columns is None and any(numeric):
-        columns = _load_columns(body, delimiter, [False] * width, count)
+        columns = _load_columns(body, delimiter, [False] * width, len(lines))
     if columns is None or _has_row_to_skip(columns, header):
         return None
-    table = Table({}, notes, header.line, range(sample[0].line, sample[0].line + count))
-    return _fill(table, header, columns, mark, origin)
+    return _fill(Table({}, notes, header.line, lines), header, columns, mark, origin)
 
 
 def _load_columns(body: str, delimiter: str, numeric: list[bool], count: int) -> list[list[str] | Array] | None:
