@@ -21,6 +21,14 @@ def printable_lines(text: str) -> str:
     return "\n".join(map(printable, text.split("\n")))
 
 
+def shortened(text: str, length: int) -> str:
+    """At most `length` characters, cut from the middle: an element's index is at the end of its name."""
+    if len(text) <= length:
+        return text
+    tail = (length - 2) // 2
+    return text[: length - 2 - tail] + ".." + text[len(text) - tail :]
+
+
 def counted(count: int, noun: str) -> str:
     """'1 chain', '4,096 chains'."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

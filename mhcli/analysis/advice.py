@@ -40,6 +40,12 @@ class Adviser:
             "Try a smaller step, another start, or a proposal with heavier tails."
         )
 
+    def on_isolated(self, row: int) -> str:
+        return (
+            f"{int(self.columns['isolated_chains'][row]):,} of the {self.draws.chains:,} chains stayed in a range that "
+            "the others never entered. If the target has several modes, try tempering; else lengthen the burn-in."
+        )
+
     def on_drift(self, row: int, steady: bool) -> str:
         if not steady:
             return (

@@ -1,6 +1,8 @@
 """A summary's numbers as people should read them, for the terminal and for the report alike."""
 
 import math
+import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -88,20 +90,32 @@ def headline(summary: Summary) -> str:
     return f"Not converged: {counted(len(summary.problems), 'problem')}{among} ({run})."
 
 
-def leading(findings: Sequence[Finding], elements: int) -> tuple[list[Finding], str | None]:
-    """The findings on the whole run, those on the first few elements and one of each other kind; and what is left."""
-    first = set(list(dict.fromkeys(f.variable for f in findings if f.variable is not None))[:elements])
+def leading(findings: Sequence[Finding], most: int) -> tuple[list[Finding], str | None]:
+    """The findings on the first `most` elements and a few of every other kind; and a count of the rest."""
+    first = set(list(dict.fromkeys(f.variable for f in findings if f.variable is not None))[:most])
+    seen = Counter(finding.code for finding in findings if finding.variable in first)
     shown: list[Finding] = []
-    left: dict[str, int] = {}
-    kinds = {finding.code for finding in findings if finding.variable in first}
+    left: Counter[str] = Counter()
     for finding in findings:
-        if finding.variable is None or finding.variable in first or finding.code not in kinds:
+        if finding.variable in first:
             shown.append(finding)
-            kinds.add(finding.code)
+        elif seen[finding.code] < (most if finding.variable is None else 1):
+            shown.append(finding)
+            seen[finding.code] += 1
         else:
-            left[finding.code] = left.get(finding.code, 0) + 1
+            left[finding.code] += 1
     counts = ", ".join(f"{count:,} {code}" for code, count in left.items())
-    return shown, f"and {sum(left.values()):,} more ({counts})" if left else None
+    return shown, f"and {left.total():,} more ({counts})" if left else None
+
+
+def paragraphs(findings: Sequence[Finding]) -> list[tuple[str | None, str]]:
+    """Each element's findings as one text, in which a remedy that they share is said once, at the end."""
+    grouped: dict[object, tuple[str | None, list[str]]] = {}
+    for finding in findings:
+        _, sentences = grouped.setdefault(finding.variable or finding, (finding.variable, []))
+        fresh = re.split(r"(?<=\.) ", finding.message)
+        sentences[:] = [sentence for sentence in sentences if sentence not in fresh] + fresh
+    return [(name, " ".join(sentences)) for name, sentences in grouped.values()]
 
 
 def block_table(blocks: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[list[str]]]:

@@ -49,13 +49,19 @@ def measure_elements(draws: Draws, elements: Sequence[Element], prob: float) -> 
 
 
 def even_sample(draws: Draws, most: int) -> Draws:
-    """The draws themselves if they number at most `most`, else about half that many: thinned, then fewer chains."""
+    """The draws themselves if they number at most `most`, else about half that many."""
+    thin, stride = sample_steps(draws, most)
+    return draws if thin == stride == 1 else draws.sliced(slice(None, None, thin), slice(None, None, stride))
+
+
+def sample_steps(draws: Draws, most: int) -> tuple[int, int]:
+    """The steps through the draws and through the chains of an even sample. Short chains are not thinned."""
     excess = draws.chains * draws.draws / most
     if excess <= 1:
-        return draws
+        return 1, 1
     # An odd step sees both phases of an antithetic chain.
     thin = min(math.ceil(2 * excess), draws.draws // _SAMPLE_DRAWS_PER_CHAIN) | 1
-    return draws.sliced(slice(None, None, thin), slice(None, None, math.ceil(2 * excess / thin)))
+    return thin, math.ceil(2 * excess / thin)
 
 
 def _use_all_draws(columns: Columns, draws: Draws, elements: Sequence[Element]) -> None:

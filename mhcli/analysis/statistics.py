@@ -29,6 +29,7 @@ EVIDENCE = (
     "rare",  # 1 for a whole number that keeps one value in all but a few short spells
     "stuck_chains",  # how many chains stand still while they should move
     "first_stuck",  # the first of these
+    "isolated_chains",  # how many chains keep to a range that the others never enter
     "ess_least",  # the least of the bulk ESS and of those tail ESS that are defined
     "ess_within",  # the same, were the chains to agree
     "time_within",  # the autocorrelation time within half-chains
@@ -134,7 +135,8 @@ def _effective_sizes(series: Array, weights: Array | None, unweighted: Mixing | 
 def _stillness(halves: Array, ordered: Array, medians: Array) -> Columns:
     """Tell chains that are stuck from chains that rightly rest on a value with most of the mass."""
     rare, stuck_chains, first_stuck = np.zeros((3, len(halves)))
-    still = halves.min(axis=2) == halves.max(axis=2)
+    lows, highs = halves.min(axis=2), halves.max(axis=2)
+    still = lows == highs
     size = ordered.shape[1]
     mostly_one_value = ordered[:, size // 4] == ordered[:, 3 * size // 4]
     for row in np.flatnonzero(still.any(axis=1) | mostly_one_value):
@@ -147,7 +149,17 @@ def _stillness(halves: Array, ordered: Array, medians: Array) -> Columns:
         chains = np.flatnonzero(stuck.reshape(-1, 2).any(axis=1))
         stuck_chains[row], first_stuck[row] = len(chains), chains[0] if len(chains) else 0
         rare[row] = at_rest.mean() > 0.99 and at_rest.min() > 0.75 and np.array_equal(values, np.rint(values))
-    return {"rare": rare, "stuck_chains": stuck_chains, "first_stuck": first_stuck}
+    isolated = _isolated(np.minimum(lows[:, ::2], lows[:, 1::2]), np.maximum(highs[:, ::2], highs[:, 1::2]))
+    return {"rare": rare, "stuck_chains": stuck_chains, "first_stuck": first_stuck, "isolated_chains": isolated}
+
+
+def _isolated(lows: Array, highs: Array) -> Array:
+    """From each chain's range: the number of chains on the smaller side of a gap that no chain crosses."""
+    chains = lows.shape[1]
+    is_gap = np.sort(lows)[:, 1:] > np.sort(highs)[:, :-1]
+    below = np.arange(1, chains)
+    counts: Array = (is_gap * np.minimum(below, chains - below)).max(axis=1, initial=0)
+    return counts
 
 
 def _histogram(ordered: Array, cumulative: Array | None) -> Array:

@@ -9,7 +9,7 @@ from mhcli.analysis.findings import DEFAULT_MAX_RHAT, DEFAULT_MIN_ESS, Finding, 
 from mhcli.analysis.normal import upper_mean_square_quantile, upper_normal_quantile
 from mhcli.analysis.statistics import Columns
 from mhcli.arrays import Array
-from mhcli.draws import Draws, Element
+from mhcli.draws import Draws, Element, load_elements
 from mhcli.text import counted
 
 FEWEST_DRAWS = 20
@@ -21,7 +21,9 @@ _FALSE_ALARM = 0.001
 _NEVER_CHANCE_RHAT = 1.1
 # Autocorrelation times from short chains come out low, so that their disagreement comes out high.
 _TIME_BIAS = 0.6
+# Shifts between the halves of the run, in standard deviations: the least that matters, and one beyond doubt.
 _LEAST_DRIFT = 0.1
+_PLAIN_DRIFT = 1.3
 
 
 def judge_elements(draws: Draws, elements: Sequence[Element], columns: Columns, limits: Limits) -> Verdict:
@@ -39,7 +41,22 @@ def judge_elements(draws: Draws, elements: Sequence[Element], columns: Columns, 
         return verdict
     _judge_constants(verdict, draws, elements, columns["constant"] == 1)
     _judge_mixing(verdict, draws, elements, columns, limits)
+    if pair := _identical_chains(draws, elements, columns):
+        message = f"Chains {pair[0]} and {pair[1]} are identical, so their agreement means nothing. Seed them apart."
+        verdict.problems.append(Finding("identical_chains", None, message))
     return verdict
+
+
+def _identical_chains(draws: Draws, elements: Sequence[Element], columns: Columns) -> tuple[int, int] | None:
+    """Two chains that end alike in the best-mixing elements, with too many distinct values for coincidence."""
+    best = sorted(np.argsort(-np.nan_to_num(columns["ess_tail"]))[:3].tolist())
+    endings = load_elements(draws.sliced(slice(-100, None), slice(10_000)), [elements[row] for row in best])
+    seen: dict[bytes, int] = {}
+    for chain, ending in enumerate(endings.swapaxes(0, 1)):
+        first = seen.setdefault(ending.tobytes(), chain)
+        if first != chain and max(len(set(row[np.isfinite(row)].tolist())) for row in ending) >= FEWEST_DRAWS:
+            return first, chain
+    return None
 
 
 def _judge_constants(verdict: Verdict, draws: Draws, elements: Sequence[Element], constant: Array) -> None:
@@ -85,13 +102,19 @@ def _judge_mixing(
     # Many chains that drift alike agree with each other, yet their bias dwarfs the Monte Carlo error.
     shifted = np.abs(columns["shift_z"]) > (1 + _TIME_BIAS / 2) * upper_normal_quantile(_FALSE_ALARM / count / 2)
     drifts = shifted & (np.abs(columns["shift"]) > _LEAST_DRIFT * np.sqrt((limits.max_rhat - 1) / 0.01)) & ~rare
+    # A steep trend passes for autocorrelation, and so hides from that test.
+    drifts |= bad_rhat & (np.abs(columns["shift"]) > _PLAIN_DRIFT)
+    # Among thousands of chains, a few that sit in another mode hardly move R-hat.
+    isolated = (columns["isolated_chains"] > 0) & (draws.chains > FEW_CHAINS) & ~bad_rhat & ~stuck
 
-    failing = np.flatnonzero(stuck | bad_rhat | bad_ess | drifts).tolist()
+    failing = np.flatnonzero(stuck | isolated | bad_rhat | bad_ess | drifts).tolist()
     adviser = Adviser(draws, elements, columns, limits, agree)
     for row in sorted(failing, key=lambda row: (not stuck[row], np.nan_to_num(ess[row]))):
         name = elements[row].name
         if stuck[row]:
             verdict.problems.append(Finding("stuck", name, adviser.on_stuck(row)))
+        if isolated[row]:
+            verdict.problems.append(Finding("isolated", name, adviser.on_isolated(row)))
         if drifts[row] or (bad_rhat[row] and adviser.wanders(row)):
             verdict.problems.append(Finding("drift", name, adviser.on_drift(row, steady=drifts[row])))
         if bad_rhat[row]:

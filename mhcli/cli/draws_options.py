@@ -1,6 +1,7 @@
 """The arguments of the commands that read draws."""
 
 import os
+import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated
 
@@ -44,6 +45,18 @@ def load_draws(files: Sequence[str], burn_in: int = 0) -> "Draws":
 def refuse_overwriting(output: str, files: Sequence[str]) -> None:
     if os.path.isfile(output) and any(os.path.exists(file) and os.path.samefile(output, file) for file in files):
         raise InputError("this is one of the files being read; write to another", Place(output))
+
+
+def write_output(output: str, content: bytes) -> None:
+    """To a file, atomically, or to standard output for "-"."""
+    from mhcli.draws import atomic_write
+
+    if output == "-":
+        sys.stdout.buffer.write(content)
+        return
+    with atomic_write(output) as file:
+        file.write(content)
+    note(f"wrote {output}")
 
 
 def run_title(files: Sequence[str]) -> str:

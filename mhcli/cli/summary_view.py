@@ -11,7 +11,7 @@ from mhcli.analysis.findings import Finding
 from mhcli.analysis.summary import Summary
 from mhcli.cli.output import Format, emit, note, print_json, styled, wants_colour
 from mhcli.cli.table import GAP, Cell, table_text, width_of
-from mhcli.text import printable
+from mhcli.text import printable, shortened
 
 MOST_ROWS = 40
 _WORST_ROWS = 20
@@ -55,14 +55,7 @@ def verdict_text(summary: Summary, width: int = 80, colour: bool = False) -> str
 
 def _findings_lines(findings: Sequence[Finding], mark: str, style: str, width: int, colour: bool) -> list[str]:
     shown, left = display.leading(findings, _EXPLAINED_ELEMENTS)
-    paragraphs: dict[object, list[str]] = {}
-    for finding in shown:
-        key = finding if finding.variable is None else finding.variable
-        sentences = paragraphs.setdefault(key, [] if finding.variable is None else [f"{finding.variable}:"])
-        # An element's problems often share their remedy, which is then said once, at the end.
-        fresh = finding.message.replace(". ", ".\0").split("\0")
-        sentences[:] = [sentence for sentence in sentences if sentence not in fresh] + fresh
-    texts = [" ".join(sentences) for sentences in paragraphs.values()]
+    texts = [message if name is None else f"{name}: {message}" for name, message in display.paragraphs(shown)]
     if left:
         texts.append(f"... {left}; --format json lists all.")
     lines = []
@@ -91,7 +84,7 @@ def _variables_text(summary: Summary, width: int, colour: bool, histograms: bool
     room = max(width - mark_width - sum(widths.values()), 12)
     body = []
     for name, row in zip(names, rows, strict=True):
-        label = ("! " if name in faults else " " * mark_width) + _shortened(printable(name), room)
+        label = ("! " if name in faults else " " * mark_width) + _fitted(name, room)
         styles = {"histogram": "cyan"} | dict.fromkeys(faults.get(name, ()), "bold red")
         body.append([Cell(label, "red" * (name in faults)), *(Cell(row[f], styles.get(f, "")) for f in widths)])
     header = [" " * mark_width + "variable", *(headings[field] for field in widths)]
@@ -110,21 +103,16 @@ def _blocks_text(summary: Summary, width: int, colour: bool, all_rows: bool) -> 
         header, rows = display.block_table(summary.blocks if all_rows else summary.blocks[:_MOST_BLOCKS])
         others = sum(GAP + max(len(row[k]) for row in [header, *rows]) for k in range(1, len(header)))
         for row in rows:
-            row[0] = _shortened(printable(row[0]), max(width - others, 12))
+            row[0] = _fitted(row[0], max(width - others, 12))
         text = table_text(header, rows, align="<<" + ">" * (len(header) - 2), colour=colour)
         if left := len(summary.blocks) - len(rows):
             text += styled(f"... and {left:,} more blocks", "dim", colour) + "\n"
     return text + "".join(textwrap.fill(fact, width) + "\n" for fact in display.run_facts(summary))
 
 
-def _shortened(text: str, room: int) -> str:
-    """Cut from the middle: an element's index is at the end."""
-    kept = room - 2
-    short = text
-    while width_of(short) > room:
-        short = text[: kept - kept // 2] + ".." + text[len(text) - kept // 2 :]
-        kept -= 1
-    return short
+def _fitted(text: str, room: int) -> str:
+    candidates = (shortened(printable(text), length) for length in range(room, 0, -1))
+    return next(short for short in candidates if width_of(short) <= room)
 
 
 def _has_block_characters(stream: TextIO) -> bool:
