@@ -118,7 +118,8 @@ def _split_labels(rows: list[Row]) -> tuple[list[str], list[str], list[Row]]:
     named_rows = bool(below) and all(row.cells[0] and not is_quantity(row.cells[0]) for row in below[:-1] or below)
     named_columns = all(cell and not is_quantity(cell) for cell in top[1:]) and len(top) > 1
     # Labels that are numbers show by the corner above them, or by the shape.
-    corner = not is_quantity(top[0]) and not named_rows and (bool(top[0]) or top[1:] == [r.cells[0] for r in below])
+    across, down = ({*filter(is_quantity, labels)} for labels in (top[1:], [row.cells[0] for row in below]))
+    corner = not is_quantity(top[0]) and across == down and len(across) > 1
     short = len(top) == width - 1 and len(below) == len(top) and all(len(row.cells) == width for row in below)
     counting = top in ([str(k) for k in range(width)], [str(k + 1) for k in range(width)]) and len(below) == width
     has_header = bool(below) and (named_columns or corner or short or counting or (named_rows and not top[0]))
@@ -165,7 +166,7 @@ def _match_labels(rows: list[str], columns: list[str], place: Place, notes: list
             return rows, [positions[spell(label)] for label in rows]
     strays = [label for label in rows if label.casefold() not in positions]
     if 0 < len(strays) < len(rows):
-        raise InputError(f"the row '{strays[0]}' has no column of that name", place)
+        raise InputError(f"the row {strays[0]!r} has no column of that name", place)
     notes.append(f"{place}: the rows and columns have different labels, so they are matched by position")
     return columns if all(map(is_quantity, rows)) else rows, []
 

@@ -175,7 +175,8 @@ def _observations(rows: list[Row], header: bool | None, origin: str, notes: list
 
 
 def _is_heading(word: str, rest: list[str]) -> bool:
-    return not word or (not is_quantity(word) and word not in rest and len(set(rest)) < len(rest))
+    later = {state.casefold() for state in set(rest)}
+    return not word or (not is_quantity(word) and word.casefold() not in later and len(later) < len(rest))
 
 
 def _from_sequence(words: list[str], origin: str, notes: list[str]) -> Chain:

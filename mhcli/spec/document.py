@@ -39,6 +39,8 @@ class Marks:
     parts: "dict[str | int, Marks] | None" = None
     # For text written after `|`, the line of the file that holds its first line.
     text_line: int | None = None
+    # For a top-level value whose line breaks YAML has folded into spaces, the lines as they were written.
+    unfolded: str | None = None
 
     def find(self, *path: str | int) -> "Marks":
         """The marks at a path, or those of its nearest ancestor."""
@@ -107,6 +109,7 @@ def parse_yaml(text: str, origin: str, numbered: bool = True) -> tuple[Any, Mark
 class _Builder:
     def __init__(self, source: str, origin: str, numbered: bool) -> None:
         self.source = source
+        self.lines = source.split("\n")
         self.origin = origin
         self.numbered = numbered
         self.stack: list[_Open] = []
@@ -152,15 +155,24 @@ class _Builder:
         parent = self.stack[-1] if self.stack else None
         if parent and parent.flow and not event.style and text.count("(") > text.count(")"):
             end = event.end_mark
-            if self.source.split("\n")[end.line][end.column :].lstrip().startswith(","):
+            if self.lines[end.line][end.column :].lstrip().startswith(","):
                 raise self._error(f"a comma splits the unquoted expression '{text[:60]}, ...'", QUOTE_HINT)
         is_key = parent is not None and isinstance(parent.node.value, dict) and parent.key is None
         is_text = is_key or (event.tag.endswith(":str") if event.tag else bool(event.style))
         node = _Node(text if is_text else read_scalar(text), self._marks(), 1 + len(text) // _CHARACTERS_PER_VALUE)
         if event.style == "|" and self.numbered:
             node.marks.text_line = self.line + 1
+        elif len(self.stack) == 1 and event.style in (None, "", ">") and event.end_mark.line >= self.line:
+            self._unfold(event, node.marks)
         self._count(node.size)
         self._add(node, event.anchor)
+
+    def _unfold(self, event: Any, marks: Marks) -> None:
+        start, end = event.start_mark, event.end_mark
+        lines = self.lines[start.line : end.line + 1]
+        lines[-1] = lines[-1][: end.column]
+        lines[0] = "" if event.style else lines[0][start.column :]
+        marks.unfolded, marks.text_line = unshield("\n".join(lines)), marks.line
 
     def _alias(self, event: Any) -> None:
         if event.anchor not in self.anchors:
@@ -247,7 +259,7 @@ def _syntax_error(error: yaml.YAMLError, source: str, origin: str, numbered: boo
         hint = QUOTE_HINT if "flow" in context and "(" in lines[min(mark.line, len(lines) - 1)] else None
         if "flow" in context:
             problem = f"a bracket opened here is not closed properly ({problem})"
-        elif "escape" in problem:
+        elif "escape" in problem or "hex" in problem:
             hint = "Use single quotes around text that has backslashes."
         elif "simple key" in context:
             hint = "Write 'key: value' with a space after the colon, and start each item of a list with '- '."

@@ -133,7 +133,7 @@ class _Reader:
         token = self.tokens[self.position]
         if token.kind == "numbers":
             self.position += 1
-            return np.array([float(number) for number in token.text[2:-1].replace("L", "").split(",")])
+            return np.array([float(number.strip()) for number in token.text[2:-1].replace("L", "").split(",")])
         if token.kind == "text":
             self.position += 1
             return np.array(_unquote(token.text), dtype=object)

@@ -7,6 +7,7 @@ from typing import Any
 
 from mhcli.errors import InputError, Place
 from mhcli.spec.document import Marks
+from mhcli.spec.typography import plain_expression
 from mhcli.spec.validation import show_value
 
 _QUOTED_OR_COMMENT = re.compile(r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|#.*""")
@@ -23,7 +24,7 @@ class Statement:
 def read_statements(target: Any, marks: Marks) -> list[Statement]:
     """The statements of a target that is a list or a block of text."""
     if isinstance(target, str):
-        statements = list(_split(target, marks))
+        statements = list(_split(plain_expression(marks.unfolded or target), marks))
     elif isinstance(target, list):
         statements = []
         for index, item in enumerate(target):
@@ -63,7 +64,7 @@ def _split(text: str, marks: Marks) -> Iterator[Statement]:
 
 def _checked(text: str, place: Place) -> Statement:
     if _QUOTED_OR_COMMENT.sub("", text).count("~") > 1:
-        hint = "Give each its own line, starting with '- ' and indented like the others, or write 'target: |'."
+        hint = "Give each its own line, starting with '- ' and indented like the others."
         raise InputError(f"several statements run together in {show_value(text)}", place, hint)
     return Statement(text, place)
 

@@ -30,18 +30,25 @@ class Row(NamedTuple):
         return Place(origin, self.line or None)
 
 
-def split_rows(text: str, delimiter: str, origin: str) -> Iterator[Row]:
-    """Every row of the text, blank ones too."""
-    lines = ("\n" if line.lstrip(" ") in ("\n", "") else line for line in io.StringIO(text))
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+def split_rows(text: str, delimiter: str, origin: str, whole: bool = True) -> Iterator[Row]:
+    """Every row of the text, blank ones too. Only the `whole` of a file must close its last quotation."""
+    ended = False
+
+    def lines() -> Iterator[str]:
+        nonlocal ended
+        for line in io.StringIO(text):
+            if delimiter == " ":
+                line = line.replace("\t", " ").strip() + "\n"
+            yield "\n" if line.lstrip(" ") in ("\n", "") else line
+        ended = True
+
+    reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
         for cells in reader:
             if len(cells) > limits.TABLE_COLUMNS:
                 raise InputError(f"more than the limit of {limits.TABLE_COLUMNS:,} columns", Place(origin, line))
-            if cells and cells[-1].endswith("\n") and text.count('"') % 2 and next(lines, None) is None:
+            if ended and whole:  # the reader asked for another line to finish this row
                 raise InputError("a quotation mark is never closed", Place(origin, line))
             yield Row(line, list(map(str.strip, cells)))
             line = reader.line_num + 1
@@ -49,17 +56,14 @@ def split_rows(text: str, delimiter: str, origin: str) -> Iterator[Row]:
         raise InputError("a cell is too long, or a quotation mark is never closed", Place(origin, line)) from None
 
 
-def head_of(text: str, lines: int = SAMPLE_ROWS) -> str:
-    """The first lines of a text, fewer if they are very long, and never ending inside quotes."""
-    end = 0
-    for count in range(lines):
+def head_of(text: str) -> str:
+    """Enough of a text to judge its layout by: a sample of rows, fewer if they are very long."""
+    end = rows = 0
+    while rows < SAMPLE_ROWS and (rows < 10 or end < 100_000):
+        rows += text[end : end + 1] not in ("#", "\n")
         end = text.find("\n", end) + 1
         if end == 0:
             return text
-        if end > 100_000 and count >= 10 and text[end : end + 1] != "#":
-            break
-    if text.count('"', 0, end) % 2:
-        end = text.find("\n", max(text.find('"', end), end)) + 1 or len(text)
     return text[:end]
 
 

@@ -61,7 +61,8 @@ def read_rows(raw: bytes, origin: str, notes: list[str]) -> list[Row]:
 def parse_table(text: str, origin: str, notes: list[str]) -> Table:
     """Read delimited text that is already decoded."""
     delimiter, text = find_delimiter(text)
-    sample = list(split_rows(head_of(text), delimiter, origin))
+    head = head_of(text)
+    sample = list(split_rows(head, delimiter, origin, whole=len(head) == len(text)))
     if not any(any(row.cells) and not is_comment(row) for row in sample):
         sample = list(split_rows(text, delimiter, origin))
     header = find_header(sample, origin, notes)
@@ -128,11 +129,11 @@ def _load_columns(body: str, delimiter: str, numeric: list[bool], count: int) ->
 
 
 def _has_row_to_skip(columns: list[list[str] | Array], header: Header) -> bool:
-    """Whether there may be a row of empty cells or a second header. A numeric column rules out both."""
-    texts = [column for column in columns if isinstance(column, list)]
-    if len(texts) < len(columns):
-        return False
-    return all("" in column for column in texts) or header.names[-1] in texts[-1]
+    """Whether there may be a row of empty cells or a second header."""
+    texts = [(name, column) for name, column in zip(header.names, columns, strict=True) if isinstance(column, list)]
+    if len(texts) == len(columns) and all("" in column for _, column in texts):
+        return True
+    return bool(texts) and all(name in column for name, column in texts)
 
 
 def _file_mark(sample: list[Row], delimiter: str) -> Mark:

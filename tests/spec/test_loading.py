@@ -139,6 +139,12 @@ def test_statements_that_yaml_would_mangle(load, statement):
     assert statements(load(f"target:\n  - {statement}  # why: this\n")) == [(2, statement)]
 
 
+@pytest.mark.parametrize("style", ["", ">"])
+def test_lines_that_yaml_would_fold_together(load, style):
+    loaded = load(f"target: {style}\n  x ~ normal(0,\n    1)\n  y = −x\nseed: 1")
+    assert statements(loaded) == statements(loaded.replace(seed=2)) == [(2, "x ~ normal(0, 1)"), (4, "y = -x")]
+
+
 def test_a_block_of_text(load):
     text = 'target: |\n\n  # priors\n  a ~ normal(0,  # wide\n    1)\n\n  b = data["#("] \\\n   + 1 # it\'s\n  c = 2\n'
     assert statements(load(text)) == [(4, "a ~ normal(0, 1)"), (7, 'b = data["#("] + 1'), (9, "c = 2")]

@@ -29,6 +29,7 @@ FORMS = {
     "padded title": "Survey,,\n,,\n" + HEADER + ROWS,
     "title with a comma": "Survey, 2024\n" + HEADER + ROWS,
     "comments": "# made by x, y\n" + HEADER + "# a, 1, 2\n" + ROWS + "# done\n",
+    "many comments": "# remark\n" * 300 + HEADER + ROWS,
     "blank rows": "\n" + HEADER + "\n" + ROWS.replace("0\n", "0\n,,\n  \n") + "\n\n",
     "padded cells": " site , mass , alive \n" + ROWS.replace(",", " ,  "),
     "padded quotes": HEADER + ROWS.replace("b c,", ' "b c", '),
@@ -111,6 +112,7 @@ def test_tables_that_are_easily_misread(text, expected):
         ("y\n1\n  \n2\n", 3, "may be a missing value"),
         ("y\n\n1\n2\n", 2, "may be a missing value"),
         ('x,y\n1,2\n3,"a\n4,b\n', 3, "never closed"),
+        ('x,y\n1,5" pipe\n3,"a\n4,b\n', 3, "never closed"),
     ],
 )
 def test_errors_name_the_line_and_the_cause(text, line, cause):
