@@ -4,10 +4,12 @@ import sys
 from dataclasses import dataclass, field
 from pathlib import Path
 
+INSTALLED_MHCLI = Path(sys.executable).with_name("mhcli")
+
 
 @dataclass(frozen=True)
 class Options:
-    mhcli: Path = Path(sys.executable).with_name("mhcli")
+    mhcli: Path = INSTALLED_MHCLI
     peers: tuple[str, ...] | None = None
     models: tuple[str, ...] | None = None
     data_files: dict[str, Path] = field(default_factory=dict)

@@ -58,9 +58,9 @@ def starting_points(job: Job, posterior: Posterior) -> np.ndarray:
     return np.random.default_rng(job.seed).normal(posterior.start, 0.1, (job.settings.chains, posterior.start.size))
 
 
-def walk_scale(job: Job, posterior: Posterior) -> float:
-    """The given step size, or else the best one for a whitened posterior."""
-    return job.settings.scale or 2.38 / posterior.start.size**0.5
+def walk_scale(dimensions: int) -> float:
+    """The best step size for moving this many whitened coordinates at once."""
+    return 2.38 / dimensions**0.5
 
 
 def serve(prepare: Callable[[Job, Posterior], Sampler]) -> None:

@@ -18,7 +18,7 @@ T_DEGREES = 6
 
 
 def random_walk(job: Job, posterior: Posterior, key: jax.Array, start: jax.Array) -> Kernel:
-    noise = blackjax.mcmc.random_walk.normal(jnp.full(start.size, walk_scale(job, posterior)))
+    noise = blackjax.mcmc.random_walk.normal(jnp.full(start.size, job.settings.scale or walk_scale(start.size)))
     algorithm = blackjax.additive_step_random_walk(partial(posterior.log_density, jnp), noise)
     return algorithm.init(start), algorithm.step
 

@@ -1,4 +1,4 @@
-"""PyMC's Metropolis: one chain on whitened coordinates, with the ideal joint proposal."""
+"""PyMC's Metropolis: one chain that moves one whitened coordinate at a time, with the ideal step."""
 
 import numpy as np
 import pymc as pm
@@ -9,10 +9,7 @@ from benchmarks.peers.pymc_model import pymc_model
 
 
 def prepare(job: Job, posterior: Posterior) -> Sampler:
-    model = pymc_model(posterior)
-    step = pm.Metropolis(
-        S=np.eye(posterior.start.size), scaling=walk_scale(job, posterior), tune=False, model=model, rng=job.seed
-    )
+    step = pm.Metropolis(scaling=walk_scale(1), tune=False, model=pymc_model(posterior), rng=job.seed)
 
     def sample() -> np.ndarray:
         # Stepping by hand saves the cost of `pm.sample`'s trace and statistics.
