@@ -31,6 +31,7 @@ def measure_elements(draws: Draws, elements: Sequence[Element], prob: float) -> 
     per_batch, per_load = max(BATCH_VALUES // size, 1), max(_LOADED_VALUES // size, 1)
     threads = min(_cores(), _WORKING_VALUES // (per_batch * size))
     results: list[Columns] = []
+    _keep_freed_memory()
     for start in range(0, len(elements), per_load):
         series = load_elements(sample, elements[start : start + per_load])
         batches = [series[first : first + per_batch] for first in range(0, len(series), per_batch)]
@@ -85,6 +86,11 @@ def _use_all_draws(columns: Columns, draws: Draws, elements: Sequence[Element]) 
         columns["mean"] = centre.ravel() + unit.ravel() * mean
         columns["sd"] = unit.ravel() * np.sqrt((square - mean**2) * size / (size - 1))
         columns["lag1"] = (sums[5] / pairs - chain_mean**2) / (chain_square - chain_mean**2)
+
+
+def _keep_freed_memory() -> None:
+    """Once glibc has seen a large block freed, it keeps freed memory, and each batch need not fault it in again."""
+    np.empty(31 * 2**20, np.uint8)
 
 
 def _cores() -> int:

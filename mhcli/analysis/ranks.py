@@ -11,9 +11,26 @@ _CACHED_BLOCK = 2**15
 
 
 def sort_rows(rows: Array) -> tuple[Array, Array]:
-    """Each row sorted, and where in the flattened rows each sorted value came from."""
-    origins = _flattened(np.argsort(rows, axis=1))
-    return rows.take(origins), origins
+    """Each row of finite floats sorted, and where in the flattened rows each sorted value came from."""
+    # Two plain sorts are several times faster than one argsort. The second carries each value's place in its low bits.
+    low_bits = (1 << rows.size.bit_length()) - 1
+    ordered = np.sort(rows)
+    origins = rows.view(np.int64) & ~low_bits
+    origins |= np.arange(rows.size).reshape(rows.shape)
+    origins.view(np.float64).sort()
+    origins &= low_bits
+    coarse = (ordered.view(np.int64) & ~low_bits).view(np.float64)
+    clashes = (coarse[:, 1:] == coarse[:, :-1]) & (ordered[:, 1:] != ordered[:, :-1])
+    # Values that differ only in those bits may be out of order, and are sorted again.
+    for row in np.flatnonzero(clashes.any(axis=1)):
+        shared = coarse[row, 1:][clashes[row]]
+        shared = shared[np.diff(shared, prepend=-np.inf) > 0]
+        starts, ends = np.searchsorted(coarse[row], shared), np.searchsorted(coarse[row], shared, side="right")
+        lengths = ends - starts
+        doubtful = np.repeat(ends - lengths.cumsum(), lengths) + np.arange(lengths.sum())
+        places = origins[row, doubtful]
+        origins[row, doubtful] = places[np.argsort(rows.take(places))]
+    return ordered, origins
 
 
 def normal_scores(ordered: Array, origins: Array) -> Array:
@@ -23,11 +40,14 @@ def normal_scores(ordered: Array, origins: Array) -> Array:
     scores = np.empty(ordered.size)
     for values, places in zip(ordered, origins, strict=True):
         changes = values[1:] != values[:-1]
-        if changes.all():
-            scores[places] = table[::2]
-        else:
+        if size - np.count_nonzero(changes) > size // 16:
             edges = np.concatenate(([0], np.flatnonzero(changes) + 1, [size]))
             scores[places] = np.repeat(table[edges[:-1] + edges[1:] - 1], np.diff(edges))
+        else:
+            scores[places] = table[::2]
+            tied = np.flatnonzero(~changes)
+            ranks = np.searchsorted(values, values[tied]) + np.searchsorted(values, values[tied], side="right") - 1
+            scores[places[tied]] = scores[places[tied + 1]] = table[ranks]
     return scores.reshape(ordered.shape)
 
 
@@ -42,7 +62,8 @@ def folded_scores(ordered: Array, origins: Array, centres: Array) -> Array:
     distances = outward(ordered)
     distances -= centres[:, None]
     np.abs(distances, out=distances)
-    order = _flattened(np.argsort(distances, axis=1, kind="stable"))
+    order = np.argsort(distances, axis=1, kind="stable")
+    order += np.arange(len(order))[:, None] * order.shape[1]
     distances, places = distances.take(order), outward(origins).take(order)
     del order
     return normal_scores(distances, places)
@@ -73,11 +94,6 @@ def shortest_interval(ordered: Array, probability: float, cumulative: Array | No
         start = np.argmin(values[ends] - values[: len(ends)])
         bounds[:, row] = values[start], values[ends[start]]
     return bounds[0], bounds[1]
-
-
-def _flattened(order: Array) -> Array:
-    order += np.arange(len(order))[:, None] * order.shape[1]
-    return order
 
 
 @lru_cache(maxsize=1)

@@ -34,10 +34,8 @@ def judge_sampler(draws: Draws, verdict: Verdict) -> None:
         )
         serious = divergences > _DIVERGENT_SHARE * draws.chains * draws.draws
         (verdict.problems if serious else verdict.warnings).append(Finding("divergences", None, message))
-    for stat, cause in _WEIGHT_TAILS.items():
-        if stat in sample.stats and (shape := _tail_shape(load(sample.stats[stat]))) > _DOUBTFUL_K:
-            finding = Finding("pareto_k", None, cause.format(f"Pareto k is {shape:.2f}"))
-            (verdict.problems if shape > _UNRELIABLE_K else tuning).append(finding)
+    for finding, is_serious in _on_weights(sample):
+        (verdict.problems if is_serious else tuning).append(finding)
     tuning.extend(_on_acceptance(draws))
     tuning.extend(_on_swaps(draws))
     if "logp" in draws.stats:
@@ -45,20 +43,35 @@ def judge_sampler(draws: Draws, verdict: Verdict) -> None:
     verdict.warnings.extend(_on_the_run(draws))
 
 
-_WEIGHT_TAILS = {
-    "proposal_log_weight": (
-        "The independence proposal's tails are too light ({}), so the target's tails are visited too seldom. "
-        "Widen the proposal, or use a Student t."
-    ),
-    "log_weight": "A few draws carry most of the weight ({}), so the errors are too small. Use a gentler tilt.",
-}
-
-
 def _count_divergences(draws: Draws) -> int:
     if "divergent" in draws.stats:
         counts = (np.nan_to_num(piece.astype(float)).clip(0, 2**32) for _, _, piece in pieces(draws.stats["divergent"]))
         return int(sum(piece.sum() for piece in counts))
     return int(sum(block.get("divergences") or 0 for block in draws.blocks))
+
+
+def _on_weights(draws: Draws) -> Iterator[tuple[Finding, bool]]:
+    """Findings on heavy-tailed weights, each with whether it is beyond doubt."""
+    if "log_weight" in draws.stats and (k := _tail_shape(load(draws.stats["log_weight"]))) > _DOUBTFUL_K:
+        message = (
+            f"A few draws carry most of the weight (Pareto k is {k:.2f}), so the errors shown are too small. "
+            "Use a gentler tilt."
+        )
+        yield Finding("pareto_k", None, message), k > _UNRELIABLE_K
+    if "proposal_log_weight" not in draws.stats:
+        return
+    logs = load(draws.stats["proposal_log_weight"])
+    if (k := _tail_shape(logs)) > _DOUBTFUL_K:
+        logs = logs[np.isfinite(logs)].astype(np.float64)
+        # A proposal that is far too wide gives a high k too. It is slow but safe, and most of its weights vanish.
+        is_wide = np.median(logs) < logs.max() + math.log(1e-3 * np.exp(logs - logs.max()).mean())
+        cause = (
+            "Few of the independence proposal's candidates come near the target ({}). Move or narrow the proposal."
+            if is_wide
+            else "The independence proposal's tails are too light ({}), so the target's tails are visited too seldom. "
+            "Widen the proposal, or use a Student t."
+        )
+        yield Finding("pareto_k", None, cause.format(f"Pareto k is {k:.2f}")), k > _UNRELIABLE_K and not is_wide
 
 
 def _tail_shape(log_weights: Array) -> float:

@@ -135,6 +135,8 @@ def main() -> NoReturn:
     # mhcli runs its own threads, and starting a BLAS pool costs more than its small matrices gain.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # Looking for pydantic's plugins reads the metadata of every installed package.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     # Imports make many lasting objects, which the collector would scan again and again.
     gc.set_threshold(200_000)
     signal.signal(signal.SIGTERM, _terminate)

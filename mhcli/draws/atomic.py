@@ -16,9 +16,14 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     if os.path.isdir(path):
         raise InputError("this is a folder; name a file to write", place)
     if os.path.exists(path) and not os.path.isfile(path):
-        # A device or a pipe must be written to, never replaced.
-        with open(path, "wb") as stream:
-            yield stream
+        import shutil
+        import tempfile
+
+        # A device or a pipe must be written to, never replaced, and writers expect a file in which they can seek.
+        with tempfile.TemporaryFile() as spool, open(path, "wb") as stream:
+            yield spool
+            spool.seek(0)
+            shutil.copyfileobj(spool, stream)
         return
     target = os.path.realpath(path)
     folder, name = os.path.split(target)

@@ -19,8 +19,8 @@ from mhcli.version import VERSION
 
 _STAT_NAMES = {
     "logp": "lp",
-    "divergent": "diverging",
     "log_weight": "log_weight",
+    "divergent": "diverging",
     "proposal_log_weight": "proposal_log_weight",
 }
 _METADATA = "mhcli_meta"
