@@ -22,11 +22,11 @@ def to_error(value: float, error: float) -> str:
         return f"{value:.6g}"
     place = math.floor(math.log10(error))
     size = math.floor(math.log10(max(abs(value), error)))
-    if place >= -7 and size < 7:
+    if place >= -5 and size < 7:
         return f"{value:z.{max(-place, 0)}f}"
     if abs(value) < 10.0**place / 2:
         return "0"
-    return f"{value:.{min(max(size - place, 1), 16)}e}"
+    return f"{value:.{min(size - place, 16)}e}"
 
 
 def headings(summary: Summary) -> dict[str, str]:
@@ -49,16 +49,25 @@ def cells(row: Mapping[str, float]) -> dict[str, str]:
     """An element's fields as text."""
     # However poor the run, two digits of the sd are shown.
     error = min(row["mcse_mean"], row["sd"] / 10) if row["mcse_mean"] > 0 else row["sd"] / 100
-    text = {name: to_error(row[name], error) for name in ("mean", "sd")}
+    sd_error = min(row["mcse_sd"], row["sd"] / 10) if row["mcse_sd"] > 0 else error
+    text = {"mean": to_error(row["mean"], error), "sd": to_error(row["sd"], max(sd_error, error / 10))}
     # A quantile is less certain than the mean, and that of a discrete variable is often exact.
     for name in ("lower", "median", "upper", "hpd_lower", "hpd_upper"):
         is_whole = row[name].is_integer() and abs(row[name]) < 1e7
         text[name] = f"{row[name]:z.0f}" if is_whole else to_error(row[name], min(2 * error, row["sd"] / 10))
     text["mcse_mean"] = to_error(row["mcse_mean"], row["mcse_mean"])
-    text |= {name: f"{int(row[name])}" if math.isfinite(row[name]) else UNDEFINED for name in ("ess_bulk", "ess_tail")}
+    text |= {name: _size(row[name]) for name in ("ess_bulk", "ess_tail")}
     rhat = row["rhat"]
     text["rhat"] = UNDEFINED if math.isnan(rhat) else f"{rhat:.3f}" if rhat < 10 else f"{rhat:.3g}"
     return text
+
+
+def _size(ess: float) -> str:
+    if not math.isfinite(ess):
+        return UNDEFINED
+    if ess < 1e5:
+        return str(int(ess))
+    return f"{int(ess / 1e3)}k" if ess < 1e6 else f"{ess / 1e6:.3g}M" if ess < 1e9 else f"{ess:.1e}"
 
 
 def faulty_fields(summary: Summary) -> dict[str, set[str]]:

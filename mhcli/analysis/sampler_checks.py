@@ -34,8 +34,9 @@ def judge_sampler(draws: Draws, verdict: Verdict) -> None:
         )
         serious = divergences > _DIVERGENT_SHARE * draws.chains * draws.draws
         (verdict.problems if serious else verdict.warnings).append(Finding("divergences", None, message))
-    for finding, is_serious in _on_weights(sample):
-        (verdict.problems if is_serious else tuning).append(finding)
+    with np.errstate(over="ignore"):
+        for finding, is_serious in _on_weights(sample):
+            (verdict.problems if is_serious else tuning).append(finding)
     tuning.extend(_on_acceptance(draws))
     tuning.extend(_on_swaps(draws))
     if "logp" in draws.stats:
@@ -78,12 +79,11 @@ def _tail_shape(log_weights: Array) -> float:
     logs = log_weights[log_weights < np.inf].astype(np.float64)
     if len(logs) < 100 or logs.max() == -np.inf:
         return math.nan
-    with np.errstate(over="ignore"):
-        weights = np.exp(logs - logs.max())
-        # Weights that never reach ten times their mean, or that pile up at a bound, do no harm whatever their shape.
-        if weights.mean() > 0.1 or np.count_nonzero(weights > 0.5) >= 20:
-            return math.nan
-        return pareto_k(logs)
+    weights = np.exp(logs - logs.max())
+    # Weights that never reach ten times their mean, or that pile up at a bound, do no harm whatever their shape.
+    if weights.mean() > 0.1 or np.count_nonzero(weights > 0.5) >= 20:
+        return math.nan
+    return pareto_k(logs)
 
 
 def _on_acceptance(draws: Draws) -> Iterator[Finding]:

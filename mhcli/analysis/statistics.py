@@ -40,6 +40,7 @@ EVIDENCE = (
 """What only the verdict looks at."""
 HISTOGRAM_BINS = 8
 SHORTEST_CHAIN = 4
+_MANY_MOVES = 30
 
 
 def measure(series: Array, weights: Array | None, prob: float) -> Columns:
@@ -142,10 +143,10 @@ def _stillness(halves: Array, ordered: Array, medians: Array) -> Columns:
     for row in np.flatnonzero(still.any(axis=1) | mostly_one_value):
         values, stuck = halves[row], still[row]
         at_rest = (values == medians[row]).mean(axis=1)
-        if not stuck.all():
-            fewest_moves = np.count_nonzero(values[:, 1:] != values[:, :-1], axis=1)[~stuck].min()
-            if at_rest[~stuck].mean() > 0.5 and fewest_moves < 30:
-                stuck = stuck & (values[:, 0] != medians[row])
+        moves = np.count_nonzero(values[:, 1:] != values[:, :-1], axis=1)
+        others_are_busy = stuck.mean() <= 0.5 and (at_rest[~stuck].mean() <= 0.5 or moves[~stuck].min() >= _MANY_MOVES)
+        if not others_are_busy:
+            stuck = stuck & (values[:, 0] != medians[row])
         chains = np.flatnonzero(stuck.reshape(-1, 2).any(axis=1))
         stuck_chains[row], first_stuck[row] = len(chains), chains[0] if len(chains) else 0
         rare[row] = at_rest.mean() > 0.99 and at_rest.min() > 0.75 and np.array_equal(values, np.rint(values))

@@ -94,7 +94,7 @@ def _judge_mixing(
     agree = columns["disagreement"] <= most
     is_large = count > FEW_ELEMENTS or draws.chains > FEW_CHAINS
     chance = is_large & agree & (columns["ess_within"] >= limits.min_ess) & (rhat <= _NEVER_CHANCE_RHAT)
-    rare = columns["rare"] == 1
+    rare = (columns["rare"] == 1) & (draws.chains * draws.draws >= limits.min_ess)
     # A limit stricter than the default was asked for on purpose, and gets no allowance.
     bad_rhat = high_rhat & ~((chance | rare) & (limits.max_rhat >= DEFAULT_MAX_RHAT))
     bad_ess = low_ess & ~((chance | rare) & (limits.min_ess <= DEFAULT_MIN_ESS))

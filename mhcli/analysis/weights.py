@@ -25,7 +25,8 @@ def weight_scale(log_weights: Array) -> WeightScale:
         raise InputError(f"the draws' weights cannot be used: {cause}")
     total = squares = 0.0
     for _, _, piece in pieces(log_weights):
-        weights = np.exp(piece.astype(np.float64) - largest)
+        with np.errstate(over="ignore"):
+            weights = np.exp(piece.astype(np.float64) - largest)
         total, squares = total + weights.sum(), squares + np.square(weights).sum()
     return WeightScale(largest + math.log(total / math.prod(log_weights.shape)), float(total**2 / squares))
 
@@ -35,7 +36,8 @@ def load_weights(draws: Draws) -> Array | None:
     if "log_weight" not in draws.stats:
         return None
     log_weights = load(draws.stats["log_weight"]).astype(np.float64)
-    weights: Array = np.exp(log_weights - weight_scale(log_weights).log_mean)
+    with np.errstate(over="ignore"):
+        weights: Array = np.exp(log_weights - weight_scale(log_weights).log_mean)
     return weights
 
 

@@ -19,7 +19,7 @@ _MOST_BLOCKS = 12
 _EXPLAINED_ELEMENTS = 4
 _LONGEST_NAME = 28
 # What gives way when the table is too wide, in order.
-_OPTIONAL = ("median", "mcse_mean", "histogram", "ess_tail", "lower upper")
+_OPTIONAL = ("median", "ess_tail", "mcse_mean", "histogram", "lower upper")
 
 
 def print_summary(
@@ -78,8 +78,9 @@ def _variables_text(summary: Summary, width: int, colour: bool, histograms: bool
     widths = {field: GAP + max(len(heading), *(len(row[field]) for row in rows)) for field, heading in headings.items()}
     mark_width = 2 if faults else 0
     name_width = max(len("variable"), *(width_of(printable(name)) for name in names))
+    telling = set().union(*faults.values())
     for fields in _OPTIONAL:
-        if mark_width + min(name_width, _LONGEST_NAME) + sum(widths.values()) > width:
+        if fields not in telling and mark_width + min(name_width, _LONGEST_NAME) + sum(widths.values()) > width:
             widths = {field: size for field, size in widths.items() if field not in fields.split()}
     room = max(width - mark_width - sum(widths.values()), 12)
     body = []

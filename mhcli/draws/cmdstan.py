@@ -4,7 +4,7 @@ import math
 import re
 
 from mhcli.draws.columns import from_columns, from_table
-from mhcli.draws.lines import content, numeric_rows
+from mhcli.draws.lines import content, is_comment, numeric_rows
 from mhcli.draws.value import Draws
 from mhcli.errors import InputError, Place
 from mhcli.tables.cells import narrow
@@ -12,6 +12,7 @@ from mhcli.tables.table import parse_table
 from mhcli.text import counted
 
 _SETTING = re.compile(r'"?#\s*(\w+)\s*=\s*(\w+)')
+_ROW = re.compile(r'[\s"]*[-+−]?([0-9.]|(inf|nan)\b)', re.IGNORECASE)
 _SIGNATURE = re.compile(r'^"?#\s*(stan_version_major|num_samples|save_warmup)\s*=', re.MULTILINE)
 
 
@@ -25,12 +26,10 @@ def read_cmdstan(text: str, origin: str, notes: list[str]) -> Draws:
     if settings.get("method", "sample") not in ("sample", "generate_quantities"):
         raise InputError(f"this is the output of CmdStan's {settings['method']}, not a Markov chain", Place(origin))
     warm_up = _warm_up_rows(lines, settings)
-    if not text.endswith("\n") and lines[-1][:1] in tuple("+-.0123456789") and "num_samples" in settings:
-        # A finished run ends with its timings, so this line may have lost digits.
-        written = sum(1 for _ in content(lines)) - 1 - warm_up
-        if written < _saved_rows(settings, "num_samples"):
-            notes.append(f"{Place(origin, len(lines))}: left out the last line, which is cut off")
-            lines.pop()
+    is_complete = _count_rows(lines) - warm_up >= _saved_rows(settings, "num_samples")
+    if not text.endswith("\n") and _ROW.match(lines[-1]) and not is_complete:
+        notes.append(f"{Place(origin, len(lines))}: left out the last line, which is cut off")
+        lines.pop()
     draws = _read_rows(lines, origin, notes)
     if warm_up >= draws.draws:
         raise InputError("this run stopped during its warm-up, so it holds no draws", Place(origin))
@@ -50,14 +49,18 @@ def _read_rows(lines: list[str], origin: str, notes: list[str]) -> Draws:
         if rows is not None and rows.shape[1] == len(names):
             return from_columns({name: narrow(rows[None, :, k]) for k, name in enumerate(names)}, origin, notes)
     # The file has been through a spreadsheet, or is damaged; the general reader copes or says where.
-    text = "\n".join("" if line.startswith("#") else line for line in lines)
+    text = "\n".join("" if is_comment(line) else line for line in lines)
     return from_table(parse_table(text, origin, notes), origin)
+
+
+def _count_rows(lines: list[str]) -> int:
+    return sum(1 for line in lines if _ROW.match(line))
 
 
 def _warm_up_rows(lines: list[str], settings: dict[str, str]) -> int:
     for index, line in enumerate(lines):
         if line.startswith("# Adaptation terminated"):
-            return max(sum(1 for _, row in content(lines[:index]) if row.strip(",; \t")) - 1, 0)
+            return _count_rows(lines[:index])
     if settings.get("save_warmup", "0").lower() not in ("1", "true") or settings.get("algorithm") == "fixed_param":
         return 0
     return _saved_rows(settings, "num_warmup" if "num_warmup" in settings else "warmup")

@@ -38,8 +38,12 @@ def from_table(table: Table, origin: str) -> Draws:
 
 def from_columns(columns: Mapping[str, Array], origin: str, notes: list[str]) -> Draws:
     """Columns of shape (chains, draws). Stan marks its own with a closing `__`."""
-    stats = {STAT_COLUMNS[name]: values for name, values in columns.items() if name in STAT_COLUMNS}
-    kept = {name: values for name, values in columns.items() if name not in STAT_COLUMNS and not name.endswith("__")}
+    stats, kept = {}, {}
+    for name, values in columns.items():
+        if name.casefold() in STAT_COLUMNS:
+            stats[STAT_COLUMNS[name.casefold()]] = values
+        elif not name.endswith("__"):
+            kept[name] = values
     for name in [name for name in kept if name.casefold() in LIKELY_COUNTERS]:
         if kept[name].dtype.kind == "i" and np.all(np.diff(kept[name]) > 0):
             del kept[name]
@@ -72,7 +76,7 @@ def _is_numeric(name: str, values: Array, place: Callable[[int], Place], notes: 
     if values.dtype.kind != "U":
         return True
     cells = values.tolist()
-    if any(cell and is_value(cell) for cell in cells[:1000]):
+    if any(cell and (is_value(cell) or is_value(cell.strip("(-)"))) for cell in cells[:1000]):
         row = next((row for row, cell in enumerate(cells) if not is_value(cell)), 0)
         raise InputError(f"'{cells[row][:40]}' in the column '{name}' is not a number", place(row))
     notes.append(f"{place(0).file}: left out the column '{name}', which is text")

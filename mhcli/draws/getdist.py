@@ -33,7 +33,7 @@ def read_getdist(text: str, names: list[str], origin: str, notes: list[str]) -> 
     lines = ["" if line.lstrip()[:6].lower() == "weight" else line for line in text.split("\n")]
     rows = numeric_rows(lines, origin)
     if rows.shape[1] != len(names) + 2 or len(set(names)) < len(names):
-        message = f"its rows have {rows.shape[1]} values, for a weight, a log posterior and {len(set(names))} names"
+        message = f"its rows have {rows.shape[1] - 2} values after the first two, and there are {len(set(names))} names"
         raise InputError(message, Place(origin))
     weights = rows[:, 0]
     if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():

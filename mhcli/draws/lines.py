@@ -11,11 +11,16 @@ from mhcli.errors import InputError, Place
 from mhcli.text import counted
 
 _COMPARED_LINES = 200
+_SPREADSHEET_ERRORS = ("#DIV/0!", "#N/A", "#NAME?", "#NUM!", "#REF!", "#VALUE!")
 
 
 def content(lines: Sequence[str], first_line: int = 1) -> Iterator[tuple[int, str]]:
     """The lines that are neither blank nor comments, with their numbers."""
-    return ((number, line) for number, line in enumerate(lines, first_line) if line.lstrip()[:1] not in ("", "#"))
+    return ((number, line) for number, line in enumerate(lines, first_line) if line.strip() and not is_comment(line))
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip().startswith("#") and not line.startswith(_SPREADSHEET_ERRORS)
 
 
 def delimiter_of(line: str) -> str | None:

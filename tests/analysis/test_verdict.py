@@ -38,6 +38,7 @@ SOUND = {
     "heavy tails": lambda: np.random.default_rng(1).standard_cauchy((4, 1000)),
     "rare indicators": lambda: (autoregressive(0.9, (8, 2000, 20)) > np.linspace(2, 4, 20)).astype(int),
     "one long rare spell": lambda: changed(np.zeros((8, 2000), int), (3, slice(100, 200)), 1),
+    "one rare draw, mid-chain": lambda: changed(np.zeros((4, 1001), int), (0, 500), 1),
     "spike and slab": lambda: GOOD * (autoregressive(0.3, (4, 1000), seed=2) > 2.9),
     "short steps": lambda: random_walk(0.83, (8, 3000)),
     "long steps": lambda: random_walk(4.8, (8, 2000)),
