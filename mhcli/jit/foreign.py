@@ -21,7 +21,10 @@ def call_main(code: Code, address: Value, **buffers: Vector) -> None:
     code.line(f"call void {code.result(f'inttoptr {address} to ptr')}({', '.join(arguments)}, ptr %words)")
 
 
-def call_back(code: Code, address: Value, number: int, inputs: Vector, outputs: Vector, active: Vector) -> None:
-    """Call a C function of (number, lanes, inputs, outputs, active)."""
+def call_back(code: Code, number: int, inputs: Vector, outputs: Vector) -> None:
+    """Call the C function of (number, lanes, inputs, outputs, active) whose address is the first word of `scratch`."""
+    address = code.result("load ptr, ptr %scratch")
+    active = code.vector(1).disposable()
+    active[0] = code.active
     arguments = f"i64 {number}, {code.lanes}, ptr {inputs.pointer}, ptr {outputs.pointer}, ptr {active.pointer}"
-    code.line(f"call void {code.result(f'inttoptr {address} to ptr')}({arguments})")
+    code.line(f"call void {address}({arguments})")

@@ -24,11 +24,14 @@ class Vector:
         # Lanes that were inactive when the vector was made hold nothing worth keeping.
         self._mask = mask
 
-    def __len__(self) -> int:
-        return self.size
+    __iter__ = None
 
     def part(self, start: Operand, size: int = 0) -> Vector:
         return Vector(self.code, self._address(start), self.kind, self.wide, size, self._mask)
+
+    def disposable(self) -> Vector:
+        """The same memory, where the lanes that are now inactive may be overwritten."""
+        return Vector(self.code, self.pointer, self.kind, self.wide, self.size, self.code.mask)
 
     def __getitem__(self, index: Operand) -> Value:
         if isinstance(index, Value) and index.wide:

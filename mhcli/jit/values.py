@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from mhcli.jit.code import Code
 
 Kind: TypeAlias = Literal["real", "int", "bool"]
-Operand: TypeAlias = "Value | float"
 
 # Stands for the lane count in the text of a program, so that one text compiles to any width.
 LANES = "§"
@@ -179,6 +178,9 @@ class Value:
     __rmul__ = __mul__
     __rand__ = __and__
     __ror__ = __or__
+
+
+Operand: TypeAlias = Value | float
 
 
 def kind_of(operand: Operand) -> Kind:

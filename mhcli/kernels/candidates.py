@@ -1,0 +1,147 @@
+"""Distributions of candidates: noise, stretched and put around a centre."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from mhcli.jit import linalg, maths, random
+from mhcli.jit.memory import Vector
+from mhcli.jit.values import Operand, Value, fma, sqrt, where
+
+
+class Candidate(Protocol):
+    def draw(self) -> Vector: ...
+    def log_density(self, point: Vector) -> Value: ...
+
+
+def total(vector: Vector, term: Callable[[Value], Value]) -> Value:
+    result = vector.code.variable(0.0)
+    for i in vector.code.each(vector.size):
+        result.value += term(vector[i])
+    return result.value
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Independent in each coordinate but for `spherical_t`, whose coordinates share one heavy-tailed scale."""
+
+    kind: str = "normal"
+    df: float = math.inf
+
+    def draw(self, into: Vector) -> Vector:
+        code = into.code
+        if self.kind == "uniform":
+            return into.fill(lambda _: 2 * random.uniform(code) - 1)
+        if self.kind == "laplace":
+            return into.fill(lambda _: maths.log(random.uniform(code) / random.uniform(code)))
+        if self.kind == "student_t":
+            return into.fill(lambda _: random.student_t(code.real(self.df)))
+        random.fill_normal(into)
+        if self.kind == "normal":
+            return into
+        if self.df in (2, 4, 6, 8, 10, 12):
+            product = random.uniform(code)
+            for _ in range(int(self.df) // 2 - 1):
+                product *= random.uniform(code)
+            half_chi_square = -maths.log(product)
+        else:
+            half_chi_square = random.gamma(code.real(self.df / 2))
+        stretch = sqrt(self.df / 2 / half_chi_square)
+        return into.fill(lambda i: into[i] * stretch)
+
+    def log_density(self, z: Vector) -> Value:
+        df, size = self.df, z.size
+        if self.kind == "normal":
+            return -0.5 * z.dot(z) - size * math.log(2 * math.pi) / 2
+        if self.kind == "uniform":
+            # The margin keeps rounding from putting a candidate outside the box that it was drawn from.
+            return total(z, lambda each: where(abs(each) <= 1 + 1e-9, -math.log(2), -math.inf))
+        if self.kind == "laplace":
+            return -total(z, abs) - size * math.log(2)
+        if self.kind == "student_t":
+            return -(df + 1) / 2 * total(z, lambda each: maths.log1p(each * each / df)) + size * _t_constant(df, 1)
+        return -(df + size) / 2 * maths.log(fma(z.dot(z), 1 / df, 1.0)) + _t_constant(df, size)
+
+
+def _t_constant(df: float, size: int) -> float:
+    return math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi)
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The linear map z -> factor * diagonal * (L z), where L is `lower` or, with `inverted`, its inverse transposed."""
+
+    factor: Operand = 1.0
+    diagonal: Vector | None = None
+    lower: Vector | None = None
+    inverted: bool = False
+    # The log determinant, where it is known beforehand.
+    volume: Operand | None = None
+
+    def _scaled(self, z: Vector, divide: bool = False) -> Vector:
+        def element(i: Operand) -> Value:
+            scale = self.factor if self.diagonal is None else self.diagonal[i] * self.factor
+            return z[i] / scale if divide else z[i] * scale
+
+        return z.code.vector(z.size).fill(element)
+
+    def apply(self, z: Vector) -> Vector:
+        if self.lower is None:
+            return self._scaled(z)
+        turned = z.copy() if self.inverted else z.code.vector(z.size)
+        if self.inverted:
+            linalg.solve_lower_transposed(self.lower, turned, z.size)
+        else:
+            linalg.lower_times(self.lower, z, turned)
+        return self._scaled(turned)
+
+    def transposed(self, v: Vector) -> Vector:
+        assert not self.inverted
+        scaled = self._scaled(v)
+        if self.lower is None:
+            return scaled
+        turned = v.code.vector(v.size)
+        linalg.lower_transposed_times(self.lower, scaled, turned)
+        return turned
+
+    def solve(self, v: Vector) -> Vector:
+        z = self._scaled(v, divide=True)
+        if self.lower is not None and self.inverted:
+            linalg.lower_transposed_times(self.lower, z.copy(), z)
+        elif self.lower is not None:
+            linalg.solve_lower(self.lower, z, v.size)
+        return z
+
+    def log_determinant(self, like: Vector) -> Operand:
+        if self.volume is not None:
+            return self.volume
+
+        def element(i: Operand) -> Value:
+            scale = like.code.real(self.factor if self.diagonal is None else self.diagonal[i] * self.factor)
+            if self.lower is None:
+                return scale
+            return scale / self.lower[i * (like.size + 1)] if self.inverted else scale * self.lower[i * (like.size + 1)]
+
+        return total(like.code.vector(like.size).fill(element), lambda each: maths.log(abs(each)))
+
+
+class Around:
+    """centre + stretch(noise)."""
+
+    def __init__(self, centre: Vector, stretch: Stretch, noise: Noise) -> None:
+        self.centre, self.stretch, self.noise = centre, stretch, noise
+        self._drawn: tuple[Vector, Vector] | None = None
+
+    def draw(self) -> Vector:
+        z = self.noise.draw(self.centre.code.vector(self.centre.size))
+        point = self.stretch.apply(z)
+        self._drawn = point.fill(lambda i: self.centre[i] + point[i]), z
+        return point
+
+    def log_density(self, point: Vector) -> Value:
+        if self._drawn is not None and self._drawn[0] is point:
+            z = self._drawn[1]
+        else:
+            z = self.stretch.solve(point.code.vector(point.size).fill(lambda i: point[i] - self.centre[i]))
+        return self.noise.log_density(z) - self.stretch.log_determinant(point)

@@ -1,0 +1,225 @@
+"""How carried parameters follow a block in a skew move, and the Jacobian of that (Sawyer, section 4)."""
+
+import ast
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.errors import InputError
+from mhcli.jit import linalg, maths
+from mhcli.jit.memory import Vector
+from mhcli.jit.values import Value
+from mhcli.kernels.block import Block, Computed, option_text
+from mhcli.kernels.candidates import total
+from mhcli.kernels.context import Site
+from mhcli.kernels.space import Carry, Visit
+from mhcli.model.emit.tables import SlotSet
+from mhcli.model.evaluator import Evaluator
+from mhcli.model.forms import Analysis, X, expanded
+from mhcli.model.graph import ZERO_SLOT, assignment
+from mhcli.model.language.expressions import Lowering
+from mhcli.model.language.items import Item, Scope, describe_shape
+from mhcli.model.language.syntax import parse_expression, shown
+from mhcli.model.nodes import Node, apply, data, log, slots, walk, where
+from mhcli.model.reach import touched_by
+from mhcli.model.schedule import producers, schedule
+from mhcli.model.stages import Opaque
+from mhcli.model.terms import split
+
+_LARGEST_DENSE = 300
+
+
+class Slopes:
+    """The Jacobian of some results with respect to the carried slots, by reverse sweeps."""
+
+    def __init__(self, block: Block, results: Array, carried: Array, option: str) -> None:
+        graph = block.context.graph
+        steps = schedule(graph, producers(graph, results))
+        self.results, self.carried, self.sweep = results, carried, touched_by(graph, steps, carried)
+        self.cleared = SlotSet(np.hstack([carried, results]), self.sweep)
+        if any(isinstance(each.stage, Opaque) and each.stage.function for each in self.sweep.pieces):
+            raise block.refuse(f"{option} has no Jacobian, as it passes what is carried to a Python function", option)
+        last = touched_by(graph, steps, carried.reshape(-1, 1)).pieces[-1:]
+        self.diagonal = carried.shape[1] == 1 or any(
+            each.starts is not None
+            and np.array_equal(each.stage.out, results.ravel())
+            and (np.diff(each.starts) == 1).all()
+            for each in last
+        )
+        if not self.diagonal and carried.shape[1] > _LARGEST_DENSE:
+            message = f"{option} mixes {carried.shape[1]:,} carried numbers, and the limit is {_LARGEST_DENSE}"
+            raise block.refuse(message, option, hint="A 'hold' in which each element brings in one more has no limit.")
+
+    def solve(self, site: Site, right: Vector | None = None) -> Value:
+        """Replace `right` by the Jacobian's inverse times it, and give log |det|."""
+        code, size, run = site.code, self.carried.shape[1], site.run(self.sweep)
+        matrix = code.vector(size if self.diagonal else size * size)
+        for row in code.loop(1 if self.diagonal else size):
+            for slot in self.cleared.each(code, site.unit):
+                run.adjoint[slot] = 0.0
+            for seeded in code.each(size) if self.diagonal else [row]:
+                run.adjoint[site.slot(self.results, seeded)] = 1.0
+            run.reverse()
+            matrix.part(row * size, size).fill(lambda i: run.adjoint[site.slot(self.carried, i)])
+        if not self.diagonal:
+            return linalg.solve(matrix, right or matrix, size, int(right is not None))[0]
+        if right is not None:
+            right.fill(lambda i: right[i] / matrix[i])
+        return total(matrix, lambda each: maths.log(abs(each)))
+
+
+def _by_unit(block: Block, item: Item, carried: Array, option: str) -> Node:
+    count = carried.shape[1]
+    if np.prod(item.shape) != count:
+        raise block.refuse(f"{option} has {describe_shape(item.shape)}, but {count} numbers are carried", option)
+    return block.by_unit(item.node.reshape((item.node.shape[0], count)))
+
+
+def holding(block: Block, carried: Array, hold: object) -> Carry:
+    """The carried values move so that an expression, which is affine in them, keeps its value."""
+    graph = block.context.graph
+    if block.model.is_discrete(carried).any():
+        raise block.refuse("hold cannot carry a discrete parameter", "carry", hint="Use 'to'.")
+    node = _by_unit(block, block.read(hold, "hold"), carried, "hold")
+    results, held = graph.copy(node).array, graph.allocate(carried.shape)
+    analysis = Analysis(graph, np.unique(carried)[None], "polynomial")
+    for stage in schedule(graph, producers(graph, results)):
+        analysis.learn(stage)
+    if expanded([analysis.of(slots(results.ravel()))]) != {X}:
+        raise block.refuse("hold must be affine in what is carried: a × it + b", "hold", hint="Otherwise, write 'to'.")
+    value = Computed(block.context, slots(results))
+    carry = Carry(carried, [(held, value)])
+    if block.units == 1 and _solve_in_order(block, node[0].flat(), held[0], carry):
+        return carry
+    slopes = Slopes(block, results, carried, "hold")
+
+    def follow(visit: Visit) -> tuple[Vector, Value]:
+        site = visit.site
+        wanted, now, before = site.load(held), value(site), site.load(carried)
+        change = wanted.fill(lambda i: wanted[i] - now[i])
+        volume = slopes.solve(site, change)
+        return change.fill(lambda i: before[i] + change[i]), -volume
+
+    def volume_here(site: Site) -> Value:
+        return -slopes.solve(site)
+
+    carry.follow, carry.log_volume = follow, volume_here
+    return carry
+
+
+def _solve_in_order(block: Block, node: Node, held: Array, carry: Carry) -> bool:
+    """Where each element brings in one more carried slot, write the solution as stages, which have a gradient."""
+    graph, carried = block.context.graph, carry.table[0]
+    is_carried = np.zeros(graph.size, bool)
+    is_carried[carried] = True
+    reading = [
+        each
+        for each in walk(node)
+        if (each.op == "slot" or each.choices) and graph.depends_on(each.with_shape(node.shape), carried)
+    ]
+    leaves = [each for each in reading if each.op == "slot"]
+    computed = [slots(np.where(is_carried[each.table], ZERO_SLOT, each.table)) for each in leaves]
+    if len(leaves) < len(reading) or any(graph.depends_on(each, carried) for each in computed):
+        return False
+    tables = np.array([np.broadcast_to(each.table, node.shape) for each in leaves])
+    for pivots in (
+        np.where(is_carried[tables], tables, -1).max(axis=0),
+        np.where(is_carried[tables], tables, graph.size).min(axis=0),
+    ):
+        if np.array_equal(np.sort(pivots), np.sort(carried)) and (slope := _slope(node, pivots)) is not None:
+
+            def without_pivot(leaf: Node, pivots: Array = pivots) -> Node:
+                if leaf.op != "slot" or not (leaf.table == pivots).any():
+                    return leaf.with_shape(leaf.table.shape)
+                return (
+                    data(0.0)
+                    if (leaf.table == pivots).all()
+                    else slots(np.where(leaf.table == pivots, ZERO_SLOT, leaf.table))
+                )
+
+            rest = node.rebuilt(without_pivot, node.shape, lambda _: True)
+            carry.overrides.append(assignment(pivots, (slots(held) - rest) * (1 / slope)))
+            carry.terms += split(graph, (-log(abs(slope))).with_shape(node.shape), "adjustment")[0]
+            return True
+    return False
+
+
+def _slope(root: Node, pivots: Array) -> Node | None:
+    """The derivative of each element of an affine expression with respect to its own pivot."""
+    slopes: dict[Node, Node] = {}
+    for node in walk(root):
+        args = [arg.with_shape(root.shape) for arg in node.args]
+        own = [slopes.get(arg, data(0.0)) for arg in node.args]
+        if node.op == "slot" and (node.table == pivots).any():
+            slopes[node] = data(1.0 * (node.table == pivots))
+        elif not any(arg in slopes for arg in node.args):
+            continue
+        elif node.op in ("add", "sub", "neg"):
+            slopes[node] = apply(node.op, *own)
+        elif node.op == "mul":
+            slopes[node] = own[0] * args[1] if node.args[0] in slopes else args[0] * own[1]
+        elif node.op == "div":
+            slopes[node] = own[0] / args[1]
+        elif node.op == "where":
+            slopes[node] = where(args[0], own[1], own[2])
+        else:
+            return None
+    return slopes[root].with_shape(root.shape).flat()
+
+
+class Mapping:
+    """The carried values go `to` an expression of the state and, through new(...), of the block's candidate."""
+
+    def __init__(self, block: Block, carried: Array, to: object, stepped: bool) -> None:
+        self.block, self.carried, graph = block, carried, block.context.graph
+        self._proposed = np.zeros(len(block.model.declared_by), np.int64)
+        self._proposed[block.table] = graph.allocate(block.table.shape) if stepped else ZERO_SLOT
+        with block.reading(text := option_text(to), "to", extras={"new": self._new}) as lowering:
+            item = lowering.number(parse_expression(text), block.selection.scope)
+        self.results = graph.copy(_by_unit(block, item, carried, "to")).array
+        self.values = Computed(block.context, slots(self.results))
+        smooth = ~block.model.is_discrete(carried[0])
+        self.slopes = Slopes(block, self.results[:, smooth], carried[:, smooth], "to") if smooth.any() else None
+
+    def _new(self, lowering: Lowering, call: ast.Call, scope: Scope) -> Item:
+        if len(call.args) != 1 or call.keywords:
+            raise InputError("new takes one argument")
+        item, graph = lowering.number(call.args[0], scope), self.block.context.graph
+        renamed = np.arange(graph.size)
+        renamed[self.block.table] = self._proposed[self.block.table]
+
+        def leaf(each: Node) -> Node:
+            return slots(renamed[each.table], each.kind) if each.op == "slot" else each.with_shape(each.table.shape)
+
+        node = item.node.rebuilt(leaf, item.node.shape, lambda _: True)
+        if (
+            not self._proposed.any()
+            or self.block.depends_on_itself(node)
+            or not graph.depends_on(node, renamed[self.block.table])
+        ):
+            raise InputError(f"new({shown(call.args[0])}) must be of parameters that 'step' moves")
+        return Item(node, item.labels)
+
+    def apply(self, site: Site) -> tuple[Vector, Value]:
+        values = self.values(site)
+        return values, site.code.real(0.0) if self.slopes is None else self.slopes.solve(site)
+
+    def follow(self, visit: Visit) -> tuple[Vector, Value]:
+        proposed = visit.site.load(self.block.table)
+        visit.undo()
+        visit.site.store(self._proposed[self.block.table], proposed)
+        return self.apply(visit.site)
+
+    def ends(self, states: Array, unit: int, path: list[Array]) -> Array:
+        """The carried values after the block has gone through the points of a path, with NumPy."""
+        evaluator = Evaluator(self.block.context.graph, states.shape[1])
+        evaluator.memory[: len(states)] = states
+        own, stepped = self.block.table[unit], bool(self._proposed.any())
+        for point in path:
+            if stepped:
+                evaluator.memory[self._proposed[own]] = point
+            carried = evaluator.compute(slots(self.results[unit]))
+            if stepped:
+                evaluator.memory[own] = point
+            evaluator.memory[self.carried[unit]] = carried
+        return evaluator.memory[self.carried[unit]]

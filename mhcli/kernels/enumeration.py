@@ -1,0 +1,88 @@
+"""The conditional of a finite support, by trying every value."""
+
+import itertools
+import math
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.errors import RunError
+from mhcli.jit import maths, random
+from mhcli.jit.memory import Vector
+from mhcli.jit.values import Operand, fma, where
+from mhcli.kernels.base import Kernel
+from mhcli.kernels.block import Computed
+from mhcli.kernels.conjugacy import MOST_VALUES, Rule
+from mhcli.kernels.context import Site
+from mhcli.kernels.space import Space, Visit
+from mhcli.kernels.support import declared_bounds
+from mhcli.model import tensors
+from mhcli.model.emit.tables import real_at, whole_at
+
+
+class Enumeration(Kernel):
+    def __init__(self, rule: Rule) -> None:
+        self.block = block = rule.block
+        self.space, model = Space(block, "raw"), block.model
+        priors = [model.priors[position] for position in model.declared_by[block.table[0], 0]]
+        listed = [factor.distribution.values if factor.distribution else None for factor in priors]
+        self.lower, upper = declared_bounds(model, block.table)
+        # Either every joint value, a row each; or a range for each unit, which may have to be computed.
+        self.grid: Array | None = None
+        self.ends: Computed | None = None
+        if block.size > 1 or listed[0] is not None:
+            axes = [
+                np.arange(a, b + 1) if each is None else each
+                for each, a, b in zip(listed, self.lower[0], upper[0], strict=True)
+            ]
+            self.grid = np.array(list(itertools.product(*axes)))
+        elif all(end.is_data for end in priors[0].bounds):
+            self.counts = (upper - self.lower + 1).astype(np.int64)
+        else:
+            events = model.declared_by[block.table[:, 0], 1]
+            self.ends = Computed(
+                block.context, tensors.stack(model.graph, [end[events, 0] for end in priors[0].bounds])
+            )
+            message = f"gibbs met a support of more than {MOST_VALUES:,} values"
+            self._too_many = block.context.fault(RunError(message, block.place(), "Use random_walk."))
+
+    def step(self, site: Site) -> None:
+        code, visit, size = site.code, Visit(self.space, site, evaluate=False), self.space.size
+        chosen, point = visit.here.copy(), code.vector(size)
+        top, mass = code.variable(-math.inf), code.variable(0.0)
+
+        def offer(value: Vector, first: bool = False) -> None:
+            """Keep one value so far, with probability in proportion to its density: no list of them is needed."""
+            density = visit.move(value)
+            self.block.count(site, "nan", density.is_nan())
+            higher = density > top.value
+            taken = higher
+            if first:
+                mass.value = higher
+            else:
+                ratio = where(density > -math.inf, maths.exp(-abs(density - top.value)), 0.0)
+                mass.value = where(higher, fma(mass.value, ratio, 1.0), mass.value + ratio)
+                taken = random.uniform(code) * mass.value < where(higher, 1.0, ratio)
+            top.value = where(higher, density, top.value)
+            with code.masked(taken):
+                chosen.assign(value)
+
+        if self.ends is not None:
+            ends = self.ends(site)
+            value, last = code.variable(ends[0]), ends[1]
+            site.fail(last - value.value >= MOST_VALUES, self._too_many)
+            with code.while_(lambda: (value.value <= last) & (last - value.value < MOST_VALUES) & (abs(last) < 2**52)):
+                offer(point.fill(lambda _: value.value))
+                value.value += 1
+        else:
+            count = whole_at(code, self.counts, site.unit) if self.grid is None else len(self.grid)
+            is_pair = isinstance(count, int) and count == 2
+            for k in code.each(count) if is_pair else code.loop(count):
+                offer(point.fill(lambda i, k=k: self._value(site, k, i)), first=is_pair and k == 0)  # type: ignore[misc]
+        visit.place(chosen)
+        visit.settle(mass.value > 0, chosen, top.value)
+
+    def _value(self, site: Site, state: Operand, element: Operand) -> Operand:
+        if self.grid is None:
+            return real_at(site.code, self.lower, site.unit) + state
+        return real_at(site.code, self.grid, state * self.block.size + element)

@@ -1,0 +1,82 @@
+import math
+
+import numpy as np
+from pydantic import Field
+
+from mhcli.jit import random
+from mhcli.jit.values import where
+from mhcli.kernels.base import Kernel, Numeric
+from mhcli.kernels.block import Block
+from mhcli.kernels.context import Site
+from mhcli.kernels.gradient import DIVERGENCE, GradientOptions, count_divergence, leapfrog, require_fixed_mass
+from mhcli.kernels.sizes import Sizes
+from mhcli.kernels.space import Space, Visit
+from mhcli.kernels.tuning import Tuner, Window
+
+_FIRST_STEPS, _MOST_STEPS = 16, 1024
+
+
+class HmcOptions(GradientOptions):
+    steps: Numeric = Field(None, description="Leapfrog steps a proposal. Left out, it is tuned, and jittered.")
+
+
+class PathLength(Tuner):
+    """The most steps in a path: enough for half a period along the widest direction."""
+
+    def __init__(self, space: Space, sizes: Sizes) -> None:
+        super().__init__(space.block)
+        self.space, self.sizes = space, sizes
+        self.steps = space.block.context.shared(np.full((space.block.units, 1), float(_FIRST_STEPS)))
+
+    def tune(self, window: Window) -> float:
+        with np.errstate(all="ignore"):
+            deviations = np.nan_to_num(self.sizes.in_steps(window))
+        # The direction comes from one half and its spread from the other, or noise alone would look wide.
+        first, second = (half.reshape(len(half), -1, half.shape[-1]) for half in np.array_split(deviations, 2, axis=2))
+        direction = np.ones((len(first), first.shape[-1], 1))
+        for _ in range(8):
+            direction = first.swapaxes(1, 2) @ (first @ direction)
+            direction /= np.maximum(np.linalg.norm(direction, axis=1, keepdims=True), 1e-300)
+        widest = np.maximum(((second @ direction) ** 2).mean(axis=(1, 2)), (deviations**2).mean(axis=(1, 2, 3)))
+        steps = self.steps.view(window.shared)[:, 0]
+        most = np.minimum(4 * _FIRST_STEPS if window.phase == "exploring" else _MOST_STEPS, np.maximum(4 * steps, 64))
+        steps[:] = np.clip(np.nan_to_num(math.pi * np.sqrt(widest)), 2, most)
+        return 1.0
+
+
+class Hmc(Kernel):
+    """Hamiltonian Monte Carlo, with one jittered path length for all chains, which keeps the lanes in step."""
+
+    Options = HmcOptions
+    acceptance_range = (0.4, 1.0)
+    may_diverge = True
+
+    def __init__(self, block: Block, options: HmcOptions) -> None:
+        self.block = block
+        self.space, self.sizes = options.prepare(block, "hmc", target=0.8, power=-1 / 4)
+        require_fixed_mass(block, self.sizes, "hmc")
+        self.steps = None if options.steps is None else block.whole_number(options.steps, "steps", 10**6)
+        self.length = PathLength(self.space, self.sizes) if self.steps is None else None
+
+    def step(self, site: Site) -> None:
+        code, visit, stretch = site.code, Visit(self.space, site), self.sizes.stretch(site)
+        if self.length is None:
+            steps = code.value(self.steps or 1)
+        else:
+            share = self.block.context.common_uniform(code, -1 - code.value(site.unit))
+            steps = (share * self.length.steps.of(site)[0]).to("int") + 1
+        point, momentum = visit.here.copy(), random.fill_normal(code.vector(self.space.size))
+        force, kinetic, density = stretch.transposed(visit.slope), momentum.dot(momentum) / 2, code.variable(0.0)
+        possible = code.variable(True)
+        for _ in code.loop(steps):
+            density.value = leapfrog(visit, stretch, point, momentum, force)
+            possible.value &= density.value > -math.inf
+        # Outside the support the gradient means nothing, and the way back would have passed there too.
+        correction = where(possible.value, kinetic - momentum.dot(momentum) / 2, -math.inf)
+        count_divergence(self.block, visit, ~(density.value - visit.density + correction > -DIVERGENCE))
+        chance = visit.decide(point, density.value, correction)
+        if self.sizes.step is not None:
+            self.sizes.step.learn(site, chance)
+
+    def describe(self) -> str:
+        return f"{'tuned' if self.sizes.step else 'fixed size'}, {self.space.view}"

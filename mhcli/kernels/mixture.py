@@ -1,0 +1,118 @@
+import math
+from functools import reduce
+from typing import Any, Literal
+
+from pydantic import Field
+
+from mhcli.arrays import Array
+from mhcli.jit import maths, random
+from mhcli.jit.memory import Vector
+from mhcli.jit.values import Value, where
+from mhcli.kernels import registry
+from mhcli.kernels.base import Kernel, Options, Proposal
+from mhcli.kernels.block import Block, Computed
+from mhcli.kernels.context import Setting, Site
+from mhcli.kernels.space import Space, Visit
+from mhcli.model import tensors
+
+
+class MixtureOptions(Options):
+    of: list[str | dict[str, Any]] = Field(min_length=1, description="Proposals, each with a 'weight' (1 if left out).")
+    ratio: Literal["component", "marginal"] = Field(
+        "component", description="Judge a candidate by the proposal that made it, or by the whole mixture's density."
+    )
+
+
+class Mixture(Kernel):
+    """A random choice among proposals."""
+
+    Options = MixtureOptions
+
+    def __init__(self, block: Block, options: MixtureOptions) -> None:
+        self.block, weights = block, []
+        self.kernels: list[Kernel] = []
+        for i, raw in enumerate(options.of):
+            proposal = dict(raw) if isinstance(raw, dict) else {"kind": raw}
+            weight = block.scalar(proposal.pop("weight", 1), "of", i, "weight")
+            if block.depends_on_itself(weight):
+                message = "a weight that depends on the block itself would not leave the target invariant"
+                raise block.refuse(message, "of", i, "weight")
+            if weight.is_data and not (weight.table > 0).all():
+                raise block.refuse("a weight must be positive", "of", i, "weight")
+            weights.append(weight)
+            self.kernels.append(registry.build(block, proposal, "of", i))
+        self.weights = Computed(block.context, tensors.stack(block.context.graph, weights))
+        self.needs_burn_in = any(kernel.needs_burn_in for kernel in self.kernels)
+        self.may_diverge = any(kernel.may_diverge for kernel in self.kernels)
+        self.marginal = _Marginal(block, self.kernels) if options.ratio == "marginal" else None
+
+    def step(self, site: Site) -> None:
+        code, weights = site.code, self.weights(site)
+        ends = [code.real(0.0)]
+        for i in range(len(self.kernels)):
+            ends.append(ends[-1] + weights[i])
+        at = random.uniform(code) * ends[-1]
+        chosen = [(at >= ends[i]) & (at < ends[i + 1]) for i in range(len(self.kernels))]
+        # While anything is being tuned, each proposal must answer for itself.
+        apart = code.value(True) if self.marginal is None else site.setting(Setting.GAIN) > 0
+        if self.marginal is None or self.block.ledger.tuners:
+            with code.when(apart):
+                for kernel, lanes in zip(self.kernels, chosen, strict=True):
+                    with code.when(lanes):
+                        kernel.step(site)
+        if self.marginal is not None:
+            with code.when(~apart | (not self.block.ledger.tuners)):
+                self.marginal.step(site, weights, chosen)
+        code.state[site.context.owner] = 0.0
+
+    def unreachable(self) -> dict[int, str]:
+        each = [kernel.unreachable() for kernel in self.kernels]
+        same = all(reasons == each[0] for reasons in each)
+        return each[0] if same else {}
+
+    def check(self, states: Array) -> None:
+        for kernel in self.kernels:
+            kernel.check(states)
+
+
+class _Marginal:
+    """The Hastings ratio of the mixture's own density, in the variables as declared."""
+
+    def __init__(self, block: Block, kernels: list[Kernel]) -> None:
+        self.proposals = [kernel for kernel in kernels if isinstance(kernel, Proposal) and kernel.has_density]
+        if len(self.proposals) < len(kernels) or block.carry is not None:
+            message = "'ratio: marginal' needs proposals that all have a density, outside any skew move"
+            raise block.refuse(message, "ratio", hint="Use 'ratio: component'.")
+        self.raw = Space(block, "raw")
+        self.jacobians = [
+            Computed(block.context, each.space.coordinates.log_jacobian.with_shape((block.units,)))
+            for each in self.proposals
+        ]
+
+    def step(self, site: Site, weights: Vector, chosen: list[Value]) -> None:
+        code = site.code
+        visits = [Visit(each.space, site, evaluate=False) for each in self.proposals]
+        raw = Visit(self.raw, site, cached=False)
+        candidate, valid = raw.here.copy(), code.variable(True)
+        for proposal, visit, lanes in zip(self.proposals, visits, chosen, strict=True):
+            with code.when(lanes):
+                if visit.space.sloped:
+                    visit.move(visit.here)
+                valid.value = visit.move(proposal.at(visit, visit.here).draw()).ne(-math.inf)
+                candidate.assign(self.raw.read(site))
+        raw.place(candidate)
+        theres = [visit.space.read(site) for visit in visits]
+        back, forth = [], []
+        for k, (proposal, visit, there) in enumerate(zip(self.proposals, visits, theres, strict=True)):
+            densities, jacobians = [], []
+            for declared, own, other in ((raw.here, visit.here, there), (candidate, there, visit.here)):
+                raw.place(declared)
+                jacobians.append(self.jacobians[k](site)[0])
+                if visit.space.sloped:
+                    visit.move(own)
+                densities.append(proposal.at(visit, own).log_density(own if proposal.independent else other))
+            to_here, to_there = densities if proposal.independent else densities[::-1]
+            back.append(maths.log(weights[k]) + to_here - jacobians[0])
+            forth.append(maths.log(weights[k]) + to_there - jacobians[1])
+        correction = reduce(maths.logaddexp, back) - reduce(maths.logaddexp, forth)
+        raw.decide(candidate, raw.move(candidate), where(valid.value, correction, -math.inf))

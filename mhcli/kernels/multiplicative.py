@@ -1,0 +1,67 @@
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from mhcli.jit import maths
+from mhcli.jit.memory import Vector
+from mhcli.jit.values import Value, where
+from mhcli.kernels.base import Numeric, Proposal, TunedOptions
+from mhcli.kernels.block import Block, Computed
+from mhcli.kernels.candidates import Around, Candidate, Noise, Stretch, total
+from mhcli.kernels.sizes import per_coordinate, walk_target
+from mhcli.kernels.space import Space, Visit
+from mhcli.kernels.support import plain_bounds
+from mhcli.kernels.tuning import StepSize
+
+
+class MultiplicativeOptions(TunedOptions):
+    scale: Numeric = Field(None, description="The standard deviation of the log of the factor.")
+    space: Literal["declared"] | None = Field(None, description="It always acts on the variables as declared.")
+
+
+@dataclass
+class _Scaled:
+    origin: Vector
+    logs: Around
+
+    def draw(self) -> Vector:
+        logs = self.logs.draw()
+        return logs.copy().fill(lambda i: self.origin[i] * maths.exp(logs[i]))
+
+    def log_density(self, point: Vector) -> Value:
+        logs = point.copy().fill(lambda i: maths.log(point[i] / self.origin[i]))
+        density = self.logs.log_density(logs) - total(point, lambda each: maths.log(abs(each)))
+        return where(density.is_nan(), -math.inf, density)
+
+
+class Multiplicative(Proposal):
+    """x × exp(scale × normal), for parameters that keep their sign."""
+
+    Options = MultiplicativeOptions
+    acceptance_range = (0.1, 0.8)
+
+    def __init__(self, block: Block, options: MultiplicativeOptions) -> None:
+        self.block, self.space = block, Space(block, "declared")
+        block.require_continuous("multiplicative")
+        scale = 2.38 / math.sqrt(self.space.size) if options.scale is None else options.scale
+        self.scale = Computed(block.context, per_coordinate(self.space, scale, "scale"))
+        tuned = options.is_tuned(block, given=options.scale is not None)
+        self.size = StepSize(block, options.target(block, walk_target(self.space.size))) if tuned else None
+        if self.size is not None:
+            self.size.most = 100.0
+
+    def at(self, visit: Visit, point: Vector) -> Candidate:
+        stretch = Stretch(1.0 if self.size is None else self.size.value(visit.site), self.scale(visit.site))
+        return _Scaled(point, Around(visit.code.vector(point.size).fill(lambda _: 0.0), stretch, Noise()))
+
+    def learn(self, visit: Visit, chance: Value) -> None:
+        if self.size is not None:
+            self.size.learn(visit.site, chance)
+
+    def unreachable(self) -> dict[int, str]:
+        lower, upper = plain_bounds(self.block)
+        signed = self.block.table[(lower < 0) & (upper > 0)]
+        return dict.fromkeys(np.ravel(signed).tolist(), "multiplicative never changes a sign, and it may have either")

@@ -1,0 +1,30 @@
+from pydantic import Field
+
+from mhcli.jit.memory import Vector
+from mhcli.kernels.base import Numeric, Proposal, SpaceOptions
+from mhcli.kernels.block import Block
+from mhcli.kernels.candidates import Around, Candidate, Noise, Stretch
+from mhcli.kernels.curvature import Climb, sloped_space
+from mhcli.kernels.space import Visit
+
+
+class NewtonOptions(SpaceOptions):
+    steps: Numeric = Field(3, description="The most Newton steps taken from the current state.")
+    df: Numeric = Field(8, description="The degrees of freedom of the candidate, a multivariate t.")
+
+
+class Newton(Proposal):
+    """Climbs from the current state, and proposes around where it ends, with the curvature there."""
+
+    Options = NewtonOptions
+    acceptance_range = (0.05, 1.0)
+
+    def __init__(self, block: Block, options: NewtonOptions) -> None:
+        self.block, self.space = block, sloped_space(block, options.space or "unconstrained", "newton")
+        self.steps = block.whole_number(options.steps, "steps", 1000)
+        self.noise = Noise("spherical_t", block.number(options.df, "df"))
+
+    def at(self, visit: Visit, point: Vector) -> Candidate:
+        climb = Climb(visit, point, self.steps)
+        visit.move(point)
+        return Around(climb.top, Stretch(lower=climb.root, inverted=True), self.noise)

@@ -1,0 +1,76 @@
+"""Kernels by name. Other packages add theirs through the entry point group `mhcli.kernels`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from importlib import import_module
+from typing import Any
+
+from mhcli.errors import InputError, Place, suggest
+from mhcli.kernels.base import Kernel
+from mhcli.kernels.block import Block
+
+# Each is in the module of its own name, which is imported only when it is used.
+_BUILT_IN = {
+    "random_walk": "RandomWalk",
+    "multiplicative": "Multiplicative",
+    "independence": "Independence",
+    "autoregressive": "Autoregressive",
+    "custom": "Custom",
+    "accept_reject": "AcceptReject",
+    "pseudo_rejection": "PseudoRejection",
+    "mala": "Mala",
+    "newton": "Newton",
+    "mixture": "Mixture",
+    "skew": "Skew",
+    "gibbs": "Gibbs",
+    "slice": "Slice",
+    "hmc": "Hmc",
+    "nuts": "Nuts",
+    "differential_evolution": "DifferentialEvolution",
+}
+RawProposal = str | Mapping[str, Any]
+
+
+def _plug_ins() -> dict[str, Any]:
+    from importlib.metadata import entry_points
+
+    return {
+        point.name: point for point in entry_points(group="mhcli.kernels") if point.name not in (*_BUILT_IN, "auto")
+    }
+
+
+def kernel_names() -> list[str]:
+    return [*_BUILT_IN, *_plug_ins()]
+
+
+def kernel_class(name: str, place: Place | None = None) -> type[Kernel]:
+    if name in _BUILT_IN:
+        found = getattr(import_module(f"mhcli.kernels.{name}"), _BUILT_IN[name])
+    elif point := _plug_ins().get(name):
+        try:
+            found = point.load()
+        except Exception as error:
+            raise InputError(f"the kernel '{name}' could not be loaded from {point.value}: {error}", place) from None
+    else:
+        hint = suggest(name, [*kernel_names(), "auto"]) or "'mhcli kernels' lists them."
+        raise InputError(
+            "auto cannot be part of another kernel" if name == "auto" else f"there is no kernel '{name}'", place, hint
+        )
+    if not (isinstance(found, type) and issubclass(found, Kernel)):
+        raise InputError(f"the entry point '{name}' is not a subclass of mhcli.kernels.Kernel", place)
+    return found
+
+
+def kind_of(proposal: RawProposal, place: Place) -> str:
+    kind = proposal if isinstance(proposal, str) else proposal.get("kind")
+    if not isinstance(kind, str):
+        raise InputError("a proposal needs a 'kind', which names its kernel", place, "'mhcli kernels' lists them.")
+    return kind
+
+
+def build(block: Block, proposal: RawProposal, *within: str | int) -> Kernel:
+    """The kernel for a proposal, which is the block's own or lies `within` its options."""
+    block = replace(block, path=(*block.path, *within))
+    found = kernel_class(kind_of(proposal, block.place()), block.place("kind"))
+    raw = {} if isinstance(proposal, str) else {key: value for key, value in proposal.items() if key != "kind"}
+    return found(block, block.model.loaded.validate(found.Options, raw, *block.path))

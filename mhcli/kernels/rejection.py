@@ -1,0 +1,81 @@
+"""The accept-reject loop that two kernels share."""
+
+from dataclasses import dataclass
+
+from pydantic import Field
+
+from mhcli.errors import RunError
+from mhcli.jit import random
+from mhcli.jit.memory import Vector
+from mhcli.jit.values import Value
+from mhcli.kernels.base import Kernel, Numeric, Options
+from mhcli.kernels.block import Block, Computed
+from mhcli.kernels.space import Space, Visit
+from mhcli.kernels.written import Source, independent_source
+from mhcli.model.graph import FAULT_SLOT
+from mhcli.model.nodes import log
+from mhcli.model.reach import reaches_own_row
+
+MOST_TRIALS = 1_000_000
+
+
+class RejectionOptions(Options):
+    source: Source = Field(alias="from", description="h: a distribution, a mapping from names to them, or 'prior'.")
+    c: Numeric = Field(None, description="c × h is compared with the product of all terms that hold the block.")
+    log_c: Numeric = Field(None, description="The log of c, in its place.")
+
+
+@dataclass
+class Trial:
+    point: Vector
+    density: Value
+    # log(target / (c h)).
+    excess: Value
+    found: Value
+
+
+class Rejection(Kernel):
+    Options = RejectionOptions
+    kind: str
+
+    def __init__(self, block: Block, options: RejectionOptions) -> None:
+        if (options.c is None) == (options.log_c is None):
+            raise block.refuse(f"{self.kind} needs exactly one of c and log_c")
+        if block.carry is not None:
+            raise block.refuse(f"{self.kind} cannot be the step of a skew move")
+        self.block, self.space = block, Space(block, "raw", whole_terms=True)
+        self.source = independent_source(block, options.source, self.kind)
+        name = "log_c" if options.c is None else "c"
+        node = block.scalar(getattr(options, name), name)
+        if reaches_own_row(block.context.graph, block.table, block.context.graph.in_slots(node)[:, None]):
+            raise block.refuse(f"{name} must not depend on the block itself", name)
+        if name == "c" and node.is_data and not (node.table > 0).all():
+            raise block.refuse("c must be positive", "c")
+        self.log_c = Computed(block.context, log(node) if name == "c" else node)
+        message = f"{self.kind} found no candidate in {MOST_TRIALS:,} trials"
+        hint = "c × h is far above the target: lower c, or bring 'from' closer to it."
+        self._exhausted = block.context.fault(RunError(message, block.place(), hint))
+
+    def excess(self, visit: Visit, log_c: Value, density: Value, point: Vector) -> Value:
+        return density - log_c - self.source.at(visit.site).log_density(point)
+
+    def search(self, visit: Visit, log_c: Value) -> Trial:
+        """Draw from h until a draw passes with probability target / (c h), and leave the chain there."""
+        code, site = visit.code, visit.site
+        point, density, excess = code.vector(self.space.size), code.variable(0.0), code.variable(0.0)
+        found, trials = code.variable(False), code.variable(0.0)
+        with code.while_(lambda: ~found.value & code.state[FAULT_SLOT].eq(0)):
+            source = self.source.at(site)
+            drawn = source.draw()
+            density.value = visit.move(drawn)
+            excess.value = density.value - log_c - source.log_density(drawn)
+            point.assign(drawn)
+            found.value = -random.exponential(code) < excess.value
+            trials.value += 1
+            self.block.count(site, "nan", density.value.is_nan())
+            site.fail(~found.value & (trials.value >= MOST_TRIALS), self._exhausted)
+        self.block.count(site, "trials", trials.value)
+        return Trial(point, density.value, excess.value, found.value)
+
+    def unreachable(self) -> dict[int, str]:
+        return self.source.unreachable()

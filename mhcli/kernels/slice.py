@@ -1,0 +1,99 @@
+from pydantic import Field
+
+from mhcli.jit import random
+from mhcli.jit.memory import Variable, Vector
+from mhcli.jit.values import Value, clamp, floor, fma, where
+from mhcli.kernels.base import Kernel, Numeric, SpaceOptions
+from mhcli.kernels.block import Block, Computed
+from mhcli.kernels.context import Site
+from mhcli.kernels.metric import Metric
+from mhcli.kernels.sizes import per_coordinate
+from mhcli.kernels.space import Space, Visit
+from mhcli.kernels.tuning import StepSize
+
+_DENSE, _MOST_SHRINKS = 50, 500
+# Tuning makes the width about four times the mean move, so that stepping out is seldom needed.
+_MOVE_IN_WIDTHS = 0.25
+
+
+class SliceOptions(SpaceOptions):
+    width: Numeric = Field(None, description="The first interval's width.")
+    max_steps: Numeric = Field(16, description="The interval grows to at most this many widths.")
+    adapt: bool | None = Field(None, strict=True, description="Tune during burn-in, from the width that is given.")
+
+
+class Slice(Kernel):
+    """Neal's (2003) slice sampler with stepping out, along each of the block's axes; tuned, along uncorrelated ones."""
+
+    Options = SliceOptions
+
+    def __init__(self, block: Block, options: SliceOptions) -> None:
+        block.require_continuous("slice")
+        tuned = options.width is None if options.adapt is None else options.adapt
+        if not tuned and options.width is None:
+            raise block.refuse("with 'adapt: false', the width must be given", "adapt")
+        self.block, self.space = block, Space(block, options.space or ("unconstrained" if tuned else "declared"))
+        self.most = block.whole_number(options.max_steps, "max_steps", 10**6)
+        width = per_coordinate(self.space, 1 if options.width is None else options.width, "width")
+        if block.depends_on_itself(width):
+            raise block.refuse("width must not depend on the block itself", "width")
+        self.width = Computed(block.context, width)
+        size = self.space.size
+        self.widths = StepSize(block, _MOVE_IN_WIDTHS, 4.0 if options.width is None else 1.0, size) if tuned else None
+        self.metric = Metric(self.space, dense=True) if options.width is None and 1 < size <= _DENSE else None
+        if self.metric and self.widths:
+            self.metric.steps.append(self.widths)
+
+    def step(self, site: Site) -> None:
+        code, visit, size = site.code, Visit(self.space, site), self.space.size
+        point, density, moved, widths = (
+            visit.here.copy(),
+            code.variable(visit.density),
+            code.variable(True),
+            self.width(site),
+        )
+        for axis in code.loop(size):
+            width = widths[axis] * (1.0 if self.widths is None else self.widths.value(site, axis))
+            direction = code.vector(size).fill(lambda i, axis=axis, width=width: where(axis.eq(i), width, 0.0))  # type: ignore[misc]
+            if self.metric is not None:
+                direction = self.metric.stretch(site).apply(direction)
+            distance, found = self._along(visit, point, direction, density)
+            moved.value &= found
+            if self.widths is not None:
+                self.widths.learn(site, clamp(abs(distance), 0.0, 2.0), axis)
+        visit.settle(moved.value, point, density.value)
+
+    def _along(self, visit: Visit, point: Vector, direction: Vector, density: Variable) -> tuple[Value, Value]:
+        """Move along one line. The ends and then the candidates are tried in one loop, so lanes seldom wait."""
+        code = visit.code
+        level, trial = density.value - random.exponential(code), point.copy()
+        left = code.variable(-random.uniform(code))
+        right, lefts = code.variable(left.value + 1), code.variable(floor(random.uniform(code) * self.most))
+        rights, at, tries = code.variable(self.most - 1 - lefts.value), code.variable(0.0), code.variable(0.0)
+        found = code.variable(False)
+        with code.while_(lambda: ~found.value & (tries.value < _MOST_SHRINKS)):
+            to_left = lefts.value > 0
+            to_right = ~to_left & (rights.value > 0)
+            shrinking = ~to_left & ~to_right
+            inner = fma(random.uniform(code), right.value - left.value, left.value)
+            at.value = where(to_left, left.value, where(to_right, right.value, inner))
+            height = visit.move(trial.fill(lambda i: fma(at.value, direction[i], point[i])))
+            self.block.count(visit.site, "nan", height.is_nan())
+            inside = height >= level
+            lefts.value = where(to_left & inside, lefts.value - 1, 0.0)
+            rights.value = where(to_right, where(inside, rights.value - 1, 0.0), rights.value)
+            left.value = where(
+                to_left & inside, left.value - 1, where(shrinking & (at.value < 0), at.value, left.value)
+            )
+            right.value = where(
+                to_right & inside, right.value + 1, where(shrinking & (at.value >= 0), at.value, right.value)
+            )
+            found.value = shrinking & inside
+            tries.value += shrinking
+            density.value = where(found.value, height, density.value)
+        with code.masked(found.value):
+            point.assign(trial)
+        return at.value, found.value
+
+    def describe(self) -> str:
+        return f"{'tuned' if self.widths else 'fixed width'}, {self.space.view}"

@@ -1,0 +1,323 @@
+"""Statements in any order to variables and factors. A name is worked out when it is first needed."""
+
+import ast
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mhcli.arrays import Array, Shape
+from mhcli.errors import InputError, suggest
+from mhcli.model.evaluator import Evaluator
+from mhcli.model.factors import conditioning_factors, prior_factor, written_factor
+from mhcli.model.graph import ZERO_SLOT, Graph
+from mhcli.model.language.columns import Columns
+from mhcli.model.language.drafts import Draft, is_discrete
+from mhcli.model.language.expressions import CONSTANTS, Extra, Lowering
+from mhcli.model.language.items import Item, Labels, broadcast_shape, describe_shape, padded
+from mhcli.model.language.layout import Part, element_name, layout
+from mhcli.model.language.syntax import Statement, located
+from mhcli.model.nodes import Kind, Node, data, slots, walk, where
+from mhcli.model.schedule import CycleError
+from mhcli.model.variables import Factor, Variable
+
+# A longer definition is computed into slots, not copied into each place that uses it.
+_INLINED_NODES = 120
+
+
+class _NotYet(Exception):
+    """A variable was needed while its own shape was still being worked out."""
+
+
+class Declarations:
+    def __init__(
+        self, graph: Graph, statements: Sequence[Statement], columns: Columns, extras: Mapping[str, Extra]
+    ) -> None:
+        self.graph, self.statements, self.columns, self.extras = graph, statements, columns, extras
+        self.missing_value, self.not_numeric = columns.missing_value, columns.not_numeric
+        self.notes: list[str] = []
+        self.variables: dict[str, Variable] = {}
+        self.factors: list[Factor] = []
+        self._items: dict[str, Item] = {}
+        self._open: list[str] = []
+        self._waiting: list[tuple[Part, Array]] = []
+        self._about: dict[str, list[Statement]] = defaultdict(list)
+        self._observed: dict[Statement, None] = {}
+        self._aliases: dict[str, str] = {}
+        self._imputed: set[str] = set()
+        for statement in statements:
+            if statement.left is not None:
+                with located(statement.place, statement.text):
+                    self._classify(statement)
+
+    def lowering(self, statement: Statement) -> Lowering:
+        return Lowering(self.graph, self, statement.place, statement.text, self.extras)
+
+    def _classify(self, statement: Statement) -> None:
+        name = statement.name
+        defined = any(each.kind == "define" and each.name == name for each in self.statements)
+        if name is None or (name == "data" and statement.is_indexed and not self.columns.exact(name) and not defined):
+            self._observed[statement] = None
+        elif defined:
+            if self.columns.exact(name) and name not in self._about:
+                self.notes.append(f"The definition of '{name}' hides the data's '{name}'.")
+            self._about[name].append(statement)
+        elif self._column_for(
+            name, lenient=not any(name in each.names_read() for each in self.statements if each.name != name)
+        ):
+            self._observed[statement] = None
+        else:
+            self._about[name].append(statement)
+
+    def _column_for(self, name: str, lenient: bool) -> str | None:
+        if key := self.columns.exact(name) or self._aliases.get(name):
+            return key
+        if lenient and (key := self.columns.alike(name)):
+            self._aliases[name] = key
+            self.notes.append(f"'{name}' is taken to be the data's '{key}'.")
+        return key
+
+    def resolve_all(self) -> None:
+        for name in list(self._about):
+            first = self._about[name][0]
+            with located(first.place, first.text):
+                self.variable(name)
+        self._finish_waiting()
+        for statement in self.statements:
+            with located(statement.place, statement.text):
+                if statement in self._observed:
+                    self.factors += conditioning_factors(statement, self.lowering(statement), self._imputed)
+                elif statement.left is None:
+                    self.factors += written_factor(statement, self.lowering(statement))
+        order = {name: i for i, name in reversed(list(enumerate(each.name for each in self.statements)))}
+        self.variables = dict(sorted(self.variables.items(), key=lambda pair: order.get(pair[0], len(order))))
+
+    def has(self, name: str) -> bool:
+        return name in self._about or bool(self.columns.exact(name))
+
+    def variable(self, name: str) -> Item:
+        if name in self._items:
+            return self._items[name]
+        if name in self._about:
+            if name in self._open:
+                raise _NotYet(name)
+            self._open.append(name)
+            try:
+                self._declare(name)
+            finally:
+                self._open.pop()
+            return self._items[name]
+        if name in CONSTANTS and not self.columns.exact(name):
+            return Item.of(CONSTANTS[name])
+        if key := self._column_for(name, lenient=True):
+            return self.column(key)
+        hint = suggest(name, [*self._about, *self.columns.keys]) or "Declare it with ~ or =, or give it in the data."
+        raise InputError(f"'{name}' is not defined", hint=hint)
+
+    def column(self, name: str) -> Item:
+        item = self.columns.item(name)
+        if item.gaps is not None and name not in self._imputed and item.node.kind != "text":
+            self._imputed.add(name)
+            self._impute(name, item, item.gaps)
+        return self.columns.item(name)
+
+    def _impute(self, key: str, item: Item, gaps: Array) -> None:
+        """Give slots to the missing elements that some statement observes."""
+        covered, name, discrete = np.zeros(gaps.size, np.int64), key, True
+        for statement in self._observed:
+            left, direct = statement.left, statement.name is not None and self._column_for(statement.name, False) == key
+            if isinstance(left, ast.Subscript) and statement.name == "data" and getattr(left.slice, "value", 0) == key:
+                statement = replace(statement, left=ast.Name(key))
+            elif not direct:
+                continue
+            with located(statement.place, statement.text):
+                part = Part.begin(statement, self.lowering(statement))
+                if part.scope.rows:
+                    chosen = part.select(Item.of(np.arange(gaps.size).reshape(gaps.shape)))
+                    covered += np.bincount(chosen.ravel(), minlength=gaps.size)
+                    name, discrete = statement.name or key, discrete and is_discrete(statement.right)
+                if (covered[gaps.ravel()] > 1).any():
+                    raise InputError(f"a missing value of '{key}' is given two distributions")
+        imputed = gaps & (covered > 0).reshape(gaps.shape)
+        if not imputed.any():
+            return
+        table = np.full(gaps.shape, ZERO_SLOT)
+        table[imputed] = self.graph.allocate((int(imputed.sum()),))
+        known = np.where(gaps, 0, item.node.array[0])
+        kind: Kind = "int" if discrete and (known == np.floor(known)).all() else "real"
+        value = where(imputed, slots(table, kind), data(known, kind))
+        rest = gaps & ~imputed
+        self.columns.used[key] = Item(value[None], column=key, gaps=rest if rest.any() else None)
+        self.variables[name] = Variable(name, "missing", where(rest, math.nan, value), (), table)
+        count = int(imputed.sum())
+        self.notes.append(f"'{name}' has {count:,} missing value{'s' * (count > 1)}, sampled as parameters.")
+
+    def _declare(self, name: str) -> None:
+        statements = self._about[name]
+        if any(each.kind == "define" and not each.is_indexed and not each.clauses for each in statements):
+            self._observed |= dict.fromkeys(each for each in statements if each.kind == "sample")
+            statements = [each for each in statements if each.kind == "define"]
+        parts = self._begin(name, statements)
+        if not parts:
+            self._register(name, Item.of(np.zeros(0)), np.zeros(0, np.int64))
+            return
+        if (
+            len(parts) == 1
+            and not parts[0].indices
+            and isinstance(item := parts[0].right, Item)
+            and parts[0].scope.rows == 1
+        ):
+            inlined = item.node if len(walk(item.node)) <= _INLINED_NODES else self.graph.stored(item.node)
+            self._register(name, replace(item, node=inlined), np.full(item.shape, ZERO_SLOT))
+            return
+        shape, labels = layout(parts)
+        if len(parts) == 1 and not parts[0].indices and isinstance(parts[0].right, Draft):
+            labels = parts[0].right.labels
+        positions = self._cover(name, parts, shape, labels)
+        parts = list(positions)
+        rights = [part.right for part in parts]
+        if all(isinstance(right, Item) for right in rights) and (
+            len(parts) == 1 or all(right.node.is_data for right in rights)
+        ):  # type: ignore[union-attr]
+            self._register(name, Item.of(self._joined(positions, shape), labels), np.full(shape, ZERO_SLOT))
+            return
+        table, free = self.graph.allocate(shape), np.full(math.prod(shape), ZERO_SLOT)
+        for part in parts:
+            self._waiting.append((part, table.ravel()[positions[part]]))
+            if part.statement.kind == "sample":
+                free[positions[part]] = table.ravel()[positions[part]]
+        whole = all(_is_whole(part) for part in parts)
+        self._register(name, Item.of(slots(table, "int" if whole else "real"), labels), free.reshape(shape))
+        if self._is_data(name, set()) and not any(self._is_data(each, set()) for each in self._open[:-1]):
+            self._fold_constants()
+
+    def _begin(self, name: str, statements: list[Statement]) -> list[Part]:
+        """Lower what can be lowered before the variable has a shape."""
+        parts, blocked = [], None
+        for statement in statements:
+            with located(statement.place, statement.text):
+                try:
+                    part = Part.begin(statement, self.lowering(statement))
+                    if part.scope.rows:
+                        parts.append(part)
+                        part.lower_right()
+                except _NotYet as error:
+                    begun = bool(parts) and parts[-1].statement is statement
+                    if begun and statement.is_indexed:
+                        blocked = error
+                    elif error.args[0] != name:
+                        raise
+                    else:
+                        hint = "Only elements may depend on earlier ones, as in 's[t] = f(s[t - 1]) for t in ...'."
+                        raise InputError(f"'{name}' depends on itself", hint=hint) from None
+        outer = (
+            blocked is not None
+            and blocked.args[0] != name
+            and all(each.is_indexed for each in self._about[blocked.args[0]])
+        )
+        if blocked is not None and outer and all(part.right is None for part in parts):
+            # The outer variable may know its shape from another statement, and then so will this one.
+            raise blocked
+        return parts
+
+    def _cover(self, name: str, parts: list[Part], shape: Shape, labels: Labels) -> dict[Part, Array]:
+        """The elements that each part declares. A ~ on elements that are defined observes them instead."""
+        numbered = Item.of(np.arange(math.prod(shape)).reshape(shape), labels)
+        counts, positions = np.zeros(math.prod(shape), np.int64), {}
+        defined = counts > 0
+        for part in sorted(parts, key=lambda each: each.statement.kind == "sample"):
+            with located(part.statement.place, part.statement.text):
+                chosen = part.select(numbered)
+                if part.statement.kind == "sample" and defined[chosen].all() and chosen.size:
+                    self._observed[part.statement] = None
+                    continue
+                positions[part] = chosen
+                counts += np.bincount(chosen.ravel(), minlength=len(counts))
+                defined = counts > 0 if part.statement.kind == "define" else defined
+                if (counts > 1).any():
+                    twice = element_name(name, shape, labels, int(np.argmax(counts > 1)))
+                    hint = None if part.indices else "A variable in a loop needs the loop's index on the left."
+                    raise InputError(f"{twice} is declared twice", hint=hint if part.scope.rows > 1 else None)
+        if not counts.all():
+            gap, first = int(np.argmin(counts)), parts[0].statement
+            hint = "Indices start at 0." if gap == 0 and all(each is None for each in labels) else None
+            with located(first.place, first.text):
+                raise InputError(f"{element_name(name, shape, labels, gap)} is never declared", hint=hint)
+        return positions
+
+    def _joined(self, positions: dict[Part, Array], shape: Shape) -> Node:
+        values = []
+        for part, chosen in positions.items():
+            with located(part.statement.place, part.statement.text):
+                values.append(_fitted(part, chosen.shape).reshape((chosen.size,)))
+        order = np.argsort(np.concatenate([chosen.ravel() for chosen in positions.values()]))
+        kind: Kind = "int" if all(value.is_whole for value in values) else "real"
+        joined = values[0] if len(values) == 1 else data(np.concatenate([value.array for value in values]), kind)
+        return joined[order].reshape(shape)
+
+    def _register(self, name: str, item: Item, free: Array) -> None:
+        self._items[name] = item
+        role = "constant" if item.node.is_data else "parameter" if (free != ZERO_SLOT).any() else "definition"
+        self.variables[name] = Variable(name, role, item.node[0], item.axis_labels, free)  # type: ignore[arg-type]
+
+    def _finish_waiting(self) -> None:
+        while self._waiting:
+            part, table = self._waiting.pop(0)
+            with located(part.statement.place, part.statement.text):
+                right = part.lower_right()
+                if isinstance(right, Draft):
+                    self.factors.append(prior_factor(part, right, table))
+                else:
+                    self.graph.assign(table, _fitted(part, table.shape))
+
+    def _is_data(self, name: str, seen: set[str]) -> bool:
+        if name not in self._about or name in seen:
+            return True
+        seen.add(name)
+        statements = [each for each in self._about[name] if each not in self._observed]
+        return all(each.kind == "define" for each in statements) and all(
+            self._is_data(other, seen) for each in statements for other in each.names_read()
+        )
+
+    def _fold_constants(self) -> None:
+        """Turn recurrences on data alone into data."""
+        others = [entry for entry in self._waiting if not self._is_data(entry[0].statement.name or "", set())]
+        self._waiting = [entry for entry in self._waiting if all(entry is not other for other in others)]
+        self._finish_waiting()
+        self._waiting += others
+        for name, item in list(self._items.items()):
+            if not item.node.is_data and self._is_data(name, set()) and not self.depends_on_missing(item.node):
+                try:
+                    values = Evaluator(self.graph, 1).compute(item.node)[..., 0]
+                except CycleError:
+                    raise InputError(f"elements of '{name}' are computed from themselves") from None
+                self._register(name, replace(item, node=data(values)), np.full(item.shape, ZERO_SLOT))
+
+    def depends_on_missing(self, node: Node) -> bool:
+        tables = [each.free.ravel() for each in self.variables.values() if each.role == "missing"]
+        return bool(tables) and self.graph.depends_on(node, np.concatenate(tables))
+
+
+def _is_whole(part: Part) -> bool:
+    if isinstance(part.right, Draft):
+        distribution = part.right.build(len(part.right.batch))
+        listed = distribution.values
+        return distribution.discrete and (listed is None or bool((listed == np.floor(listed)).all()))
+    if part.right is None:
+        return part.statement.kind == "sample" and is_discrete(part.statement.right)
+    return part.right.node.is_whole
+
+
+def _fitted(part: Part, shape: Shape) -> Node:
+    """A definition's right side, at the shape of its left."""
+    right = part.right
+    assert isinstance(right, Item)
+    if right.node.kind == "text":
+        raise InputError("elements cannot be defined as text")
+    if broadcast_shape([right.shape, shape[1:]], "the two sides") != shape[1:]:
+        raise InputError(
+            f"the right side has {describe_shape(right.shape)}, but the left has {describe_shape(shape[1:])}"
+        )
+    return padded(right.node, len(shape) - 1).with_shape(shape)

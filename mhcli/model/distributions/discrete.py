@@ -1,0 +1,394 @@
+"""Distributions on the integers, or on a list of numbers."""
+
+import math
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from mhcli.arrays import Array, Shape
+from mhcli.errors import InputError
+from mhcli.model import tensors
+from mhcli.model.distributions.base import Condition, Distribution
+from mhcli.model.distributions.positive import Beta
+from mhcli.model.indexing import pick_last
+from mhcli.model.nodes import (
+    Like,
+    Node,
+    apply,
+    checked_size,
+    data,
+    exp,
+    floor,
+    lbeta,
+    lgamma,
+    log,
+    log1p,
+    minimum,
+    softplus,
+    weigh,
+    where,
+)
+
+
+def log_choose(n: Like, k: Node) -> Node:
+    return -log1p(n) - lbeta(n - k + 1, k + 1)
+
+
+def is_count(node: Node, name: str) -> Condition:
+    holds = node >= 0 if node.is_whole else (node >= 0) & floor(node).eq(node)
+    return holds, f"{name} must be a whole number, at least 0"
+
+
+def _is_probability(p: Node) -> list[Condition]:
+    return [] if p.op in ("expit", "ndtr") else [((p >= 0) & (p <= 1), "p must be between 0 and 1")]
+
+
+class Count(Distribution):
+    discrete = True
+
+    @property
+    def bounds(self) -> tuple[Like, Like]:
+        return 0, math.inf
+
+
+class Binomial(Count):
+    name = "binomial"
+    parameters: ClassVar = {"n": 0, "p": 0}
+
+    @property
+    def trials(self) -> Node:
+        return self["n"]
+
+    @cached_property
+    def p(self) -> Node:
+        return self["p"]
+
+    @property
+    def bounds(self) -> tuple[Like, Like]:
+        return 0, self.trials
+
+    def conditions(self) -> list[Condition]:
+        return [is_count(self.trials, "n"), *_is_probability(self.p)]
+
+    def log_density(self, x: Node) -> Node:
+        if self.p.op != "expit":
+            return weigh(x, log(self.p)) + weigh(self.trials - x, log1p(-self.p)) + log_choose(self.trials, x)
+        # One softplus serves both outcomes: written around the size of the logit, nothing cancels.
+        logit = self.p.args[0].with_shape(self.p.shape)
+        unlikely = where(logit < 0, x, self.trials - x)
+        return log_choose(self.trials, x) - weigh(unlikely, abs(logit)) - self.trials * softplus(-abs(logit))
+
+    def _log_cdf(self, x: Node) -> Node:
+        return apply("log_betainc", self.trials - x, x + 1, 1 - self.p)
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return apply("log_betainc", x + 1, self.trials - x, self.p)
+
+    def draw(self, batch: Shape) -> Node:
+        return self.graph.noise("binomial", batch, self.trials, self.p)
+
+
+class BinomialLogit(Binomial):
+    name = "binomial_logit"
+    parameters: ClassVar = {"n": 0, "logit": 0}
+
+    @cached_property
+    def p(self) -> Node:
+        # Left unfolded for data too, so that the density stays accurate in the tails.
+        return Node("expit", (self["logit"],), self["logit"].shape, "real")
+
+
+class Bernoulli(Binomial):
+    name = "bernoulli"
+    parameters: ClassVar = {"p": 0}
+
+    @property
+    def trials(self) -> Node:
+        return data(1)
+
+    def log_density(self, x: Node) -> Node:
+        if self.p.op in ("expit", "ndtr"):
+            signed = (2 * x - 1) * self.p.args[0].with_shape(self.p.shape)
+            return -softplus(-signed) if self.p.op == "expit" else apply("log_ndtr", signed)
+        return log(where(x, self.p, 1 - self.p))
+
+    def _log_cdf(self, x: Node) -> Node:
+        return self.log_density(data(0))
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return self.log_density(data(1))
+
+    def draw(self, batch: Shape) -> Node:
+        return (self.uniform(batch) < self.p).with_kind("int")
+
+
+class BernoulliLogit(Bernoulli):
+    name = "bernoulli_logit"
+    parameters: ClassVar = {"logit": 0}
+    p = BinomialLogit.p
+
+
+class BernoulliProbit(Bernoulli):
+    name = "bernoulli_probit"
+    parameters: ClassVar = {"probit": 0}
+
+    @cached_property
+    def p(self) -> Node:
+        return Node("ndtr", (self["probit"],), self["probit"].shape, "real")
+
+
+class Poisson(Count):
+    name = "poisson"
+    parameters: ClassVar = {"rate": 0}
+
+    @cached_property
+    def rate(self) -> Node:
+        return self["rate"]
+
+    def conditions(self) -> list[Condition]:
+        return [] if self.rate.op == "exp" else [(self.rate >= 0, "rate must not be negative")]
+
+    def log_density(self, x: Node) -> Node:
+        return weigh(x, log(self.rate)) - self.rate - lgamma(x + 1)
+
+    def _log_cdf(self, x: Node) -> Node:
+        return apply("log_gammaincc", x + 1, self.rate)
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return apply("log_gammainc", x + 1, self.rate)
+
+    def draw(self, batch: Shape) -> Node:
+        return self.graph.noise("poisson", batch, self.rate)
+
+
+class PoissonLog(Poisson):
+    name = "poisson_log"
+    parameters: ClassVar = {"log_rate": 0}
+
+    @cached_property
+    def rate(self) -> Node:
+        return exp(self["log_rate"])
+
+    def log_density(self, x: Node) -> Node:
+        return weigh(x, self["log_rate"]) - self.rate - lgamma(x + 1)
+
+
+class NegBinomial(Count):
+    """Its variance is mean + mean² / size."""
+
+    name = "neg_binomial"
+    parameters: ClassVar = {"mean": 0, "size": 0}
+    positive = ("size",)
+
+    def conditions(self) -> list[Condition]:
+        return [*super().conditions(), (self["mean"] >= 0, "mean must not be negative")]
+
+    def log_density(self, x: Node) -> Node:
+        mean, size = self["mean"], self["size"]
+        ways = -lbeta(size, x + 1) - log(size + x)
+        return ways + weigh(x, log(mean) - log(size)) - (size + x) * log1p(mean * (1 / size))
+
+    def _log_cdf(self, x: Node) -> Node:
+        return apply("log_betainc", self["size"], x + 1, self["size"] / (self["size"] + self["mean"]))
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return apply("log_betainc", x + 1, self["size"], self["mean"] / (self["size"] + self["mean"]))
+
+    def draw(self, batch: Shape) -> Node:
+        rate = self.graph.noise("gamma", batch, self["size"]) * self["mean"] / self["size"]
+        return self.graph.noise("poisson", batch, rate)
+
+
+class Geometric(Count):
+    """The failures before the first success."""
+
+    name = "geometric"
+    parameters: ClassVar = {"p": 0}
+
+    def conditions(self) -> list[Condition]:
+        return [((self["p"] > 0) & (self["p"] <= 1), "p must be above 0 and at most 1")]
+
+    def log_density(self, x: Node) -> Node:
+        return weigh(x, log1p(-self["p"])) + log(self["p"])
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return (x + 1) * log1p(-self["p"])
+
+    def draw(self, batch: Shape) -> Node:
+        return floor(abs(log(self.uniform(batch)) / log1p(-self["p"])))
+
+
+class DiscreteUniform(Count):
+    name = "discrete_uniform"
+    parameters: ClassVar = {"lower": 0, "upper": 0}
+
+    @property
+    def bounds(self) -> tuple[Like, Like]:
+        return self["lower"], self["upper"]
+
+    @cached_property
+    def count(self) -> Node:
+        return self["upper"] - self["lower"] + 1
+
+    def conditions(self) -> list[Condition]:
+        ends = [(floor(end).eq(end), f"{name} must be whole") for name, end in self.args.items() if not end.is_whole]
+        return [*ends, ((self.count > 0) & (self.count < math.inf), "lower must not be above upper, and both finite")]
+
+    def log_density(self, x: Node) -> Node:
+        return -log(self.count)
+
+    def _log_cdf(self, x: Node) -> Node:
+        return log((x - self["lower"] + 1) / self.count)
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return log((self["upper"] - x) / self.count)
+
+    def draw(self, batch: Shape) -> Node:
+        return floor(minimum(self["lower"] + self.count * self.uniform(batch), self["upper"]))
+
+
+class Enumerated(Count):
+    """A distribution whose tails and draws come from listing all its outcomes."""
+
+    @cached_property
+    def outcomes(self) -> tuple[Node, Node]:
+        """The outcomes and their log probabilities, along a last axis."""
+        raise NotImplementedError
+
+    def _log_mass(self, chosen: Node) -> Node:
+        return tensors.logsumexp(self.graph, where(chosen, self.outcomes[1], -math.inf))
+
+    def _log_cdf(self, x: Node) -> Node:
+        return self._log_mass(self.outcomes[0] <= x[..., None])
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return self._log_mass(self.outcomes[0] > x[..., None])
+
+    def draw(self, batch: Shape) -> Node:
+        return self.draw_between(batch, data(-math.inf), data(math.inf))
+
+    def draw_between(self, batch: Shape, lower: Node, upper: Node) -> Node:
+        outcomes, log_masses = self.outcomes
+        allowed = (lower[..., None] <= outcomes) & (outcomes <= upper[..., None])
+        masses = exp(tensors.log_softmax(self.graph, where(allowed, log_masses, -math.inf)))
+        running = tensors.cumsum(self.graph, masses)
+        passed = running < (self.uniform(batch) * running[..., -1])[..., None]
+        return pick_last(self.graph, outcomes, self.graph.stored(tensors.total(self.graph, passed)))
+
+
+class BetaBinomial(Enumerated):
+    name = "beta_binomial"
+    parameters: ClassVar = {"n": 0, "a": 0, "b": 0}
+    positive = ("a", "b")
+
+    @property
+    def bounds(self) -> tuple[Like, Like]:
+        return 0, self["n"]
+
+    def conditions(self) -> list[Condition]:
+        return [*super().conditions(), is_count(self["n"], "n")]
+
+    def log_density(self, x: Node) -> Node:
+        n, a, b = self["n"], self["a"], self["b"]
+        return log_choose(n, x) + lbeta(x + a, n - x + b) - lbeta(a, b)
+
+    @cached_property
+    def outcomes(self) -> tuple[Node, Node]:
+        if not self["n"].is_data:
+            raise InputError("the tails of beta_binomial need an n that is data")
+        counts = data(np.arange(*checked_size((int(self["n"].table.max()) + 1,))))
+        listed = BetaBinomial(self.graph, **{name: arg[..., None] for name, arg in self.args.items()})
+        return counts, listed.logpdf(counts, checked=False)
+
+    def draw(self, batch: Shape) -> Node:
+        return self.graph.noise("binomial", batch, self["n"], Beta(self.graph, a=self["a"], b=self["b"]).draw(batch))
+
+
+def log_shares(distribution: Distribution, weights: Node) -> Node:
+    """The logs of weights on the last axis, scaled to sum to 1."""
+    graph = distribution.graph
+    if graph.sums_to_one(weights):
+        return log(weights)
+    return log(weights) - graph.stored(log(tensors.total(graph, weights)))[..., None]
+
+
+def are_weights(distribution: Distribution, weights: Node, name: str) -> list[Condition]:
+    if distribution.graph.sums_to_one(weights, and_positive=True):
+        return []
+    least = -tensors.reduce_last(distribution.graph, "max", -weights)
+    holds = (least >= 0) & (tensors.total(distribution.graph, weights) > 0)
+    return [(holds, f"{name} must not be negative, nor all 0")]
+
+
+class Categorical(Enumerated):
+    """Outcomes from 0. Weights that do not sum to 1 are scaled so that they do."""
+
+    name = "categorical"
+    parameters: ClassVar = {"p": 1}
+
+    @cached_property
+    def outcomes(self) -> tuple[Node, Node]:
+        return data(np.arange(self["p"].shape[-1])), log_shares(self, self["p"])
+
+    @property
+    def bounds(self) -> tuple[Like, Like]:
+        return 0, next(iter(self.args.values())).shape[-1] - 1
+
+    def conditions(self) -> list[Condition]:
+        return are_weights(self, self["p"], "p") if "p" in self.args else []
+
+    def log_density(self, x: Node) -> Node:
+        if "p" in self.args and not self["p"].is_data and self.graph.sums_to_one(self["p"]):
+            return log(pick_last(self.graph, self["p"], x))
+        return pick_last(self.graph, self.outcomes[1], x)
+
+
+class CategoricalLogit(Categorical):
+    name = "categorical_logit"
+    parameters: ClassVar = {"logits": 1}
+
+    @cached_property
+    def outcomes(self) -> tuple[Node, Node]:
+        return data(np.arange(self["logits"].shape[-1])), tensors.log_softmax(self.graph, self["logits"])
+
+
+class Choice(Enumerated):
+    """One of the listed numbers, equally likely unless `p` says otherwise."""
+
+    name = "choice"
+    parameters: ClassVar = {"values": 1, "p": 1}
+    optional = ("p",)
+
+    @cached_property
+    def values(self) -> Array:
+        listed = self["values"]
+        if not listed.is_data or listed.size != listed.shape[-1] or not np.isfinite(listed.table).all():
+            raise InputError("the values of choice must be one list of finite numbers from the data")
+        if len(set(listed.array.ravel().tolist())) != listed.size:
+            raise InputError("the values of choice must all differ")
+        return np.sort(listed.array.ravel())
+
+    @cached_property
+    def outcomes(self) -> tuple[Node, Node]:
+        count = len(self.values)
+        weights = self.args.get("p", data(np.ones(count)))
+        if weights.shape[-1] != count:
+            raise InputError(f"choice has {count} values but {weights.shape[-1]} probabilities")
+        kind = "int" if (self.values == np.floor(self.values)).all() else "real"
+        return data(self.values, kind), log_shares(self, weights)[..., np.argsort(self["values"].array.ravel())]
+
+    @property
+    def bounds(self) -> tuple[Like, Like]:
+        return self.values[0], self.values[-1]
+
+    def conditions(self) -> list[Condition]:
+        return are_weights(self, self["p"], "p") if "p" in self.args else []
+
+    def contains(self, x: Node) -> Node:
+        return tensors.total(self.graph, self.outcomes[0].eq(x[..., None])) > 0
+
+    def log_density(self, x: Node) -> Node:
+        if "p" not in self.args:
+            return data(-math.log(len(self.values)))
+        return pick_last(self.graph, self.outcomes[1], tensors.total(self.graph, self.outcomes[0] < x[..., None]))

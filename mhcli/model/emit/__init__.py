@@ -1,0 +1,1 @@
+"""Stages written out as lane code, with their reverse-mode gradients."""

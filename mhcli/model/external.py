@@ -1,0 +1,137 @@
+"""Users' own Python functions, called from expressions."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+import traceback
+import types
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mhcli.arrays import Array, Shape
+from mhcli.errors import InputError, MhcliError, Place, RunError, suggest
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+# A function slower than this is worth the trip to another process.
+_SLOW_SECONDS = 5e-4
+_loaded: dict[tuple[str, str], dict[str, Any]] = {}
+_pools: dict[int, Executor] = {}
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    """Carries its source, so that a worker needs no shared disk."""
+
+    path: str
+    source: str
+    name: str
+    place: Place
+
+    @staticmethod
+    def read(reference: str, folder: Path, place: Place) -> UserFunction:
+        file, _, name = reference.rpartition(":")
+        try:
+            source = (folder / file).read_text(encoding="utf-8-sig")
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot read '{file}': {getattr(error, 'strerror', None) or error}", place) from None
+        return UserFunction(os.path.abspath(folder / file), source, name, place)
+
+    def _load(self) -> Callable[..., Any]:
+        if (self.path, self.source) not in _loaded:
+            module = types.ModuleType(f"_mhcli_user_{len(_loaded)}")
+            module.__file__ = self.path
+            sys.modules[module.__name__] = module
+            sys.path.insert(0, os.path.dirname(self.path))
+            try:
+                exec(compile(self.source, self.path, "exec"), vars(module))
+            except (Exception, SystemExit) as error:
+                raise InputError(f"loading '{self.path}' failed:\n{_trace(error)}", self.place) from None
+            _loaded[self.path, self.source] = vars(module)
+        names = _loaded[self.path, self.source]
+        function: Callable[..., Any] | None = names.get(self.name)
+        if not callable(function):
+            raise InputError(f"'{self.path}' has no function '{self.name}'", self.place, suggest(self.name, names))
+        return function
+
+    def __call__(self, positional: list[Any], keywords: dict[str, Any]) -> Array:
+        function = self._load()
+        try:
+            result = function(*positional, **keywords)
+        except (Exception, SystemExit) as error:
+            raise self.failure(positional, keywords, f"failed:\n{_trace(error)}") from None
+        try:
+            if result is None or isinstance(result, str):
+                raise TypeError
+            return np.asarray(result, np.float64)
+        except (TypeError, ValueError):
+            raise self.failure(positional, keywords, f"returned {result!r:.80}, which is not numbers") from None
+
+    def failure(self, positional: list[Any], keywords: dict[str, Any], what: str) -> MhcliError:
+        with np.printoptions(threshold=12, floatmode="unique", linewidth=10_000):
+            listed = [*map(repr, positional), *(f"{key}={value!r}" for key, value in keywords.items())]
+        return RunError(f"{self.name}({', '.join(listed)}) {what}", self.place)
+
+
+def _trace(error: BaseException) -> str:
+    frames = error.__traceback__.tb_next if error.__traceback__ else None
+    return "".join(traceback.format_exception(type(error), error, frames)).rstrip()
+
+
+@dataclass(eq=False)
+class Call:
+    """One call in an expression. Of its `arguments`, those that are None come from the state, in order."""
+
+    function: UserFunction
+    arguments: list[Any]
+    keywords: list[str]
+    whole: list[bool]
+    shape: Shape | None = None
+    _slow: bool = field(default=False, compare=False)
+
+    def __call__(self, points: list[list[Array]], workers: int = 1) -> list[Array]:
+        if self._slow and min(len(points), workers) > 1 and (pool := _workers(workers)) is not None:
+            return list(pool.map(self.at, points))
+        started = time.perf_counter()
+        results = [self.at(point) for point in points]
+        self._slow = len(points) > 1 and time.perf_counter() - started > _SLOW_SECONDS * len(points)
+        return results
+
+    def at(self, varying: list[Array]) -> Array:
+        typed = (
+            each.astype(np.int64) if whole and np.isfinite(each).all() else each
+            for each, whole in zip(varying, self.whole, strict=True)
+        )
+        values = [next(typed) if each is None else each for each in self.arguments]
+        values = [each.item() if not each.ndim else each.copy() for each in values]
+        split = len(values) - len(self.keywords)
+        positional, keywords = values[:split], dict(zip(self.keywords, values[split:], strict=True))
+        result = self.function(positional, keywords)
+        if self.shape is not None and result.shape != self.shape:
+            raise self.function.failure(positional, keywords, f"returned shape {result.shape}, and before {self.shape}")
+        return result
+
+
+def _workers(count: int) -> Executor | None:
+    """Processes, since threads would wait for each other's hold on the interpreter."""
+    import multiprocessing
+    import signal
+    from concurrent.futures import ProcessPoolExecutor
+
+    if count not in _pools and not multiprocessing.current_process().daemon:
+        # A fork needs no guard in the caller's main module, but only Linux does it safely.
+        context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        _pools[count] = ProcessPoolExecutor(count, context, signal.signal, (signal.SIGINT, signal.SIG_IGN))
+    return _pools.get(count)
+
+
+def close_workers() -> None:
+    while _pools:
+        _pools.popitem()[1].shutdown(cancel_futures=True)

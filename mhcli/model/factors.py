@@ -1,0 +1,136 @@
+"""From statements to the factors of the density."""
+
+import ast
+import math
+from collections.abc import Collection
+
+import numpy as np
+
+from mhcli.arrays import Array, Shape
+from mhcli.errors import InputError
+from mhcli.model.distributions import Distribution
+from mhcli.model.graph import ZERO_SLOT
+from mhcli.model.language.drafts import Draft
+from mhcli.model.language.expressions import Lowering
+from mhcli.model.language.items import broadcast_shape, describe_shape, label_text
+from mhcli.model.language.layout import Part
+from mhcli.model.language.syntax import Statement, shown
+from mhcli.model.nodes import Node, slots, walk, where
+from mhcli.model.stages import Role
+from mhcli.model.variables import Factor
+
+
+def _fitting(draft: Draft, shape: Shape, left: str) -> tuple[Distribution, Shape]:
+    """The distribution of a value of this shape, whose first axis is the rows, and its batch."""
+    distribution = draft.for_value(shape[1:])
+    if broadcast_shape([draft.value_shape, shape[1:]]) != shape[1:]:
+        sizes = f"{describe_shape(draft.value_shape)}, but '{left}' has {describe_shape(shape[1:])}"
+        raise InputError(f"the distribution has {sizes}", hint="Its arguments may not enlarge the variable.")
+    return distribution, shape[: len(shape) - len(draft.event)]
+
+
+def _by_event(density: Node, batch: Shape) -> Node:
+    return density.with_shape(batch).reshape((math.prod(batch),))
+
+
+def prior_factor(part: Part, draft: Draft, table: Array) -> Factor:
+    statement, name = part.statement, part.statement.name or ""
+    distribution, batch = _fitting(draft, table.shape, name)
+    listed = distribution.values
+    whole = distribution.discrete and (listed is None or bool((listed == np.floor(listed)).all()))
+    value, events = slots(table, "int" if whole else "real"), math.prod(batch)
+    by_event = table.reshape(events, math.prod(draft.event))
+    if distribution.structure == "simplex":
+        draft.graph.simplexes.append(draft.graph.sorted_runs(by_event))
+    density = _by_event(distribution.logpdf(value), batch)
+    where_from = (statement.text, statement.place)
+    return Factor(
+        *where_from, "prior", part.scope, batch, np.arange(events), density, distribution, name, value, by_event
+    )
+
+
+def conditioning_factors(statement: Statement, lowering: Lowering, imputed: Collection[str]) -> list[Factor]:
+    """The likelihood of what is observed and, where values are missing, their prior."""
+    assert statement.left is not None
+    scope = lowering.enter(statement.clauses)
+    if not scope.rows:
+        return []
+    item = lowering.number(statement.left, scope)
+    if not item.node.is_data and (item.column not in imputed or statement.name is None):
+        hint = "Write 'logp += logpdf(...)', and add the Jacobian yourself if one is needed."
+        raise InputError("the left of ~ is computed from parameters or from missing values", hint=hint)
+    name = (statement.name != "data" and statement.name) or item.column or shown(statement.left)
+    value, draft = item.node.with_shape((scope.rows, *item.shape)), lowering.draft(statement.right, scope)
+    distribution, batch = _fitting(draft, value.shape, name)
+    if not value.size:
+        return []
+    leaves = [node.table for node in walk(value) if node.op == "slot"] or [np.array(ZERO_SLOT)]
+    table = np.broadcast_to(leaves[0], value.shape).reshape(math.prod(batch), -1)
+    missing = table != ZERO_SLOT
+    if distribution.structure and (missing.any(axis=1) & ~missing.all(axis=1)).any():
+        raise InputError(f"a {distribution.title} value can be missing only as a whole")
+    density, factors = _by_event(distribution.logpdf(value), batch), []
+    groups: list[tuple[Role, Array]] = [("likelihood", ~missing.any(axis=1)), ("prior", missing.all(axis=1))]
+    for role, chosen in [*groups, ("likelihood", missing.any(axis=1) & ~missing.all(axis=1))]:
+        if chosen.any():
+            events = np.flatnonzero(chosen)
+            own, declared = (
+                density if chosen.all() else density[events],
+                table[events] if missing[events].any() else None,
+            )
+            factors.append(
+                Factor(
+                    statement.text,
+                    statement.place,
+                    role,
+                    scope,
+                    batch,
+                    events,
+                    own,
+                    distribution,
+                    name,
+                    value,
+                    declared,
+                )
+            )
+    if factors[0].slots is None:
+        _check_support(factors[0], _by_event(distribution.contains(value), batch)[factors[0].events])
+    return factors
+
+
+def _check_support(factor: Factor, inside: Node) -> None:
+    """Refuse an observation that no value of the parameters could produce."""
+    assert factor.value is not None and factor.distribution is not None
+    checks = [inside]
+    while checks:
+        check = checks.pop().with_shape(inside.shape)
+        checks += check.args if check.op == "and" else ()
+        if check.is_data and not check.table.all():
+            event = int(np.argmin(check.array))
+            values = ", ".join(label_text(each) for each in factor.by_event(factor.value)[event].array.tolist()[:6])
+            hint = "Categories are numbered from 0." if factor.distribution.title.startswith("categorical") else None
+            problem = f"is outside the support of {factor.distribution.title}"
+            raise InputError(f"the observed value {values}{factor.describe(event)} {problem}", hint=hint)
+
+
+def written_factor(statement: Statement, lowering: Lowering) -> list[Factor]:
+    """The factor of `logp += ...` or `require ...`."""
+    scope = lowering.enter(statement.clauses)
+    if not scope.rows:
+        return []
+    item = lowering.number(statement.right, scope)
+    batch, node = (scope.rows, *item.shape), item.node
+    if statement.kind == "require":
+        if node.kind == "real" and not isinstance(statement.right, ast.Name):
+            raise InputError("require needs a condition, such as a < b")
+        node = where(node, 0.0, -math.inf)
+    role: Role = "likelihood" if statement.kind == "logp" else "prior"
+    factor = Factor(
+        statement.text, statement.place, role, scope, batch, np.arange(math.prod(batch)), _by_event(node, batch)
+    )
+    if node.is_data and not np.isfinite(node.table).all():
+        at = factor.describe(int(np.argmin(np.isfinite(factor.log_density.array))))
+        raise InputError(
+            f"the data alone makes it {'false' if statement.kind == 'require' else 'infinite or undefined'}{at}"
+        )
+    return [factor] if math.prod(batch) else []

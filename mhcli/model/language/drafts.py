@@ -1,0 +1,162 @@
+"""A call of a distribution, before its batch axes are lined up with those of its value."""
+
+import ast
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from mhcli.arrays import Shape
+from mhcli.errors import InputError, suggest
+from mhcli.model.distributions import DISTRIBUTIONS, Distribution
+from mhcli.model.distributions.compound import Mixture, Truncated
+from mhcli.model.graph import Graph
+from mhcli.model.language.functions import shape_from
+from mhcli.model.language.items import Item, Labels, Scope, broadcast_shape, describe_shape, merged_labels, padded
+from mhcli.model.language.syntax import shown
+
+NAMES = (*DISTRIBUTIONS, "mixture")
+_ELSEWHERE = {
+    **{f"d{short}": name for short, name in (("norm", "normal"), ("unif", "uniform"), ("pois", "poisson"))},
+    **{"dbern": "bernoulli", "dbin": "binomial", "dcat": "categorical", "dexp": "exponential", "dt": "student_t"},
+    **{"multi_normal": "mvnormal", "dmnorm": "mvnormal", "gaussian": "normal", "t": "student_t", "N": "normal"},
+}
+
+
+def bind(call: ast.Call, name: str, positional: Sequence[str], keywords: Sequence[str] = ()) -> dict[str, ast.expr]:
+    """A call's arguments by name."""
+    if len(call.args) > len(positional):
+        raise InputError(f"{name}({', '.join(positional)}) is given {len(call.args)} arguments")
+    bound = dict(zip(positional, call.args, strict=False))
+    for keyword in call.keywords:
+        known = list(dict.fromkeys([*positional, *keywords]))
+        if keyword.arg not in known:
+            hint = suggest(keyword.arg or "", known) or f"It takes {', '.join(known)}."
+            raise InputError(f"{name} has no argument '{(keyword.arg or '**').removesuffix('_ǂ')}'", hint=hint)
+        if keyword.arg in bound:
+            raise InputError(f"{name} is given {keyword.arg} twice")
+        bound[keyword.arg] = keyword.value
+    return bound
+
+
+def distribution_name(tree: ast.expr) -> str | None:
+    name = tree.func.id if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) else None
+    return name if name in NAMES else None
+
+
+def is_discrete(tree: ast.expr) -> bool:
+    """From the syntax alone, for a variable that is used before its statement can be lowered."""
+    named = [name for node in ast.walk(tree) if isinstance(node, ast.expr) and (name := distribution_name(node))]
+    first = next((name for name in named if name != "mixture"), None)
+    return first is not None and first != "choice" and DISTRIBUTIONS[first].discrete
+
+
+@dataclass
+class Draft:
+    graph: Graph
+    scope: Scope
+    name: str
+    args: dict[str, Item]
+    ranks: dict[str, int]
+    cuts: dict[str, Item]
+    shape: Shape | None
+    components: list["Draft"] = field(default_factory=list)
+
+    @cached_property
+    def batch(self) -> Shape:
+        """What the arguments broadcast to."""
+        shapes = [item.shape[: item.ndim - self.ranks.get(key, 0)] for key, item in (self.args | self.cuts).items()]
+        return broadcast_shape([*shapes, *(each.batch for each in self.components)], f"the arguments of {self.name}")
+
+    @cached_property
+    def event(self) -> Shape:
+        return self.build(len(self.batch)).event_shape
+
+    @cached_property
+    def value_shape(self) -> Shape:
+        natural = (*self.batch, *self.event)
+        if self.shape is None:
+            return natural
+        split = len(self.shape) - len(self.event)
+        if self.shape[max(split, 0) :] != self.event:
+            hint = f"shape= is that of the whole variable, such as ({', '.join(['n', *map(str, self.event)])})."
+            raise InputError(f"shape= must end in that of one {self.name}, {describe_shape(self.event)}", hint=hint)
+        if broadcast_shape([natural, self.shape], "the arguments and shape=") != self.shape:
+            raise InputError(f"the arguments have {describe_shape(natural)}, which is larger than shape=")
+        return self.shape
+
+    @property
+    def labels(self) -> Labels:
+        if self.event or self.shape not in (None, self.batch):
+            return ()
+        return merged_labels([Item.of(0), *(item for key, item in self.args.items() if not self.ranks[key])])
+
+    def build(self, batch_ndim: int) -> Distribution:
+        nodes = {key: padded(item.node, batch_ndim + self.ranks[key]) for key, item in self.args.items()}
+        if self.name == "mixture":
+            base: Distribution = Mixture(
+                self.graph, nodes["weights"], [each.build(batch_ndim) for each in self.components]
+            )
+        else:
+            base = DISTRIBUTIONS[self.name](self.graph, **nodes)
+        cuts = {key: padded(item.node, batch_ndim) for key, item in self.cuts.items()}
+        return Truncated(base, cuts.get("lower"), cuts.get("upper")) if cuts else base
+
+    def for_value(self, shape: Shape) -> Distribution:
+        """The distribution of a value of this shape, with the arguments that are data checked."""
+        ndim = len(shape) - len(self.event)
+        if ndim < 0 or shape[ndim:] != self.event:
+            raise InputError(
+                f"one {self.name} has {describe_shape(self.event)}, but the value has {describe_shape(shape)}"
+            )
+        broadcast_shape([self.value_shape, shape], f"the value and the arguments of {self.name}")
+        distribution = self.build(max(ndim, len(self.batch)))
+        for holds, message in distribution.conditions():
+            if holds.is_data and self.scope.active.is_data:
+                holds = holds | ~padded(self.scope.active, holds.ndim - 1)
+                if not holds.table.all():
+                    position = np.argwhere(holds.array == 0)[0]
+                    at = self.scope.describe_position(position) if holds.table.ndim else ""
+                    raise InputError(f"the {self.name}'s {message}{at}".replace("'s there", ": there"))
+        return distribution
+
+
+def read_draft(graph: Graph, tree: ast.expr, scope: Scope, lower: Callable[[ast.expr], Item]) -> Draft:
+    name = distribution_name(tree)
+    if name is None or not isinstance(tree, ast.Call):
+        if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name):
+            other = _ELSEWHERE.get(tree.func.id)
+            hint = f"Did you mean '{other}'? Check its arguments." if other else suggest(tree.func.id, NAMES)
+            raise InputError(f"'{tree.func.id}' is not a distribution", hint=hint)
+        bare = isinstance(tree, ast.Name) and tree.id in NAMES
+        raise InputError(f"'{shown(tree)}' is not a distribution", hint=f"Write {shown(tree)}(...)." if bare else None)
+    kind = DISTRIBUTIONS.get(name)
+    parameters, alternatives = (kind.parameters, kind.alternatives) if kind else ({"weights": 1, "components": 0}, {})
+    bound = bind(tree, name, list(parameters), [*alternatives, "lower", "upper", "shape"])
+    for parameter in parameters:
+        given = [key for key in bound if alternatives.get(key, key) == parameter]
+        if len(given) > 1:
+            raise InputError(f"{name} takes only one of {' and '.join(given)}")
+        if not given and not (kind and parameter in kind.optional):
+            raise InputError(f"{name}({', '.join(parameters)}) is missing its {parameter}")
+    shape = shape_from(lower(bound.pop("shape"))) if "shape" in bound else None
+    cuts = {key: lower(bound.pop(key)) for key in ("lower", "upper") if key in bound and key not in parameters}
+    components = []
+    if kind is None:
+        listed = bound.pop("components")
+        if not isinstance(listed, ast.List | ast.Tuple) or not listed.elts:
+            raise InputError("the components of a mixture must be a list of distributions, written out")
+        components = [read_draft(graph, each, scope, lower) for each in listed.elts]
+        if any(each.shape is not None for each in components):
+            raise InputError("give shape= to the mixture, not to its components")
+    args, ranks = {}, {key: parameters[alternatives.get(key, key)] for key in bound}
+    for key, value in bound.items():
+        item = lower(value)
+        if key == "mean" and item.ndim < ranks[key]:
+            item = Item(padded(item.node, 1))
+        if item.ndim < ranks[key] or 0 in item.shape[item.ndim - ranks[key] :]:
+            need = "a list" if ranks[key] == 1 else "a matrix"
+            raise InputError(f"the {key} of {name} must be {need}, but it is {describe_shape(item.shape)}")
+        args[key] = item
+    return Draft(graph, scope, name, args, ranks, cuts, shape, components)

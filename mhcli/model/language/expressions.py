@@ -1,0 +1,284 @@
+"""From a syntax tree to an item."""
+
+from __future__ import annotations
+
+import ast
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+
+from mhcli.errors import InputError, MhcliError, Place, suggest
+from mhcli.model import tensors
+from mhcli.model.graph import Graph
+from mhcli.model.language import functions, loops
+from mhcli.model.language.drafts import NAMES, Draft, bind, read_draft
+from mhcli.model.language.functions import DENSITY_FUNCTIONS, FUNCTIONS, REDUCTIONS, elementwise
+from mhcli.model.language.items import Item, Scope, aligned, broadcast_shape, describe_shape, merged_labels, padded
+from mhcli.model.language.subscripts import Index, Indexer, Position, Span
+from mhcli.model.language.syntax import names_in, shortened, shown
+from mhcli.model.nodes import Node, data, floor, where
+
+_ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "power"}
+_COMPARISONS = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "lt", ast.GtE: "le", ast.Eq: "eq", ast.NotEq: "ne"}
+CONSTANTS = {"pi": math.pi, "inf": math.inf}
+
+Extra = Callable[["Lowering", ast.Call, Scope], Item]
+
+
+class Names(Protocol):
+    def variable(self, name: str) -> Item: ...
+    def column(self, name: str) -> Item: ...
+    def has(self, name: str) -> bool: ...
+    def missing_value(self, column: str, position: int) -> InputError: ...
+    def not_numeric(self, column: str) -> InputError: ...
+
+
+@dataclass(frozen=True)
+class Lowering:
+    """Lowers the expressions of one statement or option. `extras` are functions that exist only there."""
+
+    graph: Graph
+    names: Names
+    place: Place
+    text: str
+    extras: Mapping[str, Extra] = field(default_factory=dict)
+
+    def enter(self, clauses: list[ast.comprehension]) -> Scope:
+        return loops.enter(clauses, Scope(), self.lower)[0]
+
+    def number(self, tree: ast.expr, scope: Scope) -> Item:
+        item = self.lower(tree, scope)
+        if item.node.kind == "text":
+            raise self.names.not_numeric(item.column) if item.column else InputError(f"{shown(tree)} is text")
+        return item
+
+    def draft(self, tree: ast.expr, scope: Scope) -> Draft:
+        return read_draft(self.graph, tree, scope, lambda argument: self.number(argument, scope))
+
+    def lower(self, tree: ast.expr, scope: Scope) -> Item:
+        item = self._with_gaps(tree, scope)
+        if item.gaps is not None and item.column is not None:
+            raise self.names.missing_value(item.column, int(np.flatnonzero(item.gaps)[0]))
+        return item
+
+    def _with_gaps(self, tree: ast.expr, scope: Scope) -> Item:
+        match tree:
+            case ast.Constant(value=bool() | str() as value):
+                return Item.of(np.array(value))
+            case ast.Constant(value=int() | float() as value):
+                number = float(value) if abs(value) < 1.7e308 else math.inf
+                return Item.of(data(number, "int" if isinstance(value, int) else "real"))
+            case ast.Name(id=name):
+                return scope.names[name] if name in scope.names else self.names.variable(name)
+            case ast.Subscript(value=ast.Name(id="data"), slice=ast.Constant(value=str() as key)):
+                return self.names.column(key)
+            case ast.Subscript():
+                return self._subscript(tree, scope)
+            case ast.List() | ast.Tuple():
+                item = self._list([self.lower(each, scope) for each in tree.elts])
+                if item.shape == (2,) and item.node.op == "slot" and _are_complements(*tree.elts):
+                    self.graph.complements.append(self.graph.sorted_runs(item.node.array))
+                return item
+            case ast.Attribute():
+                item = self.lower(tree.value, scope)
+                order = (0, *range(item.ndim, 0, -1))
+                return Item(item.node.rearranged(lambda table: table.transpose(order)), item.axis_labels[::-1])
+            case ast.UnaryOp():
+                item = self.number(tree.operand, scope)
+                return (
+                    item
+                    if isinstance(tree.op, ast.UAdd)
+                    else elementwise("not" if isinstance(tree.op, ast.Not) else "neg", item)
+                )
+            case ast.BinOp():
+                return self._binary(tree.op, self.number(tree.left, scope), self.number(tree.right, scope))
+            case ast.BoolOp():
+                return self._logical(tree, scope)
+            case ast.Compare():
+                return self._compare(tree, scope)
+            case ast.IfExp():
+                return self._conditional(tree, scope)
+            case ast.Call():
+                return self._call(tree, scope)
+            case ast.ListComp():
+                body, counts = self._generate(tree, scope)
+                if (counts != counts[0]).any():
+                    raise InputError("the list has another length in each row of the loop")
+                return Item(body.reshape((len(counts), int(counts[0]), *body.shape[1:])))
+            case ast.GeneratorExp():
+                raise InputError(f"a generator belongs inside one of {', '.join(REDUCTIONS)}")
+        raise InputError(f"'{shown(tree)}' has no value here")
+
+    def _list(self, items: list[Item]) -> Item:
+        if not items:
+            return Item.of(np.zeros(0, np.int64))
+        if len({item.shape for item in items}) > 1:
+            shapes = " and ".join(dict.fromkeys(describe_shape(item.shape) for item in items))
+            raise InputError(f"the elements of a list must have one shape, but they have {shapes}")
+        if len({item.node.kind == "text" for item in items}) > 1:
+            raise InputError("a list cannot mix text and numbers")
+        return Item(tensors.stack(self.graph, [item.node for item in items], axis=1))
+
+    def _binary(self, op: ast.operator, a: Item, b: Item) -> Item:
+        if isinstance(op, ast.MatMult):
+            return functions.matmul(self.graph, a, b)
+        if type(op) in _ARITHMETIC:
+            result = elementwise(_ARITHMETIC[type(op)], a, b)
+            whole_power = isinstance(op, ast.Pow) and a.node.is_whole and b.node.is_whole and b.node.is_data
+            return (
+                replace(result, node=result.node.with_kind("int"))
+                if whole_power and (b.node.table >= 0).all()
+                else result
+            )
+        x, y = aligned([a, b])
+        return Item(floor(x / y) if isinstance(op, ast.FloorDiv) else x - y * floor(x / y), merged_labels([a, b]))
+
+    def _within(self, scope: Scope, condition: Item) -> Scope:
+        return scope if condition.ndim else replace(scope, active=scope.active & condition.node)
+
+    def _logical(self, tree: ast.BoolOp, scope: Scope) -> Item:
+        both = isinstance(tree.op, ast.And)
+        result = self.number(tree.values[0], scope)
+        for each in tree.values[1:]:
+            undecided = self._within(scope, result if both else elementwise("not", result))
+            result = elementwise("and" if both else "or", result, self.number(each, undecided))
+        return result
+
+    def _conditional(self, tree: ast.IfExp, scope: Scope) -> Item:
+        test = self.number(tree.test, scope)
+        if not test.ndim and test.node.is_data and (test.node.table.all() or not test.node.table.any()):
+            return self.lower(tree.body if test.node.table.all() else tree.orelse, scope)
+        then = self.number(tree.body, self._within(scope, test))
+        otherwise = self.number(tree.orelse, self._within(scope, elementwise("not", test)))
+        return elementwise("where", test, then, otherwise)
+
+    def _compare(self, tree: ast.Compare, scope: Scope) -> Item:
+        trees = [tree.left, *tree.comparators]
+        items, result = [self.lower(each, scope) for each in trees], Item.of(True)
+        for i, op in enumerate(tree.ops):
+            pair = items[i : i + 2]
+            if all(item.node.kind == "text" for item in pair) and isinstance(op, ast.Eq | ast.NotEq):
+                a, b = aligned(pair)
+                holds = Item(data((a.array == b.array) == isinstance(op, ast.Eq)))
+            else:
+                pair = [
+                    self.number(trees[i + k], scope) if item.node.kind == "text" else item
+                    for k, item in enumerate(pair)
+                ]
+                holds = elementwise(_COMPARISONS[type(op)], *(pair[::-1] if isinstance(op, ast.Gt | ast.GtE) else pair))
+            result = elementwise("and", result, holds)
+        return result
+
+    def indices(self, tree: ast.expr, scope: Scope, ndim: int) -> list[Index]:
+        def position(each: ast.expr) -> Position:
+            literal = all(isinstance(part, _LITERAL_PARTS) for part in ast.walk(each))
+            return Position(self.lower(each, scope), literal)
+
+        trees = tree.elts if isinstance(tree, ast.Tuple) else [tree]
+        is_constant = [isinstance(each, ast.Constant) and each.value in (None, ...) for each in trees]
+        found: list[Index] = []
+        for each in trees:
+            if isinstance(each, ast.Constant) and each.value is ...:
+                found += [Span()] * (ndim - is_constant.count(False))
+            elif isinstance(each, ast.Constant) and each.value is None:
+                found.append(None)
+            elif isinstance(each, ast.Slice):
+                step = 1 if each.step is None else self.number(each.step, scope).integer("the step of a slice")
+                if not step:
+                    raise InputError("the step of a slice must not be 0")
+                found.append(Span(each.lower and position(each.lower), each.upper and position(each.upper), step))
+            else:
+                found.append(position(each))
+        return found
+
+    def indexer(self, scope: Scope, what: str) -> Indexer:
+        def guard(holds: Node, problem: str) -> None:
+            def fault(row: int) -> MhcliError:
+                at = scope.describe_position([int(i) for i in np.unravel_index(row, holds.shape)])
+                hint = "The index depends on a parameter whose prior allows that value."
+                return InputError(f"in '{shortened(self.text)}':{at and at + ','} {problem}", self.place, hint)
+
+            self.graph.guard(holds, fault)
+
+        return Indexer(self.graph, scope, what, guard)
+
+    def _subscript(self, tree: ast.Subscript, scope: Scope) -> Item:
+        base = self._with_gaps(tree.value, scope)
+        indices, indexer = self.indices(tree.slice, scope, base.ndim), self.indexer(scope, f"'{shown(tree.value)}'")
+        if base.gaps is not None and base.column is not None:
+            numbered = np.where(base.gaps, np.arange(base.gaps.size).reshape(base.gaps.shape) + 1, 0)
+            hit = indexer.apply(Item.of(numbered), indices).node
+            hit = where(padded(scope.active, hit.ndim - 1), hit, 0) if scope.active.is_data else hit
+            if not hit.is_data or hit.table.any():
+                found = hit.table if hit.is_data else numbered
+                raise self.names.missing_value(base.column, int(found[found > 0].flat[0]) - 1)
+        return replace(indexer.apply(base, indices), column=base.column)
+
+    def _generate(self, tree: ast.GeneratorExp | ast.ListComp, scope: Scope) -> tuple[Node, np.ndarray]:
+        """A generator's values, and how many each row of the scope has."""
+        if not names_in(tree) & scope.names.keys() and scope.active.equals(1):
+            scope = Scope()
+        inner, parents = loops.enter(tree.generators, scope, self.lower)
+        body = self.number(tree.elt, inner).node if inner.rows else data(np.zeros(0, np.int64))
+        return body.with_shape((inner.rows, *body.shape[1:])), np.bincount(parents, minlength=scope.rows)
+
+    def _call(self, tree: ast.Call, scope: Scope) -> Item:
+        if not isinstance(tree.func, ast.Name):
+            raise InputError(f"'{shown(tree.func)}' is not a function")
+        name, first = tree.func.id, tree.args[0] if len(tree.args) == 1 and not tree.keywords else None
+        if name in self.extras:
+            return self.extras[name](self, tree, scope)
+        if name in DENSITY_FUNCTIONS:
+            return self._density(name, tree, scope)
+        if name in REDUCTIONS and isinstance(first, ast.GeneratorExp):
+            return Item(loops.reduce_passes(self.graph, name, *self._generate(first, scope)))
+        if name == "column_stack" and isinstance(first, ast.List | ast.Tuple):
+            return functions.column_stack(self.graph, [self.number(each, scope) for each in first.elts])
+        if name == "len" and first is not None:
+            return FUNCTIONS[name].build(self.graph, self._with_gaps(first, scope))
+        if name in NAMES:
+            raise InputError(f"{name} is a distribution, not a value", hint=f"Use ~, or logpdf({name}(...), x).")
+        if name not in FUNCTIONS:
+            hint = f"Index with brackets: {name}[...]." if self.names.has(name) else None
+            raise InputError(
+                f"'{name}' is not a function",
+                hint=hint or suggest(name, [*FUNCTIONS, *DENSITY_FUNCTIONS, *self.extras]),
+            )
+        function = FUNCTIONS[name]
+        if name in ("min", "max") and len(tree.args) > 1:
+            raise InputError(f"{name} reduces one array", hint=f"Write {name}imum(a, b), or {name}(x, axis=...).")
+        bound = bind(tree, name, function.parameters)
+        if absent := [key for key in function.parameters[: function.required] if key not in bound]:
+            raise InputError(f"{name}({', '.join(function.parameters)}) is missing its {absent[0]}")
+        lower = self.lower if function.takes_text else self.number
+        return function.build(
+            self.graph, *(lower(bound[key], scope) if key in bound else None for key in function.parameters)
+        )
+
+    def _density(self, name: str, tree: ast.Call, scope: Scope) -> Item:
+        bound = bind(tree, name, ("dist", "x"))
+        if len(bound) < 2:
+            raise InputError(f"{name}(dist, x) needs a distribution and a value")
+        draft, x = self.draft(bound["dist"], scope), self.number(bound["x"], scope)
+        distribution = draft.for_value(x.shape)
+        shape = broadcast_shape([draft.value_shape, x.shape])
+        if name == "logpdf":
+            result = distribution.logpdf(padded(x.node, len(shape)))
+        else:
+            result = distribution.log_tail(padded(x.node, len(shape)), upper=name == "logccdf")
+            for holds, _ in distribution.conditions():
+                result = result + where(holds, 0.0, math.nan)
+        batch = shape[: len(shape) - len(draft.event)]
+        result = padded(result if result.ndim else result[None], len(batch))
+        return Item(result.with_shape((max(result.shape[0], x.node.shape[0]), *batch)), () if draft.event else x.labels)
+
+
+_LITERAL_PARTS = (ast.Constant, ast.UnaryOp, ast.USub, ast.UAdd, ast.List, ast.Load)
+
+
+def _are_complements(a: ast.expr, b: ast.expr) -> bool:
+    pairs = ((a, b), (b, a))
+    return any(ast.dump(ast.BinOp(ast.Constant(1), ast.Sub(), one)) == ast.dump(other) for one, other in pairs)

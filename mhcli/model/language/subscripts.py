@@ -1,0 +1,171 @@
+"""`x[...]` with NumPy's meaning in each row, but for two things: labels, and no wrapping of computed indices."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.errors import InputError, suggest
+from mhcli.model.graph import Graph
+from mhcli.model.indexing import gather, in_range, silenced
+from mhcli.model.language.items import Item, Scope, broadcast_shape, label_text, padded
+from mhcli.model.nodes import Node, checked_size, data, where
+
+
+@dataclass(frozen=True)
+class Position:
+    """An index, or an end of a slice. Only a literal counts from the end when it is negative."""
+
+    item: Item
+    literal: bool
+
+
+@dataclass(frozen=True)
+class Span:
+    start: Position | None = None
+    stop: Position | None = None
+    step: int = 1
+
+    @property
+    def is_whole(self) -> bool:
+        return self.start is None and self.stop is None and self.step == 1
+
+
+Index: TypeAlias = Position | Span | None
+
+
+@dataclass(frozen=True)
+class Indexer:
+    """Indexes one array, which errors call `what`. `guard` receives what can be checked only during the run."""
+
+    graph: Graph
+    scope: Scope
+    what: str
+    guard: Callable[[Node, str], None]
+
+    def apply(self, base: Item, indices: Sequence[Index]) -> Item:
+        indices = _completed(base, indices, self.what)
+        # Each entry is an axis of the source, or a new one; a vector of positions stands for a slice.
+        entries: list[Node | Array | None] = []
+        labels: list[Array | None] = []
+        axes = iter(zip(base.shape, base.axis_labels, strict=True))
+        for index in indices:
+            size, axis_labels = (1, None) if index is None else next(axes)
+            if isinstance(index, Position):
+                entries.append(self._positions(index, size, axis_labels))
+                continue
+            if index is not None and axis_labels is not None and not index.is_whole:
+                raise InputError(f"{self.what} is indexed by label, so only ':' can slice that axis")
+            entries.append(None if index is None else self._slice(index, size))
+            labels.append(axis_labels)
+        advanced = [entry for entry in entries if isinstance(entry, Node)]
+        chosen = broadcast_shape([node.shape[1:] for node in advanced], "the indices")
+        places = [i for i, entry in enumerate(entries) if isinstance(entry, Node)]
+        together = places and places[-1] - places[0] == len(places) - 1
+        first = places[0] if together else 0
+        labels[first:first] = [None] * len(chosen)
+        ndim, axis = len(labels), 0
+        grid = [data(np.arange(base.node.shape[0]).reshape(-1, *[1] * ndim))]
+        for entry in entries:
+            if isinstance(entry, Node):
+                grid.append(padded(entry, first + len(chosen))[(..., *[None] * (ndim - first - len(chosen)))])
+                continue
+            position = axis + len(chosen) * (axis >= first)
+            axis += 1
+            if entry is not None:
+                grid.append(
+                    data(entry.reshape(len(entry), *(entry.shape[1] if i == position else 1 for i in range(ndim))))
+                )
+        checked_size(np.broadcast_shapes(*(node.shape for node in grid)))
+        if base.node.kind == "text" and not all(node.is_data for node in grid):
+            raise InputError("text cannot be indexed by a parameter")
+        if 0 in base.shape and all(node.size for node in grid):
+            raise InputError(f"{self.what} is empty")
+        result = gather(self.graph, base.node, grid)
+        if self.scope.active.is_data:
+            result = silenced(result, padded(self.scope.active, ndim).array != 0)
+        only_index = indices[0].item if len(indices) == 1 and isinstance(indices[0], Position) else None
+        if only_index is not None and only_index.ndim == 1 and only_index.node.kind != "bool":
+            labels[0] = only_index.axis_labels[0]
+        return Item(result, tuple(labels), base.levels)
+
+    def _positions(self, index: Position, size: int, labels: Array | None) -> Node:
+        item, node = index.item, index.item.node
+        if node.kind == "bool" and item.ndim:
+            mask = item.constant("a mask of true and false")
+            if mask.shape != (size,):
+                raise InputError(f"the mask has {mask.size} elements, but that axis of {self.what} has {size}")
+            return data(np.flatnonzero(mask)[None])
+        if labels is not None:
+            return self._look_up(item, labels)
+        if node.kind == "text":
+            hint = "Declare it by label, as in 'a[c] ~ ... for c in levels(column)'."
+            raise InputError(f"the index is text, but {self.what} is not indexed by label", hint=hint)
+        if index.literal:
+            node = where(node < 0, node + size, node)
+        self._check(item, in_range(node, size), f"is not a position in {self.what}, which has {size} there", size)
+        return node
+
+    def _look_up(self, item: Item, labels: Array) -> Node:
+        node, problem = item.node, f"is not a label of {self.what}"
+        if (node.kind == "text") != (labels.dtype.kind == "U"):
+            kind = "text" if labels.dtype.kind == "U" else "numbers"
+            raise InputError(f"{self.what} is indexed by label, never by position, and its labels are {kind}")
+        if node.is_data:
+            positions = np.minimum(np.searchsorted(labels, node.table), len(labels) - 1)
+            self._check(item, data(labels[positions] == node.table).with_shape(node.shape), problem, labels=labels)
+            return data(positions).with_shape(node.shape)
+        if (np.diff(labels) != 1).any():
+            raise InputError(f"a parameter can index {self.what} only if its labels are consecutive numbers")
+        self._check(item, in_range(node - labels[0], len(labels)), problem)
+        return node - labels[0]
+
+    def _check(self, item: Item, valid: Node, problem: str, size: int = -1, labels: Array | None = None) -> None:
+        valid = valid | ~padded(self.scope.active, item.ndim)
+        if not valid.is_data:
+            self.guard(valid, f"an index {problem}")
+        elif not valid.table.all():
+            position = np.argwhere(valid.array == 0)[0]
+            value = np.broadcast_to(item.node.table, valid.shape)[tuple(position)].item()
+            hint = None
+            if labels is not None:
+                hint = suggest(value, labels.tolist()) if isinstance(value, str) else None
+            elif value == size:
+                hint = "Indices start at 0. For codes that start at 1, subtract 1 or declare by levels(...)."
+            elif value < 0:
+                hint = "Only a negative number written out counts from the end."
+            raise InputError(
+                f"the index {label_text(value)}{self.scope.describe_position(position)} {problem}", hint=hint
+            )
+
+    def _slice(self, span: Span, size: int) -> Array:
+        """The positions, as one row or one for each row of the scope."""
+
+        def end(position: Position | None, which: int) -> Array:
+            if position is None or position.literal:
+                written = None if position is None else position.item.integer("the end of a slice")
+                return np.array(
+                    [slice(*([written, None] if which == 0 else [None, written]), span.step).indices(size)[which]]
+                )
+            values = position.item.whole_numbers("the end of a slice")
+            problem = f"is outside {self.what}, which has {size} there"
+            self._check(position.item, data((values >= 0) & (values <= size)), problem)
+            return np.minimum(values, size - (span.step < 0))
+
+        start, stop = end(span.start, 0), end(span.stop, 1)
+        lengths = np.maximum(-((start - stop) // span.step), 0)
+        if (lengths != lengths[0]).any():
+            hint = "Use a generator, as in sum(x[k] for k in range(t))."
+            raise InputError("the slice has another length in each row of the loop", hint=hint)
+        checked_size((len(start), int(lengths[0])))
+        return np.asarray(start[:, None] + span.step * np.arange(lengths[0]))
+
+
+def _completed(base: Item, indices: Sequence[Index], what: str) -> list[Index]:
+    used = sum(index is not None for index in indices)
+    if used > base.ndim:
+        axes = "is a single number" if not base.ndim else f"has {base.ndim} ax{'i' if base.ndim == 1 else 'e'}s"
+        raise InputError(f"{what} {axes}, but {used} ind{'ex is' if used == 1 else 'ices are'} given")
+    return [*indices, *[Span()] * (base.ndim - used)]

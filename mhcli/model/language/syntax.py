@@ -1,0 +1,202 @@
+"""From text to syntax trees, refusing all that is outside the language."""
+
+import ast
+import keyword
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Literal
+
+from mhcli import limits
+from mhcli.errors import InputError, Place
+
+_TOKEN = re.compile(r"""\"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|\#.*|[^\W\d]\w*|\d[\w.]*|[<>=!+\-*/]=|<-|\S""")
+_GRAMMAR_WORDS = {"and", "or", "not", "if", "else", "for", "in", "None", "True", "False"}
+# Lets `lambda` and Python's other reserved words be names.
+_ESCAPE = "_ǂ"
+_ALLOWED = (
+    *(ast.Name, ast.Constant, ast.List, ast.Tuple, ast.Slice, ast.Subscript, ast.Attribute, ast.Call, ast.keyword),
+    *(ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.IfExp, ast.GeneratorExp, ast.ListComp, ast.comprehension),
+    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.MatMult, ast.USub, ast.UAdd, ast.Not),
+    *(ast.And, ast.Or, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Load, ast.Store),
+)
+_REPLACEMENTS = {
+    ast.BitXor: ("^", "Write powers as **."),
+    ast.BitAnd: ("&", "Write 'and'."),
+    ast.BitOr: ("|", "Write 'or'."),
+    ast.Invert: ("~", "Write 'not'; a statement has only one ~."),
+}
+_FORMS = "A statement is 'x ~ distribution(...)', 'x = ...', 'logp += ...' or 'require ...'."
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    kind: Literal["sample", "define", "logp", "require"]
+    left: ast.expr | None
+    right: ast.expr
+    clauses: list[ast.comprehension]
+    text: str
+    place: Place
+
+    @property
+    def name(self) -> str | None:
+        """The variable on the left, if the left is a name or its elements."""
+        left = self.left
+        while isinstance(left, ast.Subscript):
+            left = left.value
+        return left.id if isinstance(left, ast.Name) else None
+
+    @property
+    def is_indexed(self) -> bool:
+        return isinstance(self.left, ast.Subscript)
+
+    def names_read(self) -> set[str]:
+        """The variables that it uses, apart from the one that it is about."""
+        indices = [self.left] if self.name is None else [each.slice for each in _subscripts(self.left)]
+        loops = {each.id for clause in self.clauses for each in ast.walk(clause.target) if isinstance(each, ast.Name)}
+        return {name for tree in (*indices, self.right, *self.clauses) if tree for name in names_in(tree)} - loops
+
+
+def _subscripts(tree: ast.expr | None) -> Iterator[ast.Subscript]:
+    while isinstance(tree, ast.Subscript):
+        yield tree
+        tree = tree.value
+
+
+def names_in(tree: ast.AST) -> set[str]:
+    nodes = list(ast.walk(tree))
+    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    names = [node for node in nodes if isinstance(node, ast.Name) and id(node) not in called]
+    return {node.id for node in names} - {node.id for node in names if isinstance(node.ctx, ast.Store)}
+
+
+def shortened(text: str, most: int = 100) -> str:
+    text = " ".join(text.split())
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def shown(tree: ast.AST) -> str:
+    return shortened(ast.unparse(tree), 60)
+
+
+@contextmanager
+def located(place: Place, text: str) -> Iterator[None]:
+    """Give errors that have no place yet this one, and the text that they are about."""
+    try:
+        yield
+    except RecursionError:
+        raise InputError(f"in '{shortened(text)}': it is nested too deeply", place) from None
+    except InputError as error:
+        if error.place is not None:
+            raise
+        raise InputError(f"in '{shortened(text)}': {error.message}", place, error.hint) from None
+
+
+def _top_level(text: str) -> list[re.Match[str]]:
+    depth, found = 0, []
+    for token in _TOKEN.finditer(text):
+        depth -= token[0] in ")]}"
+        if depth == 0:
+            found.append(token)
+        depth += token[0] in "([{"
+    return found
+
+
+def parse_expression(text: str) -> ast.expr:
+    def escaped(token: re.Match[str]) -> str:
+        word = token[0]
+        return "" if word[0] == "#" else word + _ESCAPE * (keyword.iskeyword(word) and word not in _GRAMMAR_WORDS)
+
+    if len(text) > limits.STATEMENT_CHARACTERS:
+        raise InputError(f"it is longer than the limit of {limits.STATEMENT_CHARACTERS:,} characters")
+    source = _TOKEN.sub(escaped, text).strip()
+    if not source:
+        raise InputError("an expression is missing")
+    depth = 0
+    for token in _TOKEN.findall(source):
+        if (depth := depth + (token in "([{") - (token in ")]}")) < 0:
+            raise InputError(f"a '{token}' closes nothing")
+    if depth:
+        raise InputError("a bracket is never closed", hint="Inside YAML's {...} or [...], quote text that has commas.")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = ast.parse(f"({source}\n)", mode="eval").body
+    except SyntaxError as error:
+        cause = error.msg.split(". ")[0].split(";")[0]
+        raise InputError(f"cannot read the expression: {cause}") from None
+    except (ValueError, MemoryError, RecursionError):
+        raise InputError("cannot read the expression") from None
+    _check(tree)
+    return tree
+
+
+def _check(tree: ast.AST) -> None:
+    pending = [(tree, 0)]
+    while pending:
+        node, depth = pending.pop()
+        if depth > limits.EXPRESSION_DEPTH:
+            raise InputError(f"it is nested deeper than the limit of {limits.EXPRESSION_DEPTH} levels")
+        if type(node) in _REPLACEMENTS:
+            symbol, hint = _REPLACEMENTS[type(node)]
+            raise InputError(f"'{symbol}' is not an operator here", hint=hint)
+        if not isinstance(node, _ALLOWED) or (
+            isinstance(node, ast.Constant) and isinstance(node.value, bytes | complex)
+        ):
+            raise InputError(f"'{shown(node) or type(node).__name__}' is not part of the language")
+        if isinstance(node, ast.Attribute) and node.attr != "T":
+            hint = f'Call functions by name, as in sum(x). Reach a column by data["{shown(node)}"].'
+            raise InputError(f"'.{shortened(node.attr)}' is not part of the language: only .T is", hint=hint)
+        if isinstance(node, ast.Name):
+            node.id = node.id.removesuffix(_ESCAPE)
+        pending.extend((child, depth + 1) for child in ast.iter_child_nodes(node))
+
+
+def parse_with_clauses(text: str) -> tuple[ast.expr, list[ast.comprehension]]:
+    """An expression and the `for` and `if` clauses after it."""
+    words = [token for token in _top_level(text) if token[0] in ("for", "if", "else")]
+    if words and words[-1][0] == "if" and all(token[0] != "for" for token in words):
+        text = f"{text[: words[-1].start()]} for {_ESCAPE}{_ESCAPE} in [0] {text[words[-1].start() :]}"
+    elif all(token[0] != "for" for token in words):
+        return parse_expression(text), []
+    tree = parse_expression(text)
+    if not isinstance(tree, ast.GeneratorExp):
+        raise InputError("cannot read the 'for' clause")
+    return tree.elt, tree.generators
+
+
+def is_hidden_loop(name: str) -> bool:
+    """Whether this is the variable of the one-row loop that a bare `if` stands for."""
+    return name == _ESCAPE
+
+
+def identifier(text: str) -> str:
+    """A name as the parser would spell it."""
+    return unicodedata.normalize("NFKC", text)
+
+
+def parse_statement(text: str, place: Place) -> Statement:
+    with located(place, text):
+        tokens = _top_level(text)
+        sign = next((token for token in tokens if token[0] in ("~", "=", "+=", "-=", "*=", "/=")), None)
+        if sign is None and tokens and tokens[0][0] == "require":
+            return Statement("require", None, *parse_with_clauses(text[tokens[0].end() :]), text, place)
+        if sign is None:
+            arrow = any(token[0] == "<-" for token in tokens)
+            raise InputError("this is not a statement", hint="Write a definition with =." if arrow else _FORMS)
+        if tokens[0][0] == "require" and len(tokens) > 1 and tokens[1] is not sign and sign[0] == "=":
+            raise InputError("'=' defines a variable", hint="Compare with ==.")
+        left, (right, clauses) = parse_expression(text[: sign.start()]), parse_with_clauses(text[sign.end() :])
+        is_logp = isinstance(left, ast.Name) and left.id == "logp"
+        if is_logp and sign[0] in ("+=", "-="):
+            signed = right if sign[0] == "+=" else ast.UnaryOp(ast.USub(), right)
+            return Statement("logp", None, signed, clauses, text, place)
+        if is_logp or sign[0] not in ("~", "="):
+            raise InputError("only logp is added to, and it is only added to", hint="Write 'logp += ...'.")
+        statement = Statement("sample" if sign[0] == "~" else "define", left, right, clauses, text, place)
+        if statement.kind == "define" and statement.name is None:
+            raise InputError("the left of '=' must be a name, or elements of one")
+        return statement

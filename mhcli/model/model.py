@@ -1,0 +1,169 @@
+"""A spec's target, ready to evaluate."""
+
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.errors import InputError, Place, suggest
+from mhcli.model.calls import user_calls
+from mhcli.model.declarations import Declarations
+from mhcli.model.graph import ZERO_SLOT, Graph
+from mhcli.model.language.columns import Columns, folded
+from mhcli.model.language.expressions import Extra, Lowering
+from mhcli.model.language.items import Scope
+from mhcli.model.language.syntax import located, parse_expression, parse_statement
+from mhcli.model.nodes import Node
+from mhcli.model.schedule import CycleError, schedule
+from mhcli.model.stages import Stage, Term
+from mhcli.model.terms import split
+from mhcli.model.variables import Factor, Variable
+from mhcli.spec import LoadedSpec
+
+_RECURSION = 20_000
+
+
+@contextmanager
+def _deep_recursion() -> Iterator[None]:
+    """Long chains of definitions and of operators are lowered recursively."""
+    before = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(before, _RECURSION))
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(before)
+
+
+class Model:
+    """The log density as written is `constant` plus the sum of `terms`, leaving out the tilt's.
+
+    `steps` are the terms and all the stages that they need, in order. A chain keeps those stages' slots up to date.
+    """
+
+    def __init__(self, loaded: LoadedSpec, allow_code: bool = False) -> None:
+        self.loaded, self.graph, self.columns = loaded, Graph(), Columns(loaded.data)
+        self.constant = 0.0
+        self.terms: list[Term] = []
+        self.tilt: Node | None = None
+        with _deep_recursion():
+            self.statements = [parse_statement(each.text, each.place) for each in loaded.statements]
+            self.names = Declarations(self.graph, self.statements, self.columns, user_calls(loaded, allow_code))
+            self.names.resolve_all()
+            self.factors: list[Factor] = self.names.factors
+            self.variables: dict[str, Variable] = self.names.variables
+            self._split_factors()
+        self.steps = self._schedule(self.terms)
+        self._schedule(self.graph.stages)
+        self.live = self.graph.members(self.steps)
+        self.notes = self.names.notes
+        self.warnings = list(self._prior_warnings())
+
+    def _split_factors(self) -> None:
+        for position, factor in enumerate(self.factors):
+            terms, constant = split(self.graph, factor.log_density, factor.role, position)
+            self.terms += terms
+            self.constant += constant
+            if not np.isfinite(constant):
+                raise InputError(f"in {factor.title}: the data alone makes the density zero or undefined", factor.place)
+        if all(factor.role != "likelihood" for factor in self.factors):
+            # With nothing observed, temperature acts on the whole target.
+            self.terms = [replace(term, role="likelihood") if term.role == "prior" else term for term in self.terms]
+        if (text := self.loaded.spec.log_tilt) is not None:
+            with self.lowering(self.loaded.place("log_tilt"), text) as lowering:
+                item = lowering.number(parse_expression(text), Scope())
+                if item.ndim:
+                    raise InputError("log_tilt must be a single number", hint="Sum it.")
+            self.tilt = item.node[0]
+            self.terms += split(self.graph, self.tilt, "adjustment")[0]
+        # Constraints come first, so that a user's function is not called where they fail.
+        self.terms = sorted(self.terms, key=lambda term: term.role != "constraint") + self.graph.take_guards()
+
+    def _schedule(self, targets: list[Term] | list[Stage]) -> list[Stage]:
+        try:
+            return schedule(self.graph, targets)
+        except CycleError as error:
+            for variable in self.variables.values():
+                if variable.value.op == "slot" and (hit := np.isin(variable.value.array, error.slots)).any():
+                    first = next(each for each in self.statements if each.name == variable.name)
+                    raise InputError(
+                        f"{variable.element(int(np.argmax(hit)))} is computed from itself", first.place
+                    ) from None
+            raise
+
+    @contextmanager
+    def lowering(self, place: Place, text: str, extras: Mapping[str, Extra] | None = None) -> Iterator[Lowering]:
+        """For an expression outside the target, with errors that name its place."""
+        with _deep_recursion(), located(place, text):
+            yield Lowering(self.graph, self.names, place, text, {**self.names.extras, **(extras or {})})
+
+    @cached_property
+    def whole_terms(self) -> list[Term]:
+        """The same density, a term for each factor as written, with its constants."""
+        observed = any(factor.role == "likelihood" for factor in self.factors)
+        written = [
+            Term.of([factor.log_density], factor.role if observed else "likelihood", position)
+            for position, factor in enumerate(self.factors)
+            if factor.log_density.size
+        ]
+        tilt = [] if self.tilt is None else [Term.of([self.tilt], "adjustment")]
+        return [*(term for term in self.terms if term.role in ("constraint", "guard")), *written, *tilt]
+
+    @cached_property
+    def priors(self) -> list[Factor]:
+        """The factors that declare parameters."""
+        return [factor for factor in self.factors if factor.slots is not None and factor.slots.size]
+
+    @cached_property
+    def parameters(self) -> Array:
+        """The slots that are sampled, in the order of the statements."""
+        free = np.concatenate([np.zeros(0, np.int64), *(each.free.ravel() for each in self.variables.values())])
+        return np.asarray(free[free != ZERO_SLOT])
+
+    @cached_property
+    def declared_by(self) -> Array:
+        """For each parameter's slot: the position of its factor in `priors`, its event, and its place in the event."""
+        found = np.full((int(self.parameters.max(initial=0)) + 1, 3), -1)
+        for position, factor in enumerate(self.priors):
+            assert factor.slots is not None
+            found[factor.slots] = np.stack(np.broadcast_arrays(position, *np.indices(factor.slots.shape)), axis=-1)
+        found[ZERO_SLOT] = -1
+        return found
+
+    def priors_of(self, table: Array) -> list[Factor]:
+        return [self.priors[i] for i in np.flatnonzero(np.bincount(self.declared_by[table.ravel(), 0]))]
+
+    def is_discrete(self, table: Array) -> Array:
+        flags = np.array([bool(factor.distribution and factor.distribution.discrete) for factor in self.priors])
+        return np.asarray(flags[self.declared_by[table, 0]])
+
+    def element_at(self, slot: int) -> str:
+        variable = next(each for each in self.variables.values() if (each.free == slot).any())
+        return variable.element(int(np.argmax(variable.free == slot)))
+
+    @property
+    def used_data(self) -> dict[str, Array]:
+        return {key: self.loaded.data.values[key] for key in self.columns.used}
+
+    def _prior_warnings(self) -> Iterator[str]:
+        """Sampling the prior by accident prints plausible numbers, so it must not be silent."""
+        if not self.columns.keys:
+            return
+        unused = [key for key in self.columns.keys if key not in self.columns.used]
+        read = {name for statement in self.statements for name in statement.names_read() if name != statement.name}
+        for name, variable in self.variables.items():
+            if variable.role == "parameter" and name not in read and (near := _nearly(name, unused)):
+                yield f"'{name}' is sampled as a parameter, not observed: the data has no '{name}'. {near}"
+        if not any(factor.role == "likelihood" and self._uses_data(factor) for factor in self.factors):
+            yield "Data is given, but nothing is observed: these are draws from the prior."
+
+    def _uses_data(self, factor: Factor) -> bool:
+        return factor.distribution is not None or bool(self.columns.used)
+
+
+def _nearly(name: str, columns: list[str]) -> str | None:
+    spelled = next((key for key in columns if folded(key) == folded(name)), None)
+    return f"Did you mean '{spelled}'?" if spelled else suggest(name, columns)

@@ -1,0 +1,174 @@
+"""Free coordinates for constrained parameters, as stages: so their Jacobians and gradients need no further code."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.errors import InputError
+from mhcli.model import tensors
+from mhcli.model.graph import ZERO_SLOT, assignment
+from mhcli.model.indexing import pick_last
+from mhcli.model.model import Model
+from mhcli.model.nodes import Node, data, exp, expit, log, slots, softplus, square, walk, where
+from mhcli.model.schedule import CycleError, schedule
+from mhcli.model.stages import Stage, Term
+from mhcli.model.variables import Factor
+
+
+@dataclass
+class Coordinates:
+    """Each table has a row for each unit. Writing `free` and running `overrides` sets the parameters."""
+
+    free: Array
+    # The coordinates of the state as it stands.
+    current: Node
+    whole: Array
+    overrides: list[Stage] = field(default_factory=list)
+    # The log Jacobian, and constraints against coordinates that rounding has pushed onto a bound.
+    terms: list[Term] = field(default_factory=list)
+    log_jacobian: Node = field(default_factory=lambda: data(0.0))
+
+
+def as_declared(model: Model, table: Array) -> Coordinates:
+    return Coordinates(table, slots(table), model.is_discrete(table[0]))
+
+
+def coordinates(model: Model, table: Array, unconstrained: bool) -> Coordinates:
+    """Without `unconstrained`, only what is redundant goes: the last share of a simplex, half a symmetric matrix."""
+    found = _Builder(model, table, unconstrained, moving_bounds=len(table) == 1).build()
+    try:
+        schedule(model.graph, found.overrides, found.overrides)
+    except CycleError:
+        # Bounds that refer to each other have no order in which to apply them.
+        return _Builder(model, table, unconstrained, moving_bounds=False).build()
+    return found
+
+
+class _Builder:
+    def __init__(self, model: Model, table: Array, unconstrained: bool, moving_bounds: bool) -> None:
+        self.model, self.graph, self.table = model, model.graph, table
+        self.unconstrained, self.moving_bounds = unconstrained, moving_bounds
+        size = len(model.declared_by)
+        # For each parameter's slot: those of its coordinate, of that coordinate's current value, and of its Jacobian.
+        self.free, self.current, self.jacobian = np.arange(size), np.arange(size), np.full(size, ZERO_SLOT)
+        self.overrides: list[Stage] = []
+        self.terms: list[Term] = []
+
+    def build(self) -> Coordinates:
+        owners = self.model.declared_by[self.table.ravel()]
+        for position in np.flatnonzero(np.bincount(owners[:, 0])):
+            factor, own = self.model.priors[position], owners[owners[:, 0] == position]
+            own = own[np.diff(own[:, 1] * len(self.free) + own[:, 2], prepend=-1) != 0]
+            assert factor.distribution is not None and factor.slots is not None
+            if factor.distribution.structure:
+                self._structured(factor, np.flatnonzero(np.bincount(own[:, 1])))
+            elif factor.distribution.values is not None:
+                self._listed(factor.slots[own[:, 1], own[:, 2]], factor.distribution.values)
+            elif self.unconstrained and not factor.distribution.discrete and not factor.distribution.event_shape:
+                self._bounded(factor, np.flatnonzero(np.bincount(own[:, 1])))
+        kept = self.table[self.free[self.table] >= 0].reshape(len(self.table), -1)
+        jacobian = tensors.total(self.graph, slots(self.jacobian[self.table])) if self.terms else data(0.0)
+        whole = self.model.is_discrete(kept[0])
+        return Coordinates(self.free[kept], slots(self.current[kept]), whole, self.overrides, self.terms, jacobian)
+
+    def _fresh(self, standing_for: Array, current: Node) -> Node:
+        free = self.graph.allocate(standing_for.shape)
+        self.free[standing_for], self.current[standing_for] = free, self.graph.in_slots(current.with_shape(free.shape))
+        return slots(free)
+
+    def _jacobian(self, at: Array, from_free: Node, from_declared: Node) -> None:
+        self.terms.append(Term.of([from_free], "adjustment"))
+        self.jacobian[at] = self.graph.in_slots(from_declared.with_shape(at.shape))
+
+    def _listed(self, own: Array, values: Array) -> None:
+        """A step in the list of values is a step to a neighbouring value."""
+        rank = self._fresh(own, tensors.total(self.graph, data(values) < slots(own)[..., None]))
+        self.overrides.append(assignment(own, pick_last(self.graph, data(values), rank)))
+        self.terms.append(Term.of([(rank >= 0) & (rank < len(values))], "constraint"))
+
+    def _usable(self, bound: Node, infinity: float) -> Node:
+        """A bound that may turn out infinite, or that moves when it must not, is left to rejection."""
+        if bound.is_data:
+            return bound
+        finite = all(np.isfinite(leaf.table).all() for leaf in walk(bound) if leaf.is_data)
+        if finite and (self.moving_bounds or not self.graph.depends_on(bound, self.table)):
+            return bound
+        fixed = [arg for arg in bound.args if arg.is_data and bound.op == ("minimum" if infinity > 0 else "maximum")]
+        return (fixed[0] if fixed else data(infinity)).with_shape(bound.shape)
+
+    def _bounded(self, factor: Factor, events: Array) -> None:
+        assert factor.slots is not None
+        lower, upper = (
+            self._usable(end[events, 0], sign * math.inf) for end, sign in zip(factor.bounds, (-1, 1), strict=True)
+        )
+        has = [np.isfinite(end.array) if end.is_data else np.ones(len(events), bool) for end in (lower, upper)]
+        for chosen, sides in ((has[0] & has[1], 2), (has[0] & ~has[1], 1), (has[1] & ~has[0], -1)):
+            if not chosen.any():
+                continue
+            own, low, high = factor.slots[events[chosen], 0], lower[chosen], upper[chosen]
+            x = slots(own)
+            if sides == 2:
+                u = self._fresh(own, log((x - low) / (high - x)))
+                value = low + (high - low) * expit(u)
+                self._jacobian(
+                    own, log(high - low) - abs(u) - 2 * softplus(-abs(u)), log((x - low) * (high - x) / (high - low))
+                )
+            else:
+                logged = self.graph.stored(log(x - low if sides == 1 else high - x))
+                u = self._fresh(own, logged)
+                value = low + exp(u) if sides == 1 else high - exp(u)
+                self._jacobian(own, u, logged)
+            self.overrides.append(assignment(own, value))
+            self.terms.append(Term.of([(low < x) & (x < high)], "constraint"))
+
+    def _structured(self, factor: Factor, events: Array) -> None:
+        assert factor.slots is not None and factor.distribution is not None
+        own, structure = factor.slots[events], factor.distribution.structure
+        unit = np.full(len(self.free), -1)
+        unit[self.table] = np.arange(len(self.table))[:, None]
+        if (unit[own] != unit[own[:, :1]]).any() or (unit[own] < 0).any():
+            raise InputError(f"the elements of '{factor.name}' constrain each other, so a block must move all of them")
+        self.free[own] = -1
+        if structure in ("simplex", "composition"):
+            value = self._shares(own, factor, events)
+        else:
+            value = self._matrices(own.reshape(len(own), *factor.distribution.event_shape), structure == "correlation")
+        self.overrides.append(assignment(own, value.reshape(own.shape)))
+
+    def _shares(self, own: Array, factor: Factor, events: Array) -> Node:
+        graph, x, last = self.graph, slots(own), np.arange(own.shape[1]) == own.shape[1] - 1
+        assert factor.distribution is not None
+        transformed = self.unconstrained and not factor.distribution.discrete
+        u = self._fresh(own[:, :-1], log(x[:, :-1] / x[:, -1:]) if transformed else x[:, :-1])
+        padded = slots(np.column_stack([u.array, np.full(len(own), ZERO_SLOT)]))
+        if not transformed:
+            return where(last, factor.bounds[1][events] - graph.stored(tensors.total(graph, u))[:, None], padded)
+        logs = tensors.log_softmax(graph, padded)
+        self._jacobian(own, logs, log(x))
+        return exp(logs)
+
+    def _matrices(self, own: Array, correlation: bool) -> Node:
+        """A Cholesky factor: with a logged diagonal or, for correlations, with rows scaled to length 1."""
+        graph, order = self.graph, own.shape[-1]
+        unit, index = np.eye(order, dtype=bool), np.arange(order)
+        rows, columns = np.tril_indices(order, -1 if correlation else 0)
+        current = slots(own)
+        if self.unconstrained:
+            root = tensors.matrix_routine(graph, "cholesky", current)
+            current = root / tensors.diagonal(root)[..., None] if correlation else where(unit, log(root), root)
+        table = np.full(own.shape, ZERO_SLOT)
+        table[:, rows, columns] = self._fresh(own[:, rows, columns], current[:, rows, columns]).array
+        if not self.unconstrained:
+            return where(unit & correlation, 1.0, slots(np.maximum(table, table.swapaxes(-1, -2))))
+        if correlation:
+            lengths = graph.stored(1 + tensors.total(graph, square(slots(table))))
+            factor, log_diagonal = where(unit, 1.0, slots(table)) * (lengths**-0.5)[..., None], -0.5 * log(lengths)
+        else:
+            factor, log_diagonal = where(unit, exp(slots(table)), slots(table)), tensors.diagonal(slots(table))
+        powers, constant = (np.full(order, order + 1), 0.0) if correlation else (order + 1 - index, math.log(2))
+        from_declared = log(tensors.diagonal(root)) * powers + constant
+        self._jacobian(own[:, index, index], log_diagonal * powers + constant, from_declared)
+        factor = graph.stored(factor)
+        return where(unit & correlation, 1.0, tensors.matmul(graph, factor, factor.swapped()))

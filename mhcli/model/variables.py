@@ -1,0 +1,87 @@
+"""What a model is made of, as users see it: variables, and the factors of the density."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from mhcli.arrays import Array, Shape
+from mhcli.errors import Place
+from mhcli.model.distributions import Distribution
+from mhcli.model.graph import ZERO_SLOT
+from mhcli.model.language.items import Labels, Scope
+from mhcli.model.language.layout import element_name
+from mhcli.model.language.syntax import shortened
+from mhcli.model.nodes import Node, data
+from mhcli.model.stages import Role
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    name: str
+    # "missing" is an observed variable with some elements to impute; "constant" is a definition from data alone.
+    role: Literal["parameter", "missing", "definition", "constant"]
+    value: Node
+    labels: Labels
+    # For each element, its slot if it is sampled, and ZERO_SLOT if not.
+    free: Array
+
+    @property
+    def shape(self) -> Shape:
+        return self.value.shape
+
+    def element(self, position: int) -> str:
+        return element_name(self.name, self.shape, self.labels, position)
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """The terms of one statement, one for each *event*: each scalar, or each vector of a multivariate distribution."""
+
+    text: str
+    place: Place
+    role: Role
+    scope: Scope
+    # The statement's rows and batch axes, and which of their events belong to this factor.
+    batch: Shape
+    events: Array
+    log_density: Node
+    distribution: Distribution | None = None
+    # What stands left of ~, as written and as a value of shape batch + event.
+    name: str | None = None
+    value: Node | None = None
+    # The parameters that it declares, an event a row. Observed elements of an event have ZERO_SLOT.
+    slots: Array | None = None
+
+    @property
+    def title(self) -> str:
+        return f"'{shortened(self.text)}'"
+
+    @property
+    def can_draw(self) -> bool:
+        """Whether it is a proper distribution of whole events, so that its parameters can be drawn from it."""
+        declared = self.slots is None or bool((self.slots != ZERO_SLOT).all())
+        return self.distribution is not None and self.distribution.proper and declared
+
+    def by_event(self, node: Node) -> Node:
+        """Something that broadcasts to batch + event, with one row for each of this factor's events."""
+        assert self.distribution is not None
+        event = self.distribution.event_shape
+        rows = node.with_shape((*self.batch, *event)).reshape((math.prod(self.batch), math.prod(event)))
+        return rows if len(self.events) == rows.shape[0] else rows[self.events]
+
+    @cached_property
+    def bounds(self) -> tuple[Node, Node]:
+        assert self.distribution is not None
+        lower, upper = self.distribution.bounds
+        return self.by_event(data(lower)), self.by_event(data(upper))
+
+    def draw(self) -> Node:
+        """Fresh random values, given the current values of the arguments."""
+        assert self.distribution is not None
+        return self.by_event(self.distribution.draw(self.batch))
+
+    def describe(self, event: int) -> str:
+        return self.scope.describe_position([int(i) for i in np.unravel_index(self.events[event], self.batch)])

@@ -1,0 +1,83 @@
+"""What one window of burn-in says about the chains."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.kernels.tuning import middle
+
+# A chain is given up when its surroundings seem to hold less than e to the minus this of the best chain's mass.
+_HOPELESS = 60.0
+_MONITORED = 100
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """`logp` is chains by records, and `draws` has the parameters on a further axis."""
+
+    logp: Array
+    draws: Array
+
+    @property
+    def _levels(self) -> Array:
+        return np.asarray(self.logp[:, self.logp.shape[1] // 2 :].mean(axis=1))
+
+    @property
+    def _spread(self) -> float:
+        return float(middle(self.logp[:, self.logp.shape[1] // 2 :].std(axis=1)))
+
+    @property
+    def _rises(self) -> Array:
+        third = max(self.logp.shape[1] // 3, 1)
+        return np.asarray(self.logp[:, -third:].mean(axis=1) - self.logp[:, :third].mean(axis=1))
+
+    @property
+    def good(self) -> Array:
+        """The chains to learn from: the better half, and all that are about as high as the best."""
+        levels = self._levels
+        return np.asarray(~(levels < min(middle(levels), levels.max() - 10 - 5 * self._spread)))
+
+    @property
+    def is_drifting(self) -> bool:
+        rises, spread = self._rises, self._spread
+        noise = 3 * rises.std() / np.sqrt(len(rises)) if len(rises) > 3 else spread
+        return bool(
+            abs(middle(rises)) > max(0.5 * spread, min(noise, 2 * spread)) + 1e-9 or rises.max() > 10 + 5 * spread
+        )
+
+    @property
+    def is_mixing(self) -> bool:
+        """Whether half a chain is worth about ten independent draws of nearly every parameter."""
+        half = self.draws.shape[1] // 2
+        if half < 2:
+            return False
+        halves = np.concatenate([self.draws[:, :half], self.draws[:, -half:]])
+        within, between = halves.var(axis=1).mean(axis=0), halves.mean(axis=1).var(axis=0, ddof=1)
+        ratios = np.sort(np.where(between > 0, between / np.maximum(within, 1e-300), 0))
+        return bool(ratios[int(0.99 * len(ratios))] < 0.1 + 2 / half)
+
+    @property
+    def stranded(self) -> Array:
+        """Chains so far below the best, even allowing for the room that they roam, that they will never matter."""
+        levels = self._levels
+        best = int(np.argmax(levels))
+        gaps = levels[best] - levels
+        sizes = np.log(self.draws.std(axis=1) + 1e-300)
+        room = np.clip(sizes - sizes[best], 0, 10).sum(axis=1)
+        return np.asarray((gaps - room > _HOPELESS + 5 * self._spread) & (gaps > 3 * self._rises))
+
+
+def least_effective_size(draws: Array, first: Array) -> float:
+    """Over some of the parameters: all of `first` that fit, and an even sample of the rest."""
+    from mhcli.analysis.convergence import ess_bulk, ess_mean
+
+    rest = np.linspace(0, draws.shape[2] - 1, min(draws.shape[2], _MONITORED // 4)).astype(int)
+    chosen = draws[:64, :, np.concatenate([first[:: 1 + len(first) // _MONITORED], rest])]
+    varying = chosen[:, :, chosen.max(axis=(0, 1)) > chosen.min(axis=(0, 1))]
+    if not varying.size:
+        return 0.0
+    # Antithetic moves flatter the mean, so the spread is judged too.
+    distances = np.abs(varying - middle(varying.reshape(-1, varying.shape[2])))
+    sizes = np.fmin(ess_bulk(varying), 2 * ess_mean(np.log1p(distances / distances.mean(axis=(0, 1)))))
+    return float(np.nan_to_num(sizes, nan=np.inf).min()) * len(draws) / len(chosen)

@@ -1,0 +1,242 @@
+"""The burn-in: windows that explore, learn and settle a scheme, and the trials by which `auto` chooses one.
+
+Every decision rests on draws and on counted work, never on the clock, so the seed fixes them all.
+"""
+
+import math
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.kernels.context import Setting
+from mhcli.kernels.tuning import Phase, Tuner, Window
+from mhcli.model.graph import WORK_SLOT
+from mhcli.sampling.assembly import Assembly
+from mhcli.sampling.assessment import Assessment, least_effective_size
+from mhcli.sampling.engine import Engine
+from mhcli.sampling.ladder import respaced
+from mhcli.sampling.state import State
+
+_GAINS = {"exploring": 0.7, "learning": 0.12, "final": 0.04, "trial": 0.0, "sampling": 0.0}
+_SHORTEST, _MOST_EXPLORING = 100, 14
+# Steps that change by less than these factors have found their scale, and have settled.
+_FOUND, _SETTLED = 3.0, 1.5
+# In multiply-adds. Tuning goes on for the least, over all chains, since that is too little to notice; and it gives up
+# at the most, for one chain, though never before the fewest iterations.
+_LEAST_WORK, _MOST_WORK, _FEWEST, _MOST_ITERATIONS = 1e8, 3e9, 1500, 200_000
+_RECORDED_NUMBERS = 4_000_000
+# A scheme that gives this many effective draws an iteration ends the search; a worse one is repeated until it does.
+_GOOD_YIELD, _WANTED_YIELD, _MOST_SWEEPS, _MOST_WORK_A_DRAW = 0.2, 0.2, 64, 3e7
+_ROOM_FOR_A_SCHEME = 3000
+
+
+class BurnIn:
+    """Works on a state, which holds all that it knows, so that it can be stopped and taken up at any iteration."""
+
+    def __init__(self, assembly: Assembly, state: State) -> None:
+        self.assembly, self.state, self.progress = assembly, state, state.progress
+        limit = assembly.model.loaded.spec.burn_in
+        self.limit = None if limit == "auto" else limit
+
+    @property
+    def _tuners(self) -> list[Tuner]:
+        return [tuner for entry in self.assembly.entries(self.progress.scheme) for tuner in entry.ledger.tuners]
+
+    @property
+    def _left(self) -> float:
+        return math.inf if self.limit is None else self.limit - self.progress.burned
+
+    @property
+    def _watched(self) -> Array:
+        """The slots to record at each temperature, after logp."""
+        return np.concatenate([self.assembly.model.parameters, *(tuner.watched for tuner in self._tuners)])
+
+    def window_shape(self) -> tuple[int, int, int]:
+        chains, replicas, _ = self.state.values.shape
+        columns, length = 1 + replicas * len(self._watched), self.progress.length
+        budget = _RECORDED_NUMBERS * (4 if self.progress.phase == "trial" else 1) // (chains * columns)
+        wanted = length if self.progress.phase == "trial" else max(4000 // chains, 20)
+        return chains, length // -(-length // max(min(length, wanted, budget), min(length, 10))), columns
+
+    def advance(self, engine: Engine, most: int) -> int:
+        """Run up to `most` iterations, and say how many that was."""
+        state, progress, assembly = self.state, self.progress, self.assembly
+        if not progress.length:
+            self._open(engine)
+            if progress.phase == "sampling":
+                return 0
+        records, slot_count = state.window.shape[1], state.values.shape[2]
+        thin = progress.length // records
+        start = progress.length - (records - 1) * thin
+        count, made = min(most, progress.length - progress.done), max(0, (progress.done - start) // thin + 1)
+        watched = np.arange(state.values.shape[1])[:, None] * slot_count + self._watched
+        columns = np.concatenate([[assembly.context.logp], watched.ravel()])
+        task = assembly.task(state, count, first=start + made * thin - progress.done, thin=thin, columns=[columns])
+        assembly.advance(engine, task, state, [state.window[:, made : made + task.records]])
+        progress.done += count
+        progress.burned += count
+        if progress.done == progress.length:
+            with np.errstate(all="ignore"):
+                self._close()
+        return count
+
+    def _open(self, engine: Engine) -> None:
+        state, progress, tuners = self.state, self.progress, self._tuners
+        if calibrating := [tuner for tuner in tuners if tuner.calibrates]:
+            if progress.windows == 0 or (
+                progress.phase == "learning" and not all(each.is_final for each in calibrating)
+            ):
+                state.shared[:, Setting.CALIBRATING] = 1
+                self.assembly.advance(engine, self.assembly.task(state, 1, first=2, in_order=True), state, [])
+                state.shared[:, Setting.CALIBRATING] = 0
+                for replica, shared in enumerate(state.shared):
+                    for tuner in calibrating:
+                        tuner.collect(state.values[:, replica], shared)
+        if not self._left:
+            self._finish()
+            return
+        shortest = max([_SHORTEST, *(tuner.shortest_window for tuner in tuners)]) * self.assembly.rounds(
+            progress.scheme
+        )
+        length = max(progress.planned, shortest if progress.phase in ("exploring", "learning") else 1)
+        if self.limit is not None:
+            closing = min(self.limit // 5, 1000) if tuners else 0
+            if progress.phase in ("exploring", "learning"):
+                length = min(length, max(self.limit // 8, 20)) if progress.windows < 4 else length
+                if self._left <= closing:
+                    progress.phase, length = "final", closing
+                elif self._left - closing < 2 * length:
+                    length = int(self._left) - closing
+            length = min(length, int(self._left))
+        progress.length, progress.done = length, 0
+        state.shared[:, Setting.GAIN] = _GAINS[progress.phase]
+        state.shared[:, Setting.EXPLORING] = progress.phase == "exploring"
+        self.assembly.clear_tallies(state)
+        state.window = np.zeros(self.window_shape())
+
+    def _close(self) -> None:
+        state, progress, parameters = self.state, self.progress, len(self.assembly.model.parameters)
+        length, work = progress.length, float(state.values[:, :, WORK_SLOT].sum(axis=1).mean())
+        progress.windows, progress.spent, progress.work = (
+            progress.windows + 1,
+            progress.spent + length,
+            progress.work + work,
+        )
+        seen = Assessment(state.window[:, :, 0], state.window[:, :, 1 : 1 + parameters])
+        if progress.phase == "trial":
+            self._judge(seen, work / length)
+        elif progress.phase == "final":
+            self._tune("final", seen.good, self._tuners)
+            self._after_tuning(length)
+        elif progress.phase != "sampling":
+            self._learn(seen, length, self._tune(progress.phase, seen.good, self._tuners) if length >= 10 else 1.0)
+        progress.length, progress.done, state.window = 0, 0, np.zeros((0, 0, 0))
+        if not self._left:
+            self._finish()
+
+    def _tune(self, phase: Phase, good: Array, tuners: list[Tuner], watched: Array | None = None) -> float:
+        state, change = self.state, 1.0
+        watched = self._watched if watched is None else watched
+        column = np.zeros(state.values.shape[2], np.int64)
+        column[watched] = np.arange(len(watched))
+        good = good & (np.cumsum(good) <= 512)
+        # The first part of a window still carries the last one's mistakes.
+        records = state.window[good, state.window.shape[1] // 4 :, 1:]
+        for replica, own in enumerate(np.split(records, len(state.shared), axis=2)):
+            window = Window(
+                phase,
+                state.values[:, replica],
+                state.shared[replica],
+                good,
+                lambda table, own=own: own[:, :, column[table]],
+            )  # type: ignore[misc]
+            changes = [tuner.tune(window) for tuner in tuners]
+            change = change if replica else max([1.0, *changes])
+        if (
+            isinstance(self.assembly.model.loaded.spec.temperatures, int)
+            and len(state.shared) > 1
+            and phase in ("exploring", "learning")
+        ):
+            state.shared[:, Setting.HEAT], moved = respaced(
+                state.shared[:, Setting.HEAT], self.assembly.swap_rates(state)
+            )
+            change = max(change, moved)
+        return change
+
+    def _learn(self, seen: Assessment, length: int, change: float) -> None:
+        progress, chains, tuned = self.progress, len(self.state.values), bool(self._tuners)
+        may_rescue = (tuned or self.limit is None) and len(self.state.shared) == 1 and progress.windows >= 4
+        if may_rescue and (stranded := seen.stranded).any():
+            donors = np.flatnonzero(seen.good & ~stranded)
+            self.state.values[stranded] = self.state.values[np.resize(donors, stranded.sum())]
+            progress.rescued += int(stranded.sum())
+        unsettled = seen.is_drifting or not seen.good.all() and progress.windows < _MOST_EXPLORING
+        searching = self.assembly.is_auto and not progress.chosen
+        most_work = _MOST_WORK * min(1, 64 / chains) / (3 if searching else 1)
+        exhausted = progress.spent >= _FEWEST and (
+            progress.work > most_work or progress.spent > _MOST_ITERATIONS / (8 if searching else 1)
+        )
+        if progress.phase == "exploring":
+            late = self.limit is not None and progress.burned > 0.4 * self.limit
+            lost = change > _FOUND or seen.is_drifting or progress.windows < (1 if progress.scheme else 2)
+            if late or exhausted or not tuned or not lost or progress.windows >= _MOST_EXPLORING:
+                progress.phase = "learning"
+            progress.planned = length if progress.windows < 4 else length * 5 // 4
+            return
+        polished = not tuned or progress.work * chains >= _LEAST_WORK or length >= 3200
+        progress.settled = change < _SETTLED and not unsettled and seen.is_mixing
+        progress.planned = length * 2 if change < _FOUND else length * 5 // 4
+        may_stop = self.limit is None or (searching and self._left >= _ROOM_FOR_A_SCHEME + 2 * length)
+        if may_stop and ((progress.settled and polished) or exhausted):
+            progress.phase, progress.planned = "final", min(max(length // 4, 2 * _SHORTEST), 2000)
+            if not tuned:
+                self._after_tuning(progress.planned)
+
+    def _after_tuning(self, length: int) -> None:
+        if self.assembly.is_auto and not self.progress.chosen and self._left:
+            self.progress.phase, self.progress.planned = "trial", min(max(2 * length, 400), 2000)
+        else:
+            self._finish()
+
+    def _judge(self, seen: Assessment, work: float) -> None:
+        """Score the scheme by its effective draws for each unit of work, and go on to the next or choose."""
+        state, progress, assembly = self.state, self.progress, self.assembly
+        gained = least_effective_size(seen.draws, assembly.kept_positions) / (len(state.values) * progress.length)
+        diverged = any(
+            entry.report(state.values[:, 0]).get("divergences") for entry in assembly.entries(progress.scheme)
+        )
+        progress.yields.append(min(gained, 1.0))
+        progress.costs.append(work)
+        progress.scores.append(
+            progress.yields[-1] / work * (0.01 if diverged else 1) * (1 if progress.settled else 0.3)
+        )
+        enough = (
+            progress.settled and not diverged and gained >= _GOOD_YIELD and progress.scores[-1] == max(progress.scores)
+        )
+        watched = self._watched
+        if not enough and self._left >= _ROOM_FOR_A_SCHEME and assembly.build_next(state):
+            progress.scheme, progress.built = progress.built, progress.built + 1
+            progress.phase, progress.windows, progress.spent, progress.work, progress.planned = (
+                "exploring",
+                0,
+                0,
+                0.0,
+                0,
+            )
+            progress.settled = False
+            self._tune("adopted", seen.good, assembly.own_tuners(progress.scheme), watched)
+            return
+        progress.scheme, progress.chosen = int(np.argmax(progress.scores)), True
+        progress.settled = progress.settled or progress.scheme < progress.built - 1
+        wanted = _WANTED_YIELD / max(progress.yields[progress.scheme] * assembly.model.loaded.spec.thin, 1e-9)
+        affordable = _MOST_WORK_A_DRAW / (progress.costs[progress.scheme] * assembly.model.loaded.spec.thin)
+        progress.sweeps = max(1, math.ceil(min(wanted, affordable, _MOST_SWEEPS))) if assembly.may_repeat else 1
+        if self.limit is None:
+            self._finish()
+        else:
+            progress.phase, progress.planned = "learning", progress.length
+
+    def _finish(self) -> None:
+        self.progress.phase, self.progress.chosen = "sampling", True
+        self.state.shared[:, Setting.GAIN] = self.state.shared[:, Setting.EXPLORING] = 0
+        self.assembly.clear_tallies(self.state)

@@ -1,0 +1,157 @@
+"""The compiled loop: iterations, the scan, swaps between temperatures, and recording.
+
+Each block is a module of its own, called through a table. So a scheme can change without compiling it again.
+"""
+
+from enum import IntEnum
+
+from mhcli.jit import foreign, maths, random
+from mhcli.jit.code import Code
+from mhcli.jit.memory import Vector
+from mhcli.jit.values import Operand, Value, minimum, where
+from mhcli.kernels.context import Context, Setting, Site
+from mhcli.model.graph import FAULT_SLOT, WORK_SLOT
+from mhcli.model.reach import Sweep, whole
+from mhcli.sampling.entries import Entry
+
+
+class Word(IntEnum):
+    """What the driver is handed."""
+
+    CHAINS = 0
+    ITERATIONS = 1
+    # The iterations up to and including the first that is recorded, and between that and the next.
+    FIRST = 2
+    THIN = 3
+    # How many times an iteration goes through the scheme.
+    SWEEPS = 4
+    IN_ORDER = 5
+    SLOTS = 6
+    SETTINGS = 7
+    BLOCK_COUNT = 8
+    # For each block: its address, its repeats, its cumulative weight out of 2**53, and room for a permutation.
+    BLOCKS = 9
+    COLUMN_COUNT = 10
+    # For each recorded number: its slot, where it goes, and the bytes from one chain and one record to the next.
+    COLUMNS = 11
+    # The addresses of the modules that find logp and the stored definitions; the second is 0 where there are none.
+    OBSERVE = 12
+    DERIVE = 13
+
+
+def write_entry(code: Code, context: Context, entry: Entry) -> None:
+    calibrating = [tuner for tuner in entry.ledger.tuners if tuner.calibrates]
+    mode = code.shared[Setting.CALIBRATING]
+    if calibrating:
+        with code.when(mode > 0):
+            for tuner in calibrating:
+                for unit in code.loop(tuner.block.units):
+                    tuner.calibrate(Site(context, code, unit))
+    with code.when(mode.eq(0)):
+        for kernel in entry.kernels:
+            kernel.sweep(code)
+
+
+def write_observation(code: Code, context: Context) -> None:
+    model = context.model
+    terms = [term for term in model.terms if term.role in ("prior", "likelihood")]
+    totals = Site(context, code, 0).run(whole(model.graph, terms)).forward()
+    code.state[context.logp] = totals["prior"] + totals["likelihood"] + model.constant
+    code.state[context.likelihood] = totals["likelihood"]
+
+
+def write_derivation(code: Code, context: Context, sweep: Sweep) -> None:
+    Site(context, code, 0).run(sweep).forward()
+
+
+class Driver:
+    """`state` is laid out as [group][temperature][slot][lane]. `exchanged` is the number of the model's own slots."""
+
+    def __init__(self, code: Code, context: Context, replicas: int, exchanged: int, swaps: list[int]) -> None:
+        self.code, self.context, self.replicas, self.exchanged, self.swaps = code, context, replicas, exchanged, swaps
+        self.words = {word: foreign.word(code, word) for word in Word}
+
+    def write(self) -> None:
+        code, words, state, streams = self.code, self.words, self.code.state, self.code.streams
+        for group in code.loop((words[Word.CHAINS] + code.lanes - 1) // code.lanes):
+            code.state, code.streams = state.part(group * self.replicas * words[Word.SLOTS]), streams.part(group * 4)
+            due, record = code.variable(words[Word.FIRST], wide=False), code.variable(0, wide=False)
+            left = code.variable(words[Word.ITERATIONS], wide=False)
+            with code.while_(lambda left=left: (left.value > 0) & ~code.state[FAULT_SLOT].ne(0).any()):  # type: ignore[misc]
+                for _ in code.loop(words[Word.SWEEPS]):
+                    self._iterate()
+                left.value -= 1
+                due.value -= 1
+                with code.when(due.value.eq(0)):
+                    self._record(group * code.lanes, record.value)
+                    due.value = words[Word.THIN]
+                    record.value += 1
+
+    def _bank(self, replica: Operand) -> Vector:
+        return self.code.state.part(self.words[Word.SLOTS] * replica)
+
+    def _call(self, address: Value, replica: Operand) -> None:
+        shared = self.code.shared.part(self.words[Word.SETTINGS] * replica)
+        foreign.call_main(self.code, address, state=self._bank(replica), streams=self.code.streams, shared=shared)
+
+    def _iterate(self) -> None:
+        code, count, scan = self.code, self.words[Word.BLOCK_COUNT], self.context.model.loaded.spec.scan
+        blocks = foreign.pointed_to(self.words[Word.BLOCKS], "int")
+        first, last = code.variable(0, wide=False), code.variable(count, wide=False)
+        for replica in code.loop(self.replicas):
+            self._bank(replica)[self.context.iteration] += 1
+        if scan == "random":
+            with code.when(self.words[Word.IN_ORDER].eq(0)):
+                at = (self.context.common_uniform(code) * 2.0**53).to("int")
+                for block in code.loop(count - 1):
+                    first.value += blocks[4 * block + 2] <= at
+                last.value = first.value + 1
+        if scan == "shuffled":
+            for block in code.loop(count):
+                other = minimum((self.context.common_uniform(code, block) * (block + 1)).to("int"), block)
+                blocks[4 * block + 3] = blocks[4 * other + 3]
+                blocks[4 * other + 3] = block
+        for replica in code.loop(self.replicas):
+            for turn in code.loop(first.value, last.value):
+                block = blocks[4 * turn + 3] if scan == "shuffled" else turn
+                for _ in code.loop(blocks[4 * block + 1]):
+                    self._call(blocks[4 * block], replica)
+        if self.replicas > 1:
+            with code.when(code.shared[Setting.CALIBRATING].eq(0)):
+                self._swap()
+
+    def _swap(self) -> None:
+        """Even and odd pairs take turns, which carries a state along the ladder faster than chance would."""
+        code, context, (tried, accepted) = self.code, self.context, self.swaps
+        parity = code.state[context.iteration].lane(0).to("int") & 1
+        for pair in code.loop((self.replicas - parity) // 2):
+            rungs = [2 * pair + parity, 2 * pair + parity + 1]
+            for rung in rungs:
+                self._call(self.words[Word.OBSERVE], rung)
+            cold, hot = map(self._bank, rungs)
+            heats = [code.shared[self.words[Word.SETTINGS] * rung + Setting.HEAT] for rung in rungs]
+            log_ratio = (heats[0] - heats[1]) * (hot[context.likelihood] - cold[context.likelihood])
+            chance = where(log_ratio.is_nan(), 0.0, maths.exp(minimum(log_ratio, 0.0)))
+            cold[tried] += 1
+            cold[accepted] += chance
+            with code.masked(random.uniform(code) < chance):
+                for slot in code.loop(WORK_SLOT + 1, self.exchanged):
+                    cold[slot], hot[slot] = hot[slot], cold[slot]
+            cold[context.owner] = hot[context.owner] = 0.0
+
+    def _record(self, first_chain: Value, record: Value) -> None:
+        code, words = self.code, self.words
+        with code.when(code.state[self.context.owner].lane(0) <= 0):
+            self._call(words[Word.OBSERVE], 0)
+        with code.when(words[Word.DERIVE].ne(0)):
+            self._call(words[Word.DERIVE], 0)
+        columns, numbers = (
+            foreign.pointed_to(words[Word.COLUMNS], "int"),
+            Vector(code, code.state.pointer, "real", False),
+        )
+        for column in code.loop(words[Word.COLUMN_COUNT]):
+            slot, address, per_chain, per_record = (columns[4 * column + i] for i in range(4))
+            for lane in code.loop(minimum(code.lanes, words[Word.CHAINS] - first_chain)):
+                target = foreign.pointed_to(address + (first_chain + lane) * per_chain + record * per_record, "real")
+                target[0] = numbers[slot * code.lanes + lane]
+        code.state[self.context.divergent] = 0.0

@@ -1,0 +1,190 @@
+"""`advance(program, task, chains)`: the one call that moves chains, on this machine's threads."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.jit.native import Native, aligned_zeros, register_lanes
+from mhcli.model.external import close_workers
+from mhcli.model.stages import Opaque
+from mhcli.sampling.driver import Word
+
+_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, *[ctypes.POINTER(ctypes.c_double)] * 3)
+
+
+@dataclass
+class Program:
+    """Code and constants that suit any processor and any lane count. It only ever grows, and it pickles."""
+
+    modules: dict[str, str] = field(default_factory=dict)
+    ints: Array = field(default_factory=lambda: np.zeros(1, np.int32))
+    reals: Array = field(default_factory=lambda: np.zeros(1))
+    scratch_size: int = 1
+    functions: list[Opaque] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Task:
+    """Run some iterations, and record `columns` after iteration `first` and then after every `thin`."""
+
+    # Each block's module, repeats and weight.
+    blocks: Sequence[tuple[str, int, float]]
+    # The settings of each temperature.
+    shared: Array
+    iterations: int
+    first: int = 1
+    thin: int = 1
+    sweeps: int = 1
+    in_order: bool = False
+    derive: bool = False
+    # Tables of slots. Those of temperature r lie r times the slot count further on.
+    columns: Sequence[Array] = ()
+
+    @property
+    def records(self) -> int:
+        return max(0, (self.iterations - self.first) // self.thin + 1)
+
+
+class Engine(Protocol):
+    def advance(self, program: Program, task: Task, values: Array, streams: Array, into: Sequence[Array]) -> None:
+        """Move the chains in place: `values` is chains by temperatures by slots, and `streams` chains by 4.
+
+        `into` has, for each table of the task, an array of doubles: chains by records by the table's shape.
+        """
+
+
+def available_threads() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class LocalEngine:
+    """The draws depend on neither `threads` nor `lanes`. One engine serves one program."""
+
+    def __init__(self, threads: int | None = None, lanes: int | None = None) -> None:
+        self.threads, self.lanes = threads or available_threads(), lanes
+        self._compiled: dict[tuple[str, int], Native] = {}
+        self._scratch: list[Array] = []
+        self._failure: BaseException | None = None
+
+    def close(self) -> None:
+        close_workers()
+
+    def _lanes_for(self, program: Program, chains: int) -> int:
+        if self.lanes is None:
+            # A slow Python function is spread over processes a group at a time, so its groups are wide.
+            most = 16 if program.functions else register_lanes()
+            self.lanes = min(most, 1 << (chains - 1).bit_length())
+        return self.lanes
+
+    def _native(self, program: Program, name: str, lanes: int) -> Native:
+        if (name, lanes) not in self._compiled:
+            self._compiled[name, lanes] = Native(program.modules[name], lanes)
+        return self._compiled[name, lanes]
+
+    def advance(self, program: Program, task: Task, values: Array, streams: Array, into: Sequence[Array]) -> None:
+        chains, lanes = len(values), self._lanes_for(program, len(values))
+        state, words = _by_lane(values, lanes), _by_lane(streams, lanes)
+        driver, shared = self._native(program, "driver", lanes), np.ascontiguousarray(task.shared)
+        weights = np.cumsum([weight for _, _, weight in task.blocks])
+        blocks = np.array(
+            [
+                (self._native(program, name, lanes).address, repeat, int(weight / weights[-1] * 2**53), 0)
+                for (name, repeat, _), weight in zip(task.blocks, weights, strict=True)
+            ]
+        )
+        common: dict[Word, int | Array] = {
+            Word.ITERATIONS: task.iterations,
+            Word.FIRST: task.first,
+            Word.THIN: task.thin,
+            Word.SWEEPS: task.sweeps,
+            Word.IN_ORDER: int(task.in_order),
+            Word.SLOTS: values.shape[2],
+            Word.SETTINGS: shared.shape[1],
+            Word.BLOCK_COUNT: len(blocks),
+            Word.COLUMN_COUNT: sum(table.size for table in task.columns),
+            Word.OBSERVE: self._native(program, "observe", lanes).address,
+            Word.DERIVE: self._native(program, "derive", lanes).address if task.derive else 0,
+        }
+        callback = _CALLBACK(lambda *arguments: self._call_back(program, *arguments))
+        parts = np.array_split(np.arange(len(state)), 1 if program.functions else min(self.threads, len(state)))
+        if len(self._scratch) < len(parts) or self._scratch[0].shape != (program.scratch_size, lanes):
+            self._scratch = [aligned_zeros((program.scratch_size, lanes)) for _ in parts]
+
+        def run(groups: Array, scratch: Array) -> None:
+            first = int(groups[0]) * lanes
+            scratch.view(np.int64)[0, 0] = ctypes.cast(callback, ctypes.c_void_p).value
+            own = {
+                Word.CHAINS: min(len(groups) * lanes, chains - first),
+                Word.BLOCKS: blocks.copy(),
+                Word.COLUMNS: _column_table(task, into, first, chains),
+            }
+            buffers = {"state": state[groups[0] :], "streams": words[groups[0] :], "shared": shared, "scratch": scratch}
+            driver([(common | own)[word] for word in Word], reals=program.reals, ints=program.ints, **buffers)
+
+        threads = [threading.Thread(target=run, args=pair) for pair in zip(parts[1:], self._scratch[1:], strict=False)]
+        for thread in threads:
+            thread.start()
+        try:
+            run(parts[0], self._scratch[0])
+        finally:
+            for thread in threads:
+                thread.join()
+        failure, self._failure = self._failure, None
+        if failure is not None:
+            raise failure
+        values[:], streams[:] = (
+            np.moveaxis(each, -1, 1).reshape(-1, *each.shape[1:-1])[:chains] for each in (state, words)
+        )
+
+    def _call_back(
+        self, program: Program, number: int, lanes: int, *pointers: ctypes._Pointer[ctypes.c_double]
+    ) -> None:
+        stage = program.functions[number]
+        assert stage.function is not None
+        sizes = [table[0].size for table in stage.inputs]
+        inputs, outputs, active = (
+            np.ctypeslib.as_array(pointer, (size, lanes))
+            for pointer, size in zip(pointers, (sum(sizes), stage.out[0].size, 1), strict=True)
+        )
+        outputs[:] = np.nan
+        if self._failure is not None:
+            return
+        try:
+            parts, chosen = np.split(inputs, np.cumsum(sizes)[:-1]), np.flatnonzero(active[0])
+            points = [
+                [part[:, lane].reshape(table.shape[1:]) for part, table in zip(parts, stage.inputs, strict=True)]
+                for lane in chosen
+            ]
+            for lane, result in zip(chosen, stage.function(points, self.threads), strict=True):
+                outputs[:, lane] = result.ravel()
+        except BaseException as error:  # Nothing may unwind through compiled code.
+            self._failure = error
+
+
+def _by_lane(array: Array, lanes: int) -> Array:
+    """Groups by ... by lanes. Spare lanes repeat the last chain, so they do nothing that it does not."""
+    groups = -(-len(array) // lanes)
+    packed = aligned_zeros((groups, *array.shape[1:], lanes), array.dtype.type)
+    padded = array if len(array) == groups * lanes else array[np.minimum(np.arange(groups * lanes), len(array) - 1)]
+    packed[:] = np.moveaxis(padded.reshape(groups, lanes, *array.shape[1:]), 1, -1)
+    return packed
+
+
+def _column_table(task: Task, into: Sequence[Array], first_chain: int, chains: int) -> Array:
+    rows = [np.zeros((0, 4), np.int64)]
+    for table, array in zip(task.columns, into, strict=True):
+        assert array.dtype == np.float64 and array.shape == (chains, task.records, *table.shape)
+        offsets = sum(
+            (index * stride for index, stride in zip(np.indices(table.shape), array.strides[2:], strict=True)), 0
+        )
+        address = array.ctypes.data + first_chain * array.strides[0] + offsets
+        rows.append(np.stack(np.broadcast_arrays(table, address, *array.strides[:2]), axis=-1).reshape(-1, 4))
+    return np.concatenate(rows)

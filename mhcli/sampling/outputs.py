@@ -1,0 +1,99 @@
+"""What a run stores of each draw."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.errors import InputError, suggest
+from mhcli.kernels.context import Context
+from mhcli.model.graph import ZERO_SLOT
+from mhcli.model.language.items import label_text
+from mhcli.model.language.syntax import identifier
+from mhcli.model.model import Model
+from mhcli.model.nodes import Node
+from mhcli.model.reach import needed_for
+from mhcli.model.stages import Assign
+from mhcli.model.variables import Variable
+
+# A longer variable with missing values is stored only where it is missing, unless `keep` names it.
+_STORED_WHOLE = 1000
+
+
+@dataclass(frozen=True)
+class Output:
+    """`slots` has the shape of one draw."""
+
+    name: str
+    slots: Array
+    whole: bool = False
+    labels: list[list[str] | None] | None = None
+
+
+class Outputs:
+    def __init__(self, context: Context) -> None:
+        self.model = model = context.model
+        self.variables: list[Output] = []
+        # For each variable, the flat positions of the elements that cannot change.
+        self.constant: dict[str, list[int]] = {}
+        self.parameters: list[str] = []
+        for variable in kept_variables(model):
+            self._add(variable)
+        self.stats = [Output("logp", np.array(context.logp))]
+        if model.tilt is not None:
+            self.stats.append(Output("log_weight", model.graph.in_slots(-model.tilt)))
+        wanted = np.concatenate([np.ravel(each.slots) for each in self.variables + self.stats])
+        self.sweep = needed_for(model.graph, wanted[None], model.live)
+
+    def _add(self, variable: Variable) -> None:
+        model, name, value = self.model, variable.name, variable.value
+        labels = [None if each is None else [label_text(label) for label in each.tolist()] for each in variable.labels]
+        sampled = variable.role in ("parameter", "missing")
+        if variable.role == "missing" and value.size > _STORED_WHOLE and model.loaded.spec.keep is None:
+            missing = variable.free != ZERO_SLOT
+            name, value = f"{name}_missing", value[missing].flat()
+            labels = [[",".join(map(str, index)) for index in np.argwhere(missing).tolist()]]
+            model.notes.append(f"Only the missing values of '{variable.name}' are stored, as '{name}'.")
+        # Sums of whole numbers can overflow or be undefined, so of definitions only truth values are integers.
+        whole = value.kind == "bool" or (sampled and value.is_whole and not np.isnan(value.table).any())
+        self.variables.append(Output(name, model.graph.in_slots(value), whole, labels if any(labels) else None))
+        if sampled:
+            self.parameters.append(name)
+        if (fixed := self._fixed(variable, value)).any():
+            self.constant[name] = np.flatnonzero(fixed).tolist()
+
+    def _fixed(self, variable: Variable, value: Node) -> Array:
+        if variable.role == "missing":
+            return np.asarray((variable.free == ZERO_SLOT) & (value.shape == variable.shape))
+        fixed = np.full(value.shape, value.is_data)
+        if value.op == "slot":
+            stages = [each for each in self.model.graph.stages if isinstance(each, Assign) and each.expr.is_data]
+            unit = [
+                factor.slots[:, :: factor.distribution.event_shape[0] + 1]
+                for factor in self.model.priors
+                if factor.slots is not None and factor.distribution and factor.distribution.structure == "correlation"
+            ]
+            for table in [*(stage.out for stage in stages), *unit]:
+                fixed |= np.isin(value.array, table)
+        return fixed
+
+
+def kept_variables(model: Model) -> list[Variable]:
+    keep, place = model.loaded.spec.keep, model.loaded.place("keep")
+    if keep is None:
+        varying = (each for each in model.variables.values() if each.role != "constant" and each.value.size)
+        kept = [each for each in varying if not each.name.startswith("_")]
+        if not kept:
+            raise InputError(
+                "every variable's name starts with _, so nothing would be stored", model.loaded.place("target")
+            )
+        return kept
+    names = list(dict.fromkeys(identifier(name.strip()) for text in keep for name in text.split(",")))
+    for name in names:
+        if name not in model.variables:
+            what = "is data, which does not vary" if model.names.has(name) else "is not a variable"
+            hint = "keep takes whole variables: define one for the elements that you want." if "[" in name else None
+            raise InputError(f"keep: '{name}' {what}", place, hint or suggest(name, model.variables))
+        if model.variables[name].value.kind == "text" or not model.variables[name].value.size:
+            raise InputError(f"keep: '{name}' holds no numbers", place)
+    return [model.variables[name] for name in names]

@@ -1,0 +1,142 @@
+"""A spec as a sampler: the face of this package."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.jit.seeds import seed_words
+from mhcli.kernels.context import Setting
+from mhcli.model.model import Model
+from mhcli.sampling.assembly import Assembly
+from mhcli.sampling.burn_in import BurnIn
+from mhcli.sampling.engine import Engine
+from mhcli.sampling.entries import Entry
+from mhcli.sampling.outputs import Output
+from mhcli.sampling.starts import find_starts
+from mhcli.sampling.state import State
+from mhcli.spec import LoadedSpec
+
+_CHECKED_POINTS = 8
+
+
+class Sampler:
+    """Building one checks the spec. The same spec always builds the same sampler, so a state is all there is to save.
+
+    However a run is cut into calls of `burn` and `sample`, it gives the same draws.
+    """
+
+    def __init__(self, loaded: LoadedSpec, allow_code: bool = False) -> None:
+        self.loaded, self.spec = loaded, loaded.spec
+        self.model = Model(loaded, allow_code)
+        self.assembly = Assembly(self.model)
+        self.seed = int.from_bytes(os.urandom(4)) if self.spec.seed is None else self.spec.seed
+
+    def start(self, chains: int | None = None, at: Array | None = None) -> State:
+        """`at` gives the starts in place of `init`: the model's slots, by chains."""
+        chains = chains or self.spec.chains
+        starts = find_starts(self.model, chains, self.seed) if at is None else at
+        for entry in self.assembly.entries(0):
+            for kernel in entry.kernels:
+                kernel.check(starts[:, np.arange(_CHECKED_POINTS) % chains])
+        streams = seed_words(self.seed, chains)
+        key = float(int(streams[0, 0] ^ streams[0, 3]) >> 11)
+        return self.assembly.new_state(starts, streams, key)
+
+    def adopt(self, state: State) -> None:
+        """Make ready to go on from a state that another sampler of this spec has left."""
+        while self.assembly.built < state.progress.built and self.assembly.build_next():
+            pass
+
+    def is_burning(self, state: State) -> bool:
+        return state.progress.phase != "sampling"
+
+    def burn(self, engine: Engine, state: State, most: int = 2**62) -> int:
+        """Run up to `most` iterations of burn-in, and say how many that was. It may be fewer, with more to come."""
+        return BurnIn(self.assembly, state).advance(engine, most)
+
+    def entries(self, state: State) -> list[Entry]:
+        return self.assembly.entries(state.progress.scheme)
+
+    @property
+    def variables(self) -> list[Output]:
+        return self.assembly.outputs.variables
+
+    def stats(self, state: State) -> list[Output]:
+        """What is stored beside the variables. It is known once the burn-in is over."""
+        found, entries = list(self.assembly.outputs.stats), self.entries(state)
+        if any(kernel.may_diverge for entry in entries for kernel in entry.kernels):
+            found.append(Output("divergent", np.array(self.assembly.context.divergent)))
+        if entries[0].ledger.log_weight is not None:
+            found.append(Output("proposal_log_weight", np.array(entries[0].ledger.log_weight)))
+        return found
+
+    def records_in(self, state: State, iterations: int) -> int:
+        """How many draws the next iterations will keep."""
+        return (state.progress.sampled % self.spec.thin + iterations) // self.spec.thin
+
+    def sample(self, engine: Engine, state: State, iterations: int, into: Sequence[Array] | None = None) -> list[Array]:
+        """The draws kept in the next iterations: doubles, chains by draws by shape, for each variable and then each stat.
+
+        They are written straight to `into`, if that is given. Its arrays may be views with any strides.
+        """
+        thin, tables = self.spec.thin, [each.slots for each in self.variables + self.stats(state)]
+        task = self.assembly.task(
+            state,
+            iterations,
+            first=thin - state.progress.sampled % thin,
+            thin=thin,
+            sweeps=state.progress.sweeps,
+            derive=bool(self.assembly.outputs.sweep.pieces),
+            columns=tables,
+        )
+        arrays = list(into or (np.empty((len(state.values), task.records, *table.shape)) for table in tables))
+        self.assembly.advance(engine, task, state, arrays)
+        state.progress.sampled += iterations
+        return arrays
+
+    def blocks(self, state: State) -> list[dict[str, Any]]:
+        return [entry.report(state.values[:, 0]) for entry in self.entries(state)]
+
+    def plan(self, state: State) -> str | None:
+        """What `auto` chose, as lines to paste into the spec."""
+        written = (block.proposal for block in self.spec.blocks)
+        if not self.assembly.is_auto and all(
+            entry.spec.proposal == own for entry, own in zip(self.assembly.own, written, strict=True)
+        ):
+            return None
+        import yaml
+
+        plan: dict[str, Any] = {"blocks": [entry.as_written() for entry in self.entries(state)]}
+        if state.progress.sweeps > 1:
+            plan["thin"] = self.spec.thin * state.progress.sweeps
+        return yaml.safe_dump(plan, sort_keys=False, default_flow_style=None, allow_unicode=True, width=1000).rstrip()
+
+    def meta(self, state: State) -> dict[str, Any]:
+        """What a draws file records about the run."""
+        outputs = self.assembly.outputs
+        meta = {
+            "spec": self.loaded.resolved() | {"seed": self.seed},
+            "seed": self.seed,
+            "burn_in": state.progress.burned,
+            "parameters": outputs.parameters,
+            "constant": outputs.constant,
+        }
+        if plan := self.plan(state):
+            meta["plan"] = plan
+        if len(state.shared) > 1:
+            meta["temperatures"] = (1 / state.shared[:, Setting.HEAT]).tolist()
+            meta["swap_rates"] = self.assembly.swap_rates(state).tolist()
+        return meta
+
+    def burn_in_notes(self, state: State) -> list[str]:
+        progress, notes = state.progress, []
+        if progress.rescued:
+            notes.append(
+                f"{progress.rescued} chain{'s' * (progress.rescued > 1)} stuck far below the others in density restarted from them during burn-in."
+            )
+        if self.spec.burn_in == "auto" and not progress.settled:
+            notes.append(f"The burn-in had not settled when it was ended, after {progress.burned:,} iterations.")
+        return notes

@@ -1,0 +1,50 @@
+"""All that a run needs to go on, as plain arrays and numbers."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from mhcli.arrays import Array
+
+
+@dataclass
+class Progress:
+    """Where the burn-in and the sampling stand. Every field can be written as JSON."""
+
+    phase: Literal["exploring", "learning", "final", "trial", "sampling"] = "exploring"
+    burned: int = 0
+    sampled: int = 0
+    # The current window's length, how much of it has run, and the length of the next.
+    length: int = 0
+    done: int = 0
+    planned: int = 0
+    # The windows, the iterations and each chain's work under this scheme so far.
+    windows: int = 0
+    spent: int = 0
+    work: float = 0.0
+    # The scheme in use, and how many have been built.
+    scheme: int = 0
+    built: int = 1
+    # For each scheme tried: its score, and an iteration's work and effective draws.
+    costs: list[float] = field(default_factory=list)
+    scores: list[float] = field(default_factory=list)
+    yields: list[float] = field(default_factory=list)
+    chosen: bool = False
+    settled: bool = False
+    # How many times an iteration goes through the scheme.
+    sweeps: int = 1
+    rescued: int = 0
+
+
+@dataclass
+class State:
+    # Chains by temperatures by slots.
+    values: Array
+    # Each chain's random generator.
+    streams: Array
+    # Temperatures by settings.
+    shared: Array
+    progress: Progress = field(default_factory=Progress)
+    # What the current window of burn-in has recorded: chains by records by columns.
+    window: Array = field(default_factory=lambda: np.zeros((0, 0, 0)))
