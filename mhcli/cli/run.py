@@ -1,64 +1,104 @@
 """`mhcli run`."""
 
 import sys
-from typing import Annotated
+from contextlib import closing
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from mhcli.cli import spec_options as options
 from mhcli.cli.output import Format, FormatOption, note
 
+if TYPE_CHECKING:
+    from mhcli.draws import Draws
+    from mhcli.running.listener import Listener
+
+# The spec's own rules judge these, so they are taken as text: 1e5 is a count too.
+Count = str | None
+
 
 def run(
     spec: options.SpecArgument,
-    output: Annotated[str | None, typer.Option("--output", "-o")] = None,
+    output: Annotated[
+        str | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="A .npz, .csv or .nc file, or - for CSV on standard output."
+        ),
+    ] = None,
     overrides: options.SetOption = None,
     data: options.DataOption = None,
-    seed: Annotated[str | None, typer.Option()] = None,
-    chains: Annotated[str | None, typer.Option()] = None,
-    draws: Annotated[str | None, typer.Option()] = None,
-    burn_in: Annotated[str | None, typer.Option()] = None,
-    thin: Annotated[str | None, typer.Option()] = None,
-    threads: Annotated[int | None, typer.Option(min=1)] = None,
-    strict: Annotated[bool, typer.Option("--strict")] = False,
-    no_summary: Annotated[bool, typer.Option("--no-summary")] = False,
+    seed: Annotated[Count, typer.Option(metavar="N", help="Makes the run repeatable.")] = None,
+    chains: Annotated[Count, typer.Option(metavar="N", help="How many chains.")] = None,
+    draws: Annotated[Count, typer.Option(metavar="N", help="Draws kept per chain.")] = None,
+    burn_in: Annotated[Count, typer.Option(metavar="N|auto", help="Iterations dropped first.")] = None,
+    thin: Annotated[Count, typer.Option(metavar="N", help="Keep every n-th iteration.")] = None,
+    threads: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Threads to sample on; by default, one a core.")
+    ] = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on with the run at the output, or start it if there is none.")
+    ] = False,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Sample on a Dask cluster; 'local' starts one.")
+    ] = None,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Exit 1 unless the draws have converged and met 'until'.")
+    ] = False,
+    no_summary: Annotated[bool, typer.Option("--no-summary", help="Neither print nor write a summary.")] = False,
     allow_code: options.AllowCodeOption = False,
-    quiet: Annotated[bool, typer.Option("--quiet", "-q")] = False,
+    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress, notes or plan.")] = False,
     format: FormatOption = Format.TABLE,
 ) -> None:
-    """Sample the target of a spec."""
-    from mhcli.draws import Draws, write_draws
-    from mhcli.sampling.engine import LocalEngine
-    from mhcli.sampling.sampler import Sampler
+    """Sample the target of a spec, write the draws, and print their summary."""
+    from mhcli.cli.run_view import RunView
+    from mhcli.running.goals import shortfall
+    from mhcli.running.job import Job, destination_of, run_job
     from mhcli.spec import load_spec
 
-    values = {"output": output, "seed": seed, "chains": chains, "draws": draws, "burn_in": burn_in, "thin": thin}
-    sampler = Sampler(loaded := load_spec(spec, overrides or (), values, data or ()), allow_code)
-    for text in sampler.model.warnings + ([] if quiet else loaded.notes + sampler.model.notes):
-        note(f"note: {text}")
-    engine, state = LocalEngine(threads), sampler.start()
-    try:
-        while sampler.is_burning(state):
-            sampler.burn(engine, state)
-        arrays = iter(sampler.sample(engine, state, loaded.spec.draws * loaded.spec.thin))
-    finally:
-        engine.close()
-    result = Draws(
-        {each.name: next(arrays).astype("int64" if each.whole else "float64", copy=False) for each in sampler.variables},
-        {each.name: next(arrays) for each in sampler.stats(state)},
-        {each.name: each.labels for each in sampler.variables if each.labels},
-        sampler.blocks(state),
-        sampler.meta(state),
-        {f"_data/{name}": array for name, array in sampler.model.used_data.items()},
-    )
-    write_draws(result, path := loaded.spec.output)
-    if not no_summary:
-        from mhcli.analysis.summary import summarise, write_summary_csv
-        from mhcli.cli.summary_view import print_summary
+    flags = {"output": output, "seed": seed, "chains": chains, "draws": draws, "burn_in": burn_in, "thin": thin}
+    loaded = load_spec(spec, overrides or (), flags, data or ())
+    job = Job(loaded, loaded.spec.output, threads, resume, scheduler, allow_code)
+    destination = destination_of(job)
+    with destination.locked():
+        with closing(view := RunView(quiet)):
+            result = run_job(job, destination, view)
+        if not quiet:
+            _tell(result, view, loaded.spec.seed is None, no_summary)
+        if missed := shortfall(result):
+            view.warn(missed)
+        if not quiet and job.output != "-":
+            note(f"wrote {job.output}")
+        if no_summary and not strict:
+            return
+        from mhcli.analysis.summary import write_summary_csv
+        from mhcli.running.summarising import summary_of_run
 
-        summary = summarise(result)
-        if path != "-":
-            write_summary_csv(summary, path.rpartition(".")[0] + ".summary.csv")
-        print_summary(summary, format, sys.stderr if path == "-" else None)
-        if strict and not summary.converged:
-            raise typer.Exit(1)
+        summary = summary_of_run(result)
+        if destination.summary_path and not no_summary:
+            write_summary_csv(summary, destination.summary_path)
+    from mhcli.cli.summary_view import print_summary, verdict_text
+
+    if not no_summary:
+        print_summary(summary, format, sys.stderr if job.output == "-" else None)
+    elif not summary.converged:
+        note(verdict_text(summary).rstrip())
+    if strict and (missed or not summary.converged):
+        raise typer.Exit(1)
+
+
+def _tell(draws: "Draws", view: "Listener", is_seed_drawn: bool, no_summary: bool) -> None:
+    meta = draws.meta
+    if is_seed_drawn:
+        view.note(f"The seed was {meta['seed']}.")
+    if plan := meta.get("plan"):
+        note(f"# auto chose this plan, in a burn-in of {meta['burn_in']:,} iterations. A spec can hold it as it is.")
+        note(plan)
+    if not no_summary:
+        return
+    # Otherwise the summary says these.
+    if rates := meta.get("swap_rates"):
+        view.note(f"Swap rates between neighbouring temperatures: {', '.join(f'{rate:.2f}' for rate in rates)}.")
+    for block in draws.blocks:
+        for key, what in (("nan_proposals", "proposals whose density was NaN"), ("divergences", "divergences")):
+            if count := block.get(key):
+                view.note(f"The block '{block['update']}' had {count:,} {what}.")

@@ -38,21 +38,22 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        with suppress(OSError):
-            os.chmod(temporary, stat.S_IMODE(os.stat(target).st_mode))
-        os.replace(temporary, target)
+        move_into_place(temporary, target)
     except OSError as error:
         raise RunError(f"cannot write this file: {error.strerror or error}", place) from error
     finally:
         with suppress(OSError):
             os.unlink(temporary)
-    _sync_folder(folder)
 
 
-def _sync_folder(folder: str) -> None:
-    """Make the rename itself survive a power cut, where the system allows it."""
+def move_into_place(source: str, target: str) -> None:
+    """Rename a finished file, which takes the permissions of the one that it replaces."""
     with suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
+        os.chmod(source, stat.S_IMODE(os.stat(target).st_mode))
+    os.replace(source, target)
+    # Make the rename itself survive a power cut, where the system allows it.
+    with suppress(OSError):
+        descriptor = os.open(os.path.dirname(target), os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from tokenize import TokenError
-from typing import IO, Any, BinaryIO
+from typing import IO, Any, BinaryIO, cast
 
 import numpy as np
 from numpy.lib import format as npy
@@ -23,40 +23,87 @@ from mhcli.errors import InputError, Place
 MAPPED_FROM_BYTES = 32 * 2**20
 """A smaller file is read whole, which also verifies its checksums."""
 
-_STATS = "_stats/"
+STATS = "_stats/"
 _ALIGNMENT = 64
 _LOCAL_HEADER = struct.Struct("<26xHH")
-_ZIP64_FIELD_BYTES = 20
 _PADDING_FIELD = 0xD935
 
 
-def write_npz(draws: Draws, file: BinaryIO) -> None:
+def write_npz(draws: Draws, file: BinaryIO, in_place: bool = False) -> None:
+    """With `in_place`, the file already holds the variables and stats at their `value_offsets`."""
     for name in draws.variables:
-        if name == "_meta" or name.startswith(_STATS) or name in draws.extras or "\0" in name:
+        if name == "_meta" or name.startswith(STATS) or name in draws.extras or "\0" in name:
             raise InputError(f"an .npz file cannot hold a variable named '{name}'")
-    with zipfile.ZipFile(file, "w") as archive:
-        for key, array in [*draws.variables.items(), *((_STATS + name, a) for name, a in draws.stats.items())]:
-            _write_member(archive, key, array, (piece for _, _, piece in pieces(array)))
+    target = _SkippingFile(file)
+    with zipfile.ZipFile(cast(BinaryIO, target), "w") as archive:
+
+        def add(key: str, array: Array, rows: Array, skip: bool) -> None:
+            with archive.open(_member_info(key, archive.start_dir), "w", force_zip64=True) as member:
+                member.write(_array_header(key, np.dtype(array.dtype), array.shape))
+                with target.skipping(skip):
+                    for _, _, piece in pieces(rows):
+                        if piece.nbytes:
+                            member.write(piece.reshape(-1).view(np.uint8).data)
+
+        for key, array in keyed_arrays(draws).items():
+            add(key, array, array, in_place)
         for key, extra in {"_meta": np.array(encode_metadata(draws)), **draws.extras}.items():
             array = np.asarray(extra)
-            _write_member(archive, key, array, (piece for _, _, piece in pieces(array.reshape(1, array.size))))
+            add(key, array, array.reshape(1, array.size), False)
 
 
-def _write_member(archive: zipfile.ZipFile, key: str, array: Array, parts: Iterable[Array]) -> None:
-    dtype = np.dtype(array.dtype)
+def keyed_arrays(draws: Draws) -> dict[str, Array]:
+    """The variables and then the stats, under the keys that they have in a file."""
+    return {**draws.variables, **{STATS + name: array for name, array in draws.stats.items()}}
+
+
+def value_offsets(members: Iterable[tuple[str, np.dtype[Any], Shape]]) -> list[int]:
+    """Where `write_npz` puts the values of these arrays, and then where the last one ends."""
+    offsets, end = [], 0
+    for key, dtype, shape in members:
+        offsets.append(end + len(_member_info(key, end).FileHeader(True)) + len(_array_header(key, dtype, shape)))
+        end = offsets[-1] + math.prod(shape) * dtype.itemsize
+    return [*offsets, end]
+
+
+def _member_info(key: str, position: int) -> zipfile.ZipInfo:
+    info = zipfile.ZipInfo(key + ".npy")
+    info.external_attr, info.CRC = 0o644 << 16, 0
+    # Padding aligns the values in the file, so that they are aligned when it is mapped.
+    padding = -(position + len(info.FileHeader(True)) + 4) % _ALIGNMENT
+    info.extra = struct.pack("<HH", _PADDING_FIELD, padding) + bytes(padding)
+    return info
+
+
+def _array_header(key: str, dtype: np.dtype[Any], shape: Shape) -> bytes:
     if dtype.hasobject:
         raise TypeError(f"{key} holds Python objects")
-    info = zipfile.ZipInfo(key + ".npy")
-    info.external_attr = 0o644 << 16
-    # Padding aligns the values in the file, so that they are aligned when it is mapped.
-    before = archive.start_dir + _LOCAL_HEADER.size + len(info.filename.encode()) + _ZIP64_FIELD_BYTES + 4
-    info.extra = struct.pack("<HH", _PADDING_FIELD, -before % _ALIGNMENT) + bytes(-before % _ALIGNMENT)
-    header = {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": tuple(map(int, array.shape))}
-    with archive.open(info, "w", force_zip64=True) as member:
-        npy.write_array_header_1_0(member, header)
-        for part in parts:
-            if part.nbytes:
-                member.write(part.reshape(-1).view(np.uint8).data)
+    header = io.BytesIO()
+    fields = {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": tuple(map(int, shape))}
+    npy.write_array_header_1_0(header, fields)
+    return header.getvalue()
+
+
+class _SkippingFile:
+    """Lets zipfile count and checksum bytes that the file already holds, without writing them again."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self._skip = file, False
+        self.seek, self.tell, self.flush = file.seek, file.tell, file.flush
+
+    @contextmanager
+    def skipping(self, skip: bool) -> Iterator[None]:
+        self._skip = skip
+        try:
+            yield
+        finally:
+            self._skip = False
+
+    def write(self, data: bytes) -> int:
+        if not self._skip:
+            return self._file.write(data)
+        self._file.seek(len(data), io.SEEK_CUR)
+        return len(data)
 
 
 def read_npz(file: BinaryIO, origin: str) -> Draws:
@@ -74,8 +121,8 @@ def read_npz(file: BinaryIO, origin: str) -> Draws:
     named = set(record.get("variables", ()))
     draws = Draws(
         variables={key: array for key, array in arrays.items() if key in named or not key.startswith("_")},
-        stats={key.removeprefix(_STATS): array for key, array in arrays.items() if key.startswith(_STATS)},
-        extras={k: a for k, a in arrays.items() if k.startswith("_") and not k.startswith(_STATS) and k not in named},
+        stats={key.removeprefix(STATS): array for key, array in arrays.items() if key.startswith(STATS)},
+        extras={k: a for k, a in arrays.items() if k.startswith("_") and not k.startswith(STATS) and k not in named},
     )
     return with_metadata(draws, record, place) if record else _from_plain_arrays(draws, origin)
 

@@ -34,8 +34,14 @@ def spans(chains: int, draws: int, rows: int) -> Iterator[tuple[slice, slice]]:
 
 def pieces(array: Array) -> Iterator[tuple[slice, slice, Array]]:
     """Contiguous pieces of a (chains, draws, ...) array, in order, each with its range of chains and of draws."""
+    mapping = _mapping(array)
     for chains, draws in spans(array.shape[0], array.shape[1], PIECE_BYTES // max(_row_bytes(array), 1)):
-        yield chains, draws, load(array[chains, draws])
+        piece = array[chains, draws]
+        if mapping is not None and piece.size and piece.flags.c_contiguous:
+            yield chains, draws, piece
+            _release(mapping, piece)
+        else:
+            yield chains, draws, load(piece)
 
 
 def load(array: Array) -> Array:

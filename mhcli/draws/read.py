@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Sequence
 from typing import BinaryIO
 
+from mhcli.draws.checkpoint import checkpoint_folder, checkpoint_for, draws_so_far, has_checkpoint
 from mhcli.draws.combine import checked, combine
 from mhcli.draws.value import Draws
 from mhcli.errors import InputError, Place
@@ -22,12 +23,17 @@ def read_draws(paths: Sequence[str | os.PathLike[str]]) -> Draws:
     names = [paths] if isinstance(paths, str) else [os.fspath(path) for path in paths]
     if not names:
         raise InputError("no file of draws was given")
-    parts, texts, seen = [], {}, set()
+    parts, texts, seen, notes = [], {}, set(), []
     for name in names:
         origin = origin_of(name)
         if (identity := os.path.realpath(name)) in seen:
             raise InputError("this file is given twice, and its chains would count twice", Place(origin))
         seen.add(identity)
+        if name != "-" and (folder := checkpoint_for(name)):
+            parts.append((origin, draws_so_far(folder)))
+            continue
+        if name != "-" and has_checkpoint(folder := checkpoint_folder(name)):
+            notes.append(f"{origin}: these are not the draws of the unfinished run in {folder}; name that to see them")
         # Only a binary file on disk is left unread, so that it can be mapped.
         raw = None if name != "-" and _is_binary_file(name) else read_bytes(name)
         if raw is not None and not raw.startswith((*_ZIP, _NPY, _HDF5)):
@@ -39,7 +45,9 @@ def read_draws(paths: Sequence[str | os.PathLike[str]]) -> Draws:
         from mhcli.draws.text_files import read_texts
 
         parts += read_texts(texts)
-    return combine([(origin, checked(draws, origin)) for origin, draws in parts])
+    combined = combine([(origin, checked(draws, origin)) for origin, draws in parts])
+    combined.notes += notes
+    return combined
 
 
 def _is_binary_file(name: str) -> bool:

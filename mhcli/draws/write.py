@@ -2,7 +2,9 @@
 
 import os
 import sys
+from collections.abc import Callable
 from importlib.util import find_spec
+from typing import BinaryIO
 
 from mhcli.draws.atomic import atomic_write
 from mhcli.draws.value import Draws
@@ -27,6 +29,7 @@ def require_netcdf(place: Place) -> None:
 
 def write_draws(draws: Draws, path: str | os.PathLike[str]) -> None:
     """Write .npz, .csv or .nc atomically, or CSV to standard output for "-"."""
+    write: Callable[[Draws, BinaryIO], None]
     match output_format(path):
         case "npz":
             from mhcli.draws.npz import write_npz as write

@@ -28,6 +28,7 @@ class Data:
     # Names that no array holds, each with the reason. They are an error only for a model that uses them.
     unusable: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    files: list[str] = field(default_factory=list)
     _sources: dict[str, _Source] = field(default_factory=dict, repr=False)
 
     def place(self, name: str, row: int | None = None) -> Place:
@@ -47,7 +48,7 @@ class Data:
 
     def add_file(self, path: str | Path) -> None:
         """Add every variable of a file."""
-        origin = origin_of(path)
+        self.files.append(origin := origin_of(path))
         content = read_data_file(read_bytes(path), origin, self.notes)
         if isinstance(content, Table):
             self._add_table(content, origin)

@@ -36,6 +36,11 @@ class LoadedSpec:
     notes: list[str]
     _marks: Marks = field(repr=False)
 
+    @property
+    def files(self) -> list[str]:
+        """The names of the spec's own file and of its data files."""
+        return [self._marks.file, *self.data.files]
+
     def place(self, *path: str | int) -> Place:
         """Where the value at a path such as ("blocks", 0, "repeat") was written, or else its nearest ancestor."""
         return self._marks.find(*path).place
