@@ -51,7 +51,6 @@ def run(
 ) -> None:
     """Sample the target of a spec, write the draws, and print their summary."""
     from mhcli.cli.run_view import RunView
-    from mhcli.running.goals import shortfall
     from mhcli.running.job import Job, destination_of, run_job
     from mhcli.spec import load_spec
 
@@ -64,16 +63,14 @@ def run(
             result = run_job(job, destination, view)
         if not quiet:
             _tell(result, view, loaded.spec.seed is None, no_summary)
-        if missed := shortfall(result):
-            view.warn(missed)
         if not quiet and job.output != "-":
             note(f"wrote {job.output}")
         if no_summary and not strict:
             return
-        from mhcli.analysis.summary import write_summary_csv
-        from mhcli.running.summarising import summary_of_run
+        from mhcli.analysis.summary import summarise, write_summary_csv
+        from mhcli.running.summarising import with_run_findings
 
-        summary = summary_of_run(result)
+        summary = with_run_findings(summarise(result), result)
         if destination.summary_path and not no_summary:
             write_summary_csv(summary, destination.summary_path)
     from mhcli.cli.summary_view import print_summary, verdict_text
@@ -82,7 +79,7 @@ def run(
         print_summary(summary, format, sys.stderr if job.output == "-" else None)
     elif not summary.converged:
         note(verdict_text(summary).rstrip())
-    if strict and (missed or not summary.converged):
+    if strict and not (summary.converged and result.meta.get("until", {"met": True})["met"]):
         raise typer.Exit(1)
 
 

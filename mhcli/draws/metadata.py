@@ -97,4 +97,6 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "constant": _dict_of(_is_numbers),
     "swap_rates": _list_of(lambda rate: rate is None or _is_number(rate)),
     "temperatures": _is_numbers,
+    "warnings": _is_texts,
+    "until": lambda report: isinstance(report, dict) and isinstance(report.get("message", ""), str),
 }

@@ -6,7 +6,7 @@ import struct
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
 from tokenize import TokenError
 from typing import IO, Any, BinaryIO, cast
@@ -31,9 +31,7 @@ _PADDING_FIELD = 0xD935
 
 def write_npz(draws: Draws, file: BinaryIO, in_place: bool = False) -> None:
     """With `in_place`, the file already holds the variables and stats at their `value_offsets`."""
-    for name in draws.variables:
-        if name == "_meta" or name.startswith(STATS) or name in draws.extras or "\0" in name:
-            raise InputError(f"an .npz file cannot hold a variable named '{name}'")
+    check_names(draws.variables, draws.extras)
     target = _SkippingFile(file)
     with zipfile.ZipFile(cast(BinaryIO, target), "w") as archive:
 
@@ -50,6 +48,12 @@ def write_npz(draws: Draws, file: BinaryIO, in_place: bool = False) -> None:
         for key, extra in {"_meta": np.array(encode_metadata(draws)), **draws.extras}.items():
             array = np.asarray(extra)
             add(key, array, array.reshape(1, array.size), False)
+
+
+def check_names(variables: Iterable[str], extras: Container[str] = ()) -> None:
+    for name in variables:
+        if name == "_meta" or name.startswith((STATS, "_data/", "_state/")) or name in extras or "\0" in name:
+            raise InputError(f"an .npz file cannot hold a variable named '{name}'")
 
 
 def keyed_arrays(draws: Draws) -> dict[str, Array]:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from mhcli.draws import Draws, list_elements
-from mhcli.spec import Until
+from mhcli.spec import Spec, Until
+from mhcli.text import counted, plain
 
 # The least and the most by which a run grows between checks, and how far it aims past the goal to spare a check.
 _LEAST_GROWTH, _MOST_GROWTH, _MARGIN = 1.25, 16.0, 1.15
@@ -59,23 +60,26 @@ def standing_of(draws: Draws, until: Until) -> Standing:
     return Standing(float(least) * scale, float(np.fmax.reduce(columns["rhat"])), draws.draws)
 
 
-def shortfall(draws: Draws) -> str | None:
-    """Why the run ended before it had what `until` asked for, if it did."""
-    report = draws.meta.get("until")
-    if not report or report["met"]:
-        return None
-    cause = "The output reached its limit on size"
-    if report["ended_by"] == "time":
-        cause = f"The {report['goals']['seconds']:g} seconds ran out"
-    unmet = "; ".join(_unmet(report, draws))
-    return f"{cause} after {draws.draws:,} draws of each chain" + (f": {unmet}." if unmet else ".")
+def report(spec: Spec, standing: Standing | None, ended_by: str, draws: int, seconds: float) -> dict[str, Any]:
+    """How a run with `until` ended: by its "goals", or for lack of "time" or "space"."""
+    until = spec.until
+    assert until is not None
+    # Seconds alone are met by being spent, once the draws that were asked for are there.
+    met = ended_by == "goals" or (standing is None and ended_by == "time" and draws >= spec.draws)
+    found = {"goals": until.model_dump(exclude_none=True), "met": met, "ended_by": ended_by, "seconds": seconds}
+    if standing is not None:
+        found |= {key: plain(getattr(standing, key)) for key in ("ess", "rhat")}
+    if not met:
+        cause = f"The time ({until.seconds:g} s) ran out" if ended_by == "time" else "The room for the output ran out"
+        unmet = "; ".join(_unmet(spec, until, standing, draws))
+        found["message"] = f"{cause} at {counted(draws, 'draw')} a chain" + (f": {unmet}." if unmet else ".")
+    return found
 
 
-def _unmet(report: dict[str, Any], draws: Draws) -> Iterator[str]:
-    goals, ess, rhat = report["goals"], report.get("ess"), report.get("rhat")
-    if draws.draws < (asked := draws.meta["spec"]["draws"]):
-        yield f"{asked:,} were asked for"
-    if "ess" in goals and (ess is None or ess < goals["ess"]):
-        yield f"the least ESS is {'undefined' if ess is None else f'{ess:,.0f}'}, and the goal {goals['ess']:,.0f}"
-    if "rhat" in goals and (rhat is None or rhat > goals["rhat"]):
-        yield f"the largest R-hat is {'undefined' if rhat is None else f'{rhat:.4f}'}, and the goal {goals['rhat']:g}"
+def _unmet(spec: Spec, until: Until, standing: Standing | None, draws: int) -> Iterator[str]:
+    if draws < spec.draws:
+        yield f"{spec.draws:,} were asked for"
+    if standing is not None and standing.ess < (until.ess or 0):
+        yield f"the least ESS is {standing.ess:,.0f}, and the goal {until.ess:,.0f}"
+    if standing is not None and standing.rhat > (until.rhat or math.inf):
+        yield f"the largest R-hat is {standing.rhat:.4f}, and the goal {until.rhat:g}"

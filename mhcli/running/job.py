@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from mhcli import limits
 from mhcli.draws import Draws
 from mhcli.draws.checkpoint import has_checkpoint
+from mhcli.draws.npz import check_names
 from mhcli.errors import InputError, Place, RunError
 from mhcli.running import pacing
 from mhcli.running.destination import Destination
@@ -46,6 +47,8 @@ def destination_of(job: Job) -> Destination:
 def run_job(job: Job, destination: Destination, listener: Listener) -> Draws:
     """The caller holds the destination's lock."""
     sampler = Sampler(job.loaded, job.allow_code)
+    if destination.format == "npz":
+        check_names(each.name for each in sampler.variables)
     for text in job.loaded.notes + sampler.model.notes:
         listener.note(text)
     for text in sampler.model.warnings:
@@ -76,6 +79,8 @@ def run_job(job: Job, destination: Destination, listener: Listener) -> Draws:
         draws = run.finish(engine, pace)
     for text in sampler.burn_in_notes(state):
         listener.note(text)
+    if shortfall := draws.meta.get("until", {}).get("message"):
+        listener.warn(shortfall)
     return draws
 
 

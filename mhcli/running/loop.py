@@ -12,7 +12,7 @@ from mhcli.draws.npz import keyed_arrays
 from mhcli.errors import MhcliError, RunError
 from mhcli.running.checkpoints import Checkpoints
 from mhcli.running.destination import Destination
-from mhcli.running.goals import Standing, standing_of
+from mhcli.running.goals import Standing, report, standing_of
 from mhcli.running.listener import Listener
 from mhcli.running.pacing import Pace, uninterrupted
 from mhcli.running.restore import DATA
@@ -95,7 +95,7 @@ class Run:
         draws = self._draws()
         draws.extras = self._extras()
         if self.spec.until is not None:
-            draws.meta["until"] = self._report(outcome)
+            draws.meta["until"] = report(self.spec, self.standing, outcome, self.count, round(self.seconds, 3))
             draws.meta["timed_out"] = outcome == "time" and not draws.meta["until"]["met"]
         assert self.store is not None
         if self.checkpoints:
@@ -214,16 +214,6 @@ class Run:
         snapshot = self._described()
         snapshot.extras = self._extras()
         return snapshot
-
-    def _report(self, outcome: str) -> dict[str, Any]:
-        assert self.spec.until is not None
-        # Seconds alone are met by being spent, once the draws that were asked for are there.
-        met = outcome == "goals" or (self.standing is None and outcome == "time" and self.count >= self.spec.draws)
-        report = {"goals": self.spec.until.model_dump(exclude_none=True), "met": met, "ended_by": outcome}
-        if self.standing is not None:
-            measured = {"ess": self.standing.ess, "rhat": self.standing.rhat}
-            report |= {key: value if math.isfinite(value) else None for key, value in measured.items()}
-        return report | {"seconds": round(self.seconds, 3)}
 
     def close(self) -> None:
         """Save what an unfinished run has, if that can be done, and let go of its files."""

@@ -19,11 +19,13 @@ def load_spec(
     overrides: Sequence[str] = (),
     values: Mapping[str, Any] | None = None,
     data_files: Sequence[str] = (),
+    keys: Mapping[str, Any] | None = None,
 ) -> LoadedSpec:
     """Load a spec from a file, from standard input ("-") or from a mapping.
 
     `overrides` are `--set` strings. `values` are top-level keys from flags, which win over them; None means not
-    given. `data_files` replace the spec's data files, and any inline values of the same names.
+    given. `data_files` replace the spec's data files, and any inline values of the same names. `keys` are top-level
+    keys from Python, where None is a value too.
     """
     notes: list[str] = []
     if isinstance(source, Mapping):
@@ -31,6 +33,8 @@ def load_spec(
     else:
         raw, marks = _from_file(source, notes)
         folder = Path(source).parent
+    for key, value in _from_python(keys or {}).items():
+        raw, marks = assign(raw, marks, [key], value, Marks(f"{key}="))
     for override in overrides:
         raw, marks = apply_override(raw, marks, override)
     for key, value in (values or {}).items():
