@@ -1,0 +1,1 @@
+"""Answers that check a sampler, and the steps that follow a fit."""
