@@ -1,10 +1,10 @@
 """Statements in any order to variables and factors. A name is worked out when it is first needed."""
 
-import ast
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
@@ -19,7 +19,8 @@ from mhcli.model.language.expressions import CONSTANTS, Extra, Lowering
 from mhcli.model.language.items import Item, Labels, broadcast_shape, describe_shape, padded
 from mhcli.model.language.layout import Part, element_name, layout
 from mhcli.model.language.syntax import Statement, located
-from mhcli.model.nodes import Kind, Node, data, slots, walk, where
+from mhcli.model.missing import impute, with_named_column
+from mhcli.model.nodes import Kind, Node, data, slots, walk
 from mhcli.model.schedule import CycleError
 from mhcli.model.variables import Factor, Variable
 
@@ -43,10 +44,12 @@ class Declarations:
         self._items: dict[str, Item] = {}
         self._open: list[str] = []
         self._waiting: list[tuple[Part, Array]] = []
-        self._about: dict[str, list[Statement]] = defaultdict(list)
+        self.about: dict[str, list[Statement]] = defaultdict(list)
         self._observed: dict[Statement, None] = {}
         self._aliases: dict[str, str] = {}
         self._imputed: set[str] = set()
+        self._defined = {each.name for each in statements if each.kind == "define"}
+        self.read_by_others = {name for each in statements for name in each.names_read() if name != each.name}
         for statement in statements:
             if statement.left is not None:
                 with located(statement.place, statement.text):
@@ -57,19 +60,22 @@ class Declarations:
 
     def _classify(self, statement: Statement) -> None:
         name = statement.name
-        defined = any(each.kind == "define" and each.name == name for each in self.statements)
-        if name is None or (name == "data" and statement.is_indexed and not self.columns.exact(name) and not defined):
+        if name is None or with_named_column(statement).name != name:
+            if statement.kind == "define":
+                raise InputError("the data cannot be changed", hint="Define a variable with a name of its own.")
             self._observed[statement] = None
-        elif defined:
-            if self.columns.exact(name) and name not in self._about:
+        elif name in self._defined:
+            if self.columns.exact(name) and name not in self.about:
                 self.notes.append(f"The definition of '{name}' hides the data's '{name}'.")
-            self._about[name].append(statement)
-        elif self._column_for(
-            name, lenient=not any(name in each.names_read() for each in self.statements if each.name != name)
-        ):
+            self.about[name].append(statement)
+        elif self._column_for(name, lenient=name not in self.read_by_others):
             self._observed[statement] = None
         else:
-            self._about[name].append(statement)
+            self.about[name].append(statement)
+
+    def key_of(self, name: str) -> str | None:
+        """The data that a name stands for, if it does."""
+        return None if name in self.about else self._column_for(name, lenient=False)
 
     def _column_for(self, name: str, lenient: bool) -> str | None:
         if key := self.columns.exact(name) or self._aliases.get(name):
@@ -80,8 +86,8 @@ class Declarations:
         return key
 
     def resolve_all(self) -> None:
-        for name in list(self._about):
-            first = self._about[name][0]
+        for name in list(self.about):
+            first = self.about[name][0]
             with located(first.place, first.text):
                 self.variable(name)
         self._finish_waiting()
@@ -95,12 +101,12 @@ class Declarations:
         self.variables = dict(sorted(self.variables.items(), key=lambda pair: order.get(pair[0], len(order))))
 
     def has(self, name: str) -> bool:
-        return name in self._about or bool(self.columns.exact(name))
+        return name in self.about or bool(self.columns.exact(name))
 
-    def variable(self, name: str) -> Item:
+    def variable(self, name: str, imputing: bool = True) -> Item:
         if name in self._items:
             return self._items[name]
-        if name in self._about:
+        if name in self.about:
             if name in self._open:
                 raise _NotYet(name)
             self._open.append(name)
@@ -112,77 +118,71 @@ class Declarations:
         if name in CONSTANTS and not self.columns.exact(name):
             return Item.of(CONSTANTS[name])
         if key := self._column_for(name, lenient=True):
-            return self.column(key)
-        hint = suggest(name, [*self._about, *self.columns.keys]) or "Declare it with ~ or =, or give it in the data."
+            return self.column(key, imputing)
+        hint = suggest(name, [*self.about, *self.columns.keys]) or "Declare it with ~ or =, or give it in the data."
         raise InputError(f"'{name}' is not defined", hint=hint)
 
-    def column(self, name: str) -> Item:
+    def column(self, name: str, imputing: bool = True) -> Item:
+        """Without `imputing`, its missing values may still be gaps."""
         item = self.columns.item(name)
-        if item.gaps is not None and name not in self._imputed and item.node.kind != "text":
+        if imputing and item.gaps is not None and name not in self._imputed and item.node.kind != "text":
             self._imputed.add(name)
-            self._impute(name, item, item.gaps)
+            try:
+                self._impute(name, item)
+            except _NotYet:
+                # The statement that observes it needs the variable that is asking, so it comes later.
+                self._imputed.remove(name)
         return self.columns.item(name)
 
-    def _impute(self, key: str, item: Item, gaps: Array) -> None:
-        """Give slots to the missing elements that some statement observes."""
-        covered, name, discrete = np.zeros(gaps.size, np.int64), key, True
-        for statement in self._observed:
-            left, direct = statement.left, statement.name is not None and self._column_for(statement.name, False) == key
-            if isinstance(left, ast.Subscript) and statement.name == "data" and getattr(left.slice, "value", 0) == key:
-                statement = replace(statement, left=ast.Name(key))
-            elif not direct:
-                continue
-            with located(statement.place, statement.text):
-                part = Part.begin(statement, self.lowering(statement))
-                if part.scope.rows:
-                    chosen = part.select(Item.of(np.arange(gaps.size).reshape(gaps.shape)))
-                    covered += np.bincount(chosen.ravel(), minlength=gaps.size)
-                    name, discrete = statement.name or key, discrete and is_discrete(statement.right)
-                if (covered[gaps.ravel()] > 1).any():
-                    raise InputError(f"a missing value of '{key}' is given two distributions")
-        imputed = gaps & (covered > 0).reshape(gaps.shape)
-        if not imputed.any():
-            return
-        table = np.full(gaps.shape, ZERO_SLOT)
-        table[imputed] = self.graph.allocate((int(imputed.sum()),))
-        known = np.where(gaps, 0, item.node.array[0])
-        kind: Kind = "int" if discrete and (known == np.floor(known)).all() else "real"
-        value = where(imputed, slots(table, kind), data(known, kind))
-        rest = gaps & ~imputed
-        self.columns.used[key] = Item(value[None], column=key, gaps=rest if rest.any() else None)
-        self.variables[name] = Variable(name, "missing", where(rest, math.nan, value), (), table)
-        count = int(imputed.sum())
-        self.notes.append(f"'{name}' has {count:,} missing value{'s' * (count > 1)}, sampled as parameters.")
+    def _impute(self, key: str, column: Item) -> None:
+        parts = []
+        for written in list(self._observed):
+            statement = with_named_column(written)
+            if statement.name != written.name:
+                observes = statement.name == key
+            else:
+                observes = statement.name is not None and self.key_of(statement.name) == key
+            if observes:
+                with located(statement.place, statement.text):
+                    parts.append(Part.begin(statement, self.lowering(statement)))
+        if found := impute(self.graph, column, [part for part in parts if part.scope.rows]):
+            self.columns.used[key], variable = found
+            self.variables[variable.name] = variable
+            count = int((variable.free != ZERO_SLOT).sum())
+            values = "1 missing value, sampled as a parameter"
+            values = values if count == 1 else f"{count:,} missing values, sampled as parameters"
+            self.notes.append(f"'{variable.name}' has {values}.")
 
     def _declare(self, name: str) -> None:
-        statements = self._about[name]
+        statements = self.about[name]
         if any(each.kind == "define" and not each.is_indexed and not each.clauses for each in statements):
             self._observed |= dict.fromkeys(each for each in statements if each.kind == "sample")
             statements = [each for each in statements if each.kind == "define"]
         parts = self._begin(name, statements)
         if not parts:
-            self._register(name, Item.of(np.zeros(0)), np.zeros(0, np.int64))
+            self._register(name, Item.of(np.zeros(0)))
             return
-        if (
-            len(parts) == 1
-            and not parts[0].indices
-            and isinstance(item := parts[0].right, Item)
-            and parts[0].scope.rows == 1
-        ):
-            inlined = item.node if len(walk(item.node)) <= _INLINED_NODES else self.graph.stored(item.node)
-            self._register(name, replace(item, node=inlined), np.full(item.shape, ZERO_SLOT))
+        is_whole_variable = len(parts) == 1 and not parts[0].indices
+        right = parts[0].right
+        if is_whole_variable and isinstance(right, Item) and parts[0].scope.rows == 1:
+            if not right.node.is_data:
+                node = right.node if len(walk(right.node)) <= _INLINED_NODES else self.graph.stored(right.node)
+                right = replace(right, node=node, column=None)
+            self._register(name, right)
             return
         shape, labels = layout(parts)
-        if len(parts) == 1 and not parts[0].indices and isinstance(parts[0].right, Draft):
-            labels = parts[0].right.labels
+        if is_whole_variable and isinstance(right, Draft):
+            labels = right.labels
         positions = self._cover(name, parts, shape, labels)
+        items = [part.right for part in positions if isinstance(part.right, Item)]
+        if len(items) == len(positions) and (len(items) == 1 or all(item.node.is_data for item in items)):
+            self._register(name, Item.of(self._joined(positions, shape), labels))
+        else:
+            self._give_slots(name, positions, shape, labels)
+
+    def _give_slots(self, name: str, positions: dict[Part, Array], shape: Shape, labels: Labels) -> None:
+        """The parts are lowered later, when all the variables that they may need have slots too."""
         parts = list(positions)
-        rights = [part.right for part in parts]
-        if all(isinstance(right, Item) for right in rights) and (
-            len(parts) == 1 or all(right.node.is_data for right in rights)
-        ):  # type: ignore[union-attr]
-            self._register(name, Item.of(self._joined(positions, shape), labels), np.full(shape, ZERO_SLOT))
-            return
         table, free = self.graph.allocate(shape), np.full(math.prod(shape), ZERO_SLOT)
         for part in parts:
             self._waiting.append((part, table.ravel()[positions[part]]))
@@ -212,12 +212,9 @@ class Declarations:
                     else:
                         hint = "Only elements may depend on earlier ones, as in 's[t] = f(s[t - 1]) for t in ...'."
                         raise InputError(f"'{name}' depends on itself", hint=hint) from None
-        outer = (
-            blocked is not None
-            and blocked.args[0] != name
-            and all(each.is_indexed for each in self._about[blocked.args[0]])
-        )
-        if blocked is not None and outer and all(part.right is None for part in parts):
+        if blocked is None or blocked.args[0] == name or any(part.right is not None for part in parts):
+            return parts
+        if all(each.is_indexed for each in self.about[blocked.args[0]]):
             # The outer variable may know its shape from another statement, and then so will this one.
             raise blocked
         return parts
@@ -257,10 +254,14 @@ class Declarations:
         joined = values[0] if len(values) == 1 else data(np.concatenate([value.array for value in values]), kind)
         return joined[order].reshape(shape)
 
-    def _register(self, name: str, item: Item, free: Array) -> None:
+    def _register(self, name: str, item: Item, free: Array | None = None) -> None:
         self._items[name] = item
-        role = "constant" if item.node.is_data else "parameter" if (free != ZERO_SLOT).any() else "definition"
-        self.variables[name] = Variable(name, role, item.node[0], item.axis_labels, free)  # type: ignore[arg-type]
+        role: Literal["parameter", "definition", "constant"] = "constant" if item.node.is_data else "definition"
+        if free is None:
+            free = np.broadcast_to(ZERO_SLOT, item.shape)
+        elif (free != ZERO_SLOT).any():
+            role = "parameter"
+        self.variables[name] = Variable(name, role, item.node[0], item.axis_labels, free)
 
     def _finish_waiting(self) -> None:
         while self._waiting:
@@ -273,10 +274,10 @@ class Declarations:
                     self.graph.assign(table, _fitted(part, table.shape))
 
     def _is_data(self, name: str, seen: set[str]) -> bool:
-        if name not in self._about or name in seen:
+        if name not in self.about or name in seen:
             return True
         seen.add(name)
-        statements = [each for each in self._about[name] if each not in self._observed]
+        statements = [each for each in self.about[name] if each not in self._observed]
         return all(each.kind == "define" for each in statements) and all(
             self._is_data(other, seen) for each in statements for other in each.names_read()
         )
@@ -288,23 +289,21 @@ class Declarations:
         self._finish_waiting()
         self._waiting += others
         for name, item in list(self._items.items()):
-            if not item.node.is_data and self._is_data(name, set()) and not self.depends_on_missing(item.node):
+            if not item.node.is_data and self._is_data(name, set()) and not self._depends_on_missing(item.node):
                 try:
                     values = Evaluator(self.graph, 1).compute(item.node)[..., 0]
                 except CycleError:
                     raise InputError(f"elements of '{name}' are computed from themselves") from None
-                self._register(name, replace(item, node=data(values)), np.full(item.shape, ZERO_SLOT))
+                self._register(name, replace(item, node=data(values)))
 
-    def depends_on_missing(self, node: Node) -> bool:
+    def _depends_on_missing(self, node: Node) -> bool:
         tables = [each.free.ravel() for each in self.variables.values() if each.role == "missing"]
         return bool(tables) and self.graph.depends_on(node, np.concatenate(tables))
 
 
 def _is_whole(part: Part) -> bool:
     if isinstance(part.right, Draft):
-        distribution = part.right.build(len(part.right.batch))
-        listed = distribution.values
-        return distribution.discrete and (listed is None or bool((listed == np.floor(listed)).all()))
+        return part.right.build(len(part.right.batch)).is_whole
     if part.right is None:
         return part.statement.kind == "sample" and is_discrete(part.statement.right)
     return part.right.node.is_whole

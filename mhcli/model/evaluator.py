@@ -39,8 +39,11 @@ def matrix_result(op: str, a: Array, b: Array | None = None) -> Array:
         except np.linalg.LinAlgError:
             if a.ndim == 2:
                 return np.full((a if b is None else b).shape, np.nan)
-            right = [None] * len(a) if b is None else np.broadcast_to(b, (*a.shape[:-2], *b.shape[-2:]))
-            return np.stack([matrix_result(op, *pair) for pair in zip(a, right, strict=True)])
+            if b is None:
+                return np.stack([matrix_result(op, each) for each in a])
+            batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+            left, right = (np.broadcast_to(x, (*batch, *x.shape[-2:])) for x in (a, b))
+            return np.stack([matrix_result(op, *pair) for pair in zip(left, right, strict=True)])
 
 
 class Evaluator:

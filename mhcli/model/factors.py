@@ -3,6 +3,7 @@
 import ast
 import math
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
@@ -36,11 +37,9 @@ def _by_event(density: Node, batch: Shape) -> Node:
 def prior_factor(part: Part, draft: Draft, table: Array) -> Factor:
     statement, name = part.statement, part.statement.name or ""
     distribution, batch = _fitting(draft, table.shape, name)
-    listed = distribution.values
-    whole = distribution.discrete and (listed is None or bool((listed == np.floor(listed)).all()))
-    value, events = slots(table, "int" if whole else "real"), math.prod(batch)
+    value, events = slots(table, "int" if distribution.is_whole else "real"), math.prod(batch)
     by_event = table.reshape(events, math.prod(draft.event))
-    if distribution.structure == "simplex":
+    if distribution.structure == "simplex" and events:
         draft.graph.simplexes.append(draft.graph.sorted_runs(by_event))
     density = _by_event(distribution.logpdf(value), batch)
     where_from = (statement.text, statement.place)
@@ -69,32 +68,26 @@ def conditioning_factors(statement: Statement, lowering: Lowering, imputed: Coll
     missing = table != ZERO_SLOT
     if distribution.structure and (missing.any(axis=1) & ~missing.all(axis=1)).any():
         raise InputError(f"a {distribution.title} value can be missing only as a whole")
-    density, factors = _by_event(distribution.logpdf(value), batch), []
-    groups: list[tuple[Role, Array]] = [("likelihood", ~missing.any(axis=1)), ("prior", missing.all(axis=1))]
-    for role, chosen in [*groups, ("likelihood", missing.any(axis=1) & ~missing.all(axis=1))]:
-        if chosen.any():
-            events = np.flatnonzero(chosen)
-            own, declared = (
-                density if chosen.all() else density[events],
-                table[events] if missing[events].any() else None,
-            )
-            factors.append(
-                Factor(
-                    statement.text,
-                    statement.place,
-                    role,
-                    scope,
-                    batch,
-                    events,
-                    own,
-                    distribution,
-                    name,
-                    value,
-                    declared,
-                )
-            )
+    density, every = _by_event(distribution.logpdf(value), batch), np.arange(len(table))
+    whole = Factor(
+        statement.text, statement.place, "likelihood", scope, batch, every, density, distribution, name, value
+    )
+    factors = _by_missingness(whole, table) if missing.any() else [whole]
     if factors[0].slots is None:
         _check_support(factors[0], _by_event(distribution.contains(value), batch)[factors[0].events])
+    return factors
+
+
+def _by_missingness(whole: Factor, table: Array) -> list[Factor]:
+    """The events that are observed, missing, and missing in part. `table` has the slots of what is missing."""
+    some, entirely = (table != ZERO_SLOT).any(axis=1), (table != ZERO_SLOT).all(axis=1)
+    groups: list[tuple[Role, Array]] = [("likelihood", ~some), ("prior", entirely), ("likelihood", some & ~entirely)]
+    factors = []
+    for role, chosen in groups:
+        if len(events := np.flatnonzero(chosen)):
+            declared = table[events] if some[events].any() else None
+            density = whole.log_density[events]
+            factors.append(replace(whole, role=role, events=events, log_density=density, slots=declared))
     return factors
 
 

@@ -45,14 +45,16 @@ class Graph:
     def temporarily(self) -> Iterator[None]:
         """Forget afterwards the slots and stages that the body adds."""
         size, stages, faults = self.size, len(self.stages), len(self.faults)
+        simplexes, complements = list(self.simplexes), list(self.complements)
         try:
             yield
         finally:
-            self.size, self.guards = size, []
+            self.size, self.guards, self.simplexes, self.complements = size, [], simplexes, complements
             del self.stages[stages:], self.faults[faults:]
 
     def add(self, stage: AnyStage) -> AnyStage:
-        self.stages.append(stage)
+        if stage.out.size:
+            self.stages.append(stage)
         return stage
 
     def assign(self, out: Array, value: Like) -> None:
@@ -69,7 +71,7 @@ class Graph:
         """The value as a leaf, so that using it many times computes it once."""
         if not node.args:
             return node
-        tables = [leaf.table.shape for leaf in walk(node) if not leaf.args]
+        tables = [leaf.table.shape for leaf in walk(node) if not leaf.args] if node.size else [node.shape]
         return self.copy(node.with_shape(common_shape(tables))).with_shape(node.shape)
 
     def in_slots(self, node: Node) -> Array:

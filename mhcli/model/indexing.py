@@ -10,7 +10,7 @@ from mhcli.model.nodes import Choices, Node, common_shape, data, floor, slots, w
 
 
 def in_range(index: Node, size: int) -> Node:
-    inside = (index >= 0) & (index < size)
+    inside = (index >= 0) & (index <= size - 1)
     return inside if index.is_whole else inside & floor(index).eq(index)
 
 
@@ -21,6 +21,8 @@ def gather(graph: Graph, source: Node, indices: Sequence[Node]) -> Node:
     known = tuple(index.table.astype(np.int64) if index.is_data else np.zeros((), np.int64) for index in indices)
     if all(index.is_data for index in indices):
         return source.rearranged(lambda table: _fancy(table, known)).with_shape(shape)
+    if 0 in shape:
+        return data(np.zeros(shape), source.kind)
     leaf = graph.stored(source)
     table = np.ascontiguousarray(leaf.table).reshape((1,) * (source.ndim - leaf.table.ndim) + leaf.table.shape)
     strides = [

@@ -8,12 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
+from mhcli import limits
 from mhcli.arrays import Array
-from mhcli.errors import InputError, Place, suggest
+from mhcli.errors import InputError, Place
+from mhcli.model.accidents import prior_warnings
 from mhcli.model.calls import user_calls
 from mhcli.model.declarations import Declarations
 from mhcli.model.graph import ZERO_SLOT, Graph
-from mhcli.model.language.columns import Columns, folded
+from mhcli.model.language.columns import Columns
 from mhcli.model.language.expressions import Extra, Lowering
 from mhcli.model.language.items import Scope
 from mhcli.model.language.syntax import located, parse_expression, parse_statement
@@ -49,7 +51,10 @@ class Model:
         self.constant = 0.0
         self.terms: list[Term] = []
         self.tilt: Node | None = None
-        with _deep_recursion():
+        if len(loaded.statements) > limits.STATEMENTS:
+            problem = f"the target has more statements than the limit of {limits.STATEMENTS:,}"
+            raise InputError(problem, loaded.place("target"), "Write repeated ones as one, with 'for'.")
+        with _deep_recursion(), np.errstate(all="ignore"):
             self.statements = [parse_statement(each.text, each.place) for each in loaded.statements]
             self.names = Declarations(self.graph, self.statements, self.columns, user_calls(loaded, allow_code))
             self.names.resolve_all()
@@ -60,11 +65,12 @@ class Model:
         self._schedule(self.graph.stages)
         self.live = self.graph.members(self.steps)
         self.notes = self.names.notes
-        self.warnings = list(self._prior_warnings())
+        self.warnings = list(prior_warnings(self.names))
 
     def _split_factors(self) -> None:
         for position, factor in enumerate(self.factors):
-            terms, constant = split(self.graph, factor.log_density, factor.role, position)
+            with located(factor.place, factor.text):
+                terms, constant = split(self.graph, factor.log_density, factor.role, position)
             self.terms += terms
             self.constant += constant
             if not np.isfinite(constant):
@@ -85,6 +91,8 @@ class Model:
     def _schedule(self, targets: list[Term] | list[Stage]) -> list[Stage]:
         try:
             return schedule(self.graph, targets)
+        except InputError as error:
+            raise InputError(error.message, error.place or self.loaded.place("target"), error.hint) from None
         except CycleError as error:
             for variable in self.variables.values():
                 if variable.value.op == "slot" and (hit := np.isin(variable.value.array, error.slots)).any():
@@ -92,12 +100,12 @@ class Model:
                     raise InputError(
                         f"{variable.element(int(np.argmax(hit)))} is computed from itself", first.place
                     ) from None
-            raise
+            raise InputError("a value is computed from itself", self.loaded.place("target")) from None
 
     @contextmanager
     def lowering(self, place: Place, text: str, extras: Mapping[str, Extra] | None = None) -> Iterator[Lowering]:
         """For an expression outside the target, with errors that name its place."""
-        with _deep_recursion(), located(place, text):
+        with _deep_recursion(), np.errstate(all="ignore"), located(place, text):
             yield Lowering(self.graph, self.names, place, text, {**self.names.extras, **(extras or {})})
 
     @cached_property
@@ -147,23 +155,3 @@ class Model:
     @property
     def used_data(self) -> dict[str, Array]:
         return {key: self.loaded.data.values[key] for key in self.columns.used}
-
-    def _prior_warnings(self) -> Iterator[str]:
-        """Sampling the prior by accident prints plausible numbers, so it must not be silent."""
-        if not self.columns.keys:
-            return
-        unused = [key for key in self.columns.keys if key not in self.columns.used]
-        read = {name for statement in self.statements for name in statement.names_read() if name != statement.name}
-        for name, variable in self.variables.items():
-            if variable.role == "parameter" and name not in read and (near := _nearly(name, unused)):
-                yield f"'{name}' is sampled as a parameter, not observed: the data has no '{name}'. {near}"
-        if not any(factor.role == "likelihood" and self._uses_data(factor) for factor in self.factors):
-            yield "Data is given, but nothing is observed: these are draws from the prior."
-
-    def _uses_data(self, factor: Factor) -> bool:
-        return factor.distribution is not None or bool(self.columns.used)
-
-
-def _nearly(name: str, columns: list[str]) -> str | None:
-    spelled = next((key for key in columns if folded(key) == folded(name)), None)
-    return f"Did you mean '{spelled}'?" if spelled else suggest(name, columns)

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -33,7 +34,8 @@ class Choices:
 
 
 class Node:
-    __slots__ = ("args", "choices", "kind", "op", "shape", "table", "varies")
+    __slots__ = ("args", "choices", "kind", "op", "shape", "table", "tree_size", "varies")
+    # Makes `array + node` come here, not go element by element.
     __array_ufunc__ = None
 
     def __init__(
@@ -48,6 +50,8 @@ class Node:
         self.op, self.args, self.shape, self.kind, self.choices = op, args, shape, kind, choices
         self.table = _compact(table)
         self.varies: bool = self.table.ndim > 0 or any(arg.varies for arg in args)
+        # How many nodes it would have if none were shared.
+        self.tree_size: int = 1 + sum(arg.tree_size for arg in args)
 
     @property
     def is_data(self) -> bool:
@@ -164,16 +168,16 @@ class Node:
     def __abs__(self) -> Node:
         return apply("abs", self)
 
-    def __lt__(self, other: Like) -> Node:
+    def __lt__(self, other: Node | float) -> Node:
         return apply("lt", self, other)
 
-    def __le__(self, other: Like) -> Node:
+    def __le__(self, other: Node | float) -> Node:
         return apply("le", self, other)
 
-    def __gt__(self, other: Like) -> Node:
+    def __gt__(self, other: Node | float) -> Node:
         return apply("lt", other, self)
 
-    def __ge__(self, other: Like) -> Node:
+    def __ge__(self, other: Node | float) -> Node:
         return apply("le", other, self)
 
     def __and__(self, other: Like) -> Node:
@@ -231,7 +235,7 @@ def walk(*roots: Node, into: Callable[[Node], bool] | None = None) -> list[Node]
 
 def checked_size(shape: Shape) -> Shape:
     if math.prod(max(size, 1) for size in shape) > limits.ARRAY_ELEMENTS or len(shape) > limits.ARRAY_AXES:
-        sizes = " x ".join(f"{size:,}" for size in shape if size != 1)
+        sizes = " x ".join(f"{size:,}" if size < 10**15 else f"{float(size):.3g}" for size in shape if size != 1) or "1"
         raise InputError(
             f"an array of {sizes} is past the limit of {limits.ARRAY_ELEMENTS:,} elements and {limits.ARRAY_AXES} axes"
         )
@@ -240,7 +244,12 @@ def checked_size(shape: Shape) -> Shape:
 
 def common_shape(shapes: Iterable[Shape]) -> Shape:
     distinct = list(dict.fromkeys(shapes))
-    return distinct[0] if len(distinct) == 1 else checked_size(np.broadcast_shapes(*distinct))
+    if len(distinct) == 1:
+        return distinct[0]
+    # Checked before NumPy sees it, which refuses a huge size with an error of its own.
+    longest = [max(sizes) for sizes in zip_longest(*(shape[::-1] for shape in distinct), fillvalue=1)]
+    checked_size(tuple(longest[::-1]))
+    return np.broadcast_shapes(*distinct)
 
 
 def apply(op: str, *operands: Like) -> Node:
@@ -315,7 +324,9 @@ def _small_power(base: Node, exponent: float) -> Node | None:
         return None
     if exponent < 0:
         return 1 / base**-exponent
-    return base if exponent == 1 else base * base ** (exponent - 1) if exponent % 2 else square(base ** (exponent / 2))
+    if exponent == 1:
+        return base
+    return base * base ** (exponent - 1) if exponent % 2 else square(base ** (exponent / 2))
 
 
 def _function(op: str) -> Callable[..., Node]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.model.graph import Graph
+from mhcli.model.nodes import checked_size
 from mhcli.model.stages import Piece, Recurrence, Stage
 
 
@@ -84,6 +85,7 @@ def _unwind(graph: Graph, group: list[Stage]) -> Recurrence:
         for rows, read in stage.reads:
             if rows is None:
                 read = read[row_of[read] >= 0]
+                checked_size((stage.rows, len(read)))
                 rows, read = np.repeat(np.arange(stage.rows), len(read)), np.tile(read, stage.rows)
             own = row_of[read] >= 0
             before.append(row_of[read[own]])

@@ -10,7 +10,7 @@ from typing import Literal, Self, TypeAlias
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.model.nodes import Node, walk
+from mhcli.model.nodes import Node, checked_size, walk
 
 # Rows and slots, side by side. Rows of None mean that every row has all these slots.
 Edges: TypeAlias = tuple[Array | None, Array]
@@ -20,7 +20,7 @@ Role: TypeAlias = Literal["prior", "likelihood", "adjustment", "constraint", "gu
 def ranges(first: Array, count: Array) -> Array:
     """`range(first[i], first[i] + count[i])` for each i, end to end."""
     ends = np.cumsum(count)
-    return np.repeat(first - (ends - count), count) + np.arange(ends[-1] if len(ends) else 0)
+    return np.asarray(np.repeat(first - (ends - count), count) + np.arange(ends[-1] if len(ends) else 0))
 
 
 def expression_reads(expr: Node) -> Iterator[Edges]:
@@ -30,6 +30,7 @@ def expression_reads(expr: Node) -> Iterator[Edges]:
         if node.op == "slot":
             table = node.table
         elif node.choices and node.choices.of_slots:
+            checked_size((node.args[0].table.size, len(node.choices.offsets)))
             table = node.choices.table[node.args[0].table.astype(np.int64)[..., None] + node.choices.offsets]
         else:
             continue

@@ -5,6 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from mhcli.arrays import Array
 from mhcli.model.graph import Graph
 from mhcli.model.nodes import Node, data
 from mhcli.model.stages import Reduce, Role, Term, ranges
@@ -42,6 +43,8 @@ class _Splitter:
         self._loops = 0
 
     def open(self, node: Node, weight: Node, loop: int) -> None:
+        if not node.size:
+            return
         args = [arg.with_shape(node.shape) for arg in node.args]
         is_sum = node.op in ("add", "sub") and (weight.is_data or self._holds_sum(node))
         if is_sum:
@@ -60,7 +63,7 @@ class _Splitter:
             inner = stage.expr[ranges(stage.first[rows], stage.count[rows])].flat()
             spread = weight.with_shape(node.shape)[np.repeat(np.arange(node.size), stage.count[rows])].flat()
             self.pending.append((inner, spread, self._loops))
-        elif node.size:
+        else:
             self._add(node if is_validity_check(node) else (weight * node).with_shape(node.shape), loop)
 
     def _weighted_side(self, node: Node) -> int | None:
@@ -77,7 +80,7 @@ class _Splitter:
             return any(self._holds_sum(arg.with_shape(node.shape)) for arg in sides)
         return self._sum_behind(node) is not None
 
-    def _sum_behind(self, node: Node) -> tuple[Reduce, np.ndarray] | None:
+    def _sum_behind(self, node: Node) -> tuple[Reduce, Array] | None:
         """The sum that a leaf reads, unless the leaf repeats its rows: opening it would then repeat the work."""
         found = self.graph.writer_of(node.array) if node.op == "slot" and node.table.size == node.size else None
         if found and isinstance(found[0], Reduce) and found[0].op == "sum" and np.bincount(found[1]).max() == 1:

@@ -75,6 +75,10 @@ class Distribution:
         """Where the support is not a range of numbers: all that a draw can be, in rising order."""
         return None
 
+    @property
+    def is_whole(self) -> bool:
+        return self.discrete and (self.values is None or bool((self.values == np.floor(self.values)).all()))
+
     def conditions(self) -> list[Condition]:
         """What the arguments must satisfy. The density is NaN elsewhere."""
         names = [name for name in self.args if self.alternatives.get(name, name) in self.positive]
@@ -122,7 +126,7 @@ class Distribution:
         return result
 
     def quantile(self, log_p: Node, upper: Node, known: Node) -> Node:
-        """The x whose lower tail, or upper where `upper`, has this probability; but `known` wherever that is not NaN."""
+        """The x whose lower tail, or upper where `upper`, has this probability; or `known`, where that is not NaN."""
         out = self.graph.allocate(known.shape)
         x, log_p = slots(out), self.graph.stored(log_p)
         reached = where(upper, self.log_tail(x, True) <= log_p, self.log_tail(x, False) >= log_p)

@@ -7,6 +7,7 @@ import numpy as np
 
 from mhcli.arrays import Array, Shape
 from mhcli.errors import InputError
+from mhcli.model import tensors
 from mhcli.model.distributions.base import Condition, Distribution, all_of
 from mhcli.model.distributions.discrete import Categorical, Enumerated, are_weights, log_shares
 from mhcli.model.graph import Graph
@@ -15,6 +16,7 @@ from mhcli.model.nodes import (
     Node,
     common_shape,
     data,
+    exp,
     floor,
     log,
     log1mexp,
@@ -112,6 +114,11 @@ class Truncated(Distribution):
     def draw(self, batch: Shape) -> Node:
         if isinstance(self.base, Enumerated):
             return self.base.draw_between(batch, self.lower, self.upper)
+        if isinstance(self.base, Truncated):
+            lower, upper = maximum(self.lower, self.base.lower), minimum(self.upper, self.base.upper)
+            return Truncated(self.base.base, lower, upper).draw(batch)
+        if isinstance(self.base, Mixture):
+            return self.base.cut_to(self.args.get("lower"), self.args.get("upper")).draw(batch)
         # A plain draw that lands inside is kept, which spares most of the inversions.
         plain = self.graph.stored(self.base.draw(batch))
         below, above = self.base.log_tail(self._before, False), self.base.log_tail(self.upper, True)
@@ -182,6 +189,13 @@ class Mixture(Distribution):
 
     def _log_ccdf(self, x: Node) -> Node:
         return self._mixed([each.log_tail(x, True) for each in self.components])
+
+    def cut_to(self, lower: Node | None, upper: Node | None) -> "Mixture":
+        """The truncated mixture, as a mixture of truncated components."""
+        components = [Truncated(each, lower, upper) for each in self.components]
+        logs = [self._log_weights[..., k] + each.log_mass for k, each in enumerate(components)]
+        weights = exp(tensors.log_softmax(self.graph, tensors.stack(self.graph, logs)))
+        return Mixture(self.graph, weights, list(components))
 
     def draw(self, batch: Shape) -> Node:
         chosen = self.graph.stored(Categorical(self.graph, p=self["weights"]).draw(batch))

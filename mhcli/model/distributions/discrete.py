@@ -19,6 +19,7 @@ from mhcli.model.nodes import (
     checked_size,
     data,
     exp,
+    expit,
     floor,
     lbeta,
     lgamma,
@@ -80,7 +81,8 @@ class Binomial(Count):
         return log_choose(self.trials, x) - weigh(unlikely, abs(logit)) - self.trials * softplus(-abs(logit))
 
     def _log_cdf(self, x: Node) -> Node:
-        return apply("log_betainc", self.trials - x, x + 1, 1 - self.p)
+        failure = expit(-self.p.args[0].with_shape(self.p.shape)) if self.p.op == "expit" else 1 - self.p
+        return apply("log_betainc", self.trials - x, x + 1, failure)
 
     def _log_ccdf(self, x: Node) -> Node:
         return apply("log_betainc", x + 1, self.trials - x, self.p)
@@ -297,7 +299,8 @@ class BetaBinomial(Enumerated):
     def outcomes(self) -> tuple[Node, Node]:
         if not self["n"].is_data:
             raise InputError("the tails of beta_binomial need an n that is data")
-        counts = data(np.arange(*checked_size((int(self["n"].table.max()) + 1,))))
+        most = np.nan_to_num(self["n"].table).max(initial=0)
+        counts = data(np.arange(*checked_size((int(most) + 1,))))
         listed = BetaBinomial(self.graph, **{name: arg[..., None] for name, arg in self.args.items()})
         return counts, listed.logpdf(counts, checked=False)
 
@@ -375,8 +378,8 @@ class Choice(Enumerated):
         weights = self.args.get("p", data(np.ones(count)))
         if weights.shape[-1] != count:
             raise InputError(f"choice has {count} values but {weights.shape[-1]} probabilities")
-        kind = "int" if (self.values == np.floor(self.values)).all() else "real"
-        return data(self.values, kind), log_shares(self, weights)[..., np.argsort(self["values"].array.ravel())]
+        rising = np.argsort(self["values"].array.ravel())
+        return data(self.values, "int" if self.is_whole else "real"), log_shares(self, weights)[..., rising]
 
     @property
     def bounds(self) -> tuple[Like, Like]:

@@ -16,6 +16,7 @@ from mhcli.model.graph import ZERO_SLOT
 from mhcli.model.nodes import (
     Like,
     Node,
+    checked_size,
     data,
     exp,
     floor,
@@ -209,10 +210,13 @@ class MatrixValued(Multivariate):
         return self.is_symmetric(x) & self.everywhere(tensors.diagonal(self.factor_of(x)) > 0)
 
     def factor_of(self, x: Node) -> Node:
-        known: dict[Node, Node] = vars(self).setdefault("_factors", {})
-        if x not in known:
-            known[x] = self.cholesky(x)
-        return known[x]
+        if x not in self._factors:
+            self._factors[x] = self.cholesky(x)
+        return self._factors[x]
+
+    @cached_property
+    def _factors(self) -> dict[Node, Node]:
+        return {}
 
     def outer(self, factor: Node) -> Node:
         factor = self.graph.stored(factor)
@@ -238,9 +242,8 @@ class Wishart(MatrixValued):
         df, order = self["df"], self.event_shape[0]
         top, bottom = self.factor_of(top), self.factor_of(bottom)
         trace = self.total(square(tensors.matrix_routine(self.graph, "solve_lower", bottom, top)), 2)
-        log_gamma = self.total(lgamma((df[..., None] - np.arange(order)) / 2)) + order * (order - 1) / 4 * math.log(
-            math.pi
-        )
+        log_gamma = self.total(lgamma((df[..., None] - np.arange(order)) / 2))
+        log_gamma += order * (order - 1) / 4 * math.log(math.pi)
         volumes = df * (self.log_diagonal(top) - self.log_diagonal(bottom))
         volumes -= (order + 1) * self.log_diagonal(self.factor_of(x))
         return volumes - trace / 2 - df * (order / 2 * math.log(2)) - log_gamma
@@ -283,7 +286,7 @@ class Lkj(MatrixValued):
         size = self["size"]
         if not size.is_data or size.table.ndim or not float(size.table).is_integer() or size.table < 2:
             raise InputError("the size of lkj must be one whole number from the data, at least 2")
-        return (int(size.table),) * 2
+        return checked_size((int(size.table),) * 2)
 
     @property
     def bounds(self) -> tuple[Like, Like]:

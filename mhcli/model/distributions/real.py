@@ -51,7 +51,7 @@ class Flat(Distribution):
         return self.args.get("lower", -math.inf), self.args.get("upper", math.inf)
 
     def conditions(self) -> list[Condition]:
-        ordered = data(self.bounds[0]) < self.bounds[1]
+        ordered = data(self.bounds[0]) < data(self.bounds[1])
         return [(ordered, "lower must be below upper")] if ordered.is_data else []
 
     def log_density(self, x: Node) -> Node:

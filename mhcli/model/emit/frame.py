@@ -32,6 +32,11 @@ def _reads_any(node: Node, marked: Array) -> bool:
     return node.op == "slot" and bool(marked[node.table].any())
 
 
+def _is_plain_scaling(node: Node) -> bool:
+    """Whether it multiplies by data that is finite, so that a zero adjoint stays zero."""
+    return node.op == "mul" and any(arg.is_data and np.isfinite(arg.table).all() for arg in node.args)
+
+
 class Frame:
     """`starts` splits the rows into units. `volatile` marks slots that the loop itself writes."""
 
@@ -83,7 +88,7 @@ class Frame:
             return self._pick(node)
         if node.op.startswith("random_"):
             name = {"random_log_gamma": "log_gamma_variate"}.get(node.op, node.op.removeprefix("random_"))
-            drawn: Value = getattr(random, name)(*([code.real(arg) for arg in args] or [code]))
+            drawn: Value = getattr(random, name)(*([code.real(arg) for arg in args] if args else (code,)))
             return drawn
         if node.op in ("add", "sub"):
             for position in (1, 0):
@@ -178,7 +183,7 @@ class Frame:
                         add(arg, total if partial == 1 else -total)
                     elif partial.kind == "bool":
                         add(arg, where(partial, total, 0.0))
-                    elif node in self._guarded and partial.wide:
+                    elif node in self._guarded and (partial.wide or not _is_plain_scaling(node)):
                         add(arg, where(total.eq(0), 0.0, total * partial))
                     else:
                         add(arg, total, partial)

@@ -190,16 +190,29 @@ class Pass:
             code.state[out] = total.value
             return
         seed, result = code.variable(self.adjoint[out]), code.state[out]
+        if stage.op == "prod":
+            zeros, nonzero = self._product_apart_from_zeros(frame, first, count)
         for inner in code.loop(count):
             frame.evaluate(Level.ROW, first + inner)
-            share = seed.value
+            share, value = seed.value, code.real(frame.value)
             if stage.op == "max":
                 # Only the first of several equal largest elements gets the seed.
-                share = where(frame.value.eq(result), share, 0.0)
+                share = where(value.eq(result), share, 0.0)
                 seed.value -= share
             elif stage.op == "prod":
-                share = where(frame.value.eq(0), 0.0, share * result / frame.value)
+                others_vanish = zeros > value.eq(0).to("real")
+                share = where(others_vanish | share.eq(0), 0.0, share * nonzero / where(value.eq(0), 1.0, value))
             frame.backward(Level.ROW, self.adjoint, share)
+
+    def _product_apart_from_zeros(self, frame: Frame, first: Operand, count: Operand) -> tuple[Value, Value]:
+        """How many factors are zero, and the product of the rest."""
+        zeros, product = self.code.variable(0.0), self.code.variable(1.0)
+        for inner in self.code.loop(count):
+            frame.evaluate(Level.ROW, first + inner)
+            value = self.code.real(frame.value)
+            zeros.value += value.eq(0).to("real")
+            product.value *= where(value.eq(0), 1.0, value)
+        return zeros.value, product.value
 
     def _search(self, stage: Search, row: Operand, out: Operand) -> None:
         """Bisect the doubles themselves, which are in the order of their bits."""
@@ -232,7 +245,9 @@ def sweep_cost(sweep: Sweep) -> float:
 
 def _cost(stage: Stage) -> float:
     if isinstance(stage, Recurrence):
-        levels = len(stage.members[0].starts) - 1  # type: ignore[arg-type]
+        starts = stage.members[0].starts
+        assert starts is not None
+        levels = len(starts) - 1
         return sum(_cost(member.stage) + 10 * levels for member in stage.members) * int(stage.count.sum()) / levels
     if isinstance(stage, Opaque):
         return stage.rows * (1e6 if stage.function else stage.inputs[0].shape[-1] * stage.out[0].size + 50.0)

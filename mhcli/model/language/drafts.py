@@ -1,6 +1,7 @@
 """A call of a distribution, before its batch axes are lined up with those of its value."""
 
 import ast
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,18 +11,36 @@ import numpy as np
 from mhcli.arrays import Shape
 from mhcli.errors import InputError, suggest
 from mhcli.model.distributions import DISTRIBUTIONS, Distribution
+from mhcli.model.distributions.base import all_of
 from mhcli.model.distributions.compound import Mixture, Truncated
 from mhcli.model.graph import Graph
 from mhcli.model.language.functions import shape_from
 from mhcli.model.language.items import Item, Labels, Scope, broadcast_shape, describe_shape, merged_labels, padded
 from mhcli.model.language.syntax import shown
+from mhcli.model.nodes import common_shape, where
 
 NAMES = (*DISTRIBUTIONS, "mixture")
+# What BUGS, JAGS and Stan call them.
 _ELSEWHERE = {
-    **{f"d{short}": name for short, name in (("norm", "normal"), ("unif", "uniform"), ("pois", "poisson"))},
-    **{"dbern": "bernoulli", "dbin": "binomial", "dcat": "categorical", "dexp": "exponential", "dt": "student_t"},
-    **{"multi_normal": "mvnormal", "dmnorm": "mvnormal", "gaussian": "normal", "t": "student_t", "N": "normal"},
+    "N": "normal",
+    "dbern": "bernoulli",
+    "dbin": "binomial",
+    "dcat": "categorical",
+    "ddirch": "dirichlet",
+    "dexp": "exponential",
+    "dmnorm": "mvnormal",
+    "dnorm": "normal",
+    "double_exponential": "laplace",
+    "dpois": "poisson",
+    "dt": "student_t",
+    "dunif": "uniform",
+    "dweib": "weibull",
+    "gaussian": "normal",
+    "multi_normal": "mvnormal",
+    "t": "student_t",
 }
+# Each level of truncated mixtures multiplies the size of the formula.
+_MIXTURE_DEPTH = 2
 
 
 def bind(call: ast.Call, name: str, positional: Sequence[str], keywords: Sequence[str] = ()) -> dict[str, ast.expr]:
@@ -95,9 +114,8 @@ class Draft:
     def build(self, batch_ndim: int) -> Distribution:
         nodes = {key: padded(item.node, batch_ndim + self.ranks[key]) for key, item in self.args.items()}
         if self.name == "mixture":
-            base: Distribution = Mixture(
-                self.graph, nodes["weights"], [each.build(batch_ndim) for each in self.components]
-            )
+            components = [each.build(batch_ndim) for each in self.components]
+            base: Distribution = Mixture(self.graph, nodes["weights"], components)
         else:
             base = DISTRIBUTIONS[self.name](self.graph, **nodes)
         cuts = {key: padded(item.node, batch_ndim) for key, item in self.cuts.items()}
@@ -118,11 +136,26 @@ class Draft:
                 if not holds.table.all():
                     position = np.argwhere(holds.array == 0)[0]
                     at = self.scope.describe_position(position) if holds.table.ndim else ""
-                    raise InputError(f"the {self.name}'s {message}{at}".replace("'s there", ": there"))
+                    raise InputError(f"for {self.name}, {message}{at}")
         return distribution
 
+    def evaluate(self, function: str, x: Item) -> Item:
+        """`logpdf`, `logcdf` or `logccdf` at a value."""
+        distribution = self.for_value(x.shape)
+        shape = broadcast_shape([self.value_shape, x.shape])
+        value, batch = padded(x.node, len(shape)), shape[: len(shape) - len(self.event)]
+        if function == "logpdf":
+            result = distribution.logpdf(value)
+        elif self.event:
+            raise InputError(f"{function} needs a univariate distribution, and {self.name} is not one")
+        else:
+            valid = all_of([holds for holds, _ in distribution.conditions()])
+            result = distribution.log_tail(value, upper=function == "logccdf") + where(valid, 0.0, math.nan)
+        result = result.with_shape(common_shape([result.shape, (value.shape[0], *batch)]))
+        return Item(result, x.labels if x.shape == batch else ())
 
-def read_draft(graph: Graph, tree: ast.expr, scope: Scope, lower: Callable[[ast.expr], Item]) -> Draft:
+
+def read_draft(graph: Graph, tree: ast.expr, scope: Scope, lower: Callable[[ast.expr], Item], depth: int = 1) -> Draft:
     name = distribution_name(tree)
     if name is None or not isinstance(tree, ast.Call):
         if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name):
@@ -141,13 +174,16 @@ def read_draft(graph: Graph, tree: ast.expr, scope: Scope, lower: Callable[[ast.
         if not given and not (kind and parameter in kind.optional):
             raise InputError(f"{name}({', '.join(parameters)}) is missing its {parameter}")
     shape = shape_from(lower(bound.pop("shape"))) if "shape" in bound else None
-    cuts = {key: lower(bound.pop(key)) for key in ("lower", "upper") if key in bound and key not in parameters}
+    ends = [key for key in bound if key in ("lower", "upper") and key not in parameters]
+    cuts = {key: lower(bound.pop(key)) for key in ends}
     components = []
     if kind is None:
         listed = bound.pop("components")
         if not isinstance(listed, ast.List | ast.Tuple) or not listed.elts:
             raise InputError("the components of a mixture must be a list of distributions, written out")
-        components = [read_draft(graph, each, scope, lower) for each in listed.elts]
+        if depth > _MIXTURE_DEPTH:
+            raise InputError(f"mixtures can be nested only {_MIXTURE_DEPTH} deep", hint="Multiply the weights out.")
+        components = [read_draft(graph, each, scope, lower, depth + 1) for each in listed.elts]
         if any(each.shape is not None for each in components):
             raise InputError("give shape= to the mixture, not to its components")
     args, ranks = {}, {key: parameters[alternatives.get(key, key)] for key in bound}

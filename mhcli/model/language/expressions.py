@@ -10,27 +10,45 @@ from typing import Protocol
 
 import numpy as np
 
+from mhcli.arrays import Array
 from mhcli.errors import InputError, MhcliError, Place, suggest
 from mhcli.model import tensors
 from mhcli.model.graph import Graph
 from mhcli.model.language import functions, loops
 from mhcli.model.language.drafts import NAMES, Draft, bind, read_draft
 from mhcli.model.language.functions import DENSITY_FUNCTIONS, FUNCTIONS, REDUCTIONS, elementwise
-from mhcli.model.language.items import Item, Scope, aligned, broadcast_shape, describe_shape, merged_labels, padded
-from mhcli.model.language.subscripts import Index, Indexer, Position, Span
-from mhcli.model.language.syntax import names_in, shortened, shown
-from mhcli.model.nodes import Node, data, floor, where
+from mhcli.model.language.items import Item, Scope, aligned, describe_shape, merged_labels, padded
+from mhcli.model.language.subscripts import Index, Indexer, read_indices
+from mhcli.model.language.syntax import names_in, quoted_column, shortened, shown
+from mhcli.model.nodes import Node, common_shape, data, floor, where
 
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "power"}
 _COMPARISONS = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "lt", ast.GtE: "le", ast.Eq: "eq", ast.NotEq: "ne"}
 CONSTANTS = {"pi": math.pi, "inf": math.inf}
+# A larger formula is computed into slots. Nesting could otherwise double it at every level.
+_LARGEST_FORMULA = 1500
+# What to write for the functions of BUGS, R and Stan.
+_ELSEWHERE = {
+    "c": "Write a list as [a, b].",
+    "ifelse": "Write where(condition, a, b).",
+    "ilogit": "Write expit(x).",
+    "inprod": "Write a @ b.",
+    "inv_logit": "Write expit(x).",
+    "length": "Write len(x).",
+    "phi": "Write ndtr(x).",
+    "Phi": "Write ndtr(x).",
+    "pow": "Write x ** y.",
+    "sd": "Write std(x), which divides by n.",
+    "square": "Write x ** 2.",
+    "step": "Write x >= 0.",
+}
 
 Extra = Callable[["Lowering", ast.Call, Scope], Item]
 
 
 class Names(Protocol):
-    def variable(self, name: str) -> Item: ...
-    def column(self, name: str) -> Item: ...
+    def variable(self, name: str, imputing: bool = True) -> Item: ...
+    def column(self, name: str, imputing: bool = True) -> Item: ...
     def has(self, name: str) -> bool: ...
     def missing_value(self, column: str, position: int) -> InputError: ...
     def not_numeric(self, column: str) -> InputError: ...
@@ -51,9 +69,12 @@ class Lowering:
 
     def number(self, tree: ast.expr, scope: Scope) -> Item:
         item = self.lower(tree, scope)
+        self._refuse_text(tree, item)
+        return item
+
+    def _refuse_text(self, tree: ast.expr, item: Item) -> None:
         if item.node.kind == "text":
             raise self.names.not_numeric(item.column) if item.column else InputError(f"{shown(tree)} is text")
-        return item
 
     def draft(self, tree: ast.expr, scope: Scope) -> Draft:
         return read_draft(self.graph, tree, scope, lambda argument: self.number(argument, scope))
@@ -62,7 +83,19 @@ class Lowering:
         item = self._with_gaps(tree, scope)
         if item.gaps is not None and item.column is not None:
             raise self.names.missing_value(item.column, int(np.flatnonzero(item.gaps)[0]))
-        return item
+        return item if item.node.tree_size <= _LARGEST_FORMULA else replace(item, node=self.graph.stored(item.node))
+
+    def _measured(self, tree: ast.expr, scope: Scope) -> Item:
+        """A value of which only the shape matters, so that missing elements do not."""
+        if (key := quoted_column(tree)) is not None:
+            return self.names.column(key, imputing=False)
+        if isinstance(tree, ast.Name) and tree.id not in scope.names:
+            return self.names.variable(tree.id, imputing=False)
+        if isinstance(tree, ast.Subscript):
+            base = self._measured(tree.value, scope)
+            indices = self.indices(tree.slice, scope, base.ndim)
+            return self.indexer(scope, f"'{shown(tree.value)}'").apply(base, indices)
+        return self.lower(tree, scope)
 
     def _with_gaps(self, tree: ast.expr, scope: Scope) -> Item:
         match tree:
@@ -88,11 +121,9 @@ class Lowering:
                 return Item(item.node.rearranged(lambda table: table.transpose(order)), item.axis_labels[::-1])
             case ast.UnaryOp():
                 item = self.number(tree.operand, scope)
-                return (
-                    item
-                    if isinstance(tree.op, ast.UAdd)
-                    else elementwise("not" if isinstance(tree.op, ast.Not) else "neg", item)
-                )
+                if isinstance(tree.op, ast.UAdd):
+                    return item
+                return elementwise("not" if isinstance(tree.op, ast.Not) else "neg", item)
             case ast.BinOp():
                 return self._binary(tree.op, self.number(tree.left, scope), self.number(tree.right, scope))
             case ast.BoolOp():
@@ -127,12 +158,10 @@ class Lowering:
             return functions.matmul(self.graph, a, b)
         if type(op) in _ARITHMETIC:
             result = elementwise(_ARITHMETIC[type(op)], a, b)
-            whole_power = isinstance(op, ast.Pow) and a.node.is_whole and b.node.is_whole and b.node.is_data
-            return (
-                replace(result, node=result.node.with_kind("int"))
-                if whole_power and (b.node.table >= 0).all()
-                else result
-            )
+            by_count = b.node.is_data and b.node.is_whole and (b.node.table >= 0).all()
+            if isinstance(op, ast.Pow) and a.node.is_whole and by_count:
+                return replace(result, node=result.node.with_kind("int"))
+            return result
         x, y = aligned([a, b])
         return Item(floor(x / y) if isinstance(op, ast.FloorDiv) else x - y * floor(x / y), merged_labels([a, b]))
 
@@ -162,37 +191,17 @@ class Lowering:
             pair = items[i : i + 2]
             if all(item.node.kind == "text" for item in pair) and isinstance(op, ast.Eq | ast.NotEq):
                 a, b = aligned(pair)
+                common_shape([a.shape, b.shape])
                 holds = Item(data((a.array == b.array) == isinstance(op, ast.Eq)))
             else:
-                pair = [
-                    self.number(trees[i + k], scope) if item.node.kind == "text" else item
-                    for k, item in enumerate(pair)
-                ]
+                for each, item in zip(trees[i : i + 2], pair, strict=True):
+                    self._refuse_text(each, item)
                 holds = elementwise(_COMPARISONS[type(op)], *(pair[::-1] if isinstance(op, ast.Gt | ast.GtE) else pair))
             result = elementwise("and", result, holds)
         return result
 
     def indices(self, tree: ast.expr, scope: Scope, ndim: int) -> list[Index]:
-        def position(each: ast.expr) -> Position:
-            literal = all(isinstance(part, _LITERAL_PARTS) for part in ast.walk(each))
-            return Position(self.lower(each, scope), literal)
-
-        trees = tree.elts if isinstance(tree, ast.Tuple) else [tree]
-        is_constant = [isinstance(each, ast.Constant) and each.value in (None, ...) for each in trees]
-        found: list[Index] = []
-        for each in trees:
-            if isinstance(each, ast.Constant) and each.value is ...:
-                found += [Span()] * (ndim - is_constant.count(False))
-            elif isinstance(each, ast.Constant) and each.value is None:
-                found.append(None)
-            elif isinstance(each, ast.Slice):
-                step = 1 if each.step is None else self.number(each.step, scope).integer("the step of a slice")
-                if not step:
-                    raise InputError("the step of a slice must not be 0")
-                found.append(Span(each.lower and position(each.lower), each.upper and position(each.upper), step))
-            else:
-                found.append(position(each))
-        return found
+        return read_indices(tree, ndim, lambda each: self.lower(each, scope))
 
     def indexer(self, scope: Scope, what: str) -> Indexer:
         def guard(holds: Node, problem: str) -> None:
@@ -217,7 +226,7 @@ class Lowering:
                 raise self.names.missing_value(base.column, int(found[found > 0].flat[0]) - 1)
         return replace(indexer.apply(base, indices), column=base.column)
 
-    def _generate(self, tree: ast.GeneratorExp | ast.ListComp, scope: Scope) -> tuple[Node, np.ndarray]:
+    def _generate(self, tree: ast.GeneratorExp | ast.ListComp, scope: Scope) -> tuple[Node, Array]:
         """A generator's values, and how many each row of the scope has."""
         if not names_in(tree) & scope.names.keys() and scope.active.equals(1):
             scope = Scope()
@@ -238,15 +247,13 @@ class Lowering:
         if name == "column_stack" and isinstance(first, ast.List | ast.Tuple):
             return functions.column_stack(self.graph, [self.number(each, scope) for each in first.elts])
         if name == "len" and first is not None:
-            return FUNCTIONS[name].build(self.graph, self._with_gaps(first, scope))
+            return FUNCTIONS[name].build(self.graph, self._measured(first, scope))
         if name in NAMES:
             raise InputError(f"{name} is a distribution, not a value", hint=f"Use ~, or logpdf({name}(...), x).")
         if name not in FUNCTIONS:
             hint = f"Index with brackets: {name}[...]." if self.names.has(name) else None
-            raise InputError(
-                f"'{name}' is not a function",
-                hint=hint or suggest(name, [*FUNCTIONS, *DENSITY_FUNCTIONS, *self.extras]),
-            )
+            hint = hint or _ELSEWHERE.get(name) or suggest(name, [*FUNCTIONS, *DENSITY_FUNCTIONS, *self.extras])
+            raise InputError(f"'{name}' is not a function", hint=hint)
         function = FUNCTIONS[name]
         if name in ("min", "max") and len(tree.args) > 1:
             raise InputError(f"{name} reduces one array", hint=f"Write {name}imum(a, b), or {name}(x, axis=...).")
@@ -262,21 +269,7 @@ class Lowering:
         bound = bind(tree, name, ("dist", "x"))
         if len(bound) < 2:
             raise InputError(f"{name}(dist, x) needs a distribution and a value")
-        draft, x = self.draft(bound["dist"], scope), self.number(bound["x"], scope)
-        distribution = draft.for_value(x.shape)
-        shape = broadcast_shape([draft.value_shape, x.shape])
-        if name == "logpdf":
-            result = distribution.logpdf(padded(x.node, len(shape)))
-        else:
-            result = distribution.log_tail(padded(x.node, len(shape)), upper=name == "logccdf")
-            for holds, _ in distribution.conditions():
-                result = result + where(holds, 0.0, math.nan)
-        batch = shape[: len(shape) - len(draft.event)]
-        result = padded(result if result.ndim else result[None], len(batch))
-        return Item(result.with_shape((max(result.shape[0], x.node.shape[0]), *batch)), () if draft.event else x.labels)
-
-
-_LITERAL_PARTS = (ast.Constant, ast.UnaryOp, ast.USub, ast.UAdd, ast.List, ast.Load)
+        return self.draft(bound["dist"], scope).evaluate(name, self.number(bound["x"], scope))
 
 
 def _are_complements(a: ast.expr, b: ast.expr) -> bool:

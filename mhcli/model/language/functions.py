@@ -104,23 +104,23 @@ def _arange(_: Graph, start: Item, stop: Item | None, step: Item | None) -> Item
     given = [item for item in (start, stop, step) if item is not None]
     if any(item.ndim for item in given):
         raise InputError("the arguments of a range must be single numbers")
-    first, last, stride = (
-        default if item is None else float(item.constant("a range"))
-        for item, default in ((None if stop is None else start, 0.0), (stop or start, 0.0), (step, 1.0))
-    )
+    first, last, stride = 0.0, float(start.constant("a range")), 1.0
+    if stop is not None:
+        first, last = last, float(stop.constant("a range"))
+    if step is not None:
+        stride = float(step.constant("a range"))
     if stride == 0 or not math.isfinite((last - first) / stride):
         raise InputError("a range must be finite, with a step that is not 0")
     count = checked_size((max(math.ceil((last - first) / stride), 0),))[0]
-    return Item.of(
-        data(first + stride * np.arange(count), "int" if first.is_integer() and stride.is_integer() else "real")
-    )
+    whole = first.is_integer() and stride.is_integer()
+    return Item.of(data(first + stride * np.arange(count), "int" if whole else "real"))
 
 
-def _range(graph: Graph, *ends: Item | None) -> Item:
-    for end in ends:
+def _range(graph: Graph, start: Item, stop: Item | None, step: Item | None) -> Item:
+    for end in (start, stop, step):
         if end is not None:
             end.integer("each argument of range")
-    return _arange(graph, *ends)  # type: ignore[arg-type]
+    return _arange(graph, start, stop, step)
 
 
 def shape_from(item: Item) -> tuple[int, ...]:
@@ -177,15 +177,13 @@ def _defined(result: Node, name: str, need: str) -> Item:
 
 
 def _cholesky(graph: Graph, a: Item) -> Item:
-    return _defined(
-        tensors.matrix_routine(graph, "cholesky", _square(a, "cholesky")), "cholesky", "is positive definite"
-    )
+    factor = tensors.matrix_routine(graph, "cholesky", _square(a, "cholesky"))
+    return _defined(factor, "cholesky", "is positive definite")
 
 
 def _logdet(graph: Graph, a: Item) -> Item:
-    return _defined(
-        tensors.matrix_routine(graph, "logdet", _square(a, "logdet")), "logdet", "has a positive determinant"
-    )
+    size = tensors.matrix_routine(graph, "logdet", _square(a, "logdet"))
+    return _defined(size, "logdet", "has a positive determinant")
 
 
 def _solve(graph: Graph, a: Item, b: Item, name: str = "solve") -> Item:

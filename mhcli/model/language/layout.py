@@ -28,13 +28,13 @@ class Part:
 
     @staticmethod
     def begin(statement: Statement, lowering: Lowering) -> "Part":
-        scope, trees, left = lowering.enter(statement.clauses), [], statement.left
+        scope, left = lowering.enter(statement.clauses), statement.left
+        trees: list[ast.expr] = []
         while isinstance(left, ast.Subscript):
             trees, left = [left.slice, *trees], left.value
         indices = [index for tree in trees for index in lowering.indices(tree, scope, 0)] if scope.rows else []
-        if any(
-            isinstance(each, ast.Constant) and each.value in (None, ...) for tree in trees for each in ast.walk(tree)
-        ):
+        written = [each for tree in trees for each in (tree.elts if isinstance(tree, ast.Tuple) else [tree])]
+        if any(isinstance(each, ast.Constant) and each.value in (None, ...) for each in written):
             raise InputError("None and ... cannot stand in an index on the left")
         if len(trees) > 1 and any(not isinstance(index, Position) or index.item.ndim for index in indices[:-1]):
             raise InputError("write all the indices on the left in one pair of brackets")
@@ -50,9 +50,9 @@ class Part:
 
     @property
     def right_shape(self) -> Shape:
-        return (
-            () if self.right is None else self.right.shape if isinstance(self.right, Item) else self.right.value_shape
-        )
+        if self.right is None:
+            return ()
+        return self.right.shape if isinstance(self.right, Item) else self.right.value_shape
 
     def select(self, whole: Item) -> Array:
         """The elements of `whole` that the left side names, with the rows first."""
@@ -74,10 +74,9 @@ def layout(parts: Sequence[Part]) -> tuple[Shape, Labels]:
         sets = [found for each in label_sets if axis < len(each) and (found := each[axis]) is not None]
         if len({each.dtype.kind == "U" for each in sets}) > 1:
             raise InputError("its labels are text in one statement and numbers in another")
-        labels.append(sets[0] if len(sets) == 1 else np.unique(np.concatenate(sets)) if sets else None)
-        shape.append(
-            len(found) if (found := labels[-1]) is not None else max(each[axis] for each in extents if axis < len(each))
-        )
+        own = np.unique(np.concatenate(sets)) if sets else None
+        labels.append(own)
+        shape.append(max(each[axis] for each in extents if axis < len(each)) if own is None else len(own))
     return checked_size(tuple(shape)), tuple(labels)
 
 

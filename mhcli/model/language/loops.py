@@ -49,7 +49,11 @@ def _passes(source: ast.expr, scope: Scope, lower: Lower) -> tuple[Array, Item]:
     is_range = isinstance(source, ast.Call) and isinstance(source.func, ast.Name) and source.func.id == "range"
     if is_range and isinstance(source, ast.Call) and not source.keywords and 1 <= len(source.args) <= 3:
         ends = [lower(each, scope).whole_numbers("each argument of range") for each in source.args]
-        start, stop, step = np.broadcast_arrays(*[*[0] * (len(ends) == 1), *ends, 1][:3], np.zeros(scope.rows))[:3]
+        if len(ends) == 1:
+            ends.insert(0, np.array(0))
+        if len(ends) == 2:
+            ends.append(np.array(1))
+        start, stop, step = (np.broadcast_to(end, (scope.rows,)) for end in ends)
         if not step.all():
             raise InputError("the step of a range must not be 0")
         counts = _within_limit(np.maximum(-((start - stop) // step), 0))

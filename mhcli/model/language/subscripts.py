@@ -1,5 +1,6 @@
 """`x[...]` with NumPy's meaning in each row, but for two things: labels, and no wrapping of computed indices."""
 
+import ast
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -11,7 +12,7 @@ from mhcli.errors import InputError, suggest
 from mhcli.model.graph import Graph
 from mhcli.model.indexing import gather, in_range, silenced
 from mhcli.model.language.items import Item, Scope, broadcast_shape, label_text, padded
-from mhcli.model.nodes import Node, checked_size, data, where
+from mhcli.model.nodes import Node, checked_size, common_shape, data, where
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,33 @@ class Span:
 
 
 Index: TypeAlias = Position | Span | None
+_LITERAL_PARTS = (ast.Constant, ast.UnaryOp, ast.USub, ast.UAdd, ast.List, ast.Load)
+
+
+def read_indices(tree: ast.expr, ndim: int, lower: Callable[[ast.expr], Item]) -> list[Index]:
+    """What stands in the brackets after an array with this many axes."""
+
+    def position(each: ast.expr) -> Position:
+        return Position(lower(each), all(isinstance(part, _LITERAL_PARTS) for part in ast.walk(each)))
+
+    def span(each: ast.Slice) -> Span:
+        step = 1 if each.step is None else lower(each.step).integer("the step of a slice")
+        if not step:
+            raise InputError("the step of a slice must not be 0")
+        start, stop = (None if end is None else position(end) for end in (each.lower, each.upper))
+        return Span(start, stop, step)
+
+    trees = tree.elts if isinstance(tree, ast.Tuple) else [tree]
+    axes_used = sum(not (isinstance(each, ast.Constant) and each.value in (None, ...)) for each in trees)
+    found: list[Index] = []
+    for each in trees:
+        if isinstance(each, ast.Constant) and each.value is ...:
+            found += [Span()] * (ndim - axes_used)
+        elif isinstance(each, ast.Constant) and each.value is None:
+            found.append(None)
+        else:
+            found.append(span(each) if isinstance(each, ast.Slice) else position(each))
+    return found
 
 
 @dataclass(frozen=True)
@@ -67,6 +95,7 @@ class Indexer:
         first = places[0] if together else 0
         labels[first:first] = [None] * len(chosen)
         ndim, axis = len(labels), 0
+        checked_size((1,) * ndim)
         grid = [data(np.arange(base.node.shape[0]).reshape(-1, *[1] * ndim))]
         for entry in entries:
             if isinstance(entry, Node):
@@ -75,10 +104,9 @@ class Indexer:
             position = axis + len(chosen) * (axis >= first)
             axis += 1
             if entry is not None:
-                grid.append(
-                    data(entry.reshape(len(entry), *(entry.shape[1] if i == position else 1 for i in range(ndim))))
-                )
-        checked_size(np.broadcast_shapes(*(node.shape for node in grid)))
+                lengths = [entry.shape[1] if i == position else 1 for i in range(ndim)]
+                grid.append(data(entry.reshape(len(entry), *lengths)))
+        common_shape(node.shape for node in grid)
         if base.node.kind == "text" and not all(node.is_data for node in grid):
             raise InputError("text cannot be indexed by a parameter")
         if 0 in base.shape and all(node.size for node in grid):
@@ -113,14 +141,16 @@ class Indexer:
         if (node.kind == "text") != (labels.dtype.kind == "U"):
             kind = "text" if labels.dtype.kind == "U" else "numbers"
             raise InputError(f"{self.what} is indexed by label, never by position, and its labels are {kind}")
+        if not len(labels):
+            raise InputError(f"{self.what} is empty")
         if node.is_data:
             positions = np.minimum(np.searchsorted(labels, node.table), len(labels) - 1)
             self._check(item, data(labels[positions] == node.table).with_shape(node.shape), problem, labels=labels)
             return data(positions).with_shape(node.shape)
         if (np.diff(labels) != 1).any():
             raise InputError(f"a parameter can index {self.what} only if its labels are consecutive numbers")
-        self._check(item, in_range(node - labels[0], len(labels)), problem)
-        return node - labels[0]
+        self._check(item, in_range(node - float(labels[0]), len(labels)), problem)
+        return node - float(labels[0])
 
     def _check(self, item: Item, valid: Node, problem: str, size: int = -1, labels: Array | None = None) -> None:
         valid = valid | ~padded(self.scope.active, item.ndim)
@@ -146,9 +176,8 @@ class Indexer:
         def end(position: Position | None, which: int) -> Array:
             if position is None or position.literal:
                 written = None if position is None else position.item.integer("the end of a slice")
-                return np.array(
-                    [slice(*([written, None] if which == 0 else [None, written]), span.step).indices(size)[which]]
-                )
+                alone = slice(written, None, span.step) if which == 0 else slice(None, written, span.step)
+                return np.array([alone.indices(size)[which]])
             values = position.item.whole_numbers("the end of a slice")
             problem = f"is outside {self.what}, which has {size} there"
             self._check(position.item, data((values >= 0) & (values <= size)), problem)

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 from mhcli import limits
@@ -53,11 +54,16 @@ class Statement:
     def is_indexed(self) -> bool:
         return isinstance(self.left, ast.Subscript)
 
-    def names_read(self) -> set[str]:
+    def names_read(self) -> frozenset[str]:
         """The variables that it uses, apart from the one that it is about."""
-        indices = [self.left] if self.name is None else [each.slice for each in _subscripts(self.left)]
-        loops = {each.id for clause in self.clauses for each in ast.walk(clause.target) if isinstance(each, ast.Name)}
-        return {name for tree in (*indices, self.right, *self.clauses) if tree for name in names_in(tree)} - loops
+        return self._names_read
+
+    @cached_property
+    def _names_read(self) -> frozenset[str]:
+        trees = [each.slice for each in _subscripts(self.left)]
+        if self.left is not None and self.name is None:
+            trees = [self.left]
+        return frozenset(names_in(ast.GeneratorExp(ast.Tuple([*trees, self.right]), self.clauses)))
 
 
 def _subscripts(tree: ast.expr | None) -> Iterator[ast.Subscript]:
@@ -66,11 +72,32 @@ def _subscripts(tree: ast.expr | None) -> Iterator[ast.Subscript]:
         tree = tree.value
 
 
+def quoted_column(tree: ast.AST) -> str | None:
+    """The key, if this is `data["key"]`."""
+    match tree:
+        case ast.Subscript(value=ast.Name(id="data"), slice=ast.Constant(value=str() as key)):
+            return key
+    return None
+
+
 def names_in(tree: ast.AST) -> set[str]:
-    nodes = list(ast.walk(tree))
-    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-    names = [node for node in nodes if isinstance(node, ast.Name) and id(node) not in called]
-    return {node.id for node in names} - {node.id for node in names if isinstance(node.ctx, ast.Store)}
+    """The variables that it takes from outside: not functions, nor those of its own loops."""
+    found: set[str] = set()
+    pending: list[tuple[ast.AST, frozenset[str]]] = [(tree, frozenset())]
+    while pending:
+        node, bound = pending.pop()
+        if isinstance(node, ast.Name):
+            found |= {node.id} - bound
+        elif isinstance(node, ast.GeneratorExp | ast.ListComp):
+            for clause in node.generators:
+                pending.append((clause.iter, bound))
+                bound |= {each.id for each in ast.walk(clause.target) if isinstance(each, ast.Name)}
+                pending += [(test, bound) for test in clause.ifs]
+            pending.append((node.elt, bound))
+        elif quoted_column(node) is None:
+            called = node.func if isinstance(node, ast.Call) else None
+            pending += [(child, bound) for child in ast.iter_child_nodes(node) if child is not called]
+    return found
 
 
 def shortened(text: str, most: int = 100) -> str:
@@ -89,6 +116,8 @@ def located(place: Place, text: str) -> Iterator[None]:
         yield
     except RecursionError:
         raise InputError(f"in '{shortened(text)}': it is nested too deeply", place) from None
+    except MemoryError:
+        raise InputError(f"in '{shortened(text)}': it needs more memory than there is", place) from None
     except InputError as error:
         if error.place is not None:
             raise
@@ -143,9 +172,8 @@ def _check(tree: ast.AST) -> None:
         if type(node) in _REPLACEMENTS:
             symbol, hint = _REPLACEMENTS[type(node)]
             raise InputError(f"'{symbol}' is not an operator here", hint=hint)
-        if not isinstance(node, _ALLOWED) or (
-            isinstance(node, ast.Constant) and isinstance(node.value, bytes | complex)
-        ):
+        is_odd_constant = isinstance(node, ast.Constant) and isinstance(node.value, bytes | complex)
+        if is_odd_constant or not isinstance(node, _ALLOWED):
             raise InputError(f"'{shown(node) or type(node).__name__}' is not part of the language")
         if isinstance(node, ast.Attribute) and node.attr != "T":
             hint = f'Call functions by name, as in sum(x). Reach a column by data["{shown(node)}"].'
@@ -198,5 +226,6 @@ def parse_statement(text: str, place: Place) -> Statement:
             raise InputError("only logp is added to, and it is only added to", hint="Write 'logp += ...'.")
         statement = Statement("sample" if sign[0] == "~" else "define", left, right, clauses, text, place)
         if statement.kind == "define" and statement.name is None:
-            raise InputError("the left of '=' must be a name, or elements of one")
+            hint = "Put the inverse on the right, as in p = expit(...)." if isinstance(left, ast.Call) else None
+            raise InputError("the left of '=' must be a name, or elements of one", hint=hint)
         return statement
