@@ -3,10 +3,11 @@
 from pydantic import Field
 
 from mhcli.jit.memory import Vector
-from mhcli.jit.values import Value, fma
-from mhcli.kernels.base import Numeric, TunedOptions
+from mhcli.jit.values import Value, fma, where
+from mhcli.kernels.base import Kernel, Numeric, TunedOptions
 from mhcli.kernels.block import Block
 from mhcli.kernels.candidates import Stretch
+from mhcli.kernels.context import Site
 from mhcli.kernels.sizes import Sizes
 from mhcli.kernels.space import Space, Visit
 
@@ -27,21 +28,64 @@ class GradientOptions(TunedOptions):
         return space, Sizes(space, self.step_size, self.cov, aim, name="step_size", natural=space.size**power)
 
 
+class HamiltonianOptions(GradientOptions):
+    patience: Numeric = Field(
+        1, description="Judge only runs of this many divergences: for parameters that another block moves too."
+    )
+
+
+class Hamiltonian(Kernel):
+    acceptance_range = (0.4, 1.0)
+    may_diverge = True
+
+    def __init__(self, block: Block, options: HamiltonianOptions, kind: str) -> None:
+        self.block = block
+        self.space, self.sizes = options.prepare(block, kind, target=0.8, power=-1 / 4)
+        if self.sizes.moves_with_block:
+            raise block.refuse(f"the step_size and cov of {kind} must not depend on the block itself")
+        self.patience = block.whole_number(options.patience, "patience", 100)
+        self._in_a_row = block.context.slots((block.units,))
+
+    def conclude(self, site: Site, diverged: Value, chance: Value) -> None:
+        state, slot = site.code.state, site.slot(self._in_a_row)
+        state[slot] = where(diverged, state[slot] + 1, 0.0)
+        judged = state[slot] >= self.patience
+        self.block.count(site, "divergences", diverged)
+        self.block.count(site, "judged_divergences", judged)
+        state[site.context.divergent] += judged
+        if self.sizes.step is not None:
+            self.sizes.step.learn(site, chance)
+
+    def describe(self) -> str:
+        return f"{'tuned' if self.sizes.step else 'fixed size'}, {self.space.view}"
+
+
 def leapfrog(visit: Visit, stretch: Stretch, point: Vector, momentum: Vector, force: Vector) -> Value:
     """One step, in place. The stretch includes the step size, so the momentum is standard normal.
 
     `force` is the stretched gradient at `point`, before and after.
     """
-    momentum.fill(lambda i: fma(force[i], 0.5, momentum[i]))
-    step = stretch.apply(momentum)
-    density = visit.move(point.fill(lambda i: point[i] + step[i]))
-    force.assign(stretch.transposed(visit.slope))
-    momentum.fill(lambda i: fma(force[i], 0.5, momentum[i]))
+    if stretch.lower is not None:
+        step = stretch.apply(momentum.fill(lambda i: fma(force[i], 0.5, momentum[i])))
+        density = visit.move(point.fill(lambda i: point[i] + step[i]))
+        force.assign(stretch.transposed(visit.slope))
+        momentum.fill(lambda i: fma(force[i], 0.5, momentum[i]))
+        return density
+    # A large block is bound by memory, so each half is one pass over it.
+    scales, code = stretch.diagonal, visit.code
+    for i in code.each(point.size):
+        momentum[i] = fma(force[i], 0.5, momentum[i])
+        point[i] = fma(momentum[i], stretch.factor if scales is None else scales[i] * stretch.factor, point[i])
+    density = visit.move(point)
+    for i in code.each(point.size):
+        force[i] = visit.slope[i] * (stretch.factor if scales is None else scales[i] * stretch.factor)
+        momentum[i] = fma(force[i], 0.5, momentum[i])
     return density
 
 
 def count_divergence(block: Block, visit: Visit, diverged: Value) -> None:
     block.count(visit.site, "divergences", diverged)
+    block.count(visit.site, "judged_divergences", diverged)
     visit.code.state[block.context.divergent] += diverged
 
 

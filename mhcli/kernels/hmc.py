@@ -5,18 +5,19 @@ from pydantic import Field
 
 from mhcli.jit import random
 from mhcli.jit.values import where
-from mhcli.kernels.base import Kernel, Numeric
+from mhcli.kernels.base import Numeric
 from mhcli.kernels.block import Block
 from mhcli.kernels.context import Site
-from mhcli.kernels.gradient import DIVERGENCE, GradientOptions, count_divergence, leapfrog, require_fixed_mass
+from mhcli.kernels.gradient import DIVERGENCE, Hamiltonian, HamiltonianOptions, leapfrog
 from mhcli.kernels.sizes import Sizes
 from mhcli.kernels.space import Space, Visit
 from mhcli.kernels.tuning import Tuner, Window
 
 _FIRST_STEPS, _MOST_STEPS = 16, 1024
+_SHORT_SHARE, _SHORT_STEP = 0.15, 0.3
 
 
-class HmcOptions(GradientOptions):
+class HmcOptions(HamiltonianOptions):
     steps: Numeric = Field(None, description="Leapfrog steps a proposal. Left out, it is tuned, and jittered.")
 
 
@@ -44,26 +45,28 @@ class PathLength(Tuner):
         return 1.0
 
 
-class Hmc(Kernel):
+class Hmc(Hamiltonian):
     """Hamiltonian Monte Carlo, with one jittered path length for all chains, which keeps the lanes in step."""
 
     Options = HmcOptions
-    acceptance_range = (0.4, 1.0)
-    may_diverge = True
 
     def __init__(self, block: Block, options: HmcOptions) -> None:
-        self.block = block
-        self.space, self.sizes = options.prepare(block, "hmc", target=0.8, power=-1 / 4)
-        require_fixed_mass(block, self.sizes, "hmc")
+        super().__init__(block, options, "hmc")
         self.steps = None if options.steps is None else block.whole_number(options.steps, "steps", 10**6)
         self.length = PathLength(self.space, self.sizes) if self.steps is None else None
 
     def step(self, site: Site) -> None:
-        code, visit, stretch = site.code, Visit(self.space, site), self.sizes.stretch(site)
+        code, visit, context = site.code, Visit(self.space, site), self.block.context
+        short, factor = code.value(False), None
+        if self.sizes.step is not None:
+            # Now and then the steps are short, which frees a chain from a corner too tight for the usual ones.
+            short = context.common_uniform(code, -2 - 2 * code.value(site.unit)) < _SHORT_SHARE
+            factor = self.sizes.step.value(site) * where(short, _SHORT_STEP, 1.0)
+        stretch = self.sizes.stretch(site, factor)
         if self.length is None:
             steps = code.value(self.steps or 1)
         else:
-            share = self.block.context.common_uniform(code, -1 - code.value(site.unit))
+            share = context.common_uniform(code, -1 - 2 * code.value(site.unit))
             steps = (share * self.length.steps.of(site)[0]).to("int") + 1
         point, momentum = visit.here.copy(), random.fill_normal(code.vector(self.space.size))
         force, kinetic, density = stretch.transposed(visit.slope), momentum.dot(momentum) / 2, code.variable(0.0)
@@ -73,10 +76,7 @@ class Hmc(Kernel):
             possible.value &= density.value > -math.inf
         # Outside the support the gradient means nothing, and the way back would have passed there too.
         correction = where(possible.value, kinetic - momentum.dot(momentum) / 2, -math.inf)
-        count_divergence(self.block, visit, ~(density.value - visit.density + correction > -DIVERGENCE))
-        chance = visit.decide(point, density.value, correction)
-        if self.sizes.step is not None:
-            self.sizes.step.learn(site, chance)
-
-    def describe(self) -> str:
-        return f"{'tuned' if self.sizes.step else 'fixed size'}, {self.space.view}"
+        diverged = ~(density.value - visit.density + correction > -DIVERGENCE)
+        # A path that blows up is a divergence, and says nothing about where the density is undefined.
+        chance = visit.decide(point, where(diverged, -math.inf, density.value), correction)
+        self.conclude(site, diverged, chance if self.sizes.step is None else where(short, self.sizes.step.target, chance))

@@ -49,7 +49,7 @@ class Assembly:
             raise InputError(
                 "'proposal' has no effect: the blocks update every parameter", model.loaded.place("proposal"), hint
             )
-        self._schemes = self._plan(rest)
+        self._diverged, self._schemes = False, self._plan(rest)
         self._extra: list[list[Entry]] = []
         self.program, self._storage, self._stale = Program(), Storage(), False
         self._build()
@@ -87,14 +87,22 @@ class Assembly:
             return iter([[{"update": describe(self.model, rest), "proposal": spec.proposal}] if len(rest) else []])
         from mhcli.sampling.auto import Planner
 
-        return Planner(self.context, rest).schemes(may_fit=spec.burn_in == "auto" or spec.burn_in >= 10_000)
+        return Planner(self.context, rest, lambda: self._diverged).schemes(may_fit=spec.burn_in == "auto" or spec.burn_in >= 10_000)
 
     def _build(self) -> bool:
-        scheme = next(self._schemes, None)
-        if scheme is not None:
-            self._extra.append([self._entry(BlockSpec.model_construct(**block), ()) for block in scheme])
+        """The next scheme that suits the model. Some of auto's may turn out not to."""
+        refusal = None
+        for scheme in self._schemes:
+            try:
+                self._extra.append([self._entry(BlockSpec.model_construct(**block), ()) for block in scheme])
+            except InputError as error:
+                refusal = refusal or error
+                continue
             self.check_size()
-        return scheme is not None
+            return True
+        if refusal is not None and not self._extra:
+            raise refusal
+        return False
 
     def check_size(self) -> None:
         needed = 8 * self.model.graph.size * len(self.heats) * self.model.loaded.spec.chains
@@ -102,8 +110,9 @@ class Assembly:
             sizes = f"{needed / 2**30:,.0f} GiB, past the limit of {limits.STATE_BYTES // 2**30} GiB"
             raise InputError(f"the chains' state would take {sizes}", self.model.loaded.place("chains"))
 
-    def build_next(self, state: State | None = None) -> bool:
+    def build_next(self, diverged: bool, state: State | None = None) -> bool:
         """Build one more of auto's schemes, if there is one, and make room for it in the state."""
+        self._diverged = diverged
         slots, settings = len(self.context.slot_defaults), len(self.context.shared_defaults)
         if not self._build():
             return False

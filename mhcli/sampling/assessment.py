@@ -58,6 +58,11 @@ class Assessment:
         return bool(ratios[int(0.99 * len(ratios))] < 0.1 + 2 / half)
 
     @property
+    def at_rest(self) -> Array:
+        """The chains that no longer climb."""
+        return np.asarray(self._rises < self.logp.std(axis=1))
+
+    @property
     def stranded(self) -> Array:
         """Chains so far below the best, even allowing for the room that they roam, that they will never matter."""
         levels = self._levels

@@ -1,7 +1,6 @@
 """The schemes that `auto` tries, in order of promise. Each is a list of blocks that a user could have written."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,12 +14,16 @@ from mhcli.model.emit.sweeps import sweep_cost
 from mhcli.model.language.items import Scope
 from mhcli.model.reach import touched_by
 from mhcli.model.stages import Opaque
-from mhcli.sampling.funnels import skew_blocks
+from mhcli.sampling.funnels import hierarchies
 
 Scheme = list[dict[str, Any]]
 # Sizes of a block: up to which a fitted proposal is tried first, or at all; and a slice or a walk is good enough.
 _NEAR_NORMAL, _MAYBE_NORMAL, _SMALL, _WALKABLE = 10, 40, 8, 100
 _ENUMERATED = 2000
+# The target acceptance for another try after divergences.
+_CAUTIOUS = 0.95
+# Centred steps take a chain in and out of where non-centred paths diverge, so only a run of divergences is a danger.
+_PATIENCE = 5
 
 
 def _rules(block: Block) -> list[Rule] | None:
@@ -56,8 +59,9 @@ def kernel_for(blocks: list[Block]) -> str:
 
 
 class Planner:
-    def __init__(self, context: Context, table: Array) -> None:
-        self.context, self.model = context, context.model
+    def __init__(self, context: Context, table: Array, diverged: Callable[[], bool]) -> None:
+        """`diverged` says whether the last scheme that was tried met divergences."""
+        self.context, self.model, self._diverged = context, context.model, diverged
         chosen = np.zeros(len(self.model.declared_by), bool)
         chosen[table] = True
         tables = [each.free.ravel()[chosen[each.free.ravel()]] for each in self.model.variables.values()]
@@ -65,22 +69,22 @@ class Planner:
         # Discrete variables, and those with nothing below them, are treated alike in every scheme.
         self.fixed: Scheme = []
         self._has_discrete = False
+        self._rules: dict[bytes, list[Rule] | None] = {}
         for own in tables:
             discrete = self.model.is_discrete(own)
             for part in (own[discrete], own[~discrete]):
                 if part.size:
                     self._classify(part)
         self.all = np.concatenate([np.zeros(0, np.int64), *self.continuous])
-        movable = np.zeros(len(chosen), bool)
-        movable[self.all] = True
-        self.skews = skew_blocks(self.model, movable)
+        self.hierarchies = hierarchies(self.model, self.all) if self.all.size else []
+        self.skews = [block for each in self.hierarchies for block in each.skew(self.model)]
 
     def _block(self, table: Array) -> Block:
         return Block(
             self.context, Selection(table[None], Scope(), False), np.arange(table.size)[None], ("proposal",), Ledger({})
         )
 
-    def _written(self, table: Array, proposal: str, **options: Any) -> dict[str, Any]:
+    def _written(self, table: Array, proposal: str | dict[str, Any], **options: Any) -> dict[str, Any]:
         return {"update": describe(self.model, table), "proposal": proposal, **options}
 
     def _classify(self, table: Array) -> None:
@@ -94,9 +98,10 @@ class Planner:
             walk = self._written(table, "random_walk", each=table.size > 1, repeat=3)
             self.fixed.append(self._written(table, "gibbs") if _rules(block) else walk)
 
-    @cached_property
-    def _conjugate(self) -> list[list[Rule] | None]:
-        return [_rules(self._block(table)) for table in self.continuous]
+    def _conjugate(self, table: Array) -> list[Rule] | None:
+        if table.tobytes() not in self._rules:
+            self._rules[table.tobytes()] = _rules(self._block(table))
+        return self._rules[table.tobytes()]
 
     def _is_local(self, table: Array) -> bool:
         """Whether a pass over the elements costs little more than one evaluation for them all."""
@@ -108,34 +113,28 @@ class Planner:
     def _is_tied(self, table: Array) -> bool:
         return any(factor.distribution and factor.distribution.structure for factor in self.model.priors_of(table))
 
-    def _sweep(self, large: str | None = None) -> Scheme:
-        """A variable at a time, but for small ones that share terms. `large` is the kernel for the big ones."""
+    def _sweep(self, tables: list[Array] | None = None) -> Scheme:
+        """A variable at a time, but for small ones that share terms."""
         scheme: Scheme = []
         normal, small, big = [], [], []
-        for table, rules in zip(self.continuous, self._conjugate, strict=True):
-            joint = (
-                rules is not None
-                and len(rules) == 1
-                and (rules[0].block.units == 1 or is_separable(self._block(table)))
-            )
-            if rules and rules[0].family == "normal" and rules[0].block.units == 1 and len(rules) == 1:
+        for table in self.continuous if tables is None else tables:
+            rules = self._conjugate(table)
+            if rules and len(rules) == 1 and rules[0].family == "normal" and rules[0].block.units == 1:
                 normal.append(table)
-            elif rules and (joint or large is None or table.size <= _SMALL):
+            elif rules:
                 scheme.append(self._written(table, "gibbs"))
             elif table.size <= _SMALL and (table.size <= 2 or not self._is_local(table)):
                 small.append(table)
-            elif large is None and (
-                self._is_local(table) or self._is_tied(table) or not _is_smooth(self._block(table))
-            ):
+            elif self._is_local(table) or self._is_tied(table) or not _is_smooth(self._block(table)):
                 scheme.append(self._written(table, "slice", each=True))
             else:
                 big.append(table)
         if big:
-            scheme.insert(0, self._written(np.concatenate(big), large or "hmc"))
-        together = _rules(self._block(np.concatenate(normal))) if len(normal) > 1 else None
-        scheme += [self._written(table, "gibbs") for table in ([np.concatenate(normal)] if together else normal)]
-        scheme += [self._written(table, "slice") for table in self._linked(small)]
-        return scheme + self.skews
+            scheme.insert(0, self._written(np.concatenate(big), "hmc"))
+        if len(normal) > 1 and len(self._conjugate(np.concatenate(normal)) or ()) == 1:
+            normal = [np.concatenate(normal)]
+        scheme += [self._written(table, "gibbs") for table in normal]
+        return scheme + [self._written(table, "slice") for table in self._linked(small)]
 
     def _linked(self, tables: list[Array]) -> list[Array]:
         """Join the variables that share a statement, as they may be correlated."""
@@ -159,23 +158,43 @@ class Planner:
 
     def _ranked(self) -> Iterator[Scheme]:
         size, smooth = self.all.size, _is_smooth(self._block(self.all))
-        plain = not self.skews and not self._has_discrete
-
-        def joint(kind: str) -> Scheme:
-            return [self._written(self.all, kind), *self.skews]
-
+        plain = not self.hierarchies and not self._has_discrete
         if plain and size <= _NEAR_NORMAL:
-            yield joint("independence")
-        if not plain or not smooth or all(self._conjugate):
-            yield self._sweep()
+            yield [self._written(self.all, "independence")]
+        if not smooth or self._has_discrete or self._suits_a_sweep():
+            yield self._sweep() + self.skews
         if smooth:
-            if self.skews:
-                yield self._sweep("hmc")
-            yield joint("hmc")
+            yield from self._with_gradients("hmc")
         if plain and size <= _MAYBE_NORMAL:
-            yield joint("independence")
-        yield self._sweep()
-        if smooth:
-            yield joint("nuts")
+            yield [self._written(self.all, "independence")]
+        yield self._sweep() + self.skews
+        if smooth and size <= _WALKABLE:
+            yield from self._with_gradients("nuts")
         if size <= (_NEAR_NORMAL if smooth else _WALKABLE):
-            yield joint("random_walk")
+            yield [self._written(self.all, "random_walk")]
+        if self.skews and not smooth:
+            yield self._sweep()
+
+    def _suits_a_sweep(self) -> bool:
+        """Whether every large variable is conjugate, and can be drawn whole."""
+        large = [table for table in self.continuous if table.size > 2 or not self.hierarchies]
+        return all(
+            (rules := self._conjugate(table)) and (len(rules) == 1 and rules[0].block.units == 1 or is_separable(self._block(table)) or rules[0].block.size > 1)
+            for table in large
+        )
+
+    def _with_gradients(self, kind: str) -> Iterator[Scheme]:
+        """Non-centred, with centred steps on all that a hierarchy depends on; and then the other way about."""
+        if self.hierarchies:
+            parents = np.concatenate([each.parents for each in self.hierarchies])
+            centred = self._sweep([table for table in self.continuous if np.isin(table, parents).any()])
+            coordinates = {each.members: each.standardised for each in self.hierarchies}
+            for step in self._attempts({"kind": kind, "patience": _PATIENCE}):
+                yield [self._written(self.all, {"kind": "reparametrised", "step": step, "coordinates": coordinates}), *centred]
+        for step in self._attempts({"kind": kind}):
+            yield [self._written(self.all, step if len(step) > 1 else kind), *self.skews]
+
+    def _attempts(self, proposal: dict[str, Any]) -> Iterator[dict[str, Any]]:
+        yield proposal
+        if self._diverged():
+            yield proposal | {"target_acceptance": _CAUTIOUS}

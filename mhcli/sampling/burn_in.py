@@ -25,9 +25,12 @@ _FOUND, _SETTLED = 3.0, 1.5
 # at the most, for one chain, though never before the fewest iterations.
 _LEAST_WORK, _MOST_WORK, _FEWEST, _MOST_ITERATIONS = 1e8, 3e9, 1500, 200_000
 _RECORDED_NUMBERS = 4_000_000
-# A scheme that gives this many effective draws an iteration ends the search; a worse one is repeated until it does.
-_GOOD_YIELD, _WANTED_YIELD, _MOST_SWEEPS, _MOST_WORK_A_DRAW = 0.2, 0.2, 64, 3e7
-_ROOM_FOR_A_SCHEME = 3000
+# Effective draws an iteration. A fair yield ends the search, and is repeated until it is good.
+_GOOD_YIELD, _FAIR_YIELD, _GOOD_FIT = 0.2, 0.05, 0.25
+_MOST_SWEEPS, _MOST_WORK_A_DRAW, _MOST_SEARCH = 64, 3e7, 5e10
+# The effective draws of one chain from which a trial can be believed.
+_TRUSTED_SIZE, _TOLERATED_DIVERGENCES = 8, 3e-4
+_TRIAL_WORK, _ROOM_FOR_A_SCHEME = 3e9, 3000
 
 
 class BurnIn:
@@ -127,7 +130,7 @@ class BurnIn:
             self._judge(seen, work / length)
         elif progress.phase == "final":
             self._tune("final", seen.good, self._tuners)
-            self._after_tuning(length)
+            self._after_tuning()
         elif progress.phase != "sampling":
             self._learn(seen, length, self._tune(progress.phase, seen.good, self._tuners) if length >= 10 else 1.0)
         progress.length, progress.done, state.window = 0, 0, np.zeros((0, 0, 0))
@@ -164,77 +167,91 @@ class BurnIn:
         return change
 
     def _learn(self, seen: Assessment, length: int, change: float) -> None:
-        progress, chains, tuned = self.progress, len(self.state.values), bool(self._tuners)
-        may_rescue = (tuned or self.limit is None) and len(self.state.shared) == 1 and progress.windows >= 4
-        if may_rescue and (stranded := seen.stranded).any():
-            donors = np.flatnonzero(seen.good & ~stranded)
-            self.state.values[stranded] = self.state.values[np.resize(donors, stranded.sum())]
-            progress.rescued += int(stranded.sum())
-        unsettled = seen.is_drifting or not seen.good.all() and progress.windows < _MOST_EXPLORING
-        searching = self.assembly.is_auto and not progress.chosen
-        most_work = _MOST_WORK * min(1, 64 / chains) / (3 if searching else 1)
-        exhausted = progress.spent >= _FEWEST and (
-            progress.work > most_work or progress.spent > _MOST_ITERATIONS / (8 if searching else 1)
-        )
+        progress, tuned = self.progress, bool(self._tuners)
+        if (tuned or self.limit is None) and len(self.state.shared) == 1 and progress.windows >= 4:
+            self._rescue(seen)
         if progress.phase == "exploring":
             late = self.limit is not None and progress.burned > 0.4 * self.limit
             lost = change > _FOUND or seen.is_drifting or progress.windows < (1 if progress.scheme else 2)
-            if late or exhausted or not tuned or not lost or progress.windows >= _MOST_EXPLORING:
+            if late or self._is_exhausted or not tuned or not lost or progress.windows >= _MOST_EXPLORING:
                 progress.phase = "learning"
             progress.planned = length if progress.windows < 4 else length * 5 // 4
             return
-        polished = not tuned or progress.work * chains >= _LEAST_WORK or length >= 3200
-        progress.settled = change < _SETTLED and not unsettled and seen.is_mixing
+        lagging = not seen.good.all() and progress.windows < _MOST_EXPLORING
+        progress.settled = change < _SETTLED and not seen.is_drifting and not lagging and seen.is_mixing
         progress.planned = length * 2 if change < _FOUND else length * 5 // 4
-        may_stop = self.limit is None or (searching and self._left >= _ROOM_FOR_A_SCHEME + 2 * length)
-        if may_stop and ((progress.settled and polished) or exhausted):
-            progress.phase, progress.planned = "final", min(max(length // 4, 2 * _SHORTEST), 2000)
+        polished = not tuned or progress.work * len(self.state.values) >= _LEAST_WORK or length >= 3200
+        may_stop = self.limit is None or (self._is_searching and self._left >= _ROOM_FOR_A_SCHEME + 2 * length)
+        if may_stop and ((progress.settled and polished) or (self._is_exhausted and not (self._is_searching and seen.is_drifting and progress.spent < _FEWEST))):
+            progress.phase, progress.planned = "final", min(max(length // 4, _SHORTEST), 2000)
             if not tuned:
-                self._after_tuning(progress.planned)
+                self._after_tuning()
 
-    def _after_tuning(self, length: int) -> None:
-        if self.assembly.is_auto and not self.progress.chosen and self._left:
-            self.progress.phase, self.progress.planned = "trial", min(max(2 * length, 400), 2000)
+    @property
+    def _is_searching(self) -> bool:
+        return self.assembly.is_auto and not self.progress.chosen
+
+    @property
+    def _is_exhausted(self) -> bool:
+        """While other schemes are waiting, a slow one gets less patience."""
+        progress, share = self.progress, 0.2 if self._is_searching else 1.0
+        too_much = progress.work > share * _MOST_WORK * min(1, 64 / len(self.state.values))
+        return progress.spent >= share * _FEWEST and (too_much or progress.spent > share**1.5 * _MOST_ITERATIONS)
+
+    def _rescue(self, seen: Assessment) -> None:
+        if (stranded := seen.stranded).any():
+            donors = np.flatnonzero(seen.good & ~stranded)
+            self.state.values[stranded] = self.state.values[np.resize(donors, stranded.sum())]
+            self.progress.rescued += int((stranded & seen.at_rest).sum())
+
+    def _after_tuning(self) -> None:
+        progress = self.progress
+        if self._is_searching and self._left:
+            affordable = _TRIAL_WORK * progress.spent / (max(progress.work, 1) * len(self.state.values))
+            progress.phase, progress.planned = "trial", int(min(max(affordable, 2 * _SHORTEST), 2000))
         else:
             self._finish()
 
     def _judge(self, seen: Assessment, work: float) -> None:
         """Score the scheme by its effective draws for each unit of work, and go on to the next or choose."""
         state, progress, assembly = self.state, self.progress, self.assembly
-        gained = least_effective_size(seen.draws, assembly.kept_positions) / (len(state.values) * progress.length)
-        diverged = any(
-            entry.report(state.values[:, 0]).get("divergences") for entry in assembly.entries(progress.scheme)
-        )
-        progress.yields.append(min(gained, 1.0))
+        entries, transitions = assembly.entries(progress.scheme), len(state.values) * progress.length
+        gained = min(least_effective_size(seen.draws, assembly.kept_positions) / transitions, 1.0)
+        divergences = sum(state.values[:, 0, entry.ledger.tallies["judged_divergences"]].sum() for entry in entries)
+        diverged = bool(divergences > _TOLERATED_DIVERGENCES * transitions + 1)
+        # A fit that is only fair misses some corner, where a chain will one day stick.
+        misfit = gained < _GOOD_FIT and any(entry.kind == "independence" for entry in entries[len(assembly.own) :])
+        # A short trial flatters a chain that has hardly moved.
+        trust = (1e-4 if misfit else 0.02 if diverged else 1) * min(1.0, gained * progress.length / _TRUSTED_SIZE) ** 2
+        progress.diverged.append(diverged)
+        progress.yields.append(gained)
         progress.costs.append(work)
-        progress.scores.append(
-            progress.yields[-1] / work * (0.01 if diverged else 1) * (1 if progress.settled else 0.3)
-        )
-        enough = (
-            progress.settled and not diverged and gained >= _GOOD_YIELD and progress.scores[-1] == max(progress.scores)
-        )
+        progress.scores.append(trust * gained / work)
+        best = int(np.argmax(progress.scores))
+        sound = progress.scores[best] * progress.costs[best] > progress.yields[best] / 2
+        satisfied = sound and progress.yields[best] >= (_FAIR_YIELD if progress.built > 1 else _GOOD_YIELD / 3)
+        satisfied |= sum(progress.costs) * progress.burned / progress.built > _MOST_SEARCH
         watched = self._watched
-        if not enough and self._left >= _ROOM_FOR_A_SCHEME and assembly.build_next(state):
+        if not satisfied and self._left >= _ROOM_FOR_A_SCHEME and assembly.build_next(diverged, state):
             progress.scheme, progress.built = progress.built, progress.built + 1
-            progress.phase, progress.windows, progress.spent, progress.work, progress.planned = (
-                "exploring",
-                0,
-                0,
-                0.0,
-                0,
-            )
-            progress.settled = False
+            progress.phase, progress.planned, progress.settled = "exploring", 0, False
+            progress.windows, progress.spent, progress.work = 0, 0, 0.0
             self._tune("adopted", seen.good, assembly.own_tuners(progress.scheme), watched)
-            return
-        progress.scheme, progress.chosen = int(np.argmax(progress.scores)), True
-        progress.settled = progress.settled or progress.scheme < progress.built - 1
-        wanted = _WANTED_YIELD / max(progress.yields[progress.scheme] * assembly.model.loaded.spec.thin, 1e-9)
-        affordable = _MOST_WORK_A_DRAW / (progress.costs[progress.scheme] * assembly.model.loaded.spec.thin)
-        progress.sweeps = max(1, math.ceil(min(wanted, affordable, _MOST_SWEEPS))) if assembly.may_repeat else 1
-        if self.limit is None:
+        else:
+            self._choose(best)
+
+    def _choose(self, best: int) -> None:
+        progress, thin = self.progress, self.assembly.model.loaded.spec.thin
+        progress.scheme, progress.chosen = best, True
+        progress.settled = progress.yields[best] * progress.length >= _TRUSTED_SIZE
+        wanted = _GOOD_YIELD / max(progress.yields[best] * thin, 1e-9)
+        affordable = _MOST_WORK_A_DRAW / (progress.costs[best] * thin)
+        if self.assembly.may_repeat:
+            progress.sweeps = max(1, math.ceil(min(wanted, affordable, _MOST_SWEEPS)))
+        if self.limit is None and progress.settled:
             self._finish()
         else:
-            progress.phase, progress.planned = "learning", progress.length
+            progress.phase, progress.planned, progress.spent, progress.work = "learning", progress.length, 0, 0.0
 
     def _finish(self) -> None:
         self.progress.phase, self.progress.chosen = "sampling", True

@@ -1,10 +1,11 @@
-"""Skew moves for hierarchies, written as a user would write them.
+"""The hierarchies of a model, and the moves that get through their funnels, written as a user would write them.
 
-A scale and the values that it governs form a funnel. Moving the scale while their standardised values are held is the
-non-centred step; a sweep that also has the centred one mixes whether the data are strong or weak (Yu and Meng, 2011).
+A scale and the values that it governs form a funnel. A move in the standardised values is the non-centred step; a sweep
+that also has the centred one mixes whether the data are strong or weak (Yu and Meng, 2011).
 """
 
 import ast
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,75 +22,78 @@ from mhcli.model.variables import Factor
 _LARGEST_GOVERNOR, _MOST_GOVERNORS, _LARGEST_CORRELATED = 4, 8, 40
 
 
-def skew_blocks(model: Model, movable: Array) -> list[dict[str, Any]]:
-    """`movable` marks the slots that the blocks may update or carry."""
-    found = []
-    for factor in model.priors:
+@dataclass(frozen=True)
+class Hierarchy:
+    slots: Array
+    # Expressions for its members, and for their standardised values.
+    members: str
+    standardised: str
+    # The other parameters that it depends on; and the few of them to move with the standardised values held.
+    parents: Array
+    governors: Array
+    is_correlated: bool
+
+    def skew(self, model: Model) -> list[dict[str, Any]]:
+        if not self.governors.size or (self.is_correlated and self.slots.size > _LARGEST_CORRELATED):
+            return []
+        proposal = {"kind": "skew", "step": "slice", "carry": self.members, "hold": self.standardised}
+        return [{"update": describe(model, self.governors), "proposal": proposal}]
+
+
+def hierarchies(model: Model, table: Array) -> list[Hierarchy]:
+    """Those within these parameters whose scale is one of them too."""
+    found, graph = [], model.graph
+    small = [each.free.ravel() for each in model.variables.values() if np.count_nonzero(each.free) <= _LARGEST_GOVERNOR]
+    for factor in model.priors_of(table):
         assert factor.slots is not None and factor.distribution is not None
-        statement = next(each for each in model.statements if each.place is factor.place and each.text == factor.text)
-        if (
-            not factor.can_draw
-            or not movable[factor.slots].all()
-            or model.variables[factor.name or ""].role != "parameter"
-        ):
+        own = model.variables[factor.name or ""]
+        if own.role != "parameter" or not factor.can_draw or not np.isin(factor.slots, table).all():
             continue
+        statement = next(each for each in model.statements if each.place is factor.place and each.text == factor.text)
         if (written := _standardised(factor, statement)) is None:
             continue
-        (held, scale), sources = written, np.zeros(len(movable), bool)
-        for argument in factor.distribution.args.values():
-            sources |= model.graph.sources(argument)[: len(movable)]
-        small = [
-            each.free.ravel()
-            for each in model.variables.values()
-            if each.name != factor.name and 0 < np.count_nonzero(each.free) <= _LARGEST_GOVERNOR
-        ]
-        governors = np.concatenate(
-            [np.zeros(0, np.int64), *(table[sources[table] & movable[table]] for table in small)]
-        )
-        untied = [slot for slot in governors if not model.priors[model.declared_by[slot, 0]].distribution.structure]  # type: ignore[union-attr]
-        if untied and model.graph.depends_on(factor.distribution[scale], np.array(untied)):
-            in_scale = model.graph.sources(factor.distribution[scale])[untied]
-            moved = np.array(untied)[in_scale | (len(untied) <= _MOST_GOVERNORS)]
-            proposal = {
-                "kind": "skew",
-                "step": "slice",
-                "carry": _listed(statement.left, statement),
-                "hold": _listed(held, statement),
-            }
-            found.append({"update": describe(model, moved), "proposal": proposal})
+        others, arguments = np.setdiff1d(table, own.free), factor.distribution.args
+        in_scale = graph.sources(arguments[written[1]])
+        if not in_scale[others].any() or in_scale[own.free].any():
+            continue
+        parents = others[np.any([graph.sources(each)[others] for each in arguments.values()], axis=0)]
+        governors = np.intersect1d(parents, np.concatenate([others[:0], *small]))
+        governors = governors[in_scale[governors] | (len(governors) <= _MOST_GOVERNORS)]
+        texts = (_listed(tree, statement) for tree in (statement.left, written[0]))
+        found.append(Hierarchy(factor.slots.ravel(), *texts, parents, governors, bool(factor.distribution.event_shape)))
     return found
+
+
+def _called(name: str, *arguments: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name(name), list(arguments), [])
 
 
 def _standardised(factor: Factor, statement: Statement) -> tuple[ast.expr, str] | None:
     """The statement's value less its centre, over its scale; and the name of the scale."""
-    distribution, call = factor.distribution, statement.right
-    assert (
-        distribution is not None
-        and factor.slots is not None
-        and isinstance(call, ast.Call)
-        and statement.left is not None
-    )
-    is_vector = type(distribution) is MvNormal and len(factor.slots) == 1 and factor.slots.size <= _LARGEST_CORRELATED
-    if not (is_vector or isinstance(distribution, Normal | LocationScale)) or (is_vector and statement.clauses):
+    distribution, call, left = factor.distribution, statement.right, statement.left
+    if not (type(distribution) is MvNormal or isinstance(distribution, Normal | LocationScale)):
         return None
+    assert isinstance(call, ast.Call) and left is not None
     args = bind(call, distribution.name, list(distribution.parameters), [*distribution.alternatives, "shape"])
     centre = args["mean" if "mean" in args else "loc"]
     scale = next(key for key in args if key not in ("mean", "loc", "df", "shape"))
     is_zero = isinstance(centre, ast.Constant) and centre.value == 0
-    deviation, size = statement.left if is_zero else ast.BinOp(statement.left, ast.Sub(), centre), args[scale]
-
-    def called(name: str, *arguments: ast.expr) -> ast.expr:
-        return ast.Call(ast.Name(name), list(arguments), [])
-
-    if is_vector and scale == "precision":
-        return ast.BinOp(ast.Attribute(called("cholesky", size), "T"), ast.MatMult(), deviation), scale
-    if is_vector:
-        return called("solve", size if scale == "chol" else called("cholesky", size), deviation), scale
-    operator = ast.Mult() if scale == "precision" else ast.Div()
-    return ast.BinOp(deviation, operator, called("sqrt", size) if scale in ("var", "precision") else size), scale
+    deviation, size = left if is_zero else ast.BinOp(left, ast.Sub(), centre), args[scale]
+    if not distribution.event_shape:
+        operator = ast.Mult() if scale == "precision" else ast.Div()
+        return ast.BinOp(deviation, operator, _called("sqrt", size) if scale in ("var", "precision") else size), scale
+    one_matrix = distribution[scale].size == distribution.event_shape[0] ** 2
+    if not one_matrix or len(factor.batch) > 2 - bool(statement.clauses):
+        return None
+    if statement.clauses:
+        deviation = ast.ListComp(deviation, statement.clauses)
+    root = size if scale == "chol" else _called("cholesky", _called("inv", size) if scale == "precision" else size)
+    columns = ast.Attribute(deviation, "T") if statement.clauses or len(factor.batch) == 2 else deviation
+    return _called("solve", root, columns), scale
 
 
 def _listed(tree: ast.expr | None, statement: Statement) -> str:
     assert tree is not None
     clauses = [each for each in statement.clauses if not is_hidden_loop(getattr(each.target, "id", ""))]
-    return ast.unparse(ast.ListComp(tree, clauses) if clauses else tree)
+    has_loop = any(each is clause for each in ast.walk(tree) for clause in clauses)
+    return ast.unparse(ast.ListComp(tree, clauses) if clauses and not has_loop else tree)

@@ -18,6 +18,7 @@ from mhcli.sampling.outputs import Output
 from mhcli.sampling.starts import find_starts
 from mhcli.sampling.state import State
 from mhcli.spec import LoadedSpec
+from mhcli.text import counted
 
 _CHECKED_POINTS = 8
 
@@ -47,8 +48,8 @@ class Sampler:
 
     def adopt(self, state: State) -> None:
         """Make ready to go on from a state that another sampler of this spec has left."""
-        while self.assembly.built < state.progress.built and self.assembly.build_next():
-            pass
+        for diverged in state.progress.diverged[self.assembly.built - 1 : state.progress.built - 1]:
+            self.assembly.build_next(diverged)
 
     def is_burning(self, state: State) -> bool:
         return state.progress.phase != "sampling"
@@ -134,9 +135,8 @@ class Sampler:
     def burn_in_notes(self, state: State) -> list[str]:
         progress, notes = state.progress, []
         if progress.rescued:
-            notes.append(
-                f"{progress.rescued} chain{'s' * (progress.rescued > 1)} stuck far below the others in density restarted from them during burn-in."
-            )
+            chains = counted(progress.rescued, "chain")
+            notes.append(f"The burn-in restarted {chains} from others, as stuck where the target has next to no mass.")
         if self.spec.burn_in == "auto" and not progress.settled:
             notes.append(f"The burn-in had not settled when it was ended, after {progress.burned:,} iterations.")
         return notes

@@ -26,7 +26,8 @@ class Progress:
     # The scheme in use, and how many have been built.
     scheme: int = 0
     built: int = 1
-    # For each scheme tried: its score, and an iteration's work and effective draws.
+    # For each scheme tried: whether it diverged, its score, and an iteration's work and effective draws.
+    diverged: list[bool] = field(default_factory=list)
     costs: list[float] = field(default_factory=list)
     scores: list[float] = field(default_factory=list)
     yields: list[float] = field(default_factory=list)
@@ -34,6 +35,7 @@ class Progress:
     settled: bool = False
     # How many times an iteration goes through the scheme.
     sweeps: int = 1
+    # Chains that were restarted from others, though they had come to rest.
     rescued: int = 0
 
 

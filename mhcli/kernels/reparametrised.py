@@ -1,0 +1,99 @@
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from mhcli.arrays import Array
+from mhcli.kernels import registry
+from mhcli.kernels.base import Kernel, Options
+from mhcli.kernels.block import Block
+from mhcli.kernels.carrying import require_affine, solve_in_order
+from mhcli.kernels.context import Site
+from mhcli.kernels.selection import select
+from mhcli.kernels.space import Carry
+from mhcli.model import tensors
+from mhcli.model.graph import Graph
+from mhcli.model.nodes import Node, log, slots
+from mhcli.model.schedule import CycleError, schedule
+from mhcli.model.stages import Assign, Opaque, Term
+
+
+class ReparametrisedOptions(Options):
+    step: str | dict[str, Any] = Field("hmc", description="The kernel that moves the block in its new coordinates.")
+    coordinates: dict[str, str] = Field(
+        min_length=1, description="For some of the block's parameters, an affine expression to move in their place."
+    )
+
+
+class Reparametrised(Kernel):
+    """Another kernel, in coordinates such as a hierarchy's non-centred ones. The Jacobian is derived."""
+
+    Options = ReparametrisedOptions
+
+    def __init__(self, block: Block, options: ReparametrisedOptions) -> None:
+        if block.units > 1 or block.carry is not None:
+            raise block.refuse("reparametrised needs one joint block, outside any skew move")
+        self.block, graph = block, block.context.graph
+        parts = [self._replaced(key, text) for key, text in options.coordinates.items()]
+        replaced = np.hstack([part.table for part in parts])
+        others = ~np.isin(block.table[0], replaced)
+        if not others.any() or others.sum() + replaced.size != block.size:
+            message = "coordinates must name some of the block's parameters, but not all, and none twice"
+            raise block.refuse(message, "coordinates")
+        carry = Carry(
+            replaced,
+            overrides=[stage for part in parts for stage in part.overrides],
+            terms=[term for part in parts for term in part.terms],
+            coordinates=tuple(np.hstack(tables) for tables in zip(*(part.coordinates for part in parts), strict=True)),
+        )
+        try:
+            schedule(graph, carry.overrides, carry.overrides)
+        except CycleError:
+            raise block.refuse("the coordinates are written in terms of each other", "coordinates") from None
+        inner = replace(block, positions=block.positions[:, others], carry=carry)
+        self.inner = registry.build(inner, options.step, "step")
+        self.acceptance_range, self.needs_burn_in = self.inner.acceptance_range, self.inner.needs_burn_in
+        self.may_diverge = self.inner.may_diverge
+
+    def _replaced(self, key: str, text: str) -> Carry:
+        block, graph, path = self.block, self.block.context.graph, ("coordinates", key)
+        table = select(block.model, [key], block.place(*path), block.selection.scope).table.reshape(1, -1)
+        tied = any(each.distribution and each.distribution.structure for each in block.model.priors_of(table))
+        if tied or block.model.is_discrete(table).any():
+            raise block.refuse(f"'{key}' must be continuous, with elements that do not constrain each other", *path)
+        node = block.read(text, *path).node.flat()
+        if node.size != table.size:
+            raise block.refuse(f"'{key}' has {table.size} elements, but its coordinates have {node.size}", *path)
+        current, free = graph.copy(node).array[None], graph.allocate(table.shape)
+        require_affine(block, current, table, *path)
+        carry = Carry(table, coordinates=(free, current))
+        if not solve_in_order(block, *_without_solve(graph, node, free[0], carry), carry):
+            hint = "Each element must bring in one more element of it, or the whole be solve(matrix, such elements)."
+            raise block.refuse(f"the coordinates of '{key}' cannot be solved for it", *path, hint=hint)
+        return carry
+
+    def step(self, site: Site) -> None:
+        self.inner.step(site)
+
+    def check(self, states: Array) -> None:
+        self.inner.check(states)
+
+
+def _without_solve(graph: Graph, node: Node, free: Array, carry: Carry) -> tuple[Node, Array]:
+    """If the coordinates are solve(A, r): r, and slots that hold A times the coordinates."""
+    found = graph.writer_of(node.array) if node.op == "slot" else None
+    stage = found[0] if found else None
+    if not isinstance(stage, Opaque) or stage.op != "solve" or stage.rows > 1 or stage.out.size != node.size:
+        return node, free
+    matrix, right = slots(stage.inputs[0][0]), stage.inputs[1][0]
+    by_output = free[np.argsort(node.array)].reshape(right.shape)
+    source = graph.writer_of(matrix.array)
+    if source and isinstance(source[0], Opaque) and source[0].op == "cholesky":
+        volume = tensors.total(graph, log(tensors.diagonal(matrix)))
+    else:
+        volume = tensors.matrix_routine(graph, "logdet", tensors.matmul(graph, matrix, matrix.swapped())) / 2
+    carry.terms.append(Term.of([(volume * right.shape[1])[None]], "adjustment"))
+    written = graph.writer_of(right)
+    inner = written[0].expr[written[1].ravel()] if written and isinstance(written[0], Assign) else slots(right.ravel())
+    return inner.flat(), graph.copy(tensors.matmul(graph, matrix, slots(by_output))).array.ravel()
