@@ -1,11 +1,19 @@
 """`mhcli report`."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from mhcli.cli import draws_options as options
 from mhcli.cli.output import note
+from mhcli.cli.spec_options import AllowCodeOption
+from mhcli.errors import InputError
+
+if TYPE_CHECKING:
+    from mhcli.analysis.report import Picture
+    from mhcli.draws import Draws
+
+_MOST_RESPONSES = 4
 
 
 def report(
@@ -18,6 +26,8 @@ def report(
     prob: options.ProbOption = 0.95,
     var: options.VarOption = None,
     burn_in: options.BurnInOption = 0,
+    seed: Annotated[int, typer.Option(min=0, help="Seeds the replicates that the data is plotted against.")] = 0,
+    allow_code: AllowCodeOption = False,
 ) -> None:
     """Write one self-contained HTML page: the verdict, the table, plots, blocks and the spec."""
     from mhcli.analysis.display import headline
@@ -27,6 +37,24 @@ def report(
     options.refuse_overwriting(output, files)
     draws = options.load_draws(files, burn_in)
     summary = summarise(draws, prob=prob, max_rhat=max_rhat, min_ess=min_ess, patterns=var or ())
-    page = report_html(draws, summary, options.run_title(files), first_draw=burn_in)
+    pictures = _predictive_pictures(draws, files[0], seed, allow_code)
+    page = report_html(draws, summary, options.run_title(files), pictures=pictures, first_draw=burn_in)
     options.write_output(output, page.encode())
     note(headline(summary))
+
+
+def _predictive_pictures(draws: "Draws", origin: str, seed: int, allow_code: bool) -> list["Picture"]:
+    """The rest of the page does not need the model, so a failure here is only a note."""
+    if "spec" not in draws.meta or not any(key.startswith("_data/") for key in draws.extras):
+        return []
+    from mhcli.analysis.report_predictive import predictive_picture
+    from mhcli.checks.replicates import replicates
+    from mhcli.running import model_of
+
+    try:
+        pairs, notes = replicates(model_of(draws, origin, allow_code), draws, origin, seed, allow_code)
+    except InputError as error:
+        note(f"note: the report has no predictive plot: {error}")
+        return []
+    pictures = [predictive_picture(name, *pair) for name, pair in list(pairs.items())[:_MOST_RESPONSES]]
+    return [picture._replace(caption=" ".join([picture.caption, *notes])) for picture in pictures]

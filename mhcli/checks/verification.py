@@ -1,0 +1,106 @@
+"""Whether a spec's blocks and kernels sample its target.
+
+The joint test asks whether they leave the target invariant. That cannot see a scheme that misses part of the support,
+so a run from a single start is also compared with a reference.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.checks.geweke import joint_test
+from mhcli.checks.references import PRECISION, Reference, find_reference
+from mhcli.checks.verdicts import Outcome, Statistic, Test, adjusted_p, ranked, ratio, suspects, watched_slots
+from mhcli.checks.windows import Watched, Window
+from mhcli.errors import InputError
+from mhcli.kernels.selection import describe
+from mhcli.sampling.sampler import Sampler
+from mhcli.spec import LoadedSpec
+
+# Differences of this many standard deviations are forgiven: no reference is perfect, and no run is endless.
+_SLACK = {"simulation": 0.002, "exact": 0.006, "kernel": 0.02}
+
+
+@dataclass(frozen=True)
+class Verification:
+    tests: list[Test]
+    alpha: float
+    seed: int
+    notes: list[str]
+
+    @property
+    def outcome(self) -> Outcome:
+        outcomes = [test.outcome for test in self.tests]
+        return "failed" if "failed" in outcomes else "passed" if "passed" in outcomes else "inconclusive"
+
+    @property
+    def parameters(self) -> list[str]:
+        return list(dict.fromkeys(name for test in self.tests for name in test.parameters))
+
+
+def verify_sampler(
+    loaded: LoadedSpec, alpha: float = 0.001, allow_code: bool = False, threads: int | None = None
+) -> Verification:
+    """A correct sampler fails with probability at most `alpha`, of which each test has half."""
+    if not 0 < alpha < 1:
+        raise InputError(f"a false-alarm rate lies between 0 and 1, as in 0.001; {alpha:g} does not")
+    sampler = Sampler(loaded, allow_code)
+    model = sampler.model
+    run = Watched(sampler, watched_slots(model, model.parameters), threads, together=True)
+    blocks = [entry.as_written() for entry in sampler.entries(run.lanes.state)]
+    tests = [joint_test(model, blocks, alpha / 2, sampler.seed, allow_code, threads)]
+    if tests[0].outcome != "failed":
+        kinds = {entry.kind for entry in sampler.entries(run.lanes.state)}
+        reference = find_reference(sampler, run.watched, kinds, allow_code, threads)
+        tests.append(_run_test(run, reference, alpha / 2, tests[0].outcome == "passed"))
+    return Verification(tests, alpha, sampler.seed, [*loaded.notes, *model.notes, *model.warnings])
+
+
+def _run_test(run: Watched, reference: Reference | None, alpha: float, is_invariant: bool) -> Test:
+    """A run passes as soon as it agrees, and fails only in its last window: a slow start is no fault."""
+    if reference is None:
+        reason = "the model is too large for an exact answer, and no unrelated kernel converged on it"
+        return Test("kernel", "inconclusive", "a run from one start against an unrelated kernel", reason)
+    spec, model = run.sampler.spec, run.sampler.model
+    names = [model.element_at(int(slot)) for slot in run.watched]
+    while True:
+        window = run.next_window()
+        statistics, is_precise = _compared(window, reference, names)
+        agrees, is_mixed = statistics[0].p >= alpha, window.is_mixed
+        is_long = run.iterations >= spec.draws * spec.thin
+        is_settled = is_mixed and is_precise and (agrees or run.iterations >= 4 * spec.draws * spec.thin)
+        if is_settled or not run.may_go_on:
+            break
+    description = f"a run from one start against {reference.description}"
+    sizes = run.lanes.chains, run.iterations
+    if agrees and is_mixed:
+        return Test(reference.method, "passed", description, "", *sizes, statistics)
+    if agrees or not (is_mixed or is_long):
+        reason = f"the chains mix too slowly to be judged in {run.iterations:,} iterations"
+        return Test(reference.method, "inconclusive", description, reason, *sizes, statistics)
+    if not is_mixed:
+        cause = f"the chains have not covered the target in {run.iterations:,} iterations"
+    elif is_invariant and spec.temperatures is None:
+        cause = "the scheme leaves the target invariant, but does not reach all of it"
+    else:
+        cause = "the scheme samples another distribution, or does not reach all of the target"
+    guilty = suspects(statistics, alpha) or describe(model, model.parameters)
+    worst = next((each for each in statistics if each.p < alpha and each.parameters), statistics[0])
+    return Test(reference.method, "failed", description, f"{cause}: {worst.description}", *sizes, statistics, guilty)
+
+
+def _compared(window: Window, reference: Reference, names: list[str]) -> tuple[list[Statistic], bool]:
+    shares, errors = reference.estimates(window)
+    # Chains that happen to visit a tail too seldom also understate their error.
+    errors = errors * np.clip(reference.spreads / np.sqrt(np.maximum(shares * (1 - shares), 1e-12)), 1, 3)
+    differences = shares - reference.probabilities
+    excess: Array = np.maximum(np.abs(differences) - _SLACK[reference.method] * reference.spreads, 0)
+    z = np.sign(differences) * ratio(excess, np.hypot(errors, reference.errors))
+    p, statistics = adjusted_p(z, min(len(window.values) - 1, reference.degrees)), []
+    for i, column in enumerate(reference.columns):
+        own = tuple(names[column : column + 1])
+        event = f"P({own[0] if own else 'logp'} <= {reference.thresholds[i]:.4g})"
+        text = f"{event} is {shares[i]:.3f}, and should be {reference.probabilities[i]:.3f}"
+        statistics.append(Statistic(own, text, float(z[i]), float(p[i])))
+    return ranked(statistics), bool((errors <= PRECISION * reference.spreads).all())
