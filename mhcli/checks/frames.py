@@ -77,7 +77,8 @@ def _distinct(surface: Surface, tops: Array, heights: Array, owners: Array) -> t
     left = np.lexsort((-heights, owners))
     best = np.full(owners.max() + 1, -np.inf)
     np.maximum.at(best, owners, heights)
-    left, kept = left[heights[left] > best[owners[left]] - _NEGLIGIBLE], []
+    left = left[heights[left] > best[owners[left]] - _NEGLIGIBLE]
+    kept: list[Array] = []
     while len(left) and len(kept) < MOST_MODES[len(surface.axes.continuous)]:
         first = np.diff(owners[left], prepend=-1) > 0
         kept.append(left[first])
@@ -96,7 +97,7 @@ def _roots(surface: Surface, tops: Array, heights: Array) -> Array:
         _, curvature, widths = derivatives(surface, tops, 1.0, widths)
     values, vectors = scaled_spectrum(curvature)
     factors = vectors / np.sqrt(np.maximum(values, 1e-15))[:, None]
-    roots = np.linalg.qr(factors.swapaxes(1, 2), mode="r").swapaxes(1, 2)
+    roots = np.linalg.qr(factors.swapaxes(1, 2)).R.swapaxes(1, 2)
     roots *= np.sign(np.diagonal(roots, 0, 1, 2))[:, None]
     peaked = (values[:, 0] > -1e-6) & (np.diagonal(curvature, 0, 1, 2) > 0).all(axis=1)
     roots[~peaked] = np.eye(len(axes))

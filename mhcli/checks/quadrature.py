@@ -25,7 +25,7 @@ _ORDER = 9
 _CUTS = np.array([1.6, 4.5, 24.0, 30.0])
 # A node exactly on a mode could meet a singularity.
 _OFF_CENTRE = 1.234e-9
-_NARROWEST = 1e-12
+_NARROWEST, _UNDERFLOWING = 1e-12, 1e-250
 _NUMBERS_AT_ONCE, _NUMBERS_KEPT, _SPREAD_POINTS = 2**18, 2**24, 2**21
 # The share of an integral in the outermost reaches at which it counts as divergent.
 _DIVERGENT = 2e-3
@@ -40,7 +40,7 @@ def first_points(size: int) -> int:
 
 @cache
 def _rule(size: int) -> tuple[Array, Array]:
-    """Nodes in the unit box; and as columns, their weights and what finds four Legendre coefficients along each axis."""
+    """Nodes in the unit box; and as columns, their weights and what finds four Legendre coefficients on each axis."""
     top = legendre.Legendre.basis(_ORDER - 1)
     nodes = np.concatenate([[-1], np.sort(top.deriv().roots().real), [1]])
     weights = 1 / (_ORDER * (_ORDER - 1) * top(nodes) ** 2)
@@ -49,6 +49,11 @@ def _rule(size: int) -> tuple[Array, Array]:
     factors += [[row if i == axis else weights for i in range(size)] for axis in range(size) for row in coefficients]
     columns = np.column_stack([reduce(np.kron, each) for each in factors])
     return np.array(list(itertools.product((nodes + 1) / 2, repeat=size))).T, columns
+
+
+def _combined(errors: Array) -> Array:
+    """The errors of the thousands of boxes along an edge have either sign, and mostly cancel."""
+    return np.asarray(np.fmin(errors.sum(axis=0), 4 * np.linalg.norm(errors, axis=0)))
 
 
 class _Boxes(NamedTuple):
@@ -101,8 +106,8 @@ class Quadrature:
                 urgency = shares[rows, column] * (boxes.width[rows, axis] > _NARROWEST)
                 goal = _TOLERANCE if self.evaluations < budget else _FAIR_TOLERANCE
                 spent = self.evaluations > _EXTRA_BUDGET * budget or sums.size > _NUMBERS_KEPT
-                if spent or shares[urgency > 0].sum(axis=0).max() < goal:
-                    return self._result(boxes, sums, outer.sum(axis=0), errors.sum(axis=0))
+                if spent or _combined(shares[urgency > 0]).max() < goal:
+                    return self._result(boxes, sums, outer.sum(axis=0), _combined(errors))
                 order = np.argsort(-urgency)
                 enough = 1 + np.searchsorted(np.cumsum(urgency[order]), 0.8 * urgency.sum())
                 split, rest = np.split(order, [min(enough, 1 + budget // (4 * _ORDER**self.size))])
@@ -153,6 +158,7 @@ class Quadrature:
         if (self._last - self._first)[frame].max() > 1:
             mass *= self._share(frame, placed)
         outside = (abs(t) > _CUTS[-2]) | (placed < self._trusted[0]) | (placed > self._trusted[1])
+        outside |= mass < _UNDERFLOWING
         return np.where(np.isnan(mass), 0, mass), values.reshape(self.count, *mass.shape), outside
 
     def _share(self, frame: Array, placed: Array) -> Array:
@@ -221,7 +227,7 @@ class Quadrature:
         return Integral(log_evidence, means, sds, float(shares[0]), own, self.evaluations, weighted)
 
     def _spread(self, boxes: _Boxes, shares: Array, total: float) -> Iterator[tuple[Array, Array]]:
-        """Evenly spread points in each box, as many as its mass deserves. The rule's own nodes lie in too few planes."""
+        """Evenly spread points in each box, as many as its mass deserves. The rule's nodes lie in too few planes."""
         from scipy.stats import qmc
 
         budget = min(_SPREAD_POINTS, 2e9 / self.surface.cost)
