@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
@@ -55,11 +56,9 @@ class TunedOptions(SpaceOptions):
         return self.space or ("unconstrained" if tuned else "declared")
 
     def target(self, block: Block, default: float) -> float:
-        return (
-            default
-            if self.target_acceptance is None
-            else block.number(self.target_acceptance, "target_acceptance", 0, 1)
-        )
+        if self.target_acceptance is None:
+            return default
+        return block.number(self.target_acceptance, "target_acceptance", 0, 1)
 
 
 class Kernel:
@@ -133,8 +132,11 @@ class Proposal(Kernel):
             return
         forth = forward.log_density(candidate)
         density = visit.move(candidate)
-        back = self.at(visit, candidate).log_density(visit.here)
-        self.learn(visit, visit.decide(candidate, density, back - forth))
+        way_back = site.code.variable(-math.inf)
+        # Outside the support, the proposal may index past an array's end or hand a user's function nonsense.
+        with site.code.when(density > -math.inf):
+            way_back.value = self.at(visit, candidate).log_density(visit.here)
+        self.learn(visit, visit.decide(candidate, density, way_back.value - forth))
 
     def weigh(self, visit: Visit, log_weight: Value) -> None:
         if self.block.ledger.log_weight is not None:

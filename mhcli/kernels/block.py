@@ -63,6 +63,11 @@ class Block:
         return np.asarray(self.selection.table.ravel()[self.positions])
 
     @property
+    def moving(self) -> Array:
+        """Those, and the slots that a skew move carries along."""
+        return self.table if self.carry is None else np.hstack([self.table, self.carry.table])
+
+    @property
     def units(self) -> int:
         return len(self.positions)
 
@@ -92,8 +97,7 @@ class Block:
         site.code.state[self.ledger.tallies[tally]] += amount
 
     def depends_on_itself(self, node: Node) -> bool:
-        moving = self.table if self.carry is None else np.hstack([self.table, self.carry.table])
-        return self.context.graph.depends_on(node, moving)
+        return self.context.graph.depends_on(node, self.moving)
 
     @contextmanager
     def reading(self, text: str, *option: str | int, extras: Mapping[str, Extra] | None = None) -> Iterator[Lowering]:
@@ -135,8 +139,8 @@ class Block:
         """An option that is one fixed number."""
         node = self.scalar(value, name).flat()
         if not node.is_data or node.varies or not above < float(node.table) < below:
-            ends = f"above {above:g}" + (f" and below {below:g}" if below < math.inf else "")
-            raise self.refuse(f"{name} must be a number {ends}, from the data alone", name)
+            ends = [f" {word} {end:g}" for word, end in (("above", above), ("below", below)) if math.isfinite(end)]
+            raise self.refuse(f"{name} must be a number{' and'.join(ends)}, from the data alone", name)
         return float(node.table)
 
     def whole_number(self, value: Any, name: str, most: int) -> int:

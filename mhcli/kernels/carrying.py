@@ -1,6 +1,7 @@
 """How carried parameters follow a block in a skew move, and the Jacobian of that (Sawyer, section 4)."""
 
 import ast
+from dataclasses import replace
 
 import numpy as np
 
@@ -75,21 +76,29 @@ def _by_unit(block: Block, item: Item, carried: Array, option: str) -> Node:
     return block.by_unit(item.node.reshape((item.node.shape[0], count)))
 
 
+def require_affine(block: Block, results: Array, carried: Array, *option: str) -> None:
+    graph = block.context.graph
+    analysis = Analysis(graph, np.unique(carried)[None], "polynomial")
+    for stage in schedule(graph, producers(graph, results)):
+        analysis.learn(stage)
+    if expanded([analysis.of(slots(results.ravel()))]) != {X}:
+        hint = "Otherwise, write 'to'." if option == ("hold",) else None
+        raise block.refuse(f"{option[0]} must be affine in what is carried: a × it + b", *option, hint=hint)
+
+
 def holding(block: Block, carried: Array, hold: object) -> Carry:
     """The carried values move so that an expression, which is affine in them, keeps its value."""
     graph = block.context.graph
     if block.model.is_discrete(carried).any():
         raise block.refuse("hold cannot carry a discrete parameter", "carry", hint="Use 'to'.")
     node = _by_unit(block, block.read(hold, "hold"), carried, "hold")
+    if len(absent := carried[~graph.sources(node)[carried]]):
+        raise block.refuse(f"hold does not determine {block.model.element_at(int(absent[0]))}", "hold")
     results, held = graph.copy(node).array, graph.allocate(carried.shape)
-    analysis = Analysis(graph, np.unique(carried)[None], "polynomial")
-    for stage in schedule(graph, producers(graph, results)):
-        analysis.learn(stage)
-    if expanded([analysis.of(slots(results.ravel()))]) != {X}:
-        raise block.refuse("hold must be affine in what is carried: a × it + b", "hold", hint="Otherwise, write 'to'.")
+    require_affine(block, results, carried, "hold")
     value = Computed(block.context, slots(results))
     carry = Carry(carried, [(held, value)])
-    if block.units == 1 and _solve_in_order(block, node[0].flat(), held[0], carry):
+    if block.units == 1 and solve_in_order(block, node[0].flat(), held[0], carry):
         return carry
     slopes = Slopes(block, results, carried, "hold")
 
@@ -107,41 +116,37 @@ def holding(block: Block, carried: Array, hold: object) -> Carry:
     return carry
 
 
-def _solve_in_order(block: Block, node: Node, held: Array, carry: Carry) -> bool:
+def solve_in_order(block: Block, node: Node, held: Array, carry: Carry) -> bool:
     """Where each element brings in one more carried slot, write the solution as stages, which have a gradient."""
     graph, carried = block.context.graph, carry.table[0]
     is_carried = np.zeros(graph.size, bool)
     is_carried[carried] = True
-    reading = [
-        each
-        for each in walk(node)
-        if (each.op == "slot" or each.choices) and graph.depends_on(each.with_shape(node.shape), carried)
-    ]
+    reading = [each for each in walk(node) if each.op == "slot" or each.choices]
+    reading = [each for each in reading if graph.depends_on(each.with_shape(node.shape), carried)]
     leaves = [each for each in reading if each.op == "slot"]
     computed = [slots(np.where(is_carried[each.table], ZERO_SLOT, each.table)) for each in leaves]
     if len(leaves) < len(reading) or any(graph.depends_on(each, carried) for each in computed):
         return False
     tables = np.array([np.broadcast_to(each.table, node.shape) for each in leaves])
-    for pivots in (
-        np.where(is_carried[tables], tables, -1).max(axis=0),
-        np.where(is_carried[tables], tables, graph.size).min(axis=0),
-    ):
+    last = np.where(is_carried[tables], tables, -1).max(axis=0)
+    first = np.where(is_carried[tables], tables, graph.size).min(axis=0)
+    for pivots in (last, first):
         if np.array_equal(np.sort(pivots), np.sort(carried)) and (slope := _slope(node, pivots)) is not None:
-
-            def without_pivot(leaf: Node, pivots: Array = pivots) -> Node:
-                if leaf.op != "slot" or not (leaf.table == pivots).any():
-                    return leaf.with_shape(leaf.table.shape)
-                return (
-                    data(0.0)
-                    if (leaf.table == pivots).all()
-                    else slots(np.where(leaf.table == pivots, ZERO_SLOT, leaf.table))
-                )
-
-            rest = node.rebuilt(without_pivot, node.shape, lambda _: True)
-            carry.overrides.append(assignment(pivots, (slots(held) - rest) * (1 / slope)))
+            carry.overrides.append(assignment(pivots, (slots(held) - _without(node, pivots)) * (1 / slope)))
             carry.terms += split(graph, (-log(abs(slope))).with_shape(node.shape), "adjustment")[0]
             return True
     return False
+
+
+def _without(node: Node, pivots: Array) -> Node:
+    """The expression with each element's own pivot set to 0."""
+
+    def emptied(leaf: Node) -> Node:
+        if leaf.op != "slot" or not (own := leaf.table == pivots).any():
+            return leaf.with_shape(leaf.table.shape)
+        return data(0.0) if own.all() else slots(np.where(own, ZERO_SLOT, leaf.table))
+
+    return node.rebuilt(emptied, node.shape, lambda _: True)
 
 
 def _slope(root: Node, pivots: Array) -> Node | None:
@@ -172,6 +177,7 @@ class Mapping:
 
     def __init__(self, block: Block, carried: Array, to: object, stepped: bool) -> None:
         self.block, self.carried, graph = block, carried, block.context.graph
+        self._shares_rows = block.units > block.selection.scope.rows
         self._proposed = np.zeros(len(block.model.declared_by), np.int64)
         self._proposed[block.table] = graph.allocate(block.table.shape) if stepped else ZERO_SLOT
         with block.reading(text := option_text(to), "to", extras={"new": self._new}) as lowering:
@@ -192,11 +198,8 @@ class Mapping:
             return slots(renamed[each.table], each.kind) if each.op == "slot" else each.with_shape(each.table.shape)
 
         node = item.node.rebuilt(leaf, item.node.shape, lambda _: True)
-        if (
-            not self._proposed.any()
-            or self.block.depends_on_itself(node)
-            or not graph.depends_on(node, renamed[self.block.table])
-        ):
+        is_renamed = self._proposed.any() and graph.depends_on(node, renamed[self.block.table])
+        if not is_renamed or self.block.depends_on_itself(node):
             raise InputError(f"new({shown(call.args[0])}) must be of parameters that 'step' moves")
         return Item(node, item.labels)
 
@@ -207,6 +210,10 @@ class Mapping:
     def follow(self, visit: Visit) -> tuple[Vector, Value]:
         proposed = visit.site.load(self.block.table)
         visit.undo()
+        if self._shares_rows:
+            # Under `each`, new(...) of the elements that stay is their current value.
+            everything, site = self.block.table.reshape(1, -1), replace(visit.site, unit=0)
+            site.store(self._proposed[everything], site.load(everything))
         visit.site.store(self._proposed[self.block.table], proposed)
         return self.apply(visit.site)
 
@@ -217,9 +224,10 @@ class Mapping:
         own, stepped = self.block.table[unit], bool(self._proposed.any())
         for point in path:
             if stepped:
+                evaluator.memory[self._proposed[self.block.table]] = evaluator.memory[self.block.table]
                 evaluator.memory[self._proposed[own]] = point
             carried = evaluator.compute(slots(self.results[unit]))
             if stepped:
                 evaluator.memory[own] = point
             evaluator.memory[self.carried[unit]] = carried
-        return evaluator.memory[self.carried[unit]]
+        return np.asarray(evaluator.memory[self.carried[unit]])

@@ -13,7 +13,7 @@ from mhcli.jit.values import Operand, Value, where
 from mhcli.kernels.base import Kernel
 from mhcli.kernels.block import Computed
 from mhcli.kernels.candidates import total
-from mhcli.kernels.conjugacy import Rule
+from mhcli.kernels.conjugacy import Rule, may_spoil_arguments
 from mhcli.kernels.context import Site
 from mhcli.kernels.space import Space, Visit
 from mhcli.kernels.support import foreign_constraints
@@ -23,9 +23,9 @@ from mhcli.model.distributions.compound import Truncated
 from mhcli.model.distributions.multivariate import Dirichlet, InvWishart, MvNormal, Wishart
 from mhcli.model.distributions.positive import TINY, Beta, Exponential, Gamma, HalfNormal, InvGamma
 from mhcli.model.distributions.real import Normal
-from mhcli.model.nodes import Node, maximum, minimum, slots
+from mhcli.model.nodes import Node, data, maximum, minimum, slots
 
-_FAR, _NEAR_ONE = 2.0**130, 1 - 2.0**-53
+_FAR, _EDGE = 2.0**130, 2.0**-53
 _MOST_TRIES = 100
 
 
@@ -42,9 +42,10 @@ class Conditional(Kernel):
         self.block = block = rule.block
         self.power, self.graph, self.space = rule.power, block.context.graph, Space(block, "raw")
         self.priors = block.model.priors_of(block.table)
-        self.constrained, self.fallback = bool(foreign_constraints(block)), None
+        constrained, self.fallback = bool(foreign_constraints(block)), None
+        self.is_checked = constrained or (rule.family not in ("dirichlet", "wishart") and may_spoil_arguments(block))
         bases = [getattr(factor.distribution, "base", factor.distribution) for factor in self.priors]
-        if self.constrained or not all(type(base) in self.natural for base in bases):
+        if constrained or not all(type(base) in self.natural for base in bases):
             from mhcli.kernels.slice import Slice, SliceOptions
 
             self.fallback = Slice(block, SliceOptions.model_construct(width=1, space="unconstrained"))
@@ -57,7 +58,7 @@ class Conditional(Kernel):
         code, visit = site.code, Visit(self.space, site, evaluate=False)
         draw, proper = self.fit(visit)
         point, found = visit.here.copy(), code.variable(False)
-        if self.constrained:
+        if self.is_checked:
             tries = code.variable(0.0)
             with code.while_(lambda: proper & ~found.value & (tries.value < _MOST_TRIES)):
                 found.value = visit.move(point.assign(draw())) > -math.inf
@@ -99,9 +100,8 @@ class Tabulated(Conditional):
         return lower, upper
 
     def between(self, base: Distribution, lower: Node, upper: Node) -> Node:
-        cuts = [
-            None if end.equals(own) else end for end, own in zip((lower, upper), map(float, base.bounds), strict=True)
-        ]  # type: ignore[arg-type]
+        ends = zip((lower, upper), base.bounds, strict=True)
+        cuts = [None if end.equals(float(data(own).table)) else end for end, own in ends]
         return (base if cuts[0] is None and cuts[1] is None else Truncated(base, *cuts)).draw((self.block.units,))
 
     def given(self, site: Site, first: Value, second: Value) -> Callable[[], Vector]:
@@ -129,9 +129,13 @@ class JointNormalConditional(Conditional):
     def fit(self, visit: Visit) -> tuple[Callable[[], Vector], Value]:
         code, size = visit.code, self.space.size
         slope, root = visit.probe(visit.here), code.vector(size * size)
+
+        def find_precisions(row: Value) -> None:
+            far = self.slope_at(visit, lambda i: visit.here[i] + where(row.eq(i), _FAR, 0.0))
+            root.part(row * size, size).fill(lambda i: (slope[i] - far[i]) * (1 / _FAR))
+
         for row in code.loop(size):
-            far = self.slope_at(visit, lambda i, row=row: visit.here[i] + where(row.eq(i), _FAR, 0.0))  # type: ignore[misc]
-            root.part(row * size, size).fill(lambda i, far=far: (slope[i] - far[i]) * (1 / _FAR))  # type: ignore[misc]
+            find_precisions(row)
         linalg.cholesky(root, root, size)
         linalg.solve_lower(root, slope, size)
 
@@ -169,8 +173,9 @@ class BetaConditional(Tabulated):
         return self.between(Beta(self.graph, a=arguments[:, 0], b=arguments[:, 1]), *self.bounds())
 
     def fit(self, visit: Visit) -> tuple[Callable[[], Vector], Value]:
-        a = self.slope_at(visit, lambda _: 1 / _FAR)[0] * (1 / _FAR)
-        b = a * (1 - _NEAR_ONE) - self.slope_at(visit, lambda _: _NEAR_ONE)[0] * (1 - _NEAR_ONE)
+        low, high = (self.slope_at(visit, lambda _: _EDGE)[0], self.slope_at(visit, lambda _: 1 - _EDGE)[0])
+        # The slope is a / x - b / (1 - x). Nearer to 0 than this, a term written with 1 - x would lose x.
+        a, b = (low - high * _EDGE) * _EDGE, (low * _EDGE - high) * _EDGE
         return self.given(visit.site, a + 1, b + 1), (a > -1) & (b > -1)
 
 

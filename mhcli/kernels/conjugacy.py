@@ -1,7 +1,7 @@
 """Which exact conditional a block has, decided from the model's structure."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -9,14 +9,16 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.errors import InputError
 from mhcli.kernels.block import Block
+from mhcli.kernels.matrix_forms import matrix_power
+from mhcli.kernels.prior import Prior
 from mhcli.kernels.support import declared_bounds
 from mhcli.model.distributions.multivariate import InvWishart, MvNormal, Wishart
 from mhcli.model.forms import LOG, LOG_COMPLEMENT, X_SQUARED, Analysis, Form, Mode, Monomial, X, expanded
-from mhcli.model.graph import Graph
-from mhcli.model.nodes import Node, slots, walk
+from mhcli.model.nodes import Node, walk
 from mhcli.model.reach import touched_by
 from mhcli.model.schedule import schedule
-from mhcli.model.stages import Assign, Opaque, Term
+from mhcli.model.stages import Term
+from mhcli.model.terms import is_validity_check
 from mhcli.model.variables import Factor
 
 MOST_VALUES, MOST_JOINT_VALUES, LARGEST_NORMAL = 100_000, 256, 200
@@ -36,7 +38,7 @@ class Rule:
 class NoRule(Exception):
     block: Block
     reason: str
-    factor: Factor | None = field(default=None)
+    factor: Factor | None = None
 
     def error(self) -> InputError:
         model, slot = self.block.model, int(self.block.table[0, 0])
@@ -66,12 +68,11 @@ def find_rules(block: Block) -> list[Rule]:
         factor, own = model.priors[position], owners[:, 0] == position
         assert factor.distribution is not None
         events = positions[own][np.lexsort((owners[own, 2], owners[own, 1]))]
-        width = math.prod(factor.distribution.event_shape)
+        width = _event_size(factor)
         whole_events = (np.bincount(owners[own, 1]) % width == 0).all()
         if factor.distribution.structure and not whole_events:
-            raise NoRule(
-                block.regrouped(events[:, None]), "ties its elements together, and the block holds only some", factor
-            )
+            reason = "ties its elements together, and the block holds only some"
+            raise NoRule(block.regrouped(events[:, None]), reason, factor)
         choices = [width] * (width > 1 and bool(whole_events)) + [1] * (not factor.distribution.structure)
         rules += _first_that_fits([block.regrouped(events.reshape(-1, size)) for size in choices])
     return rules
@@ -113,9 +114,21 @@ def has_nothing_below(block: Block) -> bool:
             if term.factor is None or model.factors[term.factor] not in priors or tempered:
                 return False
             if term.role != "constraint":
-                width = model.factors[term.factor].slots.shape[1]  # type: ignore[union-attr]
+                width = _event_size(model.factors[term.factor])
                 rows += term.rows * width * (block.units if piece.starts is None else 1)
-    return rows == table.size
+    return rows == table.size and _has_draws(block)
+
+
+def _has_draws(block: Block) -> bool:
+    try:
+        Prior(block)
+    except InputError:
+        return False
+    return True
+
+
+def _event_size(factor: Factor) -> int:
+    return math.prod(factor.distribution.event_shape) if factor.distribution else 1
 
 
 def _rule(block: Block) -> Rule:
@@ -127,7 +140,7 @@ def _rule(block: Block) -> Rule:
     if (block.size == 1 or structures != {None}) and len(priors) > 1:
         raise NoRule(block, "its elements are declared by several statements")
     if structures != {None}:
-        if structures not in ({"simplex"}, {"covariance"}) or block.size != priors[0].slots.shape[1]:  # type: ignore[union-attr]
+        if structures not in ({"simplex"}, {"covariance"}) or block.size != _event_size(priors[0]):
             raise NoRule(block, "is conjugate to nothing", priors[0])
         if structures == {"covariance"}:
             return Rule("wishart", block, _wishart_power(block, priors[0]))
@@ -138,19 +151,21 @@ def _rule(block: Block) -> Rule:
             raise NoRule(block, "the block is partly discrete")
         _check_finite(block, priors)
         return Rule("enumeration", block)
-    lower, upper = declared_bounds(model, table)
-    if block.size > 1:
-        if block.size > LARGEST_NORMAL or any(
-            not end.equals(inf) for f in priors for end, inf in zip(f.bounds, (-math.inf, math.inf), strict=True)
-        ):
-            raise NoRule(block, "the block is bounded, or too large")
-        _require(block, _forms(block, "polynomial", False), [{X, X_SQUARED}])
-        return Rule("normal", block)
+    if block.size == 1:
+        return _scalar_rule(block)
+    bounded = not all(factor.bounds[0].equals(-math.inf) and factor.bounds[1].equals(math.inf) for factor in priors)
+    if block.size > LARGEST_NORMAL or bounded:
+        raise NoRule(block, "the block is bounded, or too large")
+    _require(block, _forms(block, "polynomial", False), [{X, X_SQUARED}])
+    return Rule("normal", block)
+
+
+def _scalar_rule(block: Block) -> Rule:
+    lower, upper = declared_bounds(block.model, block.table)
     positive = bool((lower >= 0).all())
     forms = _forms(block, "scalar", positive)
-    powers = sorted(
-        {m.power for m in expanded(form for _, form in forms) if 0.25 <= abs(m.power) <= 8 and not m.complement}
-    )
+    monomials = expanded(form for _, form in forms)
+    powers = sorted({each.power for each in monomials if 0.25 <= abs(each.power) <= 8 and not each.complement})
     families: list[tuple[Rule, set[Monomial]]] = []
     if positive and (upper <= 1).all():
         families.append((Rule("beta", block), {LOG, LOG_COMPLEMENT}))
@@ -164,6 +179,38 @@ def _rule(block: Block) -> Rule:
 
 def _forms(block: Block, mode: Mode, positive: bool) -> list[tuple[Term, Form]]:
     return list(Analysis(block.context.graph, block.table, mode, positive).terms(block.model.steps))
+
+
+def may_spoil_arguments(block: Block) -> bool:
+    """Whether a value inside the block's own bounds may give another term invalid arguments, as in poisson(x - 1).
+
+    The forms leave those conditions out, so a draw must then be checked.
+    """
+    model = block.model
+    lower, upper = declared_bounds(model, block.table)
+    positive, in_unit_interval = bool((lower >= 0).all()), bool(((lower >= 0) & (upper <= 1)).all())
+    analysis = Analysis(model.graph, block.table, "scalar" if block.size == 1 else "polynomial", positive)
+    for stage in model.steps:
+        if not isinstance(stage, Term):
+            analysis.learn(stage)
+
+    def may_change(holds: Node) -> bool:
+        args = [arg.with_shape(holds.shape) for arg in holds.args]
+        if holds.op == "and":
+            return any(map(may_change, args))
+        if analysis.of(holds).is_constant:
+            return False
+        for side, limit in (args, args[::-1]) if holds.op in ("lt", "le") else ():
+            form = analysis.of(side)
+            may_cross_zero = any(each.special or (each.complement and not in_unit_interval) for each in form.monomials)
+            if limit.equals(0) and positive and form.single and not may_cross_zero:
+                return False
+            if limit.equals(1) and in_unit_interval and form.exact in ("x", "1-x"):
+                return False
+        return True
+
+    checks = (part for term in model.terms for part in term.parts if is_validity_check(part))
+    return any(may_change(part.args[0].with_shape(part.shape)) for part in checks)
 
 
 def _require(block: Block, forms: list[tuple[Term, Form]], families: list[set[Monomial]]) -> int:
@@ -200,67 +247,29 @@ def _check_finite(block: Block, priors: list[Factor]) -> None:
 def support_sizes(block: Block) -> Array:
     model, table = block.model, block.table
     lower, upper = declared_bounds(model, table)
-    listed = np.array(
-        [
-            0 if f.distribution is None or f.distribution.values is None else len(f.distribution.values)
-            for f in model.priors
-        ]
-    )
-    lengths = listed[model.declared_by[table, 0]]
-    return np.where(lengths > 0, lengths, np.maximum(upper - lower + 1, 1))
+    listed = [factor.distribution.values if factor.distribution else None for factor in model.priors]
+    lengths = np.array([0 if values is None else len(values) for values in listed])[model.declared_by[table, 0]]
+    return np.asarray(np.where(lengths > 0, lengths, np.maximum(upper - lower + 1, 1)))
 
 
 def _wishart_power(block: Block, prior: Factor) -> float:
     """+1 where the matrix is a precision to all its terms, and -1 where it is a covariance."""
-    model, graph, table = block.model, block.context.graph, block.table
-    power = -1 if isinstance(prior.distribution, InvWishart) else 1
-    if not isinstance(prior.distribution, Wishart) or any(
-        graph.depends_on(arg, table) for arg in prior.distribution.args.values()
-    ):
+    model, graph, table, own = block.model, block.context.graph, block.table, prior.distribution
+    power = -1 if isinstance(own, InvWishart) else 1
+    if not isinstance(own, Wishart) or any(graph.depends_on(arg, table) for arg in own.args.values()):
         raise NoRule(block, "is not conjugate", prior)
     for term in touched_by(graph, model.steps, table.reshape(1, -1)).terms:
         factor = None if term.factor is None else model.factors[term.factor]
         if factor is prior or term.role in ("constraint", "guard"):
             continue
-        below = factor.distribution if factor else None
-        if type(below) is not MvNormal or below.form == "chol" or graph.depends_on(below["mean"], table):
-            raise NoRule(block, "is not conjugate" if factor else "log_tilt is not conjugate", factor)
-        if _matrix_power(graph, below[below.form], table) != (power if below.form == "precision" else -power):
-            raise NoRule(
-                block, "is not conjugate: wishart is for a precision, and inv_wishart for a covariance", factor
-            )
+        if factor is None:
+            raise NoRule(block, "log_tilt is not conjugate")
+        below = factor.distribution
+        if type(below) is not MvNormal or below.form == "chol":
+            raise NoRule(block, "is not conjugate", factor)
+        if any(graph.depends_on(node, table) for node in (below["mean"], factor.value) if node is not None):
+            raise NoRule(block, "is not conjugate", factor)
+        if matrix_power(graph, below[below.form], table) != (power if below.form == "precision" else -power):
+            reason = "is not conjugate: wishart is for a precision, and inv_wishart for a covariance"
+            raise NoRule(block, reason, factor)
     return power
-
-
-def _matrix_power(graph: Graph, matrix: Node, table: Array) -> int:
-    """1 if the matrices are multiples of the block's own, -1 if of their inverses, and 0 if neither."""
-    args = [arg.with_shape(matrix.shape) for arg in matrix.args]
-    if matrix.op in ("mul", "div"):
-        for inner, scalar in [args] if matrix.op == "div" else [args, args[::-1]]:
-            if scalar.is_constant_along_last(2) and not graph.depends_on(scalar, table):
-                return _matrix_power(graph, inner, table)
-        return 0
-    if matrix.choices and matrix.choices.of_slots and args[1].is_constant_along_last(2):
-        found = matrix.choices.table[
-            args[0].array.astype(np.int64)[..., None, :, :] + matrix.choices.offsets[:, None, None]
-        ]
-    elif matrix.op == "slot":
-        found = matrix.array
-    else:
-        return 0
-    rows = found.reshape(-1, table.shape[1]) if found.shape[-1] ** 2 == table.shape[1] else np.zeros((1, 1), int)
-    mine = np.isin(rows, table).any(axis=1)
-    if mine.any():
-        return int(all(any(np.array_equal(row, own) for own in table) for row in np.unique(rows[mine], axis=0)))
-    written = graph.writer_of(found)
-    if written is None or not isinstance(stage := written[0], Opaque) or stage.op != "solve":
-        return 0
-    is_inverse = np.array_equal(stage.out[written[1][..., 0, 0]], found) and _is_identity(graph, stage.inputs[1])
-    return -_matrix_power(graph, slots(stage.inputs[0]), table) if is_inverse else 0
-
-
-def _is_identity(graph: Graph, table: Array) -> bool:
-    written = graph.writer_of(table)
-    if written is None or not isinstance(stage := written[0], Assign) or not stage.expr.is_data:
-        return False
-    return bool((stage.expr.array[written[1]] == np.eye(table.shape[-1])).all())

@@ -71,11 +71,8 @@ class Climb:
             shifted[i] = self.top[i]
         for index in code.each(size):
             scale = abs(self.top[index])
-            self._widths[index] = clamp(
-                1e-4 / sqrt(abs(matrix[index * (size + 1)])),
-                1e-10 * scale + 1e-100,
-                1e-3 * scale + 1e4 * self._widths[index],
-            )
+            least, most = 1e-10 * scale + 1e-100, 1e-3 * scale + 1e4 * self._widths[index]
+            self._widths[index] = clamp(1e-4 / sqrt(abs(matrix[index * (size + 1)])), least, most)
         return matrix.fill(lambda k: where(abs(matrix[k]) < math.inf, matrix[k], 0.0))
 
     def _factor(self, matrix: Vector) -> None:
@@ -115,9 +112,8 @@ class Laplace(Tuner):
     def __init__(self, block: Block, view: View, *option: str) -> None:
         super().__init__(block)
         self.space, self._option = sloped_space(block, view, "the Laplace approximation"), option
-        self.is_final = (
-            block.table.size == len(block.model.parameters) and block.units == 1 and not block.context.tempered
-        )
+        is_everything = block.units == 1 and block.size == len(block.model.parameters)
+        self.is_final = is_everything and not block.context.tempered
         context, units, size = block.context, block.units, self.space.size
         self.tops, self.roots, self.heights = (context.slots((units, count)) for count in (size, size * size, 1))
         self.mode, self.root = context.shared(np.zeros((units, size))), context.shared(np.zeros((units, size * size)))
@@ -139,11 +135,10 @@ class Laplace(Tuner):
         best, found = heights.argmax(axis=0)[:, None], np.isfinite(heights.max(axis=0))
         if not (found | self.root.view(shared).any(axis=1)).all():
             hint = "It may lie on a bound ('space: unconstrained' avoids that), or the target may be improper."
-            raise self.block.refuse(
-                "no chain found a mode with a curvature in all directions", *self._option, hint=hint
-            )
+            message = "no chain found a mode with a curvature in all directions"
+            raise self.block.refuse(message, *self._option, hint=hint)
         inverse = np.linalg.inv(values[best, self.roots][found].reshape(-1, size, size))
-        lower = np.linalg.qr(inverse, mode="r").swapaxes(1, 2)
+        lower = np.linalg.qr(inverse).R.swapaxes(1, 2)
         signs = np.sign(np.diagonal(lower, axis1=1, axis2=2))
         self.root.view(shared)[found] = (lower * signs[:, None, :]).reshape(-1, size * size)
         self.mode.view(shared)[found] = values[best, self.tops][found]

@@ -65,7 +65,9 @@ class DifferentialEvolution(Proposal):
         block.require_continuous("differential_evolution")
         self.block, self.pilot = block, Pilot(block, options.space or "unconstrained")
         self.space, self.archive = self.pilot.space, Archive(self.pilot.space)
-        self.jump = block.number(options.jump, "jump", -1e-300, 1)
+        self.jump = block.number(options.jump, "jump", -math.inf)
+        if not 0 <= self.jump <= 1:
+            raise block.refuse("jump must be a number from 0 to 1", "jump")
         usual = 2.38 / math.sqrt(2 * self.space.size)
         self.gamma = usual if options.gamma is None else block.number(options.gamma, "gamma")
         tuned = options.is_tuned(block, given=options.gamma is not None)

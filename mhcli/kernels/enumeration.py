@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import partial
 
 import numpy as np
 
@@ -40,9 +41,8 @@ class Enumeration(Kernel):
             self.counts = (upper - self.lower + 1).astype(np.int64)
         else:
             events = model.declared_by[block.table[:, 0], 1]
-            self.ends = Computed(
-                block.context, tensors.stack(model.graph, [end[events, 0] for end in priors[0].bounds])
-            )
+            ends = tensors.stack(model.graph, [end[events, 0] for end in priors[0].bounds])
+            self.ends = Computed(block.context, ends)
             message = f"gibbs met a support of more than {MOST_VALUES:,} values"
             self._too_many = block.context.fault(RunError(message, block.place(), "Use random_walk."))
 
@@ -78,7 +78,7 @@ class Enumeration(Kernel):
             count = whole_at(code, self.counts, site.unit) if self.grid is None else len(self.grid)
             is_pair = isinstance(count, int) and count == 2
             for k in code.each(count) if is_pair else code.loop(count):
-                offer(point.fill(lambda i, k=k: self._value(site, k, i)), first=is_pair and k == 0)  # type: ignore[misc]
+                offer(point.fill(partial(self._value, site, k)), first=is_pair and k == 0)
         visit.place(chosen)
         visit.settle(mass.value > 0, chosen, top.value)
 

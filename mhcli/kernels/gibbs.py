@@ -8,8 +8,8 @@ from mhcli.kernels.candidates import total
 from mhcli.kernels.conjugacy import NoRule, Rule, find_rules
 from mhcli.kernels.context import Site
 from mhcli.kernels.enumeration import Enumeration
+from mhcli.kernels.prior import Prior
 from mhcli.kernels.space import Space, Visit
-from mhcli.kernels.written import Prior
 
 
 class PriorDraw(Kernel):
@@ -30,14 +30,17 @@ class PriorDraw(Kernel):
 _FAMILIES: dict[str, Callable[[Rule], Kernel]] = {
     "prior": PriorDraw,
     "enumeration": Enumeration,
-    "normal": lambda rule: (
-        conditionals.NormalConditional if rule.block.size == 1 else conditionals.JointNormalConditional
-    )(rule),
+    "normal": conditionals.NormalConditional,
+    "joint normal": conditionals.JointNormalConditional,
     "gamma": conditionals.GammaConditional,
     "beta": conditionals.BetaConditional,
     "dirichlet": conditionals.DirichletConditional,
     "wishart": conditionals.WishartConditional,
 }
+
+
+def _family(rule: Rule) -> str:
+    return "joint normal" if rule.family == "normal" and rule.block.size > 1 else rule.family
 
 
 class Gibbs(Kernel):
@@ -50,7 +53,7 @@ class Gibbs(Kernel):
             self.block, self.rules = block, find_rules(block)
         except NoRule as failure:
             raise failure.error() from None
-        self.kernels = [_FAMILIES[rule.family](rule) for rule in self.rules]
+        self.kernels = [_FAMILIES[_family(rule)](rule) for rule in self.rules]
 
     def sweep(self, code: Code) -> None:
         for kernel in self.kernels:
@@ -65,7 +68,7 @@ class Gibbs(Kernel):
 
     def describe(self) -> str:
         def name(rule: Rule) -> str:
-            family = f"inverse {rule.family}" if rule.power < 0 else rule.family
+            family = f"inverse {rule.family}" if rule.power < 0 else _family(rule)
             return family + (" by element" if rule.block.units > 1 and rule.block.size == 1 else "")
 
         return ", ".join(dict.fromkeys(map(name, self.rules)))

@@ -2,12 +2,13 @@ import math
 from functools import reduce
 from typing import Any, Literal
 
+import numpy as np
 from pydantic import Field
 
 from mhcli.arrays import Array
 from mhcli.jit import maths, random
 from mhcli.jit.memory import Vector
-from mhcli.jit.values import Value, where
+from mhcli.jit.values import Value
 from mhcli.kernels import registry
 from mhcli.kernels.base import Kernel, Options, Proposal
 from mhcli.kernels.block import Block, Computed
@@ -34,13 +35,16 @@ class Mixture(Kernel):
         for i, raw in enumerate(options.of):
             proposal = dict(raw) if isinstance(raw, dict) else {"kind": raw}
             weight = block.scalar(proposal.pop("weight", 1), "of", i, "weight")
-            if block.depends_on_itself(weight):
-                message = "a weight that depends on the block itself would not leave the target invariant"
-                raise block.refuse(message, "of", i, "weight")
             if weight.is_data and not (weight.table > 0).all():
                 raise block.refuse("a weight must be positive", "of", i, "weight")
             weights.append(weight)
             self.kernels.append(registry.build(block, proposal, "of", i))
+        self.kinds = [registry.kind_of(raw, block.place()) for raw in options.of]
+        self.carried = np.concatenate([kernel.carried for kernel in self.kernels])
+        for i, weight in enumerate(weights):
+            if block.depends_on_itself(weight) or block.context.graph.depends_on(weight, self.carried):
+                message = "a weight that depends on what the block moves would not leave the target invariant"
+                raise block.refuse(message, "of", i, "weight")
         self.weights = Computed(block.context, tensors.stack(block.context.graph, weights))
         self.needs_burn_in = any(kernel.needs_burn_in for kernel in self.kernels)
         self.may_diverge = any(kernel.may_diverge for kernel in self.kernels)
@@ -67,12 +71,14 @@ class Mixture(Kernel):
 
     def unreachable(self) -> dict[int, str]:
         each = [kernel.unreachable() for kernel in self.kernels]
-        same = all(reasons == each[0] for reasons in each)
-        return each[0] if same else {}
+        return {slot: reason for slot, reason in each[0].items() if all(other.get(slot) == reason for other in each)}
 
     def check(self, states: Array) -> None:
         for kernel in self.kernels:
             kernel.check(states)
+
+    def describe(self) -> str:
+        return f"of {', '.join(self.kinds)}" + (", by the marginal ratio" if self.marginal else "")
 
 
 class _Marginal:
@@ -98,21 +104,26 @@ class _Marginal:
             with code.when(lanes):
                 if visit.space.sloped:
                     visit.move(visit.here)
-                valid.value = visit.move(proposal.at(visit, visit.here).draw()).ne(-math.inf)
+                valid.value = visit.move(proposal.at(visit, visit.here).draw()) > -math.inf
                 candidate.assign(self.raw.read(site))
+        correction = code.variable(-math.inf)
+        with code.when(valid.value):
+            correction.value = self._log_ratio(raw, visits, candidate, weights)
+        raw.decide(candidate, raw.move(candidate), correction.value)
+
+    def _log_ratio(self, raw: Visit, visits: list[Visit], candidate: Vector, weights: Vector) -> Value:
+        """Each proposal's density of the way back and of the way there, from its own coordinates to the declared."""
         raw.place(candidate)
-        theres = [visit.space.read(site) for visit in visits]
-        back, forth = [], []
+        theres, back, forth = [visit.space.read(raw.site) for visit in visits], [], []
         for k, (proposal, visit, there) in enumerate(zip(self.proposals, visits, theres, strict=True)):
             densities, jacobians = [], []
             for declared, own, other in ((raw.here, visit.here, there), (candidate, there, visit.here)):
                 raw.place(declared)
-                jacobians.append(self.jacobians[k](site)[0])
+                jacobians.append(self.jacobians[k](raw.site)[0])
                 if visit.space.sloped:
                     visit.move(own)
                 densities.append(proposal.at(visit, own).log_density(own if proposal.independent else other))
             to_here, to_there = densities if proposal.independent else densities[::-1]
             back.append(maths.log(weights[k]) + to_here - jacobians[0])
             forth.append(maths.log(weights[k]) + to_there - jacobians[1])
-        correction = reduce(maths.logaddexp, back) - reduce(maths.logaddexp, forth)
-        raw.decide(candidate, raw.move(candidate), where(valid.value, correction, -math.inf))
+        return reduce(maths.logaddexp, back) - reduce(maths.logaddexp, forth)

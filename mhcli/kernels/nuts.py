@@ -10,54 +10,45 @@ from pydantic import Field
 from mhcli.jit import maths, random
 from mhcli.jit.memory import Variable, Vector
 from mhcli.jit.values import Value, minimum, where
-from mhcli.kernels.base import Kernel, Numeric
+from mhcli.kernels.base import Numeric
 from mhcli.kernels.block import Block
 from mhcli.kernels.candidates import Stretch
 from mhcli.kernels.context import Site
-from mhcli.kernels.gradient import DIVERGENCE, GradientOptions, count_divergence, leapfrog, require_fixed_mass
+from mhcli.kernels.gradient import DIVERGENCE, Hamiltonian, HamiltonianOptions, leapfrog
 from mhcli.kernels.space import Visit
 
 
-class NutsOptions(GradientOptions):
+class NutsOptions(HamiltonianOptions):
     max_depth: Numeric = Field(10, description="A path has at most 2 to this power steps.")
 
 
-class Nuts(Kernel):
+class Nuts(Hamiltonian):
     """Hamiltonian Monte Carlo that lengthens each path until it turns back."""
 
     Options = NutsOptions
-    acceptance_range = (0.4, 1.0)
-    may_diverge = True
 
     def __init__(self, block: Block, options: NutsOptions) -> None:
-        self.block = block
-        self.space, self.sizes = options.prepare(block, "nuts", target=0.8, power=-1 / 4)
-        require_fixed_mass(block, self.sizes, "nuts")
+        super().__init__(block, options, "nuts")
         self.depth = block.whole_number(options.max_depth, "max_depth", 20)
 
     def step(self, site: Site) -> None:
         visit = Visit(self.space, site)
-        path = _Path(visit, self, self.sizes.stretch(site))
+        path = _Path(visit, self.sizes.stretch(site), self.depth)
         depth = site.code.variable(0, wide=False)
         with site.code.while_(lambda: path.growing.value & (depth.value < self.depth)):
             path.double(depth.value)
             depth.value += 1
-        count_divergence(self.block, visit, path.diverged.value)
         chance = path.chances.value / path.leaves.value
         visit.settle(path.moved.value, path.chosen, visit.move(path.chosen), share=chance)
-        if self.sizes.step is not None:
-            self.sizes.step.learn(site, chance)
-
-    def describe(self) -> str:
-        return f"{'tuned' if self.sizes.step else 'fixed size'}, {self.space.view}"
+        self.conclude(site, path.diverged.value, chance)
 
 
 class _Path:
     """Momenta point in the direction of growth, and flip when the path turns to grow at its other end."""
 
-    def __init__(self, visit: Visit, kernel: Nuts, stretch: Stretch) -> None:
+    def __init__(self, visit: Visit, stretch: Stretch, most_depth: int) -> None:
         code, size = visit.code, visit.here.size
-        self.visit, self.kernel, self.stretch = visit, kernel, stretch
+        self.visit, self.stretch = visit, stretch
         momentum, force = random.fill_normal(code.vector(size)), stretch.transposed(visit.slope)
         self.energy = visit.density - momentum.dot(momentum) / 2
         # Each end is a point, its momentum and the force there. The path grows at the front.
@@ -67,7 +58,7 @@ class _Path:
         self.log_weight, self.chances, self.leaves = (code.variable(0.0) for _ in range(3))
         self.growing, self.diverged, self.moved = code.variable(True), code.variable(False), code.variable(False)
         # For each open subtree: its first momentum, and the sum of the momenta before it.
-        self.firsts, self.sums = (code.vector((kernel.depth + 1) * size) for _ in range(2))
+        self.firsts, self.sums = (code.vector((most_depth + 1) * size) for _ in range(2))
 
     def double(self, depth: Value) -> None:
         code = self.visit.code
@@ -93,7 +84,6 @@ class _Path:
     def _leaf(self, leaf: Value, depth: Value, added: Vector, candidate: Vector, log_weight: Variable) -> None:
         code, size, (point, momentum, force) = self.visit.code, added.size, self.front
         density = leapfrog(self.visit, self.stretch, point, momentum, force)
-        self.kernel.block.count(self.visit.site, "nan", density.is_nan())
         weight = density - momentum.dot(momentum) / 2 - self.energy
         sound = weight > -DIVERGENCE
         weight = where(sound, weight, -math.inf)
@@ -111,10 +101,13 @@ class _Path:
         added.fill(lambda i: added[i] + momentum[i])
         for level in code.loop(1, depth + 1):
             with code.when(((leaf + 1) & ((code.value(1) << level) - 1)).eq(0)):
-                before = self.sums.part(level * size, size)
-                within = code.vector(size).fill(lambda i, before=before: added[i] - before[i])  # type: ignore[misc]
+                within = _difference(added, self.sums.part(level * size, size))
                 going.value &= _goes_on(within, self.firsts.part(level * size, size), momentum)
         self.growing.value = going.value
+
+
+def _difference(a: Vector, b: Vector) -> Vector:
+    return a.code.vector(a.size).fill(lambda i: a[i] - b[i])
 
 
 def _goes_on(momenta: Vector, first: Vector, last: Vector) -> Value:

@@ -22,6 +22,7 @@ _BUILT_IN = {
     "newton": "Newton",
     "mixture": "Mixture",
     "skew": "Skew",
+    "reparametrised": "Reparametrised",
     "gibbs": "Gibbs",
     "slice": "Slice",
     "hmc": "Hmc",

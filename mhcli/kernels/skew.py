@@ -47,6 +47,9 @@ class Skew(Kernel):
             if factor.distribution and factor.distribution.structure:
                 raise block.refuse(f"'{factor.name}' cannot be carried: its elements constrain each other", "carry")
         if options.step is None:
+            if not np.isin(block.table, carried).all():
+                raise block.refuse("without a step, 'carry' must hold the block, or nothing would move it", "carry")
+            self.carried = np.setdiff1d(carried, block.table)
             self.mapping = Mapping(block, carried, options.to, stepped=False)
             self.space = Space(replace(block, carry=Carry(carried, follow=self.mapping.follow)), "raw")
             return
@@ -58,6 +61,7 @@ class Skew(Kernel):
             self.mapping = Mapping(block, carried, options.to, stepped=True)
             carry = Carry(carried, follow=self.mapping.follow)
         self.inner = registry.build(replace(block, carry=carry), options.step, "step")
+        self.step_kind = registry.kind_of(options.step, block.place("step"))
         self.carried, self.may_diverge = carried.ravel(), self.inner.may_diverge
         self.acceptance_range, self.needs_burn_in = self.inner.acceptance_range, self.inner.needs_burn_in
 
@@ -79,28 +83,34 @@ class Skew(Kernel):
             return
         model, generator = self.block.model, np.random.default_rng(0)
 
-        def shaken(table: Array) -> Array:
-            noise = 0.2 * generator.standard_normal(states[table].shape)
-            return np.where(
-                model.is_discrete(table)[:, None],
-                states[table],
-                np.where(states[table] == 0, abs(noise), states[table] * np.exp(noise)),
-            )
+        def shaken(table: Array, integer_step: int) -> Array:
+            noise, values = 0.2 * generator.standard_normal(states[table].shape), states[table]
+            scaled = np.where(values == 0, abs(noise), values * np.exp(noise))
+            return np.asarray(np.where(model.is_discrete(table)[:, None], values + integer_step, scaled))
 
         states = states.copy()
-        states[model.parameters] = shaken(model.parameters)
+        states[model.parameters] = shaken(model.parameters, 0)
         for unit in sorted(set(np.linspace(0, self.block.units - 1, _UNITS_TRIED).astype(int).tolist())):
-            own, carried = self.block.table[unit], states[self.mapping.carried[unit]]
-            first, second = (shaken(own) + k * model.is_discrete(own)[:, None] for k in (1, 2))
-            if _differ(self.mapping.ends(states, unit, [first, states[own]]), carried):
-                problem = "is not its own inverse" if self.inner is None else "is not undone by the step back"
-                raise self.block.refuse(f"'to' {problem}, so the move would not leave the target invariant", "to")
-            is_one_step = self.inner is None or isinstance(self.inner, Proposal)
-            if not is_one_step and _differ(
-                *(self.mapping.ends(states, unit, path) for path in ([first, second], [second]))
-            ):
-                message = "this step needs a 'to' that depends only on where the block ends, not on its way there"
-                raise self.block.refuse(message, "to", hint="Use 'hold', or a step that makes one proposal.")
+            own = self.block.table[unit]
+            self._check_unit(self.mapping, states, unit, shaken(own, 1), shaken(own, 2))
+
+    def _check_unit(self, mapping: Mapping, states: Array, unit: int, first: Array, second: Array) -> None:
+        block, carried = self.block, mapping.carried[unit]
+        moved = mapping.ends(states, unit, [first])
+        if np.isnan(moved).all(axis=1).any():
+            raise block.refuse("'to' is undefined at all the states that were tried", "to")
+        for slot, values in zip(carried, moved, strict=True) if block.model.is_discrete(carried).any() else ():
+            law = block.model.priors[block.model.declared_by[slot, 0]].distribution
+            if law is not None and law.is_whole and (values % 1 > 0).any():
+                raise block.refuse(f"'to' must give {block.model.element_at(slot)} a whole number", "to")
+        if _differ(mapping.ends(states, unit, [first, states[block.table[unit]]]), states[carried]):
+            problem = "is not its own inverse" if self.inner is None else "is not undone by the step back"
+            raise block.refuse(f"'to' {problem}, so the move would not leave the target invariant", "to")
+        if self.inner is None or isinstance(self.inner, Proposal):
+            return
+        if _differ(mapping.ends(states, unit, [first, second]), mapping.ends(states, unit, [second])):
+            message = "this step needs a 'to' that depends only on where the block ends, not on its way there"
+            raise block.refuse(message, "to", hint="Use 'hold', or a step that makes one proposal.")
 
     def unreachable(self) -> dict[int, str]:
         if self.inner is not None:
@@ -108,9 +118,9 @@ class Skew(Kernel):
         return dict.fromkeys(self.block.table.ravel().tolist(), "a skew move without a step only goes back and forth")
 
     def describe(self) -> str:
-        return "deterministic" if self.inner is None else f"step: {type(self.inner).__module__.rpartition('.')[2]}"
+        return "deterministic" if self.inner is None else f"step: {self.step_kind}"
 
 
 def _differ(a: Array, b: Array) -> bool:
     with np.errstate(invalid="ignore"):
-        return bool((abs(a - b) > 1e-6 * (abs(b) + abs(b).mean())).any())
+        return bool((abs(a - b) > 1e-6 * (abs(b) + np.nan_to_num(abs(b)).mean())).any())

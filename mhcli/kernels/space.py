@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -18,10 +18,11 @@ from mhcli.model.emit.sweeps import sweep_cost
 from mhcli.model.emit.tables import SlotSet
 from mhcli.model.graph import WORK_SLOT
 from mhcli.model.language.syntax import located
+from mhcli.model.nodes import slots
 from mhcli.model.reach import Sweep, needed_for, touched_by
 from mhcli.model.schedule import schedule
-from mhcli.model.stages import Opaque, Recurrence, Stage, Term
-from mhcli.model.transforms import as_declared, coordinates
+from mhcli.model.stages import Assign, Opaque, Recurrence, Stage, Term
+from mhcli.model.transforms import Coordinates, as_declared, coordinates
 
 # "raw" is the parameters' own slots; "declared" is the same but for what a constraint makes redundant.
 View = Literal["raw", "declared", "unconstrained"]
@@ -42,6 +43,33 @@ class Carry:
     follow: Callable[["Visit"], tuple[Vector, Value]] | None = None
     # What `follow` would give for that log where the chain stands, if not 0.
     log_volume: Callable[[Site], Value] | None = None
+    # Where the carried parameters have coordinates that move too: their slots, and those of their current values.
+    coordinates: tuple[Array, ...] = ()
+
+
+def without_terms(sweep: Sweep) -> Sweep:
+    return replace(sweep, pieces=[each for each in sweep.pieces if not isinstance(each.stage, Term)])
+
+
+def _coordinates(block: Block, view: View) -> Coordinates:
+    model, table, carry = block.model, block.table, block.carry
+    with located(block.place(), "the block"):
+        found = as_declared(model, table) if view == "raw" else coordinates(model, table, view == "unconstrained")
+    if carry is None:
+        return found
+    if any(model.graph.depends_on(stage.expr, carry.table) for stage in found.overrides if isinstance(stage, Assign)):
+        raise block.refuse("the block's bounds depend on what it carries", hint="Add 'space: declared' to the step.")
+    if not carry.coordinates:
+        return found
+    if view == "raw":
+        raise block.refuse("this kernel acts on the variables as declared, so it cannot be reparametrised")
+    free, current = carry.coordinates
+    return replace(
+        found,
+        free=np.hstack([found.free, free]),
+        current=slots(np.hstack([found.current.array, current])),
+        whole=np.concatenate([found.whole, np.zeros(free.size, bool)]),
+    )
 
 
 class Space:
@@ -51,17 +79,14 @@ class Space:
         model, context, graph, table = block.model, block.context, block.context.graph, block.table
         self.block, self.view, self.sloped = block, view, sloped
         self.carry = carry = block.carry or Carry(table[:, :0])
-        with located(block.place(), "the block"):
-            found = as_declared(model, table) if view == "raw" else coordinates(model, table, view == "unconstrained")
+        found = _coordinates(block, view)
         self.coordinates, self.size, self.whole = found, found.free.shape[1], found.whole
         overrides, extra = found.overrides + carry.overrides, found.terms + carry.terms
         targets = [*overrides, *(model.whole_terms if whole_terms else model.terms), *extra]
         steps = schedule(graph, targets, overrides) if overrides or whole_terms else model.steps
         self.sources = np.hstack([found.free, carry.table]) if carry.follow else found.free
         self.sweep = sweep = touched_by(graph, steps, self.sources, whole_terms)
-        self.placing = Sweep(
-            [each for each in sweep.pieces if not isinstance(each.stage, Term)], sweep.units, sweep.changed
-        )
+        self.placing = without_terms(sweep)
         evaluated = {piece.stage for piece in sweep.pieces}
         self.preparation = needed_for(graph, table[:, :0], model.live | evaluated, sweep.pieces)
         self.read = Computed(context, found.current)
@@ -69,6 +94,7 @@ class Space:
         self.cost = sweep_cost(sweep) + _OVERHEAD + _OVERHEAD_EACH * self.size
         self.is_everything = block.units == 1 and not whole_terms and evaluated.issuperset(model.terms)
         self.slope = graph.allocate((block.units, self.size if sloped else 0))
+        # Names the cache of the current state, which only a single unit can keep. See `Context.owner`.
         context.spaces += 1
         self.number = 0 if block.units > 1 or block.carry else context.spaces * (1 if self.is_everything else -1)
         self.cache = graph.allocate((1, self.size + 1 if self.number else 0))

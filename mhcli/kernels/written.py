@@ -1,4 +1,4 @@
-"""Candidates from distributions that the spec writes out, or from the prior."""
+"""Candidates from distributions that the spec writes out."""
 
 import ast
 import math
@@ -15,17 +15,16 @@ from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value
 from mhcli.kernels.block import Block, Computed
 from mhcli.kernels.context import Site
+from mhcli.kernels.prior import Prior, summed_once
 from mhcli.kernels.selection import Selection, select
 from mhcli.kernels.space import Space
 from mhcli.kernels.support import plain_bounds
-from mhcli.model import tensors
 from mhcli.model.distributions import Distribution
-from mhcli.model.graph import assignment
 from mhcli.model.language.expressions import Lowering
 from mhcli.model.language.items import Item, Scope, broadcast_shape, describe_shape
 from mhcli.model.language.syntax import parse_expression
 from mhcli.model.nodes import Node, data, slots
-from mhcli.model.reach import needed_for, reaches_own_row, touched_by
+from mhcli.model.reach import reaches_own_row
 
 
 def _source(value: Any) -> Any:
@@ -50,6 +49,11 @@ class _Part:
     def event_size(self) -> int:
         return math.prod(self.distribution.event_shape)
 
+    def fixed_end(self, side: int) -> Array:
+        """The lower or the upper end of each element's candidates, or NaN where that moves."""
+        end = data(self.distribution.bounds[side])
+        return np.broadcast_to(end.table if end.is_data else math.nan, self.table.shape)
+
 
 class Written:
     """A written `from`. Its arguments are evaluated at the state where the chain stands."""
@@ -71,12 +75,11 @@ class Written:
         with block.reading("from", "from"):
             drawn = [graph.copy(self._draw(part)) for part in self.parts]
         # One pass gives a draw and its density, so that they share the work on the arguments.
-        both = np.column_stack(
-            [self._gathered([each.array for each in drawn]), graph.in_slots(self._log_density(drawn))]
-        )
+        point = self._gathered([each.array for each in drawn])
+        both = np.column_stack([point, graph.in_slots(self._log_density(drawn))])
         self.draw = Computed(block.context, slots(both))
-        moving = np.hstack([block.table, block.carry.table]) if block.carry else block.table
-        self.independent = not self._gradients and not reaches_own_row(graph, moving, graph.in_slots(density)[:, None])
+        reads_block = reaches_own_row(graph, block.moving, graph.in_slots(density)[:, None])
+        self.independent = not self._gradients and not reads_block
 
     def _part(self, table: Array, text: str, path: tuple[str, ...]) -> _Part:
         block = self.block
@@ -116,19 +119,16 @@ class Written:
     def _match(self) -> Array:
         """For each element of each unit, its position among the parts' elements, laid end to end."""
         block, size = self.block, self.block.context.graph.size
-        keys = np.concatenate(
-            [(np.arange(len(p.table))[:, None] * size + p.table.reshape(len(p.table), -1)).ravel() for p in self.parts]
-        )
-        whole = block.selection.table.reshape(len(block.selection.table), -1)
-        wanted = (np.arange(len(whole))[:, None] * size + whole).ravel()
-        if len(keys) != len(wanted) or not np.array_equal(np.sort(keys), np.sort(wanted)):
-            absent = np.setdiff1d(wanted, keys)
-            problem = (
-                f"has no distribution for {block.model.element_at(int(absent[0] % size))}"
-                if len(absent)
-                else "names more than the block holds"
-            )
-            raise block.refuse(f"'from' {problem}", "from")
+
+        def keyed(table: Array) -> Array:
+            return (np.arange(len(table))[:, None] * size + table.reshape(len(table), -1)).ravel()
+
+        keys, wanted = np.concatenate([keyed(part.table) for part in self.parts]), keyed(block.selection.table)
+        if len(absent := np.setdiff1d(wanted, keys)):
+            name = block.model.element_at(int(absent[0] % size))
+            raise block.refuse(f"'from' has no distribution for {name}", "from")
+        if len(keys) > len(wanted):
+            raise block.refuse("'from' names more than the block holds", "from")
         order = np.argsort(keys)
         return np.asarray(order[np.searchsorted(keys[order], wanted[block.positions])])
 
@@ -158,31 +158,12 @@ class Written:
 
     def unreachable(self) -> dict[int, str]:
         lower, upper = plain_bounds(self.block)
-        ends = [[data(end) for end in part.distribution.bounds] for part in self.parts]
-        own = [
-            self._gathered(
-                [
-                    np.broadcast_to(pair[k].table if pair[k].is_data else math.nan, part.table.shape)
-                    for pair, part in zip(ends, self.parts, strict=True)
-                ]
-            )
-            for k in (0, 1)
-        ]
-        short = (own[0] > lower) | (own[1] < upper)
+        least, most = (self._gathered([part.fixed_end(side) for part in self.parts]) for side in (0, 1))
+        short = (least > lower) | (most < upper)
         return {
             int(slot): f"its candidates lie between {low:g} and {high:g}, and its support is wider"
-            for slot, low, high in zip(self.block.table[short], own[0][short], own[1][short], strict=True)
+            for slot, low, high in zip(self.block.table[short], least[short], most[short], strict=True)
         }
-
-
-def summed_once(block: Block, events: Array, sizes: Array, what: str) -> Node:
-    """Each unit's sum of its events' log densities, given for each element its event's slot and size."""
-    order = np.argsort(events, axis=1, kind="stable")
-    events, sizes = np.take_along_axis(events, order, 1), np.take_along_axis(sizes, order, 1)
-    first = np.diff(events, prepend=-1) != 0
-    if (np.where(first, sizes, 0).sum(axis=1) != block.size).any():
-        raise block.refuse(f"{what} is multivariate, so the block must move all of its elements together", "from")
-    return tensors.total(block.context.graph, slots(events[first].reshape(block.units, -1)))
 
 
 @dataclass
@@ -203,57 +184,10 @@ class _WrittenCandidate:
         return self.written.density(self.site)[0]
 
 
-class Prior:
-    """The block's own distributions, drawn parents first. Its density is known only where the chain stands."""
-
-    independent = True
-
-    def __init__(self, block: Block) -> None:
-        model, graph, table = block.model, block.context.graph, block.table
-        drawn, density, sizes = (np.zeros(len(model.declared_by), np.int64) for _ in range(3))
-        for factor in model.priors_of(table):
-            assert factor.slots is not None
-            if not factor.can_draw:
-                raise block.refuse(f"nothing can be drawn from {factor.title}", "from", hint="It needs a proper prior.")
-            drawn[factor.slots] = graph.copy(factor.draw()).array
-            density[factor.slots], sizes[factor.slots] = (
-                graph.copy(factor.log_density).array[:, None],
-                factor.slots.shape[1],
-            )
-        self.density = Computed(block.context, summed_once(block, density[table], sizes[table], "the prior"))
-        sweep = None
-        if block.units == 1:
-            moving = touched_by(graph, model.steps, table)
-            stale = {stage for stage in model.live if moving.changed[stage.writes[1]].any()}
-            sweep = needed_for(
-                graph, drawn[table], model.live - stale, overrides=[assignment(table, slots(drawn[table]))]
-            )
-        self.draw = Computed(block.context, slots(drawn[table]), sweep)
-
-    def at(self, site: Site) -> "_PriorCandidate":
-        return _PriorCandidate(self, site)
-
-    def unreachable(self) -> dict[int, str]:
-        return {}
-
-
-@dataclass
-class _PriorCandidate:
-    prior: Prior
-    site: Site
-
-    def draw(self) -> Vector:
-        return self.prior.draw(self.site)
-
-    def log_density(self, point: Vector) -> Value:
-        return self.prior.density(self.site)[0]
-
-
 def independent_source(block: Block, source: str | Mapping[str, str], kind: str) -> Written | Prior:
     if source == "prior":
-        if block.carry is not None and any(
-            block.context.graph.depends_on(f.log_density, block.carry.table) for f in block.model.priors_of(block.table)
-        ):
+        graph, priors = block.context.graph, block.model.priors_of(block.table)
+        if block.carry and any(graph.depends_on(factor.log_density, block.carry.table) for factor in priors):
             raise block.refuse("the prior of the block depends on what it carries", "from")
         return Prior(block)
     written = Written(block, source)

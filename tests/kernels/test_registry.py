@@ -1,0 +1,99 @@
+"""Every registered kernel leaves its target invariant. One that is not in EXAMPLES is run with no options."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from mhcli.errors import InputError
+from mhcli.kernels import candidates, carrying, registry
+from mhcli.kernels.space import Visit
+from mhcli.model import transforms
+from mhcli.sampling.engine import LocalEngine
+from tests.kernels.harness import AWKWARD, LARGEST_Z, Target, assert_invariant, step_from_exact_draws
+
+EXAMPLES = {
+    "autoregressive": "center: [1, 0.3, 3], matrix: 0.6, scale: [0.7, 0.2, 1.2]",
+    "custom": "from: {a: 'gamma(6, 6 / a)', p: 'beta(1 + 4 * p, 3)', b: 'normal(b + 0.3 * grad(b), 0.8)'}",
+    "accept_reject": "from: prior, c: 0.071",
+    "pseudo_rejection": "from: prior, c: 0.02",
+    "reparametrised": "coordinates: {b: (b - 2 * a) / (1 + p)}, step: random_walk",
+    "mixture": "of: [random_walk, {kind: independence, from: prior}, slice]",
+}
+SCHEMES = {
+    "skew": "blocks: [{update: a, proposal: {kind: skew, step: random_walk, carry: b, to: b * new(a) / a}},"
+    " {update: [p, b], proposal: random_walk}]",
+    "gibbs": "{blocks: [{update: b, proposal: gibbs}], proposal: random_walk}",
+}
+# The tilt is at most 1, so accept_reject's c still holds.
+TILTED = replace(AWKWARD, extra="log_tilt: -0.3 * (b - 1)**2")
+TEMPERED = replace(AWKWARD, extra="temperatures: [1, 4]")
+
+
+def scheme_for(name: str) -> str:
+    return SCHEMES.get(name) or f"proposal: {{kind: {name}, {EXAMPLES.get(name, '')}}}"
+
+
+@pytest.mark.parametrize("name", registry.kernel_names())
+def test_the_target_is_invariant(name):
+    assert_invariant(AWKWARD, scheme_for(name))
+
+
+@pytest.mark.parametrize("name", registry.kernel_names())
+def test_tilt_and_temperature_are_honoured_or_refused(name):
+    target = replace(AWKWARD, extra=f"{{{TILTED.extra}, {TEMPERED.extra}}}")
+    if name == "accept_reject":
+        with pytest.raises(InputError, match="cannot be tempered"):
+            target.sampler(scheme_for(name))
+        target = TILTED
+    assert_invariant(target, scheme_for(name))
+
+
+def test_draws_do_not_depend_on_the_lane_width():
+    """A mixture runs each component under a mask, and a `require` puts loops and a slice step under another."""
+    target = Target(
+        "m ~ normal(0, 1); s ~ gamma(2, 2); k ~ binomial(4, 0.4); y ~ normal(m + k, precision=s); require m > 2 * s",
+        data="{y: [1, 2.5]}",
+    )
+    walks = "[nuts, newton, {kind: pseudo_rejection, from: prior, c: 0.01}, random_walk]"
+    scheme = f"""{{burn_in: 60, blocks: [{{update: [m, s, k], proposal: {{kind: mixture, of: [gibbs, random_walk]}}}},
+        {{update: m, proposal: {{kind: mixture, of: {walks}}}}}]}}"""
+    sampler, results = target.sampler(scheme), []
+    for lanes in (1, 4):
+        state, engine = sampler.start(6), LocalEngine(threads=1, lanes=lanes)
+        while sampler.is_burning(state):
+            sampler.burn(engine, state)
+        results.append(np.array(sampler.sample(engine, state, 50)[:3]))
+    assert np.ptp(results[0], axis=2).all()
+    np.testing.assert_array_equal(*results)
+
+
+class TestPower:
+    """The harness must fail each of these wrong samplers."""
+
+    @staticmethod
+    def assert_caught(name):
+        assert step_from_exact_draws(AWKWARD, scheme_for(name)).largest_z > 1.5 * LARGEST_Z
+
+    @pytest.mark.parametrize("name", ["multiplicative", "independence", "custom", "mala", "pseudo_rejection"])
+    def test_without_the_hastings_term(self, name, monkeypatch):
+        decide = Visit.decide
+        monkeypatch.setattr(Visit, "decide", lambda self, point, density, _=0.0: decide(self, point, density))
+        self.assert_caught(name)
+
+    def test_without_the_jacobian_of_a_transform(self, monkeypatch):
+        monkeypatch.setattr(transforms._Builder, "_jacobian", lambda *_: None)
+        self.assert_caught("random_walk")
+
+    def test_without_the_jacobian_of_a_skew_move(self, monkeypatch):
+        monkeypatch.setattr(carrying.Slopes, "solve", lambda self, site: site.code.real(0.0))
+        self.assert_caught("skew")
+
+    def test_without_the_volume_of_a_step(self, monkeypatch):
+        monkeypatch.setattr(candidates.Stretch, "log_determinant", lambda *_: 0.0)
+        outcome = step_from_exact_draws(Target("x ~ gamma(3, 2)"), "proposal: {kind: random_walk, scale: 0.2 + x}")
+        assert outcome.largest_z > 1.5 * LARGEST_Z
+
+    def test_with_chains_that_stand_still(self):
+        with pytest.raises(AssertionError, match="have not moved"):
+            assert_invariant(AWKWARD, "proposal: {kind: random_walk, scale: 1000}")
