@@ -10,7 +10,7 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.jit.code import Code
-from mhcli.jit.values import Kind, Operand, Value, type_name, unify
+from mhcli.jit.values import LANES, Kind, Operand, Value, type_name, unify
 
 # Every entry point and procedure takes these first, in this order.
 BUFFERS = ("state", "streams", "shared", "reals", "ints", "scratch")
@@ -37,6 +37,10 @@ class _Pool:
         for offset, known in similar:
             if np.array_equal(known.view(np.int32), flat.view(np.int32)):
                 return offset
+        # A long table starts on a cache line, so that whole vectors can be loaded from it.
+        gap = -self._size % 8 if flat.size >= 1024 else 0
+        self._parts.append(np.zeros(gap, self._dtype))
+        self._size += gap
         similar.append((self._size, flat))
         self._parts.append(flat)
         self._size += flat.size
@@ -53,6 +57,8 @@ class Storage:
         self.reals = _Pool(np.float64)
         self.ints = _Pool(np.int32)
         self.scratch_size = 1
+        # Whether some work fills the vector units however few the lanes are.
+        self.has_own_widths = False
 
     def reserve_scratch(self, size: int) -> int:
         self.scratch_size += size
@@ -71,6 +77,7 @@ class Module:
         self._declarations: dict[str, str] = {}
         self._definitions: list[str] = []
         self._known: dict[object, tuple[str, list[tuple[Kind, bool]]]] = {}
+        self._at_width: dict[int, dict[object, tuple[str, list[tuple[Kind, bool]]]]] = {}
 
     def text(self) -> str:
         parameters = ", ".join([*_BUFFER_PARAMETERS, "ptr noalias %words"])
@@ -99,6 +106,19 @@ class Module:
         passed = [*(_BUFFER_ARGUMENTS if style == "procedure" else []), *map(str, arguments)]
         both = caller.result(f"call fastcc {returns} @{name}({', '.join(passed)})")
         return [caller.emit(f"extractvalue {returns} {both}, {i}", *result) for i, result in enumerate(results)]
+
+    def call_at_width(
+        self, caller: Code, lanes: int, key: object, body: Callable[..., Sequence[Value]], arguments: list[Value]
+    ) -> list[Value]:
+        """Call a procedure that has a lane count of its own. Its arguments and results must be uniform."""
+        other, known = Module(self.storage), len(self._definitions)
+        other._definitions, other._known = self._definitions, self._at_width.setdefault(lanes, {})
+        mask, caller.mask = caller.mask, None
+        results = other.call(caller, key, body, arguments, "procedure")
+        caller.mask = mask
+        self._definitions[known:] = [text.replace(LANES, str(lanes)) for text in self._definitions[known:]]
+        self.storage.has_own_widths = True
+        return results
 
     def _define(
         self, body: Callable[..., Sequence[Value]], arguments: list[Value], style: Style, masked: bool

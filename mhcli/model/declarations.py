@@ -1,5 +1,6 @@
 """Statements in any order to variables and factors. A name is worked out when it is first needed."""
 
+import ast
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -155,9 +156,14 @@ class Declarations:
 
     def _declare(self, name: str) -> None:
         statements = self.about[name]
-        if any(each.kind == "define" and not each.is_indexed and not each.clauses for each in statements):
-            self._observed |= dict.fromkeys(each for each in statements if each.kind == "sample")
-            statements = [each for each in statements if each.kind == "define"]
+        definitions = [each for each in statements if each.kind == "define"]
+        if definitions:
+            # A ~ on what is defined observes it. With shape=, it was meant to declare, and is found to overlap.
+            defined_whole = any(not each.is_indexed and not each.clauses for each in definitions)
+            for each in statements:
+                if each.kind == "sample" and (defined_whole or not (each.is_indexed or _gives_shape(each))):
+                    self._observed[each] = None
+            statements = [each for each in statements if each not in self._observed]
         parts = self._begin(name, statements)
         if not parts:
             self._register(name, Item.of(np.zeros(0)))
@@ -299,6 +305,11 @@ class Declarations:
     def _depends_on_missing(self, node: Node) -> bool:
         tables = [each.free.ravel() for each in self.variables.values() if each.role == "missing"]
         return bool(tables) and self.graph.depends_on(node, np.concatenate(tables))
+
+
+def _gives_shape(statement: Statement) -> bool:
+    call = statement.right
+    return isinstance(call, ast.Call) and any(keyword.arg == "shape" for keyword in call.keywords)
 
 
 def _is_whole(part: Part) -> bool:

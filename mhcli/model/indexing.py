@@ -10,6 +10,7 @@ from mhcli.model.nodes import Choices, Node, common_shape, data, floor, slots, w
 
 
 def in_range(index: Node, size: int) -> Node:
+    # Not `< size`: a fraction in a slot that should be whole must not take an address past the end of a table.
     inside = (index >= 0) & (index <= size - 1)
     return inside if index.is_whole else inside & floor(index).eq(index)
 
@@ -17,12 +18,12 @@ def in_range(index: Node, size: int) -> Node:
 def gather(graph: Graph, source: Node, indices: Sequence[Node]) -> Node:
     """`source[i0, i1, ...]`, for one index an axis. An index out of range reads position 0: the caller must check."""
     shape = common_shape(index.shape for index in indices)
+    if 0 in shape:
+        return data(np.zeros(shape, str if source.kind == "text" else float), source.kind)
     indices = [where(in_range(index, size), index, 0) for index, size in zip(indices, source.shape, strict=True)]
     known = tuple(index.table.astype(np.int64) if index.is_data else np.zeros((), np.int64) for index in indices)
     if all(index.is_data for index in indices):
         return source.rearranged(lambda table: _fancy(table, known)).with_shape(shape)
-    if 0 in shape:
-        return data(np.zeros(shape), source.kind)
     leaf = graph.stored(source)
     table = np.ascontiguousarray(leaf.table).reshape((1,) * (source.ndim - leaf.table.ndim) + leaf.table.shape)
     strides = [

@@ -34,6 +34,14 @@ def compressed(part: Node) -> list[Node] | None:
     return [merged] if merged.size <= _WORTHWHILE * part.size else None
 
 
+def distinct_rows(check: Node) -> Node:
+    """A flat expression without the rows that repeat others, if there are many."""
+    if check.size < _FEWEST_ROWS:
+        return check
+    first, _ = _groups([check], check.size)
+    return check if len(first) == check.size else check[first].flat()
+
+
 def _factored(node: Node) -> tuple[Array, list[Node]]:
     """A product as its data coefficient and its other factors."""
     coefficient, factors, pending = np.ones(node.size), [], [node]

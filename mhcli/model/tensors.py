@@ -90,6 +90,15 @@ def cumsum(graph: Graph, x: Node) -> Node:
     return slots(out, kind)
 
 
+def running_logsumexp(graph: Graph, x: Node) -> Node:
+    if x.is_data:
+        return data(np.logaddexp.accumulate(x.array, axis=-1))
+    out = graph.allocate(x.shape)
+    before = np.concatenate([np.full((*x.shape[:-1], 1), ZERO_SLOT), out[..., :-1]], axis=-1)
+    graph.assign(out, logaddexp(where(before != ZERO_SLOT, slots(before), -math.inf), x))
+    return slots(out)
+
+
 def concatenate(graph: Graph, parts: Sequence[Node], axis: int = -1) -> Node:
     if all(part.is_data for part in parts):
         joined = np.concatenate([part.array for part in parts], axis)

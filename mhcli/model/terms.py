@@ -9,7 +9,7 @@ from mhcli.arrays import Array
 from mhcli.model.graph import Graph
 from mhcli.model.nodes import Node, data
 from mhcli.model.stages import Reduce, Role, Term, ranges
-from mhcli.model.statistics import compressed
+from mhcli.model.statistics import compressed, distinct_rows
 
 
 def split(graph: Graph, density: Node, role: Role, factor: int | None = None) -> tuple[list[Term], float]:
@@ -92,7 +92,7 @@ class _Splitter:
             for arg in holds.args:
                 self._constrain(arg.with_shape(holds.shape))
         elif not (holds.is_data and holds.table.all()):
-            self.checks.append(holds if holds.varies else holds.with_shape((1,)))
+            self.checks.append(distinct_rows(holds) if holds.varies else holds.with_shape((1,)))
 
     def _add(self, part: Node, loop: int) -> None:
         if part.is_data:
@@ -100,8 +100,11 @@ class _Splitter:
                 self.constant += float(part.array.sum())
         elif not part.varies:
             self.parts["scalar"].append((part if is_validity_check(part) else part * part.size).with_shape((1,)))
-        elif not is_validity_check(part) and (shorter := compressed(part)) is not None:
-            for each in shorter:
-                self.parts["scalar" if each.size == 1 else (loop, each.size)].append(each)
+        elif is_validity_check(part):
+            self._keep(distinct_rows(part), loop)
         else:
-            self.parts[loop, part.size].append(part)
+            for each in compressed(part) or [part]:
+                self._keep(each, loop)
+
+    def _keep(self, part: Node, loop: int) -> None:
+        self.parts["scalar" if part.size == 1 else (loop, part.size)].append(part)

@@ -119,7 +119,7 @@ class Distribution:
         x = floor(x) if self.discrete and self.values is None else x
         low, high = (data(end) for end in self.bounds)
         result = self._log_ccdf(x) if upper else self._log_cdf(x)
-        if x.is_data or not _infinite(high):
+        if x.is_data or self.discrete or not _infinite(high):
             result = where(x >= high, -math.inf if upper else 0.0, result)
         if x.is_data or not _infinite(low):
             result = where(x < low if self.discrete else x <= low, 0.0 if upper else -math.inf, result)

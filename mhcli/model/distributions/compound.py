@@ -121,9 +121,10 @@ class Truncated(Distribution):
             return self.base.cut_to(self.args.get("lower"), self.args.get("upper")).draw(batch)
         # A plain draw that lands inside is kept, which spares most of the inversions.
         plain = self.graph.stored(self.base.draw(batch))
-        below, above = self.base.log_tail(self._before, False), self.base.log_tail(self.upper, True)
-        upper = below > above
-        log_p = logaddexp(minimum(below, above), self.log_mass + log(self.uniform(batch)))
+        log_p, upper = self.log_mass + log(self.uniform(batch)), data("lower" in self.args)
+        if len(self.args) == 2:
+            below, above = self.base.log_tail(self._before, False), self.base.log_tail(self.upper, True)
+            log_p, upper = logaddexp(minimum(below, above), log_p), below > above
         drawn = self.base.quantile(log_p, upper, where(self.contains(plain), plain, math.nan))
         return minimum(maximum(drawn, self.bounds[0]), self.bounds[1]).with_kind(plain.kind)
 

@@ -80,12 +80,17 @@ class Binomial(Count):
         unlikely = where(logit < 0, x, self.trials - x)
         return log_choose(self.trials, x) - weigh(unlikely, abs(logit)) - self.trials * softplus(-abs(logit))
 
+    def _chance(self, sign: int) -> Node:
+        """That of a success, or for -1 that of a failure."""
+        if self.p.op == "expit":
+            return expit(sign * self.p.args[0].with_shape(self.p.shape))
+        return self.p if sign > 0 else 1 - self.p
+
     def _log_cdf(self, x: Node) -> Node:
-        failure = expit(-self.p.args[0].with_shape(self.p.shape)) if self.p.op == "expit" else 1 - self.p
-        return apply("log_betainc", self.trials - x, x + 1, failure)
+        return apply("log_betainc", self.trials - x, x + 1, self._chance(-1))
 
     def _log_ccdf(self, x: Node) -> Node:
-        return apply("log_betainc", x + 1, self.trials - x, self.p)
+        return apply("log_betainc", x + 1, self.trials - x, self._chance(1))
 
     def draw(self, batch: Shape) -> Node:
         return self.graph.noise("binomial", batch, self.trials, self.p)
@@ -258,14 +263,23 @@ class Enumerated(Count):
         """The outcomes and their log probabilities, along a last axis."""
         raise NotImplementedError
 
-    def _log_mass(self, chosen: Node) -> Node:
-        return tensors.logsumexp(self.graph, where(chosen, self.outcomes[1], -math.inf))
+    def rank(self, x: Node) -> Node:
+        """The position of an outcome, or of the one before a number that is none."""
+        return x
 
     def _log_cdf(self, x: Node) -> Node:
-        return self._log_mass(self.outcomes[0] <= x[..., None])
+        return pick_last(self.graph, self._running_from_below, self.rank(x))
 
     def _log_ccdf(self, x: Node) -> Node:
-        return self._log_mass(self.outcomes[0] > x[..., None])
+        return pick_last(self.graph, self._running_from_above, self.rank(x) + 1)
+
+    @cached_property
+    def _running_from_below(self) -> Node:
+        return tensors.running_logsumexp(self.graph, self.outcomes[1])
+
+    @cached_property
+    def _running_from_above(self) -> Node:
+        return tensors.running_logsumexp(self.graph, self.outcomes[1][..., ::-1])[..., ::-1]
 
     def draw(self, batch: Shape) -> Node:
         return self.draw_between(batch, data(-math.inf), data(math.inf))
@@ -394,4 +408,7 @@ class Choice(Enumerated):
     def log_density(self, x: Node) -> Node:
         if "p" not in self.args:
             return data(-math.log(len(self.values)))
-        return pick_last(self.graph, self.outcomes[1], tensors.total(self.graph, self.outcomes[0] < x[..., None]))
+        return pick_last(self.graph, self.outcomes[1], self.rank(x))
+
+    def rank(self, x: Node) -> Node:
+        return tensors.total(self.graph, self.outcomes[0] <= x[..., None]) - 1

@@ -16,6 +16,7 @@ from mhcli.model.nodes import (
     lbeta,
     lgamma,
     log,
+    log1mexp,
     log1p,
     log_ndtr,
     maximum,
@@ -174,8 +175,16 @@ class Weibull(Positive):
         alpha, logged = self["alpha"], log(x) - log(self["scale"])
         return (alpha - 1) * logged - exp(alpha * logged) + log(alpha) - log(self["scale"])
 
+    def _log_hazard(self, x: Node) -> Node:
+        """The log of the cumulative hazard."""
+        return self["alpha"] * (log(x) - log(self["scale"]))
+
+    def _log_cdf(self, x: Node) -> Node:
+        logged = self._log_hazard(x)
+        return where(logged < -40, logged, log1mexp(-exp(logged)))
+
     def _log_ccdf(self, x: Node) -> Node:
-        return -exp(self["alpha"] * (log(x) - log(self["scale"])))
+        return -exp(self._log_hazard(x))
 
     def draw(self, batch: Shape) -> Node:
         return maximum(self["scale"] * self.exponential(batch) ** (1 / self["alpha"]), TINY)

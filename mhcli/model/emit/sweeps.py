@@ -10,6 +10,7 @@ from mhcli.arrays import Array
 from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Operand, Value, maximum, where
+from mhcli.model.emit.across import goes_across, sum_across
 from mhcli.model.emit.frame import Frame, Level
 from mhcli.model.emit.opaque import reverse_opaque, run_opaque
 from mhcli.model.emit.tables import rows_of, span, whole_at
@@ -34,6 +35,8 @@ class Linkage:
     saved_start: int
     size: int = 0
     functions: list[Opaque] = field(default_factory=list)
+    # Whether the chains are too few to keep all lanes and cores busy, so that long sums should put rows in the lanes.
+    few_chains: bool = False
 
     def adjoint(self, code: Code) -> Vector:
         return code.scratch.part(self.adjoint_start).disposable()
@@ -70,7 +73,7 @@ class Pass:
                 totals["guard"] = maximum(totals["guard"], self._fold_term(piece, 0.0, maximum))
             else:
                 seed = (self.heat if stage.role == "likelihood" else 1.0) if differentiate else None
-                totals[stage.role] += self._fold_term(piece, 0.0, lambda so_far, row: so_far + row.to("real"), seed)
+                totals[stage.role] += self._sum(piece, stage, seed)
         fault = totals.pop("guard")
         if any(term.role == "guard" for term in self.sweep.terms):
             known = code.state[FAULT_SLOT]
@@ -114,6 +117,11 @@ class Pass:
     def _has_rows(self, piece: Piece) -> Value:
         count = 1 if piece.starts is None else whole_at(self.code, np.minimum(np.diff(piece.starts), 1), self.unit)
         return self.code.value(count) > 0
+
+    def _sum(self, piece: Piece, term: Term, seed: Operand | None) -> Value:
+        if self.linkage.few_chains and piece.starts is None and goes_across(term.expr):
+            return sum_across(self.code, term.expr, self.sweep.changed, self.adjoint, seed)
+        return self._fold_term(piece, 0.0, lambda so_far, row: so_far + row.to("real"), seed)
 
     def _fold_term(
         self, piece: Piece, empty: float, fold: Callable[[Value, Value], Value], seed: Operand | None = None

@@ -185,6 +185,8 @@ class Indexer:
 
         start, stop = end(span.start, 0), end(span.stop, 1)
         lengths = np.maximum(-((start - stop) // span.step), 0)
+        if len(lengths) > 1 and self.scope.active.is_data and self.scope.active.table.any():
+            lengths = lengths[np.broadcast_to(self.scope.active.array != 0, lengths.shape)]
         if (lengths != lengths[0]).any():
             hint = "Use a generator, as in sum(x[k] for k in range(t))."
             raise InputError("the slice has another length in each row of the loop", hint=hint)
