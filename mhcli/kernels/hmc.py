@@ -79,4 +79,6 @@ class Hmc(Hamiltonian):
         diverged = ~(density.value - visit.density + correction > -DIVERGENCE)
         # A path that blows up is a divergence, and says nothing about where the density is undefined.
         chance = visit.decide(point, where(diverged, -math.inf, density.value), correction)
-        self.conclude(site, diverged, chance if self.sizes.step is None else where(short, self.sizes.step.target, chance))
+        self.conclude(
+            site, diverged, chance if self.sizes.step is None else where(short, self.sizes.step.target, chance)
+        )

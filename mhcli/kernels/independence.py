@@ -16,7 +16,7 @@ class IndependenceOptions(SpaceOptions):
     source: Source = Field(
         None,
         alias="from",
-        description="A distribution, a mapping from names to them, 'prior' or 'laplace'. Left out: a fit to the burn-in.",
+        description="A distribution, a mapping of them by name, 'prior' or 'laplace'. Left out: a fit to the burn-in.",
     )
     df: Numeric = Field(None, description="The degrees of freedom of a fitted or 'laplace' proposal, a multivariate t.")
 

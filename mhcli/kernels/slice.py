@@ -1,3 +1,5 @@
+import math
+
 from pydantic import Field
 
 from mhcli.jit import random
@@ -54,7 +56,8 @@ class Slice(Kernel):
         )
         for axis in code.loop(size):
             width = widths[axis] * (1.0 if self.widths is None else self.widths.value(site, axis))
-            direction = code.vector(size).fill(lambda i, axis=axis, width=width: where(axis.eq(i), width, 0.0))  # type: ignore[misc]
+            direction = code.vector(size).fill(lambda _: 0.0)
+            direction[axis] = width
             if self.metric is not None:
                 direction = self.metric.stretch(site).apply(direction)
             distance, found = self._along(visit, point, direction, density)
@@ -71,7 +74,7 @@ class Slice(Kernel):
         right, lefts = code.variable(left.value + 1), code.variable(floor(random.uniform(code) * self.most))
         rights, at, tries = code.variable(self.most - 1 - lefts.value), code.variable(0.0), code.variable(0.0)
         found = code.variable(False)
-        with code.while_(lambda: ~found.value & (tries.value < _MOST_SHRINKS)):
+        with code.while_(lambda: ~found.value & ~level.is_nan() & (tries.value < _MOST_SHRINKS)):
             to_left = lefts.value > 0
             to_right = ~to_left & (rights.value > 0)
             shrinking = ~to_left & ~to_right
@@ -79,7 +82,7 @@ class Slice(Kernel):
             at.value = where(to_left, left.value, where(to_right, right.value, inner))
             height = visit.move(trial.fill(lambda i: fma(at.value, direction[i], point[i])))
             self.block.count(visit.site, "nan", height.is_nan())
-            inside = height >= level
+            inside = (height >= level) & (height > -math.inf)
             lefts.value = where(to_left & inside, lefts.value - 1, 0.0)
             rights.value = where(to_right, where(inside, rights.value - 1, 0.0), rights.value)
             left.value = where(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -30,9 +29,13 @@ class Window:
     shared: Array
     # The chains that are not far below the others in density.
     good: Array
-    # From a table of watched slots or parameters to their values: good chains, records, and the table's shape.
-    recorded: Callable[[Array], Array]
+    # Good chains by records by columns; and for each parameter's or watched slot, its column.
+    records: Array
+    column_of: Array
     _coordinates: dict[Space, Array] = field(default_factory=dict)
+
+    def recorded(self, table: Array) -> Array:
+        return np.asarray(self.records[:, :, self.column_of[table]])
 
     def coordinates(self, space: Space) -> Array:
         """The draws in a space's coordinates: chains, records, units, size."""

@@ -1,6 +1,7 @@
 """A model and its schemes, put together as one program."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ from mhcli.sampling.ladder import first_heats
 from mhcli.sampling.outputs import Outputs
 from mhcli.sampling.state import State
 from mhcli.spec import BlockSpec
+
+_FEW_CHAINS = 8
 
 
 class Assembly:
@@ -87,7 +90,9 @@ class Assembly:
             return iter([[{"update": describe(self.model, rest), "proposal": spec.proposal}] if len(rest) else []])
         from mhcli.sampling.auto import Planner
 
-        return Planner(self.context, rest, lambda: self._diverged).schemes(may_fit=spec.burn_in == "auto" or spec.burn_in >= 10_000)
+        return Planner(self.context, rest, lambda: self._diverged).schemes(
+            may_fit=spec.burn_in == "auto" or spec.burn_in >= 10_000
+        )
 
     def _build(self) -> bool:
         """The next scheme that suits the model. Some of auto's may turn out not to."""
@@ -155,8 +160,9 @@ class Assembly:
         if name not in self.program.modules:
             size, module = self.model.graph.size, Module(self._storage)
             if self.context.linkage.size < size:
-                starts = (self._storage.reserve_scratch(size) for _ in range(2))
-                self.context.linkage = Linkage(*starts, size, self.program.functions)
+                adjoint, saved = (self._storage.reserve_scratch(size) for _ in range(2))
+                few_chains = self.model.loaded.spec.chains <= _FEW_CHAINS
+                self.context.linkage = Linkage(adjoint, saved, size, self.program.functions, few_chains)
             write(module.main)
             self.program.modules[name] = module.text()
             self._stale = True
@@ -172,11 +178,12 @@ class Assembly:
             self._write("derive", lambda code: driver.write_derivation(code, context, self.outputs.sweep))
         for position, entry in enumerate(self.entries(state.progress.scheme)):
             name = f"block {position}" + (f" of scheme {state.progress.scheme}" if position >= len(self.own) else "")
-            self._write(name, lambda code, entry=entry: driver.write_entry(code, context, entry))  # type: ignore[misc]
+            self._write(name, partial(driver.write_entry, context=context, entry=entry))
             blocks.append((name, entry.spec.repeat, entry.spec.weight or 1.0))
         if self._stale:
             self.program.ints, self.program.reals = self._storage.ints.joined(), self._storage.reals.joined()
             self.program.scratch_size = self._storage.scratch_size
+            self.program.by_rows = self._storage.has_own_widths
         return Task(blocks, state.shared, iterations, **options)
 
     def advance(self, engine: Engine, task: Task, state: State, into: Sequence[Array]) -> None:

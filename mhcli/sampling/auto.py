@@ -20,8 +20,8 @@ Scheme = list[dict[str, Any]]
 # Sizes of a block: up to which a fitted proposal is tried first, or at all; and a slice or a walk is good enough.
 _NEAR_NORMAL, _MAYBE_NORMAL, _SMALL, _WALKABLE = 10, 40, 8, 100
 _ENUMERATED = 2000
-# The target acceptance for another try after divergences.
-_CAUTIOUS = 0.95
+# The target acceptances for further tries after divergences.
+_CAUTIOUS = (0.95, 0.99)
 # Centred steps take a chain in and out of where non-centred paths diverge, so only a run of divergences is a danger.
 _PATIENCE = 5
 
@@ -176,12 +176,14 @@ class Planner:
             yield self._sweep()
 
     def _suits_a_sweep(self) -> bool:
-        """Whether every large variable is conjugate, and can be drawn whole."""
-        large = [table for table in self.continuous if table.size > 2 or not self.hierarchies]
-        return all(
-            (rules := self._conjugate(table)) and (len(rules) == 1 and rules[0].block.units == 1 or is_separable(self._block(table)) or rules[0].block.size > 1)
-            for table in large
-        )
+        """Whether every variable is conjugate and can be drawn whole, but for the scalars of a hierarchy."""
+        return all(self._is_drawn_whole(table) for table in self.continuous if table.size > 2 or not self.hierarchies)
+
+    def _is_drawn_whole(self, table: Array) -> bool:
+        rules = self._conjugate(table)
+        if not rules:
+            return False
+        return table.size == 1 or 1 < rules[0].block.size <= _MAYBE_NORMAL or is_separable(self._block(table))
 
     def _with_gradients(self, kind: str) -> Iterator[Scheme]:
         """Non-centred, with centred steps on all that a hierarchy depends on; and then the other way about."""
@@ -190,11 +192,15 @@ class Planner:
             centred = self._sweep([table for table in self.continuous if np.isin(table, parents).any()])
             coordinates = {each.members: each.standardised for each in self.hierarchies}
             for step in self._attempts({"kind": kind, "patience": _PATIENCE}):
-                yield [self._written(self.all, {"kind": "reparametrised", "step": step, "coordinates": coordinates}), *centred]
+                yield [
+                    self._written(self.all, {"kind": "reparametrised", "step": step, "coordinates": coordinates}),
+                    *centred,
+                ]
         for step in self._attempts({"kind": kind}):
             yield [self._written(self.all, step if len(step) > 1 else kind), *self.skews]
 
     def _attempts(self, proposal: dict[str, Any]) -> Iterator[dict[str, Any]]:
         yield proposal
-        if self._diverged():
-            yield proposal | {"target_acceptance": _CAUTIOUS}
+        for target in _CAUTIOUS:
+            if self._diverged():
+                yield proposal | {"target_acceptance": target}

@@ -85,16 +85,7 @@ class BurnIn:
 
     def _open(self, engine: Engine) -> None:
         state, progress, tuners = self.state, self.progress, self._tuners
-        if calibrating := [tuner for tuner in tuners if tuner.calibrates]:
-            if progress.windows == 0 or (
-                progress.phase == "learning" and not all(each.is_final for each in calibrating)
-            ):
-                state.shared[:, Setting.CALIBRATING] = 1
-                self.assembly.advance(engine, self.assembly.task(state, 1, first=2, in_order=True), state, [])
-                state.shared[:, Setting.CALIBRATING] = 0
-                for replica, shared in enumerate(state.shared):
-                    for tuner in calibrating:
-                        tuner.collect(state.values[:, replica], shared)
+        self._calibrate(engine)
         if not self._left:
             self._finish()
             return
@@ -116,6 +107,19 @@ class BurnIn:
         state.shared[:, Setting.EXPLORING] = progress.phase == "exploring"
         self.assembly.clear_tallies(state)
         state.window = np.zeros(self.window_shape())
+
+    def _calibrate(self, engine: Engine) -> None:
+        state, progress = self.state, self.progress
+        tuners = [tuner for tuner in self._tuners if tuner.calibrates]
+        is_stale = progress.phase == "learning" and not all(tuner.is_final for tuner in tuners)
+        if not tuners or (progress.windows and not is_stale):
+            return
+        state.shared[:, Setting.CALIBRATING] = 1
+        self.assembly.advance(engine, self.assembly.task(state, 1, first=2, in_order=True), state, [])
+        state.shared[:, Setting.CALIBRATING] = 0
+        for replica, shared in enumerate(state.shared):
+            for tuner in tuners:
+                tuner.collect(state.values[:, replica], shared)
 
     def _close(self) -> None:
         state, progress, parameters = self.state, self.progress, len(self.assembly.model.parameters)
@@ -146,13 +150,7 @@ class BurnIn:
         # The first part of a window still carries the last one's mistakes.
         records = state.window[good, state.window.shape[1] // 4 :, 1:]
         for replica, own in enumerate(np.split(records, len(state.shared), axis=2)):
-            window = Window(
-                phase,
-                state.values[:, replica],
-                state.shared[replica],
-                good,
-                lambda table, own=own: own[:, :, column[table]],
-            )  # type: ignore[misc]
+            window = Window(phase, state.values[:, replica], state.shared[replica], good, own, column)
             changes = [tuner.tune(window) for tuner in tuners]
             change = change if replica else max([1.0, *changes])
         if (
@@ -182,7 +180,8 @@ class BurnIn:
         progress.planned = length * 2 if change < _FOUND else length * 5 // 4
         polished = not tuned or progress.work * len(self.state.values) >= _LEAST_WORK or length >= 3200
         may_stop = self.limit is None or (self._is_searching and self._left >= _ROOM_FOR_A_SCHEME + 2 * length)
-        if may_stop and ((progress.settled and polished) or (self._is_exhausted and not (self._is_searching and seen.is_drifting and progress.spent < _FEWEST))):
+        gives_up = self._is_exhausted and (progress.spent >= _FEWEST or not seen.is_drifting)
+        if may_stop and ((progress.settled and polished) or gives_up):
             progress.phase, progress.planned = "final", min(max(length // 4, _SHORTEST), 2000)
             if not tuned:
                 self._after_tuning()

@@ -74,18 +74,22 @@ class Driver:
     def write(self) -> None:
         code, words, state, streams = self.code, self.words, self.code.state, self.code.streams
         for group in code.loop((words[Word.CHAINS] + code.lanes - 1) // code.lanes):
-            code.state, code.streams = state.part(group * self.replicas * words[Word.SLOTS]), streams.part(group * 4)
-            due, record = code.variable(words[Word.FIRST], wide=False), code.variable(0, wide=False)
-            left = code.variable(words[Word.ITERATIONS], wide=False)
-            with code.while_(lambda left=left: (left.value > 0) & ~code.state[FAULT_SLOT].ne(0).any()):  # type: ignore[misc]
-                for _ in code.loop(words[Word.SWEEPS]):
-                    self._iterate()
-                left.value -= 1
-                due.value -= 1
-                with code.when(due.value.eq(0)):
-                    self._record(group * code.lanes, record.value)
-                    due.value = words[Word.THIN]
-                    record.value += 1
+            code.state = state.part(group * self.replicas * words[Word.SLOTS])
+            code.streams = streams.part(group * 4)
+            self._advance(group * code.lanes)
+
+    def _advance(self, first_chain: Value) -> None:
+        code, words = self.code, self.words
+        due, record, left = (code.variable(n, wide=False) for n in (words[Word.FIRST], 0, words[Word.ITERATIONS]))
+        with code.while_(lambda: (left.value > 0) & ~code.state[FAULT_SLOT].ne(0).any()):
+            for _ in code.loop(words[Word.SWEEPS]):
+                self._iterate()
+            left.value -= 1
+            due.value -= 1
+            with code.when(due.value.eq(0)):
+                self._record(first_chain, record.value)
+                due.value = words[Word.THIN]
+                record.value += 1
 
     def _bank(self, replica: Operand) -> Vector:
         return self.code.state.part(self.words[Word.SLOTS] * replica)

@@ -29,6 +29,8 @@ class Program:
     reals: Array = field(default_factory=lambda: np.zeros(1))
     scratch_size: int = 1
     functions: list[Opaque] = field(default_factory=list)
+    # Whether its long sums put rows in the lanes, so that even a few chains are best split among the threads.
+    by_rows: bool = False
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,7 @@ class LocalEngine:
         self.threads, self.lanes = threads or available_threads(), lanes
         self._compiled: dict[tuple[str, int], Native] = {}
         self._scratch: list[Array] = []
+        self._reals = np.zeros(0)
         self._failure: BaseException | None = None
 
     def close(self) -> None:
@@ -81,7 +84,8 @@ class LocalEngine:
         if self.lanes is None:
             # A slow Python function is spread over processes a group at a time, so its groups are wide.
             most = 16 if program.functions else register_lanes()
-            self.lanes = min(most, 1 << (chains - 1).bit_length())
+            share = -(-chains // self.threads) if program.by_rows and not program.functions else chains
+            self.lanes = min(most, 1 << (share - 1).bit_length())
         return self.lanes
 
     def _native(self, program: Program, name: str, lanes: int) -> Native:
@@ -113,6 +117,9 @@ class LocalEngine:
             Word.OBSERVE: self._native(program, "observe", lanes).address,
             Word.DERIVE: self._native(program, "derive", lanes).address if task.derive else 0,
         }
+        if self._reals.shape != program.reals.shape:
+            self._reals = aligned_zeros(program.reals.shape)
+            self._reals[:] = program.reals
         callback = _CALLBACK(lambda *arguments: self._call_back(program, *arguments))
         parts = np.array_split(np.arange(len(state)), 1 if program.functions else min(self.threads, len(state)))
         if len(self._scratch) < len(parts) or self._scratch[0].shape != (program.scratch_size, lanes):
@@ -120,14 +127,14 @@ class LocalEngine:
 
         def run(groups: Array, scratch: Array) -> None:
             first = int(groups[0]) * lanes
-            scratch.view(np.int64)[0, 0] = ctypes.cast(callback, ctypes.c_void_p).value
-            own = {
+            scratch.view(np.int64)[0, 0] = ctypes.cast(callback, ctypes.c_void_p).value or 0
+            own: dict[Word, int | Array] = {
                 Word.CHAINS: min(len(groups) * lanes, chains - first),
                 Word.BLOCKS: blocks.copy(),
                 Word.COLUMNS: _column_table(task, into, first, chains),
             }
             buffers = {"state": state[groups[0] :], "streams": words[groups[0] :], "shared": shared, "scratch": scratch}
-            driver([(common | own)[word] for word in Word], reals=program.reals, ints=program.ints, **buffers)
+            driver([(common | own)[word] for word in Word], reals=self._reals, ints=program.ints, **buffers)
 
         threads = [threading.Thread(target=run, args=pair) for pair in zip(parts[1:], self._scratch[1:], strict=False)]
         for thread in threads:

@@ -78,9 +78,14 @@ def _units(model: Model, selection: Selection, each: bool) -> list[Array]:
             else np.zeros(1, int)
         )
         return [positions[kinds == kind] for kind in range(kinds.max() + 1)]
-    owners, positions, found = model.declared_by[table.ravel()], positions.ravel(), []
+    return _single_elements(model, table.ravel())
+
+
+def _single_elements(model: Model, table: Array) -> list[Array]:
+    """Elements that constrain each other, such as a simplex's, stay together."""
+    owners, positions, found = model.declared_by[table], np.arange(table.size), []
     tied = np.array([bool(factor.distribution and factor.distribution.structure) for factor in model.priors])
-    discrete = model.is_discrete(table.ravel())
+    discrete = model.is_discrete(table)
     for kind in (False, True):
         found.append(positions[~tied[owners[:, 0]] & (discrete == kind), None])
     for position in np.flatnonzero(tied):
@@ -100,7 +105,8 @@ def build_entry(spec: BlockSpec, blocks: list[Block]) -> Entry:
 
 def check_reach(model: Model, entries: Sequence[Entry]) -> None:
     """Refuse a scheme in which some parameter has only kernels that plainly cannot cover its support."""
-    free, blocked = np.zeros(len(model.declared_by), bool), {}
+    free = np.zeros(len(model.declared_by), bool)
+    blocked: dict[int, tuple[Kernel, str]] = {}
     for entry in entries:
         for kernel in entry.kernels:
             reasons = kernel.unreachable()

@@ -59,8 +59,9 @@ def hierarchies(model: Model, table: Array) -> list[Hierarchy]:
         parents = others[np.any([graph.sources(each)[others] for each in arguments.values()], axis=0)]
         governors = np.intersect1d(parents, np.concatenate([others[:0], *small]))
         governors = governors[in_scale[governors] | (len(governors) <= _MOST_GOVERNORS)]
-        texts = (_listed(tree, statement) for tree in (statement.left, written[0]))
-        found.append(Hierarchy(factor.slots.ravel(), *texts, parents, governors, bool(factor.distribution.event_shape)))
+        members, standardised = (_listed(tree, statement) for tree in (statement.left, written[0]))
+        is_correlated = bool(factor.distribution.event_shape)
+        found.append(Hierarchy(factor.slots.ravel(), members, standardised, parents, governors, is_correlated))
     return found
 
 

@@ -15,9 +15,9 @@ _WIDEST_RUNG, _HOTTEST = math.log(20), math.log(1e12)
 def first_heats(temperatures: int | list[float] | None) -> Array:
     """1 / T, from T = 1 on."""
     if isinstance(temperatures, list):
-        return 1 / np.array(sorted({1.0, *temperatures}))
+        return np.array([1 / each for each in sorted({1.0, *temperatures})])
     count = temperatures or 1
-    return np.exp(-np.arange(count) * min(math.log(2), _HOTTEST / count))
+    return np.array([math.exp(-rung * min(math.log(2), _HOTTEST / count)) for rung in range(count)])
 
 
 def respaced(heats: Array, rates: Array) -> tuple[Array, float]:

@@ -79,7 +79,7 @@ class Sampler:
         return (state.progress.sampled % self.spec.thin + iterations) // self.spec.thin
 
     def sample(self, engine: Engine, state: State, iterations: int, into: Sequence[Array] | None = None) -> list[Array]:
-        """The draws kept in the next iterations: doubles, chains by draws by shape, for each variable and then each stat.
+        """The draws kept in the next iterations, for each variable and then each stat: chains by draws by shape.
 
         They are written straight to `into`, if that is given. Its arrays may be views with any strides.
         """

@@ -1,7 +1,7 @@
 """Starting points: dispersed, and of finite density."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from mhcli.model.variables import Factor
 _RADIUS, _PLAIN_ATTEMPTS, _MOST_ATTEMPTS, _PATIENCE = 2.0, 10, 600, 40
 _AT_ONCE = 20_000_000
 _PRIOR_SAMPLE = 32
+# Which parameters start from their prior. After the first attempts, these take turns.
+Priors = Literal["elsewhere", "discrete", "all"]
+_TURNS: tuple[Priors, ...] = ("elsewhere", "discrete", "all")
 
 
 def find_starts(model: Model, count: int, seed: int) -> Array:
@@ -35,7 +38,7 @@ def find_starts(model: Model, count: int, seed: int) -> Array:
 
 
 class _Search:
-    """Unless `init` says otherwise, free coordinates start between -2 and 2, and discrete parameters from their prior."""
+    """But for `init`, free coordinates start between -2 and 2, and discrete parameters from their prior."""
 
     def __init__(self, model: Model, generator: np.random.Generator) -> None:
         self.model, self.graph, self.generator = model, model.graph, generator
@@ -43,7 +46,7 @@ class _Search:
         self.random[model.parameters] = True
         self.inits = [self._init(key, value) for key, value in model.loaded.spec.init.items()]
         self.cost = model.graph.size + sum(stage.rows for stage in model.steps)
-        self._plans: dict[bool, tuple[Array, list[Stage]]] = {}
+        self._plans: dict[Priors, tuple[Array, list[Stage]]] = {}
 
     def _init(self, key: str, value: Any) -> Stage:
         model, place = self.model, self.model.loaded.place("init", key)
@@ -74,18 +77,14 @@ class _Search:
         self.given[table], self.random[table] = True, not node.is_data
         return assignment(table, node)
 
-    def _plan(self, from_prior: bool) -> tuple[Array, list[Stage]]:
+    def _plan(self, priors: Priors) -> tuple[Array, list[Stage]]:
         """The free coordinates to draw, and the stages that then set all parameters."""
-        if from_prior not in self._plans:
+        if priors not in self._plans:
             model, overrides, rest = self.model, list(self.inits), []
             for factor in model.priors:
-                assert factor.slots is not None and factor.distribution is not None
+                assert factor.slots is not None
                 open_slots = (factor.slots > 0) & ~self.given[factor.slots]
-                if (
-                    factor.can_draw
-                    and open_slots.any()
-                    and (from_prior or factor.distribution.discrete or self._is_elsewhere(factor))
-                ):
+                if open_slots.any() and self._is_drawn(factor, priors):
                     overrides.append(assignment(factor.slots[open_slots], factor.draw()[open_slots]))
                 else:
                     rest.append(factor.slots[open_slots])
@@ -93,12 +92,17 @@ class _Search:
             found = coordinates(model, table[None], True) if table.size else None
             overrides += found.overrides if found else []
             try:
-                self._plans[from_prior] = found.free[0] if found else table, schedule(self.graph, overrides, overrides)
+                self._plans[priors] = found.free[0] if found else table, schedule(self.graph, overrides, overrides)
             except CycleError:
-                if from_prior:
-                    return self._plan(False)
+                if priors != "discrete":
+                    return self._plan("discrete")
                 raise InputError("the starts are computed from each other", model.loaded.place("init")) from None
-        return self._plans[from_prior]
+        return self._plans[priors]
+
+    def _is_drawn(self, factor: Factor, priors: Priors) -> bool:
+        if not factor.can_draw or factor.distribution is None:
+            return False
+        return factor.distribution.discrete or priors == "all" or (priors == "elsewhere" and self._is_elsewhere(factor))
 
     def _is_elsewhere(self, factor: Factor) -> bool:
         """Whether a prior with fixed arguments is much narrower than the usual range, or far from it."""
@@ -121,7 +125,7 @@ class _Search:
         return bool((((low > -0.5) | (high < 0.5)) & (unbounded[..., 0] | (high - low < 15))).any())
 
     def _fresh(self, count: int, attempt: int) -> Array:
-        free, steps = self._plan(attempt >= _PLAIN_ATTEMPTS and attempt % 3 == 0)
+        free, steps = self._plan(_TURNS[attempt % 3 if attempt >= _PLAIN_ATTEMPTS else 0])
         evaluator = Evaluator(self.graph, count, self.generator)
         reach = 0 if attempt < _PLAIN_ATTEMPTS else min(1 + attempt / 40, 8)
         radius = _RADIUS * 10 ** self.generator.uniform(-min(reach, 3), reach, count)
@@ -130,17 +134,16 @@ class _Search:
         return evaluator.memory[self.model.parameters]
 
     def run(self, count: int) -> Array:
-        model, found = self.model, np.zeros(count, bool)
+        model, found, first = self.model, np.zeros(count, bool), None
         values, memory = self._fresh(count, 0), np.zeros((len(self.given), count))
+        self._require_whole(values)
         attempts = max(_PLAIN_ATTEMPTS + 20, min(_MOST_ATTEMPTS, 10 * _AT_ONCE // (self.cost * count)))
         for attempt in range(1, attempts + 1):
             evaluator = Evaluator(self.graph, len(todo := np.flatnonzero(~found)))
             evaluator.memory[model.parameters] = values[:, todo]
-            self._leave_bounds(evaluator)
-            evaluator.run(model.steps)
-            fine = np.isfinite(evaluator.totals(model.steps)) & np.isfinite(evaluator.memory[model.parameters]).all(
-                axis=0
-            )
+            first, fine = first or evaluator, self._are_fine(evaluator)
+            if self._leave_bounds(evaluator, fine):
+                fine = self._are_fine(evaluator)
             memory[:, todo], found[todo] = evaluator.memory[: len(memory)], fine
             if found.all():
                 return memory
@@ -150,24 +153,35 @@ class _Search:
             # Only what a failing term depends on is drawn again, or many constraints would never all hold at once.
             values[:, todo] = np.where(blamed, self._fresh(len(todo), attempt), values[:, todo])
         if not found.any():
-            raise self._failure(evaluator)
+            raise self._failure(first or evaluator)
         memory[:, ~found] = memory[:, np.resize(np.flatnonzero(found), count - found.sum())]
         return memory
 
-    def _leave_bounds(self, evaluator: Evaluator) -> None:
-        """A start exactly on a bound has no free coordinate, so it moves a hair inside."""
+    def _require_whole(self, values: Array) -> None:
+        model = self.model
+        tables = [f.slots for f in model.priors if f.slots is not None and f.value is not None and f.value.is_whole]
+        counted = np.isin(model.parameters, np.concatenate([model.parameters[:0], *map(np.ravel, tables)]))
+        for position, point in np.argwhere(counted[:, None] & (values > np.floor(values)))[:1]:
+            start = f"{model.element_at(model.parameters[position])} = {values[position, point]:g}"
+            raise InputError(f"the start {start} must be a whole number", model.loaded.place("init"))
+
+    def _are_fine(self, evaluator: Evaluator) -> Array:
+        evaluator.run(self.model.steps)
+        finite = np.isfinite(evaluator.memory[self.model.parameters]).all(axis=0)
+        return np.asarray(finite & np.isfinite(evaluator.totals(self.model.steps)))
+
+    def _leave_bounds(self, evaluator: Evaluator, points: Array) -> bool:
+        """A start exactly on a bound has no free coordinate, so it moves a hair inside. Says whether any did."""
+        moved = False
         for factor in self.model.priors:
-            if (
-                factor.slots is not None
-                and factor.distribution
-                and not factor.distribution.discrete
-                and not factor.distribution.event_shape
-            ):
-                for end, inward in zip(factor.bounds, (1, -1), strict=True):
-                    if end.is_data and np.isfinite(end.table).any() and factor.distribution.closed:
-                        x, at = evaluator.memory[factor.slots], end.array[..., None]
-                        with np.errstate(invalid="ignore"):
-                            evaluator.memory[factor.slots] = np.where(x == at, at + inward * 1e-9 * (1e-3 + abs(at)), x)
+            assert factor.slots is not None and factor.distribution is not None
+            if factor.distribution.discrete or factor.distribution.event_shape:
+                continue
+            for end, inward in zip(factor.bounds, (1, -1), strict=True):
+                x = evaluator.memory[factor.slots]
+                if end.is_data and (on_bound := points & (x == end.array[..., None])).any():
+                    evaluator.memory[factor.slots], moved = x + on_bound * inward * 1e-9 * (1e-3 + abs(x)), True
+        return moved
 
     def _failing(self, evaluator: Evaluator, term: Term) -> Array:
         values = evaluator.value(term.expr)
@@ -183,9 +197,9 @@ class _Search:
             if isinstance(stage, Term):
                 failing = self._failing(evaluator, stage)
             else:
-                failing, (rows, written) = np.zeros((stage.rows, evaluator.points), bool), stage.writes
+                failing, (writing, written) = np.zeros((stage.rows, evaluator.points), bool), stage.writes
                 edge, point = np.nonzero(marked[written])
-                failing[rows[edge], point] = True
+                failing[writing[edge], point] = True
             for rows, read in stage.reads if failing.any() else ():
                 if rows is None:
                     marked[read] |= failing.any(axis=0)

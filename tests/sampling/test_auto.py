@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+import yaml
+from scipy import stats
+
+from tests.sampling.running import assert_moments, sample
+
+SCHOOLS = {"y": [28, 8, -3, 7, -1, 1, 18, 12], "sigma": [15, 10, 16, 11, 9, 11, 10, 18]}
+HIERARCHY = "mu ~ normal(0, 5)\ntau ~ half_normal(5)\ntheta ~ normal(mu, tau, shape=8)\ny ~ normal(theta, sigma)"
+
+
+def moments_on(grid, log_density):
+    weights = np.exp(log_density - log_density.max())
+    mean = np.average(grid, weights=weights)
+    return mean, np.sqrt(np.average((grid - mean) ** 2, weights=weights))
+
+
+def spread_of_schools():
+    taus = np.linspace(0.005, 40, 4000)
+    covariances = (np.diag(np.square(SCHOOLS["sigma"]) + tau**2) + 25 for tau in taus)
+    evidence = np.array([stats.multivariate_normal.logpdf(SCHOOLS["y"], cov=each) for each in covariances])
+    return moments_on(taus, evidence + stats.halfnorm.logpdf(taus, scale=5))
+
+
+def test_a_small_posterior_near_normal_gets_a_fitted_proposal():
+    x = np.arange(3950.0, 4010.0)
+    y = 0.02 * x - 60 + np.random.default_rng(0).normal(size=60)
+    result = sample("b ~ flat(shape=2)\ny ~ normal(b[0] + b[1] * x, 1)", data={"x": x, "y": y})
+    design = np.column_stack([np.ones(60), x])
+    assert result.kinds == ["independence"]
+    assert_moments(result.draws["b"], np.linalg.lstsq(design, y)[0], np.sqrt(np.diag(np.linalg.inv(design.T @ design))))
+
+
+def test_a_poor_fit_is_not_used():
+    result = sample("x ~ normal(0, 1)\nw ~ flat()\nlogp += logpdf(normal(2 * x**2, 0.5), w)", draws=4000)
+    assert "independence" not in result.kinds
+    assert_moments(result.draws["x"], 0, 1)
+
+
+def test_a_funnel_gets_a_skew_move_and_the_plan_can_be_pasted():
+    result = sample(HIERARCHY, data=SCHOOLS)
+    assert "skew" in result.kinds
+    assert_moments(result.draws["tau"], *spread_of_schools())
+    pasted = sample(HIERARCHY, data=SCHOOLS, **yaml.safe_load(result.sampler.plan(result.state)))
+    assert pasted.kinds == result.kinds
+    assert pasted.sampler.plan(pasted.state) is None
+    assert_moments(pasted.draws["tau"], *spread_of_schools())
+
+
+def test_a_latent_series_is_moved_in_its_innovations():
+    generator, count = np.random.default_rng(3), 60
+    y = np.cumsum(generator.normal(0, 0.2, count)) + generator.normal(size=count)
+    target = (
+        "q ~ half_normal(1)\nx[0] ~ normal(0, 1)\nx[t] ~ normal(x[t - 1], q) for t in range(1, 60)\ny ~ normal(x, 1)"
+    )
+    result = sample(target, data={"y": y}, keep="q")
+    grid, walk = np.linspace(0.002, 1.5, 750), np.minimum.outer(np.arange(count), np.arange(count))
+    evidence = np.array([stats.multivariate_normal.logpdf(y, cov=1 + q**2 * walk + np.eye(count)) for q in grid])
+    assert result.kinds[0] == "reparametrised"
+    assert_moments(result.draws["q"], *moments_on(grid, evidence + stats.halfnorm.logpdf(grid)))
+
+
+def test_a_latent_gaussian_vector_is_moved_in_whitened_coordinates():
+    t, y = np.arange(6.0), np.array([0.5, 1.0, 1.6, 1.1, 0.2, -0.4])
+    shape = np.exp(-0.5 * np.subtract.outer(t, t) ** 2 / 4) + 1e-8 * np.eye(6)
+    target = "a ~ half_normal(1)\nf ~ mvnormal(0, a**2 * shape)\nlogp += -exp(2 * log(abs(y - f))) / 2"
+    result = sample(target, data={"y": y, "shape": shape})
+    grid = np.linspace(0.003, 6, 1000)
+    evidence = np.array([stats.multivariate_normal.logpdf(y, cov=a**2 * shape + np.eye(6)) for a in grid])
+    assert result.kinds[0] == "reparametrised"
+    assert_moments(result.draws["a"], *moments_on(grid, evidence + stats.halfnorm.logpdf(grid)))
+
+
+def test_discrete_parameters_are_enumerated_or_walked():
+    result = sample("k ~ discrete_uniform(1, 6)\nn ~ poisson(30)\nlogp += log(k) + n * log(2)", draws=4000)
+    assert result.kinds == ["gibbs", "random_walk"]
+    assert_moments(result.draws["k"], *moments_on(np.arange(1, 7), np.log(np.arange(1, 7))))
+    assert_moments(result.draws["n"], 60, np.sqrt(60))
+
+
+def test_a_block_without_a_proposal_keeps_its_members():
+    blocks = [{"update": "theta", "each": True}, {"update": ["mu", "tau"]}]
+    result = sample(HIERARCHY, data=SCHOOLS, blocks=blocks, draws=5)
+    assert result.kinds == ["gibbs", "slice"]
+
+
+@pytest.mark.parametrize("burn_in", [300, 20_000])
+def test_auto_works_within_a_burn_in_that_is_given(burn_in):
+    result = sample("x ~ flat(shape=2, lower=0)\nlogp += 2 * log(x) - 2 * x", burn_in=burn_in)
+    assert result.state.progress.burned == burn_in
+    assert_moments(result.draws["x"], 1.5, np.sqrt(0.75))
