@@ -17,7 +17,7 @@ from mhcli.running.store import Store
 if TYPE_CHECKING:
     from concurrent.futures import Future, ThreadPoolExecutor
 
-INTERVAL_SECONDS = 2.0
+INTERVAL_SECONDS = 3.0
 # A large state is saved less often, so that saving takes at most this share of the time.
 TIME_SHARE = 0.02
 

@@ -27,7 +27,7 @@ from mhcli.version import VERSION
 
 # Longer than on one machine, to cover the trip to the workers.
 CHUNK_SECONDS = 0.6
-CONNECT_SECONDS = 10
+CONNECT_SECONDS, _LOOPBACK_SECONDS = 10, 5
 _FLAG = Place("--scheduler")
 _on_this_thread = threading.local()
 
@@ -58,7 +58,7 @@ class DaskEngine:
 
         try:
             shipped, groups = self._program_on_cluster(program), self._groups(len(values))
-            moves = [_Move(self._run, task, values[group], streams[group]) for group in groups]
+            moves = [_Move(self._run, groups[0].stop, task, values[group], streams[group]) for group in groups]
             results = self._client.gather(self._client.map(_Move.make, moves, program=shipped, pure=False))
         except KilledWorker:
             hint = "Look in their logs: they may be short of memory."
@@ -84,16 +84,16 @@ class _Parcel:
 
 
 class _Move:
-    def __init__(self, run: str, task: Task, values: Array, streams: Array) -> None:
-        self.run, self.task, self.values, self.streams = run, task, values, streams
+    def __init__(self, run: str, widest: int, task: Task, values: Array, streams: Array) -> None:
+        self.run, self.widest, self.task, self.values, self.streams = run, widest, task, values, streams
 
     def make(self, program: Program) -> list[Array] | MhcliError:
         """Runs on a worker. It changes copies, as the scheduler may have it run again."""
         values, streams = self.values.copy(), self.streams.copy()
-        # An engine is not shared between threads, and keeps the lane count that suits its first group.
-        key = (self.run, min(len(values), 4 * register_lanes()).bit_length())
-        if getattr(_on_this_thread, "key", None) != key:
-            _on_this_thread.key, _on_this_thread.engine = key, LocalEngine(threads=1)
+        # The lanes suit the widest group, so that a thread compiles once whichever groups it gets.
+        lanes = min(register_lanes(), 1 << (self.widest - 1).bit_length())
+        if getattr(_on_this_thread, "key", None) != (self.run, lanes):
+            _on_this_thread.key, _on_this_thread.engine = (self.run, lanes), LocalEngine(1, lanes)
         into = [np.empty((len(values), self.task.records, *table.shape)) for table in self.task.columns]
         try:
             _on_this_thread.engine.advance(program, self.task, values, streams, into)
@@ -113,35 +113,53 @@ def connected(address: str, threads: int | None, listener: Listener) -> Iterator
         import distributed
     except ImportError:
         raise InputError("this needs Dask", _FLAG, "Install it with: pip install 'mhcli[dask]'") from None
-    with ExitStack() as stack:
-        # The program holds the data, and is meant to be sent with a task.
-        stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}))
-        dask_api: Any = distributed
-        if address == "local":
-            target = stack.enter_context(
-                dask_api.LocalCluster(
-                    n_workers=threads or available_threads(),
-                    threads_per_worker=1,
-                    host="127.0.0.1",
-                    scheduler_port=0,
-                    dashboard_address=None,
-                    memory_limit=0,
-                    silence_logs=logging.CRITICAL,
-                )
-            )
-        try:
-            client = dask_api.Client(
-                target if address == "local" else address, timeout=CONNECT_SECONDS, set_as_default=False
-            )
-        except (OSError, ValueError, TypeError) as error:
-            hint = "Give its address, as in tcp://host:8786, or 'local'."
-            raise InputError(f"cannot reach a Dask scheduler at {address}: {error}", _FLAG, hint) from None
-        stack.callback(_close, client)
-        if address == "local":
-            # Ctrl-C reaches the whole process group, and the workers must finish their chunk.
-            client.run(signal.signal, signal.SIGINT, signal.SIG_IGN)
+    # The program holds the data, and is meant to be sent with a task.
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}), ExitStack() as stack:
+        is_local = address == "local"
+        if is_local:
+            address = stack.enter_context(local_cluster(threads or available_threads()))
+        stack.callback(_close, client := _client(distributed, address))
+        if is_local:
+            client.run(_ignore_ctrl_c)
         _check_workers(client, listener)
         yield DaskEngine(client)
+
+
+@contextmanager
+def local_cluster(workers: int) -> Iterator[str]:
+    """The address of a scheduler with worker processes, all listening on loopback only."""
+    import dask
+    from distributed import LocalCluster
+
+    options: dict[str, Any] = {
+        "host": "127.0.0.1",
+        "scheduler_port": 0,
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+        "memory_limit": 0,
+        "silence_logs": logging.CRITICAL,
+    }
+    # On loopback, a worker that does not answer soon is dead.
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": f"{_LOOPBACK_SECONDS}s"}),
+        LocalCluster(n_workers=workers, threads_per_worker=1, **options) as running,  # type: ignore[no-untyped-call]
+    ):
+        yield running.scheduler_address
+
+
+def _client(distributed: Any, address: str) -> Any:
+    try:
+        # A client that meets a malformed address cannot be closed.
+        distributed.comm.resolve_address(address)
+        return distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        hint = "Give its address, as in tcp://host:8786, or 'local'."
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}", _FLAG, hint) from None
+
+
+def _ignore_ctrl_c() -> None:
+    """It reaches the whole process group, and the workers must finish their chunk."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _close(client: Any) -> None:

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 
 from mhcli.draws import Draws, output_format, write_draws
 from mhcli.draws.atomic import move_into_place
-from mhcli.draws.checkpoint import checkpoint_folder
+from mhcli.draws.checkpoint import checkpoint_folder, has_checkpoint
 from mhcli.draws.npz import write_npz
 from mhcli.errors import InputError, Place
 from mhcli.running.pacing import uninterrupted
@@ -111,13 +111,15 @@ class Destination:
         """`then` is called once the output is in place."""
         is_full = not store.in_memory and store.count == store.layout.capacity
         if self.path and self.format == "npz" and self.folder and store.file and is_full and store.layout.is_npz:
-            # The spool is the file, but for its headers. The disk catches up while the checksums are found.
-            syncing = store.sync()
+            # The spool is the file, but for its headers. The disk catches up while the checksums are found, but is
+            # waited for only if a power cut could take more than a few seconds' work.
+            syncing = store.sync() if os.path.exists(self.path) or has_checkpoint(self.folder) else None
             store.file.seek(0)
             write_npz(draws, store.file, in_place=True)
             store.file.truncate()
-            syncing.result()
-            os.fsync(store.file.fileno())
+            if syncing:
+                syncing.result()
+                os.fsync(store.file.fileno())
             with uninterrupted():
                 move_into_place(os.path.join(self.folder, store.name), os.path.realpath(self.path))
                 then()

@@ -156,8 +156,9 @@ class SavedState:
 
     def _check_values(self, model: Model, values: Array) -> None:
         """Compiled code checks an index against its bounds, but takes on trust that a whole number is whole."""
-        self._require(np.isfinite(values[..., model.parameters]).all(), "a parameter is not finite")
-        for slots in (model.parameters[model.is_discrete(model.parameters)], *_whole_slots(model.steps)):
+        discrete = model.parameters[model.is_discrete(model.parameters)]
+        self._require(np.isfinite(values[..., discrete]).all(), "a discrete parameter is not finite")
+        for slots in (discrete, *_whole_slots(model.steps)):
             part = values[..., slots]
             self._require(np.array_equal(part, np.floor(part), equal_nan=True), "a whole number has a fraction")
 

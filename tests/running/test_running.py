@@ -1,0 +1,142 @@
+"""What a run produces, however it is cut up, and when `until` ends it."""
+
+import json
+import os
+
+import numpy as np
+import pytest
+
+import mhcli
+from mhcli import limits
+from mhcli.draws import Draws, read_draws
+from mhcli.running import job, model_of, pacing, store
+from mhcli.running.destination import Destination
+from mhcli.sampling.engine import LocalEngine
+from tests.running.kit import HIERARCHY, NORMAL, assert_same
+
+FUNCTIONS = """
+def log_likelihood(mu, y):
+    return -0.5 * ((y - mu) ** 2).sum()
+
+def brittle(mu):
+    if mu > 3:
+        raise ValueError("too far")
+    return 0.0
+"""
+
+
+@pytest.mark.parametrize("chains", [1, 7, 4096])
+def test_draws_depend_on_neither_threads_lanes_chunks_nor_buffers(chains, monkeypatch, tmp_path):
+    expected = mhcli.run(NORMAL, chains=chains, threads=1)
+    assert expected.variables["x"].shape == (chains, 200)
+    monkeypatch.setattr(job, "LocalEngine", lambda threads: LocalEngine(threads, lanes=2))
+    monkeypatch.setattr(pacing, "CHUNK_SECONDS", 0.001)
+    monkeypatch.setattr(store, "BUFFER_BYTES", 200 * chains)
+    assert_same(mhcli.run(NORMAL, chains=chains, threads=3, output=tmp_path / "draws.npz"), expected)
+    assert_same(read_draws([tmp_path / "draws.npz"]), expected)
+    assert os.listdir(tmp_path) == ["draws.npz"]
+
+
+@pytest.mark.parametrize("name", ["draws.npz", "draws.csv", None])
+def test_a_spooled_run_equals_one_held_in_memory(name, monkeypatch, tmp_path):
+    expected = mhcli.run(HIERARCHY)
+    assert expected.variables["k"].dtype == np.int64
+    monkeypatch.setattr(store, "BUFFER_BYTES", 3000)
+    found = mhcli.run(HIERARCHY, output=name and tmp_path / name)
+    assert_same(read_draws([tmp_path / name]) if name else found, expected)
+    if name == "draws.npz":
+        # Plain NumPy verifies the checksums that were added to the spool.
+        with np.load(tmp_path / name) as file:
+            assert np.array_equal(file["theta"], expected.variables["theta"])
+            assert json.loads(str(file["_meta"]))["seed"] == 11 and file["_data/y"].tolist() == [28, 8, -3, 7]
+
+
+@pytest.mark.parametrize("name", ["draws.npz", "draws.csv"])
+def test_a_kept_name_with_an_underscore_reads_back_as_a_variable(name, tmp_path):
+    spec = NORMAL | {"target": ["_x ~ normal(0, 1)", "_logp = 2 * _x"], "keep": ["_x", "_logp"]}
+    draws = mhcli.run(spec, output=tmp_path / name)
+    assert list(draws.variables) == ["_x", "_logp"]
+    assert_same(read_draws([tmp_path / name]), draws)
+
+
+def test_the_model_comes_back_from_its_draws(tmp_path):
+    mhcli.run(HIERARCHY, output=tmp_path / "draws.npz")
+    model = model_of(read_draws([tmp_path / "draws.npz"]), "draws.npz")
+    assert len(model.parameters) == 7 and model.used_data["s"].tolist() == [15, 10, 16, 11]
+    with pytest.raises(mhcli.InputError, match="which model"):
+        model_of(Draws({"x": np.zeros((2, 9))}), "other.npz")
+
+
+def test_until_goes_on_to_its_goals_and_the_seed_fixes_where(monkeypatch):
+    draws = mhcli.run(NORMAL, until={"ess": 3000, "rhat": 1.005})
+    row = (summary := mhcli.diagnose(draws)).variables["x"]
+    assert min(row["ess_bulk"], row["ess_tail"]) >= 3000 and row["rhat"] <= 1.005 and 200 < draws.draws < 8000
+    assert summary.to_json()["until"]["met"]
+    monkeypatch.setattr(store, "BUFFER_BYTES", 5000)
+    assert_same(mhcli.run(NORMAL, until={"ess": 3000, "rhat": 1.005, "seconds": 1e4}), draws)
+    assert_same(mhcli.run(NORMAL, draws=draws.draws), draws)
+
+
+@pytest.fixture
+def tick(monkeypatch):
+    """A clock that gains a second with each chunk of sampling or burn-in."""
+    from mhcli.running.loop import Run
+
+    chunks, record = [], pacing.Pace.record
+    monkeypatch.setattr(pacing.Pace, "record", lambda pace, count, _: (chunks.append(count), record(pace, count, 1e-3)))
+    monkeypatch.setattr(pacing, "CHUNK_SECONDS", 2e-3)
+    monkeypatch.setattr(Run, "seconds", property(lambda run: float(len(chunks))))
+    return chunks
+
+
+def test_a_run_that_the_time_cuts_short_says_so_and_keeps_its_draws(tick, tmp_path):
+    with pytest.warns(UserWarning, match=r"time \(18 s\) ran out.*least ESS"):
+        draws = mhcli.run(NORMAL, until={"ess": 1e9, "seconds": 18}, draws=10**12, output=tmp_path / "draws.npz")
+    summary = mhcli.diagnose(tmp_path / "draws.npz").to_json()
+    assert summary["until"]["ended_by"] == "time" and not summary["until"]["met"]
+    assert [each["code"] for each in summary["warnings"]].count("timed_out") == 1
+    assert_same(mhcli.run(NORMAL, draws=draws.draws), draws)
+
+
+def test_seconds_alone_are_all_used(tick):
+    draws = mhcli.run(NORMAL, until={"seconds": 20}, draws=5)
+    assert len(tick) == 20 and draws.draws > 5 and draws.meta["until"]["met"] and not draws.meta["timed_out"]
+
+
+def test_time_that_runs_out_in_burn_in_leaves_a_checkpoint(tick, tmp_path):
+    with pytest.raises(mhcli.RunError, match="during burn-in"):
+        mhcli.run(NORMAL, until={"seconds": 2}, output=tmp_path / "draws.npz")
+    assert_same(mhcli.run(NORMAL, output=tmp_path / "draws.npz", resume=True), mhcli.run(NORMAL))
+
+
+def test_the_output_has_limits(monkeypatch):
+    with pytest.raises(mhcli.InputError, match="past the limit"):
+        mhcli.run(NORMAL, draws=10**12)
+    monkeypatch.setattr(limits, "OUTPUT_BYTES", 1000 * 8 * 16)
+    with pytest.warns(UserWarning, match="room for the output"):
+        assert mhcli.run(NORMAL, until={"ess": 1e9}).draws == 1000
+    monkeypatch.setattr(Destination, "free_bytes", lambda self: 5000)
+    with pytest.raises(mhcli.InputError, match=r"need 25\.0 KiB of disk, and 4\.9 KiB is free"):
+        mhcli.run(NORMAL)
+
+
+def test_a_users_function_end_to_end(tmp_path):
+    (code := tmp_path / "mine.py").write_text(FUNCTIONS)
+    spec = NORMAL | {
+        "data": {"y": [1.0, 2.0, 3.0]},
+        "target": ["mu ~ normal(0, 1)", "logp += mine(mu, y)"],
+        "functions": {"mine": f"{code}:log_likelihood"},
+        "output": str(tmp_path / "draws.npz"),
+    }
+    with pytest.raises(mhcli.InputError, match="allow-code"):
+        mhcli.run(spec)
+    row = mhcli.diagnose(mhcli.run(spec, allow_code=True, draws=500)).variables["mu"]
+    assert abs(row["mean"] - 1.5) < 5 * row["mcse_mean"] and abs(row["sd"] - 0.5) < 5 * row["mcse_sd"]
+    code.write_text(FUNCTIONS.replace("0.5", "0.25"))
+    with pytest.raises(mhcli.InputError, match="the function 'mine'"):
+        mhcli.run(spec, allow_code=True, draws=600, resume=True)
+    before = (tmp_path / "draws.npz").read_bytes()
+    failing = {"target": ["mu ~ normal(0, 1)", "logp += mine(mu)"], "functions": {"mine": f"{code}:brittle"}}
+    with pytest.raises(mhcli.RunError, match=r"(?s)brittle\(.*too far"):
+        mhcli.run(spec | failing, allow_code=True, data=None)
+    assert (tmp_path / "draws.npz").read_bytes() == before
