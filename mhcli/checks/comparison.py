@@ -113,7 +113,7 @@ def _evidence(fit: Fit, seed: int, remarks: list[str]) -> tuple[float, float]:
         remarks.append(f"No Bayes factor, because {loose[0].title} leaves the model unnormalised.")
         return math.nan, math.nan
     try:
-        found = estimate_evidence(model, fit.draws, "bridge", seed=seed)
+        found = estimate_evidence(model, fit.draws, "bridge", seed)
     except MhcliError as error:
         remarks.append(f"No Bayes factor: {error.message}.")
         return math.nan, math.nan

@@ -33,13 +33,14 @@ from mhcli.sampling.engine import LocalEngine
 from mhcli.sampling.sampler import Sampler
 
 DESCRIPTION = "Geweke's joint-distribution test"
-_MOST_CHAINS, _FEWEST_CHAINS, _TUNING_CHAINS, _BURN_IN = 4096, 256, 16, 600
+_MOST_CHAINS, _FEWEST_CHAINS, _TUNING_CHAINS, _BURN_IN = 4096, 256, 8, 600
 _MOST_ROUNDS, _FEWEST_ROUNDS, _MOST_STEPS = 12, 3, 10
 # Multiply-adds for the chains, and numbers for NumPy to evaluate between rounds.
 _WORK, _EVALUATED = 1e9, 1.5e7
 _CROSSED, _KNOTS = 10, 65
 # Past these, rounding error is larger than the noise in the data.
-_LARGEST, _SMALLEST, _MOST_EXTREME = 1e9, 1e-100, 0.002
+_LARGEST, _SMALLEST, _MOST_EXTREME = 1e9, 1e-30, 0.002
+_LEAST_ORDINARY, _TOO_VAGUE = 0.1, "the priors are so vague that draws from them overflow or vanish"
 # A test in which chains move less than this has little power.
 _LEAST_MOVED = 0.1
 
@@ -87,6 +88,11 @@ def _rejects(proposal: Any) -> bool:
     )
 
 
+def _is_ordinary(values: Array) -> Array:
+    sizes = np.abs(values)
+    return np.asarray(((sizes < _LARGEST) & ((sizes > _SMALLEST) | (sizes == 0))).all(axis=0))
+
+
 class _Joint:
     def __init__(
         self, real: Model, blocks: Sequence[dict[str, Any]], seed: int, allow_code: bool, threads: int | None
@@ -111,7 +117,8 @@ class _Joint:
 
         # The data needs a block, or the sampler would choose one for it. It is then taken out of the scheme.
         held = [{"update": describe(model, self.data), "each": True, "proposal": "random_walk"}] * bool(len(self.data))
-        fixed = {"proposal": "auto", "init": {}, "temperatures": None, "burn_in": _BURN_IN, "chains": _TUNING_CHAINS}
+        fixed: dict[str, Any] = {"proposal": "auto", "init": {}}
+        fixed |= {"temperatures": None, "burn_in": _BURN_IN, "chains": _TUNING_CHAINS}
         sampler = Sampler(loaded.replace(blocks=[*blocks, *held], seed=seed, **fixed), allow_code)
         del sampler.assembly.own[len(blocks) :]
         self.lanes = Lanes(sampler, LocalEngine(threads), sampler.start(at=self._exact_draws(_TUNING_CHAINS, False)))
@@ -135,19 +142,23 @@ class _Joint:
             evaluator = Evaluator(self.model.graph, own.shape[1])
             evaluator.memory[self.model.parameters] = own
             evaluator.run(self.model.steps)
-            sizes = np.abs(own)
-            ordinary = ((sizes < _LARGEST) & ((sizes > _SMALLEST) | (sizes == 0))).all(axis=0)
-            fine.append(ordinary & np.isfinite(evaluator.totals(self.model.steps)))
+            fine.append(_is_ordinary(own) & np.isfinite(evaluator.totals(self.model.steps)))
             parts.append(evaluator.memory[: self.size])
         return np.hstack(parts), np.concatenate(fine)
 
     def _exact_draws(self, count: int, checked: bool = True) -> Array:
-        pieces = [
-            self.prior.run(min(self.step, count - done), self.generator)[0] for done in range(0, count, self.step)
-        ]
-        memory, fine = self._completed(np.hstack(pieces))
+        """Draws with extreme data are left out. That choice rests on the data alone, so it changes no posterior."""
+        pieces: list[Array] = []
+        is_data, kept, size = np.isin(self.model.parameters, self.data), 0, min(self.step, max(count, 256))
+        while kept < count:
+            (piece,) = self.prior.run(size, self.generator)
+            pieces.append(piece[:, _is_ordinary(piece[is_data])])
+            kept += pieces[-1].shape[1]
+            if kept < _LEAST_ORDINARY * size * len(pieces):
+                raise InputError(_TOO_VAGUE)
+        memory, fine = self._completed(np.hstack(pieces)[:, :count])
         if not fine.any() or (checked and 1 - fine.mean() > _MOST_EXTREME):
-            raise InputError("the priors are so vague that draws from them overflow or vanish")
+            raise InputError(_TOO_VAGUE)
         return memory[:, np.resize(np.flatnonzero(fine), count)]
 
     def _quantities(self, memory: Array) -> Array:

@@ -1,11 +1,13 @@
 """Many independent chains of a sampler whose tuning is over."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.errors import RunError
 from mhcli.jit.seeds import seed_words
 from mhcli.model.graph import WORK_SLOT
 from mhcli.sampling.engine import Engine
@@ -13,16 +15,21 @@ from mhcli.sampling.sampler import Sampler
 from mhcli.sampling.state import State
 
 STATE_NUMBERS = 2**24
+_STRETCH = 200
 
 
 class Lanes:
     """Work is counted in multiply-adds, never by the clock, so that a seed fixes how far a test goes."""
 
-    def __init__(self, sampler: Sampler, engine: Engine, state: State) -> None:
+    def __init__(self, sampler: Sampler, engine: Engine, state: State, most_work: float = math.inf) -> None:
         self.sampler, self.assembly, self.engine, self.state = sampler, sampler.assembly, engine, state
         while sampler.is_burning(state):
-            sampler.burn(engine, state)
-        probe = 20 * self.assembly.rounds(state.progress.scheme)
+            sampler.burn(engine, state, _STRETCH)
+            under_way = state.values[:, :, WORK_SLOT].sum() if state.progress.done else 0
+            if state.progress.work * self.chains + under_way > most_work:
+                raise RunError("the burn-in takes too long")
+        self.assembly.clear_tallies(state)
+        probe = 10 * self.assembly.rounds(state.progress.scheme)
         self.advance(probe)
         # What an iteration of one chain costs.
         self.cost = max(float(state.values[:, :, WORK_SLOT].sum(axis=1).mean()) / probe, 100.0)

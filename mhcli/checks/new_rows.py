@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.checks.observed import columns_read, observations
+from mhcli.checks.observed import column_of, columns_read, observations
 from mhcli.checks.simulation import with_fixed_summaries, with_values
 from mhcli.errors import InputError, Place
 from mhcli.model.graph import ZERO_SLOT
@@ -19,7 +19,7 @@ from mhcli.spec import Data
 
 @dataclass(frozen=True)
 class NewRows:
-    """`model` has stand-ins for the `absent` responses, so that it has their shapes."""
+    """In `model`, an `absent` response is all gaps; one from which a left side is computed has stand-in values."""
 
     model: Model
     absent: set[str]
@@ -33,7 +33,8 @@ class NewRows:
 def new_rows(fitted: Model, new: Data, origin: str, allow_code: bool) -> NewRows:
     old, seen = fitted.used_data, observations(fitted)
     lefts = [each.statement.left for each in seen if each.column is None and each.statement.left]
-    responses = {each.column for each in seen if each.column} | columns_read(fitted, lefts)
+    computed_from = columns_read(fitted, lefts)
+    responses = {each.column for each in seen if each.column} | computed_from
     lengths = {len(old[key]) for key in responses if old[key].ndim}
     given = _matched(fitted, new)
     if not given.values:
@@ -45,7 +46,7 @@ def new_rows(fitted: Model, new: Data, origin: str, allow_code: bool) -> NewRows
     for key in sorted((by_row & inputs) - responses - given.values.keys()):
         if len(old[key]) in rows:
             raise InputError(f"it lacks '{key}', which the model needs for each row", Place(origin))
-    values = dict(given.values) | {key: _stand_in(old[key], rows) for key in absent}
+    values = dict(given.values) | {key: _stand_in(old[key], rows, key in computed_from) for key in absent}
     counts = {
         key: np.array(rows[int(array)])
         for key, array in old.items()
@@ -53,7 +54,7 @@ def new_rows(fitted: Model, new: Data, origin: str, allow_code: bool) -> NewRows
     }
     model, recounted = _built(fitted, given, values, counts, allow_code)
     notes = [f"'{key}' is taken to count the rows, and is now {counts[key]}." for key in recounted]
-    with_gaps = {key for key in responses - absent if np.isnan(given.values[key]).any()}
+    with_gaps = {key for key in responses - computed_from if np.isnan(values[key]).any()}
     changing = _by_row(fitted, model, rows)
     if any(before == after for before, after in rows.items()):
         changing |= _by_row_if_longer(fitted, model, {key for key in by_row if len(old[key]) in rows}, rows, allow_code)
@@ -83,12 +84,9 @@ def _matched(fitted: Model, new: Data) -> Data:
     return found
 
 
-def _stand_in(old: Array, rows: dict[int, int]) -> Array:
-    """The row whose values are least, which is in the support whatever a new row's number of trials."""
-    if not old.ndim or len(old) not in rows:
-        return old
-    totals = np.nan_to_num(old.reshape(len(old), -1).sum(axis=1), nan=np.inf)
-    return np.repeat(old[np.argmin(totals)][None], rows[len(old)], axis=0)
+def _stand_in(old: Array, rows: dict[int, int], with_values: bool) -> Array:
+    shape = (rows.get(len(old), len(old)), *old.shape[1:]) if old.ndim else ()
+    return np.resize(old, shape) if with_values else np.full(shape, np.nan)
 
 
 def _built(
@@ -111,11 +109,16 @@ def _built(
 
 
 def _unobserved(model: Model) -> dict[str, int]:
-    left: dict[str, Array] = {}
-    for each in observations(model):
-        if each.column:
-            flags = left.setdefault(each.column, np.ones(model.loaded.data.values[each.column].size, bool))
-            flags[each.positions.ravel()] = False
+    """For each response, how many of its elements no statement is about."""
+    left = {
+        key: each.free.ravel() == ZERO_SLOT
+        for each in model.variables.values()
+        if each.role == "missing" and (key := column_of(model, each.name))
+    }
+    for seen in observations(model):
+        if seen.column:
+            flags = left.setdefault(seen.column, np.ones(model.loaded.data.values[seen.column].size, bool))
+            flags[seen.positions.ravel()] = False
     return {key: int(flags.sum()) for key, flags in left.items()}
 
 

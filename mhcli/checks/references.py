@@ -1,7 +1,7 @@
 """What a run is compared with: independent draws, the exact answer, or a run of an unrelated kernel."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -21,6 +21,7 @@ from mhcli.sampling.sampler import Sampler
 _PROBABILITIES = np.array([0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97])
 _GROUPS, _MOST_DRAWS, _SIMULATED_NUMBERS = 256, 2**18, 2**23
 _QUANTILE_SAMPLE, _ROUGH = 20_000, 1e-3
+_MOVED_TOGETHER, _MOST_DIVERGENT = 8, 1e-3
 # The standard error, as a share of the standard deviation, at which an estimate is precise enough.
 PRECISION = 0.02
 
@@ -36,13 +37,15 @@ class Reference:
     probabilities: Array
     errors: Array
     degrees: float = np.inf
+    # A run with divergences may have missed some of the mass, so to differ from it proves nothing.
+    is_doubtful: bool = False
 
     def estimates(self, window: Window) -> tuple[Array, Array]:
         return _shares(window, self.columns, self.thresholds)
 
     @property
     def spreads(self) -> Array:
-        return np.sqrt(np.maximum(self.probabilities * (1 - self.probabilities), 1e-3))
+        return np.asarray(np.sqrt(np.maximum(self.probabilities * (1 - self.probabilities), 1e-3)))
 
 
 def _shares(window: Window, columns: Array, thresholds: Array) -> tuple[Array, Array]:
@@ -68,28 +71,28 @@ def _distinct(quantiles: list[Array]) -> tuple[Array, Array]:
     return np.repeat(np.arange(len(distinct)), [len(each) for each in distinct]), thresholds + 1e-12 * abs(thresholds)
 
 
-def find_reference(
+def references(
     sampler: Sampler, watched: Array, kinds: set[str], allow_code: bool, threads: int | None
-) -> Reference | None:
-    """The most trustworthy that there is. `kinds` are the kernels under test."""
+) -> Iterator[Reference]:
+    """One that is exact, or else each run of other kernels that converges. `kinds` are the kernels under test."""
     sampled = [name for name, each in sampler.model.variables.items() if each.free.any()]
     seed = sampler.seed ^ 1
     loaded = sampler.loaded.replace(log_tilt=None, keep=sampled, seed=seed)
     model = Model(loaded, allow_code)
     found = _simulated(model, watched, seed) or _exact(model, watched)
     if found is not None:
-        return found
-    for blocks in _other_schemes(model, kinds):
+        yield found
+        return
+    for blocks in _other_schemes(model, kinds, may_be_auto=bool(sampler.spec.blocks) or not sampler.assembly.is_auto):
         try:
             other = Sampler(
                 loaded.replace(blocks=blocks, proposal="auto", scan="systematic", burn_in="auto"), allow_code
             )
-            found = _sampled(Watched(other, watched, threads, together=False), kinds)
+            found = _sampled(Watched(other, watched, threads, is_reference=True), kinds)
         except MhcliError:  # This kernel does not suit the model; the next may.
             continue
         if found is not None:
-            return found
-    return None
+            yield found
 
 
 def _simulated(model: Model, watched: Array, seed: int) -> Reference | None:
@@ -133,24 +136,31 @@ def _exact(model: Model, watched: Array) -> Reference | None:
     return Reference("exact", description, columns, thresholds, shares, np.zeros(len(columns)))
 
 
-def _other_schemes(model: Model, kinds: set[str]) -> Iterator[list[dict[str, Any]]]:
+def _other_schemes(model: Model, kinds: set[str], may_be_auto: bool) -> Iterator[list[dict[str, Any]]]:
     """In order of promise. The empty one is `auto`, which may turn out to choose the kernels under test."""
     discrete = model.is_discrete(model.parameters)
     whole, real = (describe(model, model.parameters[chosen]) for chosen in (discrete, ~discrete))
     steps = [kind for kind in ("gibbs", "random_walk") if kind not in kinds] or ["slice"]
     related = kinds | ({"nuts"} if "hmc" in kinds else set())
-    moves = [kind for kind in ("nuts", "slice", "random_walk") if kind not in related]
+    apart = len(model.parameters) > _MOVED_TOGETHER
+    moves: list[dict[str, Any]] = [
+        {"proposal": {"kind": kind, "target_acceptance": 0.9}} if kind == "nuts" else {"proposal": kind, "each": apart}
+        for kind in ("nuts", "slice", "random_walk")
+        if kind not in related
+    ]
     schemes = [
-        [{"update": whole, "each": True, "proposal": step}] * bool(whole)
-        + [{"update": real, "proposal": move}] * bool(real)
-        for move in (moves if real else [""])
+        [{"update": whole, "each": True, "proposal": step}] * bool(whole) + [{"update": real, **move}] * bool(real)
+        for move in (moves if real else [{}])
         for step in (steps if whole else [""])
     ]
-    yield from [*schemes[:1], [], *schemes[1:2]]
+    yield from schemes[:1]
+    if may_be_auto:
+        yield []
+    yield from schemes[1:2]
 
 
 def _sampled(run: Watched, tested: set[str]) -> Reference | None:
-    """None unless the run converges, without divergences."""
+    """None unless the run converges."""
     kinds = list(dict.fromkeys(entry.kind for entry in run.sampler.entries(run.lanes.state)))
     if set(kinds) <= tested:
         return None
@@ -158,11 +168,11 @@ def _sampled(run: Watched, tested: set[str]) -> Reference | None:
     description = f"a run of {', '.join(kinds)}" + f" (which shares {', '.join(shared)} with it)" * bool(shared)
     while True:
         window = run.next_window()
-        if run.has_diverged:
+        if run.divergent_share > _MOST_DIVERGENT:
             return None
         found = _from_draws("kernel", description, window)
         is_last, is_precise = not run.may_go_on, (found.errors <= PRECISION * found.spreads).all()
         if (is_last or is_precise) and window.is_mixed:
-            return found
+            return replace(found, is_doubtful=run.divergent_share > 0)
         if is_last:
             return None

@@ -4,13 +4,15 @@ The joint test asks whether they leave the target invariant. That cannot see a s
 so a run from a single start is also compared with a reference.
 """
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.checks.geweke import joint_test
-from mhcli.checks.references import PRECISION, Reference, find_reference
+from mhcli.checks.references import PRECISION, Reference, references
 from mhcli.checks.verdicts import Outcome, Statistic, Test, adjusted_p, ranked, ratio, suspects, watched_slots
 from mhcli.checks.windows import Watched, Window
 from mhcli.errors import InputError
@@ -20,6 +22,7 @@ from mhcli.spec import LoadedSpec
 
 # Differences of this many standard deviations are forgiven: no reference is perfect, and no run is endless.
 _SLACK = {"simulation": 0.002, "exact": 0.006, "kernel": 0.02}
+_LASTING, _FINAL_RHAT = 0.6, 1.02
 
 
 @dataclass(frozen=True)
@@ -47,31 +50,48 @@ def verify_sampler(
         raise InputError(f"a false-alarm rate lies between 0 and 1, as in 0.001; {alpha:g} does not")
     sampler = Sampler(loaded, allow_code)
     model = sampler.model
-    run = Watched(sampler, watched_slots(model, model.parameters), threads, together=True)
+    run = Watched(sampler, watched_slots(model, model.parameters), threads)
     blocks = [entry.as_written() for entry in sampler.entries(run.lanes.state)]
     tests = [joint_test(model, blocks, alpha / 2, sampler.seed, allow_code, threads)]
     if tests[0].outcome != "failed":
         kinds = {entry.kind for entry in sampler.entries(run.lanes.state)}
-        reference = find_reference(sampler, run.watched, kinds, allow_code, threads)
-        tests.append(_run_test(run, reference, alpha / 2, tests[0].outcome == "passed"))
+        others = references(sampler, run.watched, kinds, allow_code, threads)
+        tests.append(_against(others, run, alpha / 2, tests[0].outcome == "passed"))
     return Verification(tests, alpha, sampler.seed, [*loaded.notes, *model.notes, *model.warnings])
 
 
-def _run_test(run: Watched, reference: Reference | None, alpha: float, is_invariant: bool) -> Test:
+def _against(others: Iterable[Reference], run: Watched, alpha: float, is_invariant: bool) -> Test:
+    """Another kernel can be wrong too, so a failure against one is put to a second, where there is one."""
+    failures = []
+    for reference in others:
+        test = _run_test(run, reference, alpha, is_invariant, is_brief=reference.is_doubtful)
+        if test.outcome == "passed" or (test.outcome == "inconclusive" and not reference.is_doubtful):
+            return test
+        if not reference.is_doubtful:
+            failures.append(test)
+        if len(failures) == 2:
+            break
+    reason = "the model is too large for an exact answer, and no unrelated kernel sampled it reliably"
+    unjudged = Test("kernel", "inconclusive", "a run from one start against an unrelated kernel", reason)
+    return failures[0] if failures else unjudged
+
+
+def _run_test(run: Watched, reference: Reference, alpha: float, is_invariant: bool, is_brief: bool) -> Test:
     """A run passes as soon as it agrees, and fails only in its last window: a slow start is no fault."""
-    if reference is None:
-        reason = "the model is too large for an exact answer, and no unrelated kernel converged on it"
-        return Test("kernel", "inconclusive", "a run from one start against an unrelated kernel", reason)
     spec, model = run.sampler.spec, run.sampler.model
     names = [model.element_at(int(slot)) for slot in run.watched]
+    before, window = math.inf, run.latest or run.next_window()
     while True:
-        window = run.next_window()
         statistics, is_precise = _compared(window, reference, names)
         agrees, is_mixed = statistics[0].p >= alpha, window.is_mixed
         is_long = run.iterations >= spec.draws * spec.thin
-        is_settled = is_mixed and is_precise and (agrees or run.iterations >= 4 * spec.draws * spec.thin)
-        if is_settled or not run.may_go_on:
+        gap = abs(statistics[0].z) / math.sqrt(run.length)
+        # The z of a lasting fault grows with the root of the window's length; that of a slow start falls behind.
+        is_lasting, before = not agrees and gap > _LASTING * before, math.inf if agrees else gap
+        is_final = is_lasting and window.rhat <= _FINAL_RHAT and run.iterations >= 4 * spec.draws * spec.thin
+        if (is_mixed and is_precise and (agrees or is_brief)) or is_final or not run.may_go_on:
             break
+        window = run.next_window()
     description = f"a run from one start against {reference.description}"
     sizes = run.lanes.chains, run.iterations
     if agrees and is_mixed:

@@ -1,6 +1,8 @@
 """A sampler on its real target, watched over windows that double in length."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from mhcli.sampling.sampler import Sampler
 from mhcli.sampling.starts import find_starts
 
 _TUNING_CHAINS, _FEWEST_CHAINS, _MOST_CHAINS = 8, 32, 2048
-_FIRST_LENGTH, _MOST_RECORDS, _RECORDED_NUMBERS = 100, 400, 2**22
+_FIRST_LENGTH, _FEWEST_RECORDS, _MOST_RECORDS, _RECORDED_NUMBERS = 100, 20, 400, 2**22
 # In multiply-adds: the first window, where that buys enough chains, and all windows together.
 _FIRST_WORK, _MOST_WORK = 2e8, 3e10
 _MIXED_RHAT = 1.1
@@ -31,20 +33,30 @@ class Window:
         means = sums.mean(axis=0)
         return means, (sums - mass[:, None] * means).std(axis=0, ddof=1) / np.sqrt(len(sums))
 
+    @cached_property
+    def rhat(self) -> float:
+        return float(np.nan_to_num(rhat(self.values[:64]), nan=1.0).max())
+
     @property
     def is_mixed(self) -> bool:
-        return not (rhat(self.values[:64]) > _MIXED_RHAT).any()
+        return self.rhat <= _MIXED_RHAT
 
 
 class Watched:
-    """With `together`, all chains start at one point, so that none finds by its start what the kernels cannot reach."""
+    """The chains under test all start at one point, so that none is handed what its kernels cannot reach.
 
-    def __init__(self, sampler: Sampler, watched: Array, threads: int | None, together: bool) -> None:
+    Those of a reference start apart, and their burn-in is given up if it takes too long.
+    """
+
+    def __init__(self, sampler: Sampler, watched: Array, threads: int | None, is_reference: bool = False) -> None:
         self.sampler, self.watched = sampler, watched
-        at = np.repeat(find_starts(sampler.model, 1, sampler.seed), _TUNING_CHAINS, axis=1) if together else None
-        self.lanes = lanes = Lanes(sampler, LocalEngine(threads), sampler.start(_TUNING_CHAINS, at))
-        self.length = _FIRST_LENGTH * sampler.assembly.rounds(lanes.state.progress.scheme)
+        at = None if is_reference else np.repeat(find_starts(sampler.model, 1, sampler.seed), _TUNING_CHAINS, axis=1)
+        state, most_work = sampler.start(_TUNING_CHAINS, at), _MOST_WORK / 2 if is_reference else math.inf
+        self.lanes = lanes = Lanes(sampler, LocalEngine(threads), state, most_work)
+        affordable = int(np.clip(_MOST_WORK / 2 / _FEWEST_CHAINS / lanes.cost, _FEWEST_RECORDS, _FIRST_LENGTH))
+        self.length = affordable * sampler.assembly.rounds(lanes.state.progress.scheme)
         self.iterations = 0
+        self.latest: Window | None = None
 
     def _widen(self) -> None:
         lanes = self.lanes
@@ -60,15 +72,16 @@ class Watched:
         return (self.iterations + self.length) * self.lanes.chains * self.lanes.cost <= _MOST_WORK
 
     @property
-    def has_diverged(self) -> bool:
-        return any(block.get("divergences") for block in self.sampler.blocks(self.lanes.state))
+    def divergent_share(self) -> float:
+        count = sum(block.get("divergences", 0) for block in self.sampler.blocks(self.lanes.state))
+        return float(count / (self.iterations * self.lanes.chains))
 
     def next_window(self) -> Window:
         if not self.iterations:
             self._widen()
         lanes, stats = self.lanes, {each.name: each.slots for each in self.sampler.assembly.outputs.stats}
         columns = np.append(self.watched, stats["logp"])
-        most = max(min(_MOST_RECORDS, _RECORDED_NUMBERS // (lanes.chains * len(columns))), 20)
+        most = max(min(_MOST_RECORDS, _RECORDED_NUMBERS // (lanes.chains * len(columns))), _FEWEST_RECORDS)
         # An odd spacing sees both phases of a chain that alternates.
         thin = -(-self.length // most) | 1
         tilt = [stats["log_weight"]] if "log_weight" in stats else []
@@ -76,4 +89,5 @@ class Watched:
         weights = np.exp(logs[0] - logs[0].max()) if logs else np.ones(values.shape[:2])
         self.iterations += self.length
         self.length *= 2
-        return Window(values, weights / weights.mean())
+        self.latest = Window(values, weights / weights.mean())
+        return self.latest
