@@ -31,7 +31,7 @@ _FRESH_DRAWS, _FRESH_WORK = 40_000, 2e8
 _DF = 5.0
 # The reciprocal estimator cuts from g where f / g is as low as at this share of the draws.
 _TRIMMED = 0.02
-_WORST_K, _WORST_RHAT, _FEWEST_EFFECTIVE = 0.7, 1.05, 100
+_WORST_K, _WORST_RHAT, _FEWEST_EFFECTIVE, _UNMET = 0.7, 1.05, 100, 0.01
 
 
 class Evidence(NamedTuple):
@@ -84,8 +84,8 @@ def estimate_evidence(model: Model, draws: Draws, method: str = "bridge", seed: 
     early, late = slice(draws.draws // 2), slice(draws.draws // 2, None)
     fit = fit_stand_in(points[:, :, early], weights[:, early], model.is_discrete(surface.axes.slots), generator)
 
-    def from_run(part: slice) -> _Sample:
-        logs = fit.log_density(points[:, :, part].reshape(surface.size, -1))
+    def from_run(part: slice, source: StandIn = fit) -> _Sample:
+        logs = source.log_density(points[:, :, part].reshape(surface.size, -1))
         return _Sample(logp[:, part] - logs.reshape(draws.chains, -1), weights[:, part])
 
     def from_fit(source: StandIn) -> _Sample:
@@ -97,9 +97,16 @@ def estimate_evidence(model: Model, draws: Draws, method: str = "bridge", seed: 
     if method == "bridge":
         above, below = _bridge(from_run(late), from_fit(fit))
     elif method == "importance":
-        fresh = from_fit(replace(fit, df=_DF))
-        above, below = fresh.mean(fresh.ratios), _Mean(0.0, 0.0, math.inf)
+        fresh, run = from_fit(wide := replace(fit, df=_DF)), from_run(late, wide)
+        # The run shows what the fresh draws cannot: how much mass has larger weights than any that they met.
+        unmet = float(np.average(run.ratios > fresh.ratios.max(), weights=run.weights))
+        above, below = fresh.mean(fresh.ratios), _Mean(0.0, unmet**2, math.inf)
         warnings += _heavy(fresh.ratios, "importance weights")
+        if unmet > max(math.sqrt(above.variance), _UNMET):
+            warnings.append(
+                f"About {unmet:.1%} of the mass lies where the importance draws did not reach, so the result is too "
+                "low. Bridge sampling does not suffer from this."
+            )
     else:
         # Without the places where f is far below g, which include all outside its support, g / f is bounded.
         cut = np.quantile(from_run(early).ratios, _TRIMMED) - 1e-9
@@ -153,7 +160,7 @@ def _located(surface: Surface, draws: Draws, place: Place) -> tuple[Array, Array
     if not (finite := np.isfinite(points).all(axis=1)).all():
         name = surface.axes.name(int(finite.argmin()))
         raise InputError(f"some draws of {name} are not finite, or lie on or past a bound", place)
-    for axis in surface.axes.continuous:
+    for axis in surface.axes.continuous.tolist():
         if points[axis].min() == points[axis].max():
             raise InputError(f"{surface.axes.name(axis)} never moves in these draws", place)
     shape, logp = (draws.chains, draws.draws), surface.logp(points)

@@ -85,7 +85,7 @@ def exact_answer(model: Model, seed: int = 0) -> ExactAnswer:
 
 def _check_size(axes: Axes, states: int, endless: bool = False) -> None:
     size, place = len(axes.continuous), axes.model.loaded.place("target")
-    hint = "'mhcli verify' and 'mhcli evidence' work at any size."
+    hint = "'mhcli verify' and 'mhcli evidence' work on larger targets."
     if size not in MOST_STATES:
         limit = max(MOST_STATES)
         raise TooLarge(f"the target has {size:,} continuous dimensions, and quadrature reaches {limit}", place, hint)

@@ -8,12 +8,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.special import logsumexp
 
 from mhcli.arrays import Array
 
-_SIZES, _ROUNDS = (2, 3, 5, 8), 25
+_SIZES, _ROUNDS = (2, 3, 5, 8), 20
 _FITTED_POINTS, _FITTED_WORK = 4000, 2e9
 # A larger mixture must raise the mean log density of held-out draws by this much.
 _WORTHWHILE = 0.03
@@ -54,10 +52,11 @@ class _Component:
         covariance = centred @ centred.T
         variances = np.diag(covariance)
         self.root = np.linalg.cholesky((1 - shrinkage) * covariance + np.diag(shrinkage * variances + floor))
+        self.inverse = np.linalg.inv(self.root)
 
     def log_density(self, points: Array, df: float) -> Array:
         size, offsets = len(self.mean), points[~self.whole] - self.mean[:, None]
-        squares = np.square(solve_triangular(self.root, offsets, lower=True) if size else offsets).sum(axis=0)
+        squares = np.square(self.inverse @ offsets).sum(axis=0)
         if df == math.inf:
             logs = -0.5 * (squares + size * math.log(2 * math.pi))
         else:
@@ -81,7 +80,7 @@ class StandIn:
     df: float = math.inf
 
     def log_density(self, points: Array) -> Array:
-        return np.asarray(logsumexp([each.log_density(points, self.df) for each in self.components], axis=0))
+        return np.asarray(np.logaddexp.reduce([each.log_density(points, self.df) for each in self.components]))
 
     def draw(self, count: int, generator: np.random.Generator) -> Array:
         shares = np.array([each.share for each in self.components])
@@ -111,7 +110,8 @@ def fit_stand_in(points: Array, weights: Array, whole: Array, generator: np.rand
 
     def improved(fit: StandIn, sample: tuple[Array, Array], shrinkage: float) -> StandIn:
         logs = np.array([each.log_density(sample[0], math.inf) for each in fit.components])
-        return refit(sample, np.exp(logs - logsumexp(logs, axis=0)), shrinkage)
+        claims = np.exp(logs - logs.max(axis=0))
+        return refit(sample, claims / claims.sum(axis=0), shrinkage)
 
     def score(fit: StandIn) -> float:
         return float(fit.log_density(late[0]) @ late[1])

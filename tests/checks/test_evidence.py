@@ -1,0 +1,103 @@
+"""The three estimators of the evidence, and their errors."""
+
+import json
+from math import log
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from mhcli.checks.evidence import METHODS, estimate_evidence
+from mhcli.draws import Draws
+from mhcli.errors import InputError
+from tests.checks import targets
+from tests.checks.targets import command, model_for, sampled, write_spec
+
+SHAPE = (4, 1000)
+
+
+def test_errors_cover_the_truth_on_challenger():
+    runs, data = 10, str(targets.CHALLENGER_FILE)
+    draws = sampled(targets.CHALLENGER, data=data, proposal="random_walk", chains=4 * runs, draws=1000)
+    model, truth = model_for(targets.CHALLENGER, data=data), targets.challenger_truth()[0]
+    for method in METHODS:
+        parts = (draws.sliced(slice(None), slice(run, None, runs)) for run in range(runs))
+        found = np.array([estimate_evidence(model, part, method, seed)[:2] for seed, part in enumerate(parts)])
+        assert abs(found[:, 0] - truth).max() < 0.05
+        assert 0.001 < stats.chi2.cdf(np.square((found[:, 0] - truth) / found[:, 1]).sum(), runs) < 0.999
+
+
+def _edge(generator):
+    return Draws({"x": np.sort(generator.normal(size=(*SHAPE, 2)))})
+
+
+def _mixed(generator):
+    k = generator.poisson(2, SHAPE)
+    return Draws({"k": k, "x": generator.gamma(k + 1), "p": generator.dirichlet([1, 2, 3], SHAPE)})
+
+
+def _far_modes(generator):
+    return Draws({"x": generator.normal(generator.choice([-50, 50], SHAPE, p=[0.2, 0.8]))})
+
+
+def _tilted(generator):
+    x = generator.normal(1, 1, SHAPE)
+    return Draws({"x": x}, {"log_weight": -x})
+
+
+@pytest.mark.parametrize(
+    ("target", "make", "truth"),
+    [
+        ("x ~ normal(0, 1, shape=2); require x[0] < x[1]", _edge, -log(2)),
+        ("k ~ poisson(2); x ~ gamma(k + 1, 1); p ~ dirichlet([1, 2, 3])", _mixed, 0),
+        ("x ~ mixture([0.2, 0.8], [normal(-50, 1), normal(50, 1)])", _far_modes, 0),
+        ("x ~ normal(0, 1)", _tilted, 0),
+    ],
+)
+def test_closed_forms(target, make, truth):
+    model, draws = model_for(target), make(np.random.default_rng(1))
+    for method in METHODS:
+        found = estimate_evidence(model, draws, method)
+        assert abs(found.log_evidence - truth) < 4 * found.error < 0.2
+        assert any("unnormalised" in text for text in found.warnings) == ("require" in target)
+
+
+def test_repeated_draws_do_not_shrink_the_error():
+    model, x = model_for("x ~ logistic(0, 1)"), np.random.default_rng(2).logistic(size=(4, 250))
+    plain, sticky = (estimate_evidence(model, Draws({"x": np.repeat(x, n, axis=1)}), "reciprocal") for n in (1, 20))
+    assert 0.6 < sticky.error / plain.error < 1.6
+
+
+def test_importance_sampling_owns_up_to_the_neck_of_a_funnel():
+    generator = np.random.default_rng(4)
+    v = generator.normal(0, 3, SHAPE)
+    draws = Draws({"v": v, "x": generator.normal(size=(*SHAPE, 9)) * np.exp(v / 2)[..., None]})
+    found = estimate_evidence(model_for("v ~ normal(0, 3); x ~ normal(0, exp(v / 2), shape=9)"), draws, "importance")
+    assert abs(found.log_evidence) < 3 * found.error and "did not reach" in " ".join(found.warnings)
+
+
+def test_bad_draws_are_named():
+    model, x = model_for("x ~ normal(0, 1)"), np.random.default_rng(3).normal(size=SHAPE)
+    assert "Pareto k" in " ".join(estimate_evidence(model, Draws({"x": x / 300}), "importance").warnings)
+    assert "not converged" in " ".join(estimate_evidence(model, Draws({"x": x + np.arange(4)[:, None]})).warnings)
+    for draws, cause in (
+        (Draws({"x": x}, {"logp": -(x**2)}), "does not give the log density"),
+        (Draws({"x": x * 0}), "never moves"),
+        (Draws({"x": x[:, :5]}), "at least"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            estimate_evidence(model, draws)
+
+
+def test_the_command_needs_only_the_file(tmp_path, capsys):
+    keys = {"data": {"y": 7}, "proposal": "random_walk", "temperatures": 2}
+    spec = write_spec(tmp_path / "spec.yaml", "p ~ beta(1, 1); y ~ binomial(10, p); odds = p / (1 - p)", **keys)
+    assert command(capsys, "run", spec, "-o", whole := tmp_path / "whole.npz")[0] == 0
+    assert command(capsys, "run", spec, "-o", part := tmp_path / "part.npz", "--set", "keep=[odds]")[0] == 0
+    spec.unlink()
+    first, again, other = (command(capsys, "evidence", whole, "--format", "json", "--seed", n)[1] for n in (1, 1, 2))
+    found = json.loads(first)
+    assert first == again != other and found["warnings"] == []
+    assert abs(found["log_evidence"] + log(11)) < 4 * found["error"] < 0.02
+    status, _, error = command(capsys, "evidence", part)
+    assert status == 2 and "'p'" in error
