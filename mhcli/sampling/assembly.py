@@ -19,6 +19,7 @@ from mhcli.model.emit.sweeps import Linkage
 from mhcli.model.graph import FAULT_SLOT, WORK_SLOT
 from mhcli.model.model import Model
 from mhcli.sampling import driver
+from mhcli.sampling.childless import childless_among, without
 from mhcli.sampling.engine import Engine, Program, Task
 from mhcli.sampling.entries import Entry, Path, blocks_of, build_entry, check_reach
 from mhcli.sampling.ladder import first_heats
@@ -26,7 +27,7 @@ from mhcli.sampling.outputs import Outputs
 from mhcli.sampling.state import State
 from mhcli.spec import BlockSpec
 
-_FEW_CHAINS = 8
+_FEW_CHAINS, _FITTING_BURN_IN = 8, 10_000
 
 
 class Assembly:
@@ -52,16 +53,16 @@ class Assembly:
             raise InputError(
                 "'proposal' has no effect: the blocks update every parameter", model.loaded.place("proposal"), hint
             )
+        self._last: list[Entry] = []
         self._diverged, self._schemes = False, self._plan(rest)
         self._extra: list[list[Entry]] = []
         self.program, self._storage, self._stale = Program(), Storage(), False
         self._build()
         entries = self.entries(0)
-        if len(entries) == 1 and not self.is_auto and len(self.heats) == 1 and entries[0].kind == "independence":
-            # Alone, its candidates' weights say whether its tails are heavy enough.
-            entries[0].ledger.log_weight = (
-                int(model.graph.allocate(())) if entries[0].kernels[0].block.units == 1 else None
-            )
+        is_alone = len(entries) == len(self.heats) == entries[0].kernels[0].block.units == 1
+        if is_alone and not self.is_auto and entries[0].kind == "independence":
+            # Its candidates' weights then say whether its tails are heavy enough.
+            entries[0].ledger.log_weight = int(model.graph.allocate(()))
         check_reach(model, entries)
 
     def _is_auto(self, proposal: Any, path: Path) -> bool:
@@ -90,9 +91,15 @@ class Assembly:
             return iter([[{"update": describe(self.model, rest), "proposal": spec.proposal}] if len(rest) else []])
         from mhcli.sampling.auto import Planner
 
-        return Planner(self.context, rest, lambda: self._diverged).schemes(
-            may_fit=spec.burn_in == "auto" or spec.burn_in >= 10_000
-        )
+        context, childless = self.context, childless_among(self.context, rest)
+        if childless.size:
+            # The spec's own blocks mean what they say, and so must see the whole model.
+            may_skip = not self.own and spec.scan == "systematic"
+            marginal, context.model = without(self.model, childless) if may_skip else (self.model, self.model)
+            block = BlockSpec.model_construct(update=describe(self.model, childless), proposal="gibbs")
+            self._last, context.model = [self._entry(block, ())], marginal
+        planner = Planner(context, rest[~np.isin(rest, childless)], lambda: self._diverged)
+        return planner.schemes(may_fit=spec.burn_in == "auto" or spec.burn_in >= _FITTING_BURN_IN)
 
     def _build(self) -> bool:
         """The next scheme that suits the model. Some of auto's may turn out not to."""
@@ -134,7 +141,7 @@ class Assembly:
         return len(self._extra)
 
     def entries(self, scheme: int) -> list[Entry]:
-        return self.own + self._extra[scheme]
+        return self.own + self._extra[scheme] + self._last
 
     def own_tuners(self, scheme: int) -> list[Tuner]:
         return [tuner for entry in self._extra[scheme] for tuner in entry.ledger.tuners]
@@ -173,7 +180,7 @@ class Assembly:
         self._write(
             "driver", lambda code: driver.Driver(code, context, len(self.heats), self.model_slots, self.swaps).write()
         )
-        self._write("observe", lambda code: driver.write_observation(code, context))
+        self._write("observe", lambda code: driver.write_observation(code, context, self.model))
         if options.get("derive"):
             self._write("derive", lambda code: driver.write_derivation(code, context, self.outputs.sweep))
         for position, entry in enumerate(self.entries(state.progress.scheme)):

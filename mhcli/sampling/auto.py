@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.kernels.block import Block, Ledger
-from mhcli.kernels.conjugacy import NoRule, Rule, find_rules, has_nothing_below, is_separable, support_sizes
+from mhcli.kernels.block import Block
+from mhcli.kernels.conjugacy import NoRule, Rule, find_rules, is_separable, support_sizes
 from mhcli.kernels.context import Context
-from mhcli.kernels.selection import Selection, describe
+from mhcli.kernels.selection import describe
 from mhcli.model.emit.sweeps import sweep_cost
-from mhcli.model.language.items import Scope
 from mhcli.model.reach import touched_by
 from mhcli.model.stages import Opaque
+from mhcli.sampling.childless import joint_block
 from mhcli.sampling.funnels import hierarchies
 
 Scheme = list[dict[str, Any]]
@@ -62,41 +62,28 @@ class Planner:
     def __init__(self, context: Context, table: Array, diverged: Callable[[], bool]) -> None:
         """`diverged` says whether the last scheme that was tried met divergences."""
         self.context, self.model, self._diverged = context, context.model, diverged
+        self._rules: dict[bytes, list[Rule] | None] = {}
         chosen = np.zeros(len(self.model.declared_by), bool)
         chosen[table] = True
         tables = [each.free.ravel()[chosen[each.free.ravel()]] for each in self.model.variables.values()]
-        self.continuous: list[Array] = []
-        # Discrete variables, and those with nothing below them, are treated alike in every scheme.
-        self.fixed: Scheme = []
-        self._has_discrete = False
-        self._rules: dict[bytes, list[Rule] | None] = {}
-        for own in tables:
-            discrete = self.model.is_discrete(own)
-            for part in (own[discrete], own[~discrete]):
-                if part.size:
-                    self._classify(part)
-        self.all = np.concatenate([np.zeros(0, np.int64), *self.continuous])
+        self.continuous = [part for own in tables if (part := own[~self.model.is_discrete(own)]).size]
+        self.discrete = [part for own in tables if (part := own[self.model.is_discrete(own)]).size]
+        # These blocks are the same in every scheme.
+        self.fixed = [self._counted(own) for own in self.discrete]
+        self.all = np.concatenate([table[:0], *self.continuous])
         self.hierarchies = hierarchies(self.model, self.all) if self.all.size else []
         self.skews = [block for each in self.hierarchies for block in each.skew(self.model)]
 
     def _block(self, table: Array) -> Block:
-        return Block(
-            self.context, Selection(table[None], Scope(), False), np.arange(table.size)[None], ("proposal",), Ledger({})
-        )
+        return joint_block(self.context, table)
 
     def _written(self, table: Array, proposal: str | dict[str, Any], **options: Any) -> dict[str, Any]:
         return {"update": describe(self.model, table), "proposal": proposal, **options}
 
-    def _classify(self, table: Array) -> None:
-        block = self._block(table)
-        if has_nothing_below(block):
-            self.fixed.append(self._written(table, "gibbs"))
-        elif not self.model.is_discrete(table[0]):
-            self.continuous.append(table)
-        else:
-            self._has_discrete = True
-            walk = self._written(table, "random_walk", each=table.size > 1, repeat=3)
-            self.fixed.append(self._written(table, "gibbs") if _rules(block) else walk)
+    def _counted(self, table: Array) -> dict[str, Any]:
+        if self._conjugate(table):
+            return self._written(table, "gibbs")
+        return self._written(table, "random_walk", each=table.size > 1, repeat=3)
 
     def _conjugate(self, table: Array) -> list[Rule] | None:
         if table.tobytes() not in self._rules:
@@ -158,10 +145,10 @@ class Planner:
 
     def _ranked(self) -> Iterator[Scheme]:
         size, smooth = self.all.size, _is_smooth(self._block(self.all))
-        plain = not self.hierarchies and not self._has_discrete
+        plain = not self.hierarchies and not self.discrete
         if plain and size <= _NEAR_NORMAL:
             yield [self._written(self.all, "independence")]
-        if not smooth or self._has_discrete or self._suits_a_sweep():
+        if not smooth or self.discrete or self._suits_a_sweep():
             yield self._sweep() + self.skews
         if smooth:
             yield from self._with_gradients("hmc")
@@ -172,6 +159,8 @@ class Planner:
             yield from self._with_gradients("nuts")
         if size <= (_NEAR_NORMAL if smooth else _WALKABLE):
             yield [self._written(self.all, "random_walk")]
+            # Where the chains have found different modes, this is the one kernel that can cross between them.
+            yield [self._written(self.all, "differential_evolution")]
         if self.skews and not smooth:
             yield self._sweep()
 

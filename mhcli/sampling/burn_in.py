@@ -131,7 +131,7 @@ class BurnIn:
         )
         seen = Assessment(state.window[:, :, 0], state.window[:, :, 1 : 1 + parameters])
         if progress.phase == "trial":
-            self._judge(seen, work / length)
+            self._judge(seen, max(work / length, 1.0))
         elif progress.phase == "final":
             self._tune("final", seen.good, self._tuners)
             self._after_tuning()

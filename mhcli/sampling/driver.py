@@ -11,7 +11,9 @@ from mhcli.jit.memory import Vector
 from mhcli.jit.values import Operand, Value, minimum, where
 from mhcli.kernels.context import Context, Setting, Site
 from mhcli.model.graph import FAULT_SLOT, WORK_SLOT
+from mhcli.model.model import Model
 from mhcli.model.reach import Sweep, whole
+from mhcli.model.schedule import schedule
 from mhcli.sampling.entries import Entry
 
 
@@ -52,10 +54,12 @@ def write_entry(code: Code, context: Context, entry: Entry) -> None:
             kernel.sweep(code)
 
 
-def write_observation(code: Code, context: Context) -> None:
-    model = context.model
+def write_observation(code: Code, context: Context, model: Model) -> None:
+    """The log density of the whole model, of which the blocks may see, and keep up to date, only a part."""
     terms = [term for term in model.terms if term.role in ("prior", "likelihood")]
-    totals = Site(context, code, 0).run(whole(model.graph, terms)).forward()
+    stale = [stage for stage in model.graph.stages if stage in model.live and stage not in context.model.live]
+    steps = [*schedule(model.graph, stale, known=context.model.live), *terms]
+    totals = Site(context, code, 0).run(whole(model.graph, steps)).forward()
     code.state[context.logp] = totals["prior"] + totals["likelihood"] + model.constant
     code.state[context.likelihood] = totals["likelihood"]
 

@@ -31,6 +31,30 @@ def test_a_small_posterior_near_normal_gets_a_fitted_proposal():
     assert_moments(result.draws["b"], np.linalg.lstsq(design, y)[0], np.sqrt(np.diag(np.linalg.inv(design.T @ design))))
 
 
+def test_a_model_with_nothing_observed_is_drawn_parents_first():
+    result = sample("v ~ normal(0, 3)\nx ~ normal(0, exp(v / 2), shape=9)")
+    assert result.kinds == ["gibbs"]
+    assert_moments(result.draws["v"], 0, 3)
+    assert_moments(result.draws["x"] * np.exp(-result.draws["v"] / 2)[..., None], 0, 1)
+
+
+def test_predictions_do_not_hold_back_what_they_predict_from():
+    target = "m ~ flat(shape=8)\ny ~ normal(m, 1)\ntotal = sum(m)\nnew ~ normal(total, 0.01, shape=50)"
+    result = sample(target, data={"y": np.arange(8.0)})
+    m, new = result.draws["m"], result.draws["new"]
+    assert result.state.progress.sweeps == 1
+    assert_moments(result.draws["total"], 28, np.sqrt(8))
+    assert_moments(new[..., :3] - m.sum(axis=-1, keepdims=True), 0, 0.01)
+    expected = stats.norm.logpdf(m, np.arange(8)).sum(-1) + stats.norm.logpdf(new, m.sum(-1)[..., None], 0.01).sum(-1)
+    assert np.allclose(result.draws["logp"], expected)
+    assert np.allclose(result.draws["total"], m.sum(axis=-1))
+
+
+def test_modes_that_the_starts_find_get_their_right_weights():
+    result = sample("x ~ flat()\nlogp += logpdf(mixture([1, 3], [normal(-10, 0.5), normal(10, 0.5)]), x)", draws=4000)
+    assert_moments(result.draws["x"], 5, np.sqrt(75.25))
+
+
 def test_a_poor_fit_is_not_used():
     result = sample("x ~ normal(0, 1)\nw ~ flat()\nlogp += logpdf(normal(2 * x**2, 0.5), w)", draws=4000)
     assert "independence" not in result.kinds
