@@ -26,7 +26,7 @@ from mhcli.sampling.engine import LocalEngine, Program, Task, available_threads
 from mhcli.version import VERSION
 
 # Longer than on one machine, to cover the trip to the workers.
-CHUNK_SECONDS = 0.6
+CHUNK_SECONDS = 0.5
 CONNECT_SECONDS, _LOOPBACK_SECONDS = 10, 5
 _FLAG = Place("--scheduler")
 _on_this_thread = threading.local()
@@ -64,7 +64,7 @@ class DaskEngine:
             hint = "Look in their logs: they may be short of memory."
             raise RunError("several workers in turn died on the same chains", _FLAG, hint) from None
         except (CancelledError, OSError) as error:
-            raise RunError(f"lost the cluster: {error or type(error).__name__}", _FLAG) from None
+            raise RunError("lost the connection to the cluster", _FLAG) from error
         for group, result in zip(groups, results, strict=True):
             if isinstance(result, MhcliError):
                 raise result

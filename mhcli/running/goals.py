@@ -69,6 +69,8 @@ def report(spec: Spec, standing: Standing | None, ended_by: str, draws: int, sec
     found = {"goals": until.model_dump(exclude_none=True), "met": met, "ended_by": ended_by, "seconds": seconds}
     if standing is not None:
         found |= {key: plain(getattr(standing, key)) for key in ("ess", "rhat")}
+    if met and standing is not None and math.isnan(standing.ess) and math.isnan(standing.rhat):
+        found |= {"met": False, "message": "Nothing that is stored varies, so the goals cannot be measured."}
     if not met:
         cause = f"The time ({until.seconds:g} s) ran out" if ended_by == "time" else "The room for the output ran out"
         unmet = "; ".join(_unmet(spec, until, standing, draws))

@@ -70,13 +70,13 @@ def run_job(job: Job, destination: Destination, listener: Listener) -> Draws:
                 "afresh: the draws are valid, but not those of an unbroken run."
             )
     with (
-        _engine(job, listener) as (engine, pace),
+        _engine(job, listener) as (engine, chunk_seconds),
         _writing(destination),
         closing(Run(sampler, state, destination, listener, most_draws)) as run,
     ):
         if earlier is not None:
             run.go_on_from(earlier)
-        draws = run.finish(engine, pace)
+        draws = run.finish(engine, pacing.Pace(chunk_seconds, state.values.nbytes))
     for text in sampler.burn_in_notes(state):
         listener.note(text)
     if shortfall := draws.meta.get("until", {}).get("message"):
@@ -130,15 +130,16 @@ def _size(count: int) -> str:
 
 
 @contextmanager
-def _engine(job: Job, listener: Listener) -> Iterator[tuple[Engine, pacing.Pace]]:
+def _engine(job: Job, listener: Listener) -> Iterator[tuple[Engine, float]]:
+    """The engine, and how long a chunk should last on it."""
     if job.scheduler is None:
         with closing(LocalEngine(job.threads)) as engine:
-            yield engine, pacing.Pace(pacing.CHUNK_SECONDS)
+            yield engine, pacing.CHUNK_SECONDS
         return
     from mhcli.running import cluster
 
     with cluster.connected(job.scheduler, job.threads, listener) as spread:
-        yield spread, pacing.Pace(cluster.CHUNK_SECONDS)
+        yield spread, cluster.CHUNK_SECONDS
 
 
 @contextmanager

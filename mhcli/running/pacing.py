@@ -1,5 +1,6 @@
 """Cutting a run into chunks by the clock, and keeping signals out of them."""
 
+import math
 import signal
 import threading
 import time
@@ -10,28 +11,37 @@ from types import FrameType
 CHUNK_SECONDS = 0.15
 # A second signal sooner than this is an echo: `timeout` sends one to the process and one to its group.
 _INSISTING_SECONDS = 0.5
-_FIRST_CHUNK, _GROWTH = 1, 16
+_GROWTH = 16
+# Each chunk has a fixed cost. It is given this many times the shortest one's time, up to a few times the usual.
+_OVERHEADS, _MOST_STRETCH = 12, 4
+# A large state is copied for each chunk, which must last long enough to pay for that.
+_STATE_BYTES_A_SECOND = 5e7
 
 
 class Pace:
     """How many iterations fit in a chunk. The draws do not depend on it."""
 
-    def __init__(self, seconds: float) -> None:
-        self.seconds, self.iterations = seconds, _FIRST_CHUNK
-        self.rate = 0.0
+    def __init__(self, seconds: float, state_bytes: int) -> None:
+        self._seconds = max(seconds, state_bytes / _STATE_BYTES_A_SECOND)
+        self._longest = max(_MOST_STRETCH * seconds, self._seconds)
+        self._iterations, self._shortest, self.rate = 1, math.inf, 0.0
         self._stage: object = None
 
     def chunk(self, stage: object, seconds_left: float) -> int:
         """An iteration of a new `stage` may cost any amount, so it starts small again."""
         if stage != self._stage:
-            self._stage, self.iterations, self.rate = stage, _FIRST_CHUNK, 0.0
-        return max(1, int(min(self.iterations, self.rate * seconds_left))) if self.rate else self.iterations
+            self._stage, self._iterations, self.rate = stage, 1, 0.0
+        return max(1, int(min(self._iterations, self.rate * seconds_left))) if self.rate else self._iterations
 
     def record(self, iterations: int, seconds: float) -> None:
+        if not iterations:
+            return
+        self._shortest = min(self._shortest, seconds)
         # A chunk that was cut short says little, as it is mostly overhead, unless it was slow even so.
-        if iterations and (iterations >= self.iterations or seconds > self.seconds / 8):
+        if iterations >= self._iterations or seconds > self._seconds / 8:
             self.rate = iterations / max(seconds, 1e-6)
-            self.iterations = max(1, min(_GROWTH * self.iterations, int(self.rate * self.seconds)))
+            wanted = min(max(self._seconds, _OVERHEADS * self._shortest), self._longest)
+            self._iterations = max(1, min(_GROWTH * self._iterations, round(self.rate * wanted)))
 
 
 @contextmanager

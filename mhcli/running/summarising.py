@@ -11,6 +11,6 @@ def with_run_findings(summary: Summary, draws: Draws) -> Summary:
     if "until" in draws.meta:
         summary.run["until"] = draws.meta["until"]
     if message := draws.meta.get("until", {}).get("message"):
-        code = "timed_out" if draws.meta.get("timed_out") else "output_limit"
+        code = "timed_out" if draws.meta.get("timed_out") else "goals_unmet"
         summary.warnings = [each for each in summary.warnings if each.code != code] + [Finding(code, None, message)]
     return summary

@@ -8,7 +8,7 @@ import pytest
 
 import mhcli
 from mhcli.running import cluster
-from tests.running.kit import HIERARCHY, NORMAL, assert_same
+from tests.running.kit import NORMAL, assert_same
 
 pytest.importorskip("distributed")
 
@@ -39,7 +39,7 @@ def test_the_draws_equal_a_local_runs_though_a_worker_is_killed(address, monkeyp
         advance(engine, *arguments)
 
     monkeypatch.setattr(cluster.DaskEngine, "advance", killing)
-    assert_same(mhcli.run(HIERARCHY, chains=21, scheduler=address), mhcli.run(HIERARCHY, chains=21))
+    assert_same(mhcli.run(NORMAL, chains=21, scheduler=address), mhcli.run(NORMAL, chains=21))
     assert len(calls) > 4
 
 

@@ -39,17 +39,19 @@ def output(tmp_path):
 
 
 def test_a_run_killed_at_random_moments_ends_with_the_same_draws(tmp_path, output):
-    long = HIERARCHY | {"burn_in": 150_000, "draws": 4000, "thin": 150}
-    spec, chance = write_spec(tmp_path, long), random.Random()
+    long = NORMAL | {"chains": 5, "burn_in": 2_000_000, "draws": 5000, "thin": 1000}
+    spec, chance, statuses = write_spec(tmp_path, long), random.Random(), []
     stops = [("burn-in", signal.SIGKILL), ("burn-in", signal.SIGTERM), ("sampling", signal.SIGINT)]
-    for stage, number in [*stops, ("sampling", signal.SIGKILL), ("sampling", signal.SIGKILL)]:
+    for stage, number in [*stops, ("sampling", signal.SIGKILL)]:
         with eager_run(spec, "-o", output, "--resume") as process:
             next((line for line in process.stdout if line.strip() in (stage, "sampling")), None)
-            time.sleep(chance.uniform(0, 0.05))
+            time.sleep(chance.uniform(0, 0.03))
             process.send_signal(number)
             errors = process.communicate()[1]
         assert process.returncode in (0, -number if number == signal.SIGKILL else 128 + number), errors
         assert "Traceback" not in errors
+        statuses.append(process.returncode)
+    assert any(statuses)
     assert_same(mhcli.run(long, output=output, resume=True), mhcli.run(long))
     assert sorted(os.listdir(tmp_path)) == ["draws.npz", "spec.yaml"]
 

@@ -77,6 +77,20 @@ def test_until_goes_on_to_its_goals_and_the_seed_fixes_where(monkeypatch):
     assert_same(mhcli.run(NORMAL, draws=draws.draws), draws)
 
 
+def test_chains_that_never_move_do_not_meet_goals():
+    stuck = {"kind": "random_walk", "scale": 1e30}
+    with pytest.warns(UserWarning, match="Nothing that is stored varies"):
+        assert not mhcli.run(NORMAL, proposal=stuck, init={"x": 0}, until={"ess": 100}).meta["until"]["met"]
+
+
+def test_a_chunks_fixed_cost_does_not_pin_it_to_one_iteration():
+    pace = pacing.Pace(0.15, 0)
+    for _ in range(20):
+        count = pace.chunk("sampling", float("inf"))
+        pace.record(count, 0.2 + 0.001 * count)
+    assert 300 < count < 500
+
+
 @pytest.fixture
 def tick(monkeypatch):
     """A clock that gains a second with each chunk of sampling or burn-in."""
@@ -84,7 +98,7 @@ def tick(monkeypatch):
 
     chunks, record = [], pacing.Pace.record
     monkeypatch.setattr(pacing.Pace, "record", lambda pace, count, _: (chunks.append(count), record(pace, count, 1e-3)))
-    monkeypatch.setattr(pacing, "CHUNK_SECONDS", 2e-3)
+    monkeypatch.setattr(pacing, "CHUNK_SECONDS", 5e-4)
     monkeypatch.setattr(Run, "seconds", property(lambda run: float(len(chunks))))
     return chunks
 
@@ -126,6 +140,7 @@ def test_a_users_function_end_to_end(tmp_path):
         "data": {"y": [1.0, 2.0, 3.0]},
         "target": ["mu ~ normal(0, 1)", "logp += mine(mu, y)"],
         "functions": {"mine": f"{code}:log_likelihood"},
+        "chains": 2,
         "output": str(tmp_path / "draws.npz"),
     }
     with pytest.raises(mhcli.InputError, match="allow-code"):
@@ -138,5 +153,5 @@ def test_a_users_function_end_to_end(tmp_path):
     before = (tmp_path / "draws.npz").read_bytes()
     failing = {"target": ["mu ~ normal(0, 1)", "logp += mine(mu)"], "functions": {"mine": f"{code}:brittle"}}
     with pytest.raises(mhcli.RunError, match=r"(?s)brittle\(.*too far"):
-        mhcli.run(spec | failing, allow_code=True, data=None)
+        mhcli.run(spec | failing, allow_code=True, data=None, draws=5000)
     assert (tmp_path / "draws.npz").read_bytes() == before
