@@ -92,8 +92,9 @@ def test_bad_draws_are_named():
 def test_the_command_needs_only_the_file(tmp_path, capsys):
     keys = {"data": {"y": 7}, "proposal": "random_walk", "temperatures": 2}
     spec = write_spec(tmp_path / "spec.yaml", "p ~ beta(1, 1); y ~ binomial(10, p); odds = p / (1 - p)", **keys)
-    assert command(capsys, "run", spec, "-o", whole := tmp_path / "whole.npz")[0] == 0
-    assert command(capsys, "run", spec, "-o", part := tmp_path / "part.npz", "--set", "keep=[odds]")[0] == 0
+    whole, part = tmp_path / "whole.npz", tmp_path / "part.npz"
+    assert command(capsys, "run", spec, "-o", whole)[0] == 0
+    assert command(capsys, "run", spec, "-o", part, "--set", "keep=[odds]")[0] == 0
     spec.unlink()
     first, again, other = (command(capsys, "evidence", whole, "--format", "json", "--seed", n)[1] for n in (1, 1, 2))
     found = json.loads(first)
