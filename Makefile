@@ -15,6 +15,7 @@ lint: .venv/.dev
 	$(BIN)/mypy --strict mhcli
 
 bench: .venv/.dev .venv-peers/.blackjax
+	$(BIN)/python -m compileall -q mhcli
 	$(BIN)/python -m benchmarks $(ARGS)
 
 peers: .venv-peers/.all

@@ -81,14 +81,3 @@ def leapfrog(visit: Visit, stretch: Stretch, point: Vector, momentum: Vector, fo
         force[i] = visit.slope[i] * (stretch.factor if scales is None else scales[i] * stretch.factor)
         momentum[i] = fma(force[i], 0.5, momentum[i])
     return density
-
-
-def count_divergence(block: Block, visit: Visit, diverged: Value) -> None:
-    block.count(visit.site, "divergences", diverged)
-    block.count(visit.site, "judged_divergences", diverged)
-    visit.code.state[block.context.divergent] += diverged
-
-
-def require_fixed_mass(block: Block, sizes: Sizes, kind: str) -> None:
-    if sizes.moves_with_block:
-        raise block.refuse(f"the step_size and cov of {kind} must not depend on the block itself")

@@ -121,7 +121,7 @@ class Metric(Tuner):
         draw_root, slope_root = sizes * np.linalg.cholesky(shape), sizes * np.linalg.cholesky(slope_shape)
         _, values, right = np.linalg.svd(slope_root.swapaxes(1, 2) @ draw_root)
         half = draw_root @ right.swapaxes(1, 2) / np.sqrt(values)[:, None, :]
-        lower = np.linalg.qr(half.swapaxes(1, 2), mode="r").swapaxes(1, 2)
+        lower = np.linalg.qr(half.swapaxes(1, 2)).R.swapaxes(1, 2)
         return np.asarray(balanced[:, :, None] * lower * np.sign(np.diagonal(lower, axis1=1, axis2=2))[:, None, :])
 
     def _apply(self, window: Window, correction: Array) -> float:

@@ -117,7 +117,7 @@ def _typical(window: Window, computed: Computed | None) -> Array:
 
 def _root(space: Space, cov: Any) -> Node:
     block, item = space.block, space.block.read(cov, "cov")
-    matrix = block.regrouped(block.positions[:, : space.size]).square(item, "cov")
+    matrix = block.square(item, "cov", space.size)
     root = tensors.matrix_routine(block.context.graph, "cholesky", matrix)
     if root.is_data and not (
         np.isfinite(root.table).all() and np.allclose(matrix.array, matrix.swapped().array, 1e-6, 0)
