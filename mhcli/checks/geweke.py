@@ -41,6 +41,7 @@ _CROSSED, _KNOTS = 10, 65
 # Past these, rounding error is larger than the noise in the data.
 _LARGEST, _SMALLEST, _MOST_EXTREME = 1e9, 1e-30, 0.002
 _LEAST_ORDINARY, _TOO_VAGUE = 0.1, "the priors are so vague that draws from them overflow or vanish"
+_NUDGE, _NOTICED = 1e-14, 0.01
 # A test in which chains move less than this has little power.
 _LEAST_MOVED = 0.1
 
@@ -159,7 +160,21 @@ class _Joint:
         memory, fine = self._completed(np.hstack(pieces)[:, :count])
         if not fine.any() or (checked and 1 - fine.mean() > _MOST_EXTREME):
             raise InputError(_TOO_VAGUE)
+        if checked and self._sensitive_share(memory[:, fine][:, : self.step]) > _MOST_EXTREME:
+            raise InputError("the priors allow values at which rounding error decides the density")
         return memory[:, np.resize(np.flatnonzero(fine), count)]
+
+    def _sensitive_share(self, memory: Array) -> float:
+        """How often a change in the last digits moves the density, as it does in an unstable recurrence."""
+        model, densities = self.model, []
+        real = model.parameters[~model.is_discrete(model.parameters)]
+        for nudge in (0.0, _NUDGE):
+            evaluator = Evaluator(model.graph, memory.shape[1])
+            evaluator.memory[: self.size] = memory
+            evaluator.memory[real] *= 1 + nudge * self.generator.uniform(-1, 1, (len(real), 1))
+            evaluator.run(model.steps)
+            densities.append(evaluator.totals(model.steps))
+        return float(np.mean(~(np.abs(densities[1] - densities[0]) < _NOTICED)))
 
     def _quantities(self, memory: Array) -> Array:
         """The watched parameters, the log density of each statement, and the data's mean and spread."""

@@ -12,6 +12,7 @@ from mhcli.jit import maths, random
 from mhcli.kernels import registry
 from mhcli.kernels.base import Kernel
 from mhcli.kernels.space import Space, Visit
+from mhcli.model.model import Model
 from mhcli.spec import load_spec
 from tests.checks.commands import Shell, write_spec
 
@@ -105,7 +106,14 @@ def test_sound_samplers_pass(mhcli, target, data, keys, expected):
     assert [outcome for _, outcome in outcomes(found)] == [expected, "passed"]
 
 
-def test_a_reference_that_misses_a_funnel_does_not_fail_a_sound_scheme(mhcli):
+def test_an_unstable_recurrence_is_not_blamed_on_the_kernel():
+    errors = ["_m[0] = 0", "_m[t] = a * (y[t - 1] - _m[t - 1]) for t in range(1, 200)"]
+    loaded = load_spec({"target": ["a ~ normal(0, 2)", *errors, "y ~ normal(_m, 1)"], "data": {"y": np.zeros(200)}})
+    found = geweke.joint_test(Model(loaded), [{"update": "a", "proposal": "slice"}], 0.001, 1, False, 1)
+    assert found.outcome == "skipped"
+
+
+def test_a_reference_that_misses_a_funnel_does_not_fail_a_sound_scheme():
     target = ["tau ~ half_cauchy(5)", "theta ~ normal(0, tau, shape=4)", "logp += -sum(theta**2) / 200"]
     skew = {"kind": "skew", "step": "slice", "carry": "theta", "hold": "theta / tau"}
     blocks = [{"update": "theta", "each": True, "proposal": "slice"}, {"update": "tau", "proposal": skew}]
