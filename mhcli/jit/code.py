@@ -67,8 +67,10 @@ class Code:
     def value(self, operand: Operand, kind: Kind | None = None, wide: bool = False) -> Value:
         """A number or a value, as a value of that kind and at least that width."""
         kind = kind or kind_of(operand)
-        is_value = isinstance(operand, Value)
-        value = operand.to(kind) if is_value else Value(self, literal(operand, kind), kind, False, True)  # type: ignore
+        if isinstance(operand, Value):
+            value = operand.to(kind)
+        else:
+            value = Value(self, literal(operand, kind), kind, False, True)
         return value.widened() if wide else value
 
     def real(self, operand: Operand) -> Value:

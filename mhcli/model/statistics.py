@@ -26,10 +26,12 @@ def compressed(part: Node) -> list[Node] | None:
     if not np.isfinite(coefficient).all():
         return None
     squares = [i for i, factor in enumerate(factors) if factor.op == "square" and factor.varies]
-    if squares and ((coefficient >= 0).all() or (coefficient <= 0).all()):
-        others = factors[: squares[0]] + factors[squares[0] + 1 :]
-        if shorter := _squares(coefficient, factors[squares[0]].args[0].with_shape(part.shape), others):
-            return shorter
+    if (coefficient >= 0).all() or (coefficient <= 0).all():
+        # A normal density has two: the residual's, and that of one over the scale.
+        for i in squares[:2]:
+            others = factors[:i] + factors[i + 1 :]
+            if shorter := _squares(coefficient, factors[i].args[0].with_shape(part.shape), others):
+                return shorter
     merged = _merged(coefficient, factors)
     return [merged] if merged.size <= _WORTHWHILE * part.size else None
 

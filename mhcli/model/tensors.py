@@ -12,11 +12,24 @@ from mhcli.arrays import Array, Shape
 from mhcli.errors import InputError
 from mhcli.model.evaluator import matrix_result
 from mhcli.model.graph import ZERO_SLOT, Graph
-from mhcli.model.nodes import Kind, Node, apply, common_shape, data, exp, log, logaddexp, slots, walk, where
+from mhcli.model.nodes import (
+    Kind,
+    Node,
+    apply,
+    checked_size,
+    common_shape,
+    data,
+    exp,
+    log,
+    logaddexp,
+    slots,
+    walk,
+    where,
+)
 from mhcli.model.stages import Opaque, Reduce
 
 Fold = Literal["sum", "prod", "max"]
-_PAIRWISE = {"sum": "add", "prod": "mul", "max": "maximum"}
+PAIRWISE = {"sum": "add", "prod": "mul", "max": "maximum"}
 _UFUNCS = {"sum": np.add, "prod": np.multiply, "max": np.maximum}
 EMPTY = {"sum": 0.0, "prod": 1.0, "max": -math.inf}
 # A short fold is written out, which lets a row's terms be seen whole; a long one is a loop.
@@ -37,7 +50,7 @@ def reduce_last(graph: Graph, op: Fold, x: Node) -> Node:
         return data(_UFUNCS[op].reduce(values, axis=-1, initial=EMPTY[op]), "int" if x.is_whole else "real")
     most = _WRITTEN_OUT if rows < 2 * length else _WRITTEN_OUT_PER_ROW
     if length == 1 or (length <= most and length * len(walk(x)) <= _WRITTEN_OUT_NODES):
-        total = fold(lambda a, b: apply(_PAIRWISE[op], a, b), (x[..., k] for k in range(length)))
+        total = fold(lambda a, b: apply(PAIRWISE[op], a, b), (x[..., k] for k in range(length)))
         return total.with_kind("int") if total.kind == "bool" else total
     return reduce_runs(graph, op, x.flat(), np.full(rows, length)).reshape(shape)
 
@@ -100,6 +113,7 @@ def running_logsumexp(graph: Graph, x: Node) -> Node:
 
 
 def concatenate(graph: Graph, parts: Sequence[Node], axis: int = -1) -> Node:
+    checked_size((sum(part.size for part in parts),))
     if all(part.is_data for part in parts):
         joined = np.concatenate([part.array for part in parts], axis)
         return data(joined, "text" if parts[0].kind == "text" else _kind(*parts))
@@ -108,17 +122,15 @@ def concatenate(graph: Graph, parts: Sequence[Node], axis: int = -1) -> Node:
 
 def stack(graph: Graph, parts: Sequence[Node], axis: int = -1) -> Node:
     shape = common_shape(part.shape for part in parts)
-    common_shape([(), (len(parts), *shape)])
     columns = [part.with_shape(shape).rearranged(lambda table: np.expand_dims(table, axis)) for part in parts]
     return concatenate(graph, columns, axis)
 
 
 def matmul(graph: Graph, a: Node, b: Node) -> Node:
+    rows = math.prod(checked_size(common_shape([(*a.shape[:-1], 1), (*b.shape[:-2], 1, b.shape[-1])])))
     if a.is_data and b.is_data:
-        common_shape([(*a.shape[:-1], 1), (*b.shape[:-2], 1, b.shape[-1])])
         with np.errstate(all="ignore"):
             return data(a.array @ b.array, "int" if a.is_whole and b.is_whole else "real")
-    rows = math.prod(common_shape([(*a.shape[:-1], 1), (*b.shape[:-2], 1, b.shape[-1])]))
     a, b = (graph.stored(x) if x.size < rows * a.shape[-1] else x for x in (a, b))
     return total(graph, a[..., :, None, :] * b.swapped()[..., None, :, :])
 

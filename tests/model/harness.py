@@ -70,7 +70,8 @@ def run_compiled(write, rows):
     storage, count = Storage(), rows.shape[1]
     module = Module(storage)
     write(module.main)
-    native = Native(module.text(), LANES)
+    # Calls give the same bits as inlined copies, and compile in half the time.
+    native = Native(module.text().replace("alwaysinline", "noinline"), LANES)
     buffers = {"reals": storage.reals.joined(), "ints": storage.ints.joined()}
     buffers["scratch"] = aligned_zeros((storage.scratch_size, LANES))
 

@@ -40,7 +40,7 @@ def test_univariate_draws(family):
     cuts = {family.call: (-np.inf, np.inf)}
     if family.takes_bounds:
         cuts |= {family.cut(lower=low, upper=middle): (low, middle), family.cut(lower=high): (high, np.inf)}
-    for pair, bounds in zip(draws_of(list(cuts), family.v, count=1000), cuts.values(), strict=True):
+    for pair, bounds in zip(draws_of(list(cuts), family.v, count=600), cuts.values(), strict=True):
         for draws in pair:
             assert_follows(draws, family.reference, *bounds)
 

@@ -8,7 +8,7 @@ from mhcli.model.model import Model
 from mhcli.spec import load_spec
 from tests.model.harness import Compiled, build, memory_at, numpy_density
 
-DATA = {"y": [0.5, 1.5, -2.0], "k": [1, 2, 3], "g": ["a", "b", "a"], "gap": [1.0, None, 2.0], "n": 3}
+DATA = {"y": [0.5, 1.5, -2.0], "k": [1, 2, 3], "g": ["a", "b", "a"], "gap": [1.0, None, 2.0], "n": 3, "seen": [1, 0, 1]}
 
 # The last statement is at fault.
 WRONG = [
@@ -17,6 +17,13 @@ WRONG = [
     ("logit(p) = a[0]", "p = expit("),
     ("x = __import__('os')", "'__import__' is not a function"),
     ("x = y.sum()", "only .T is"),
+    ("x[i] = 1 for i in 1:n", "range(n)"),
+    ("x ~ normal(0, 1) T(0,)", "lower= and upper="),
+    ("x = a[]", "':' for a whole axis"),
+    ("logp += normal_lpdf(y | 0, 1)", "logpdf(normal(m, s), y)"),
+    ("tau.y ~ gamma(1, 1)", "cannot hold a dot"),
+    ("y[seen] ~ normal(0, 1)", "seen == 1"),
+    ("x = a[k[:2] > 1]", "the mask has shape (2)"),
     ("x = (1 + ", "never closed"),
     ("x = {1: 2}", "not part of the language"),
     ("x = yy + 1", "Did you mean 'y'?"),

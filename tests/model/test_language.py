@@ -39,7 +39,8 @@ EXPRESSIONS = {
         x[None]; x[:, None] * x[:2]; C[1]; C[1][2][3]; C[:, 1]; C[..., 0]; C[None, ..., None, 1]; C.T; C[0].T[1:]
         C[[0, 1], [2, 0]]; C[:, [2, 0], [1, 3]]; C[[0, 1], :, [1, 3]]; C[0, :, [1, 3]]; C[:, 1, [1, 3]]
         C[[[0], [1]], [0, 2]]; C[:, None, [0, 1], None]; C[[1, 0], None, [0, 1]]; x[arange(9) % 2 == 0]
-        C[:, arange(3) > 0, 1:]; (C + x[:4])[1, ::2]; (s * ones((2, 3)))[[0, 1], [1, 2]]; (A + x[:3, None]).T[1]
+        C[:, arange(3) > 0, 1:]; A[eye(3) == 0]; C[:, ones((3, 4)) * arange(4) > 1]
+        (C + x[:4])[1, ::2]; (s * ones((2, 3)))[[0, 1], [1, 2]]; (A + x[:3, None]).T[1]
     """,
     "arrays": """
         sum(C); sum(C, axis=1); prod(C, axis=-1); mean(C, axis=0); std(x); std(C, axis=2); min(C); max(C, axis=1)

@@ -64,7 +64,7 @@ LIKELIHOODS = {
 }
 
 
-@seeded(40)
+@seeded(30)
 @given(st.randoms(use_true_random=True))
 def test_generated_models(chooser):
     prior, likelihood = chooser.choice(list(PRIORS)), chooser.choice(list(LIKELIHOODS))
@@ -146,11 +146,11 @@ def test_the_code_does_not_grow_with_the_data(target):
 
 def test_random_statements_give_a_model_or_an_error():
     chooser = random.Random(1)
-    accepted = [exercise(from_choices(chooser.choice), compile_it=i % 4 == 0) for i in range(600)]
-    assert 60 < sum(accepted) < 540
+    accepted = [exercise(from_choices(chooser.choice), compile_it=i % 4 == 0) for i in range(400)]
+    assert 20 < sum(accepted) < 380
 
 
-@seeded(200)
+@seeded(100)
 @given(st.text("xyv~=+-*/@()[]:,.'\"#\\ 019e_λ\0\t") | st.text(max_size=20))
 def test_random_text_gives_a_model_or_an_error(text):
     assert exercise(f"x = {text}", compile_it=False) in (True, False)

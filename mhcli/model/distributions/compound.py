@@ -134,7 +134,8 @@ class Mixture(Distribution):
 
     def __init__(self, graph: Graph, weights: Node, components: list[Distribution]) -> None:
         if weights.shape[-1] != len(components):
-            raise InputError(f"mixture has {weights.shape[-1]} weights but {len(components)} components")
+            hint = "Weights that differ by row go on the last axis, as in column_stack([w, 1 - w])."
+            raise InputError(f"mixture has {weights.shape[-1]} weights but {len(components)} components", hint=hint)
         if len({(each.event_shape, each.discrete, each.structure) for each in components}) > 1:
             raise InputError("the components of a mixture must have one shape, and be all discrete or all continuous")
         if not all(each.proper for each in components):

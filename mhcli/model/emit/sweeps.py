@@ -20,10 +20,9 @@ from mhcli.model.nodes import walk
 from mhcli.model.operations import OPERATIONS
 from mhcli.model.reach import Sweep
 from mhcli.model.stages import Assign, Opaque, Piece, Recurrence, Reduce, Search, Stage, Term
-from mhcli.model.tensors import EMPTY
+from mhcli.model.tensors import EMPTY, PAIRWISE
 
 _SMALL_FORMULA = 16
-_FOLDS = {"sum": "add", "prod": "mul", "max": "maximum"}
 _INFINITY_BITS = 0x7FF << 52
 
 
@@ -194,7 +193,7 @@ class Pass:
             total = code.variable(EMPTY[stage.op])
             for inner in code.loop(count):
                 frame.evaluate(Level.ROW, first + inner)
-                total.value = OPERATIONS[_FOLDS[stage.op]].compiled(total.value, frame.value.to("real"))
+                total.value = OPERATIONS[PAIRWISE[stage.op]].compiled(total.value, frame.value.to("real"))
             code.state[out] = total.value
             return
         seed, result = code.variable(self.adjoint[out]), code.state[out]

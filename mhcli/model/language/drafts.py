@@ -180,7 +180,8 @@ def read_draft(graph: Graph, tree: ast.expr, scope: Scope, lower: Callable[[ast.
     if kind is None:
         listed = bound.pop("components")
         if not isinstance(listed, ast.List | ast.Tuple) or not listed.elts:
-            raise InputError("the components of a mixture must be a list of distributions, written out")
+            hint = "For many alike, write 'logp += logsumexp(log(w) + logpdf(normal(m, s), y[:, None]), axis=1)'."
+            raise InputError("the components of a mixture must be a list of distributions, written out", hint=hint)
         if depth > _MIXTURE_DEPTH:
             raise InputError(f"mixtures can be nested only {_MIXTURE_DEPTH} deep", hint="Multiply the weights out.")
         components = [read_draft(graph, each, scope, lower, depth + 1) for each in listed.elts]

@@ -20,7 +20,7 @@ from mhcli.model.language.functions import DENSITY_FUNCTIONS, FUNCTIONS, REDUCTI
 from mhcli.model.language.items import Item, Scope, aligned, describe_shape, merged_labels, padded
 from mhcli.model.language.subscripts import Index, Indexer, read_indices
 from mhcli.model.language.syntax import names_in, quoted_column, shortened, shown
-from mhcli.model.nodes import Node, common_shape, data, floor, where
+from mhcli.model.nodes import Node, checked_size, common_shape, data, floor, where
 
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "power"}
 _COMPARISONS = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "lt", ast.GtE: "le", ast.Eq: "eq", ast.NotEq: "ne"}
@@ -191,7 +191,7 @@ class Lowering:
             pair = items[i : i + 2]
             if all(item.node.kind == "text" for item in pair) and isinstance(op, ast.Eq | ast.NotEq):
                 a, b = aligned(pair)
-                common_shape([a.shape, b.shape])
+                checked_size(common_shape([a.shape, b.shape]))
                 holds = Item(data((a.array == b.array) == isinstance(op, ast.Eq)))
             else:
                 for each, item in zip(trees[i : i + 2], pair, strict=True):

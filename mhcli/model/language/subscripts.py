@@ -11,7 +11,7 @@ from mhcli.arrays import Array
 from mhcli.errors import InputError, suggest
 from mhcli.model.graph import Graph
 from mhcli.model.indexing import gather, in_range, silenced
-from mhcli.model.language.items import Item, Scope, broadcast_shape, label_text, padded
+from mhcli.model.language.items import Item, Scope, broadcast_shape, describe_shape, label_text, padded
 from mhcli.model.nodes import Node, checked_size, common_shape, data, where
 
 
@@ -21,6 +21,8 @@ class Position:
 
     item: Item
     literal: bool
+    # Whether it comes from a mask, and so is a position even on an axis with labels.
+    masked: bool = False
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ class Indexer:
     guard: Callable[[Node, str], None]
 
     def apply(self, base: Item, indices: Sequence[Index]) -> Item:
-        indices = _completed(base, indices, self.what)
+        indices = _completed(base, _with_masks_opened(base, indices, self.what), self.what)
         # Each entry is an axis of the source, or a new one; a vector of positions stands for a slice.
         entries: list[Node | Array | None] = []
         labels: list[Array | None] = []
@@ -114,23 +116,22 @@ class Indexer:
         result = gather(self.graph, base.node, grid)
         if self.scope.active.is_data:
             result = silenced(result, padded(self.scope.active, ndim).array != 0)
-        only_index = indices[0].item if len(indices) == 1 and isinstance(indices[0], Position) else None
-        if only_index is not None and only_index.ndim == 1 and only_index.node.kind != "bool":
-            labels[0] = only_index.axis_labels[0]
+        if len(indices) == 1 and isinstance(only := indices[0], Position) and only.item.ndim == 1:
+            labels[0] = only.item.axis_labels[0]
         return Item(result, tuple(labels), base.levels)
 
     def _positions(self, index: Position, size: int, labels: Array | None) -> Node:
         item, node = index.item, index.item.node
-        if node.kind == "bool" and item.ndim:
-            mask = item.constant("a mask of true and false")
-            if mask.shape != (size,):
-                raise InputError(f"the mask has {mask.size} elements, but that axis of {self.what} has {size}")
-            return data(np.flatnonzero(mask)[None])
+        if index.masked:
+            return node
         if labels is not None:
             return self._look_up(item, labels)
         if node.kind == "text":
             hint = "Declare it by label, as in 'a[c] ~ ... for c in levels(column)'."
             raise InputError(f"the index is text, but {self.what} is not indexed by label", hint=hint)
+        if item.column and item.shape == (size,) and size > 2 and node.is_data and np.isin(node.table, (0, 1)).all():
+            hint = f"To select rows, write {item.column} == 1."
+            raise InputError(f"an index of 0s and 1s picks only the first two elements of {self.what}", hint=hint)
         if index.literal:
             node = where(node < 0, node + size, node)
         self._check(item, in_range(node, size), f"is not a position in {self.what}, which has {size} there", size)
@@ -192,6 +193,26 @@ class Indexer:
             raise InputError("the slice has another length in each row of the loop", hint=hint)
         checked_size((len(start), int(lengths[0])))
         return np.asarray(start[:, None] + span.step * np.arange(lengths[0]))
+
+
+def _with_masks_opened(base: Item, indices: Sequence[Index], what: str) -> list[Index]:
+    """Each mask of true and false as the positions that it selects, one index for each of its axes."""
+    opened: list[Index] = []
+    for index in indices:
+        if not isinstance(index, Position) or index.item.node.kind != "bool" or not index.item.ndim:
+            opened.append(index)
+            continue
+        try:
+            mask = index.item.constant("a mask of true and false")
+        except InputError as error:
+            hint = "Use where(...), or a generator such as sum(y[i] for i in range(n) if g[i] == c)."
+            raise InputError(error.message, hint=hint) from None
+        axis = sum(each is not None for each in opened)
+        if mask.shape != base.shape[axis : axis + mask.ndim]:
+            sizes = f"{describe_shape(mask.shape)}, but {what} has {describe_shape(base.shape)}"
+            raise InputError(f"the mask has {sizes}")
+        opened += [Position(Item.of(positions), literal=False, masked=True) for positions in np.nonzero(mask)]
+    return opened
 
 
 def _completed(base: Item, indices: Sequence[Index], what: str) -> list[Index]:

@@ -29,8 +29,24 @@ _REPLACEMENTS = {
     ast.BitAnd: ("&", "Write 'and'."),
     ast.BitOr: ("|", "Write 'or'."),
     ast.Invert: ("~", "Write 'not'; a statement has only one ~."),
+    ast.In: ("in", "Join comparisons with 'or'."),
 }
 _FORMS = "A statement is 'x ~ distribution(...)', 'x = ...', 'logp += ...' or 'require ...'."
+
+
+# Habits from BUGS, R and Stan. They are looked for only in a statement that cannot be read.
+_HABITS = {
+    r"^\s*for\b": "The loop comes last: 'y[i] ~ normal(m[i], s) for i in range(n)'.",
+    r"\bin\s+\w+\s*:": "Write 'for i in range(n)', which counts from 0.",
+    r"\)\s*[TI]\s*[(\[]": "Truncate with lower= and upper=, as in normal(0, 1, lower=0).",
+    r"\[\s*[],]": "Write ':' for a whole axis, as in x[:, j].",
+    r"_lp[dm]f\b": "Write 'y ~ normal(m, s)', or logpdf(normal(m, s), y).",
+    r"^\s*(real|int|vector|matrix|array)\s*[<\[]": "Nothing has a type: a prior gives the shape and the bounds.",
+    r"\s\.[*/]": "* and / act element by element already.",
+    r"%\*%": "Multiply matrices with @.",
+    r"\.shape\b": "Write len(x), or len(x[0]) for the columns.",
+    r"\w\.\w+(\[.*\])?\s*(~|=[^=])": 'A name cannot hold a dot. Use _, or data["..."] for a column.',
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +140,13 @@ def located(place: Place, text: str) -> Iterator[None]:
         raise InputError(f"in '{shortened(text)}': {error.message}", place, error.hint) from None
 
 
+def _check_length(text: str) -> None:
+    if len(text) > limits.STATEMENT_CHARACTERS:
+        raise InputError(f"it is longer than the limit of {limits.STATEMENT_CHARACTERS:,} characters")
+
+
 def _top_level(text: str) -> list[re.Match[str]]:
+    _check_length(text)
     depth, found = 0, []
     for token in _TOKEN.finditer(text):
         depth -= token[0] in ")]}"
@@ -139,8 +161,7 @@ def parse_expression(text: str) -> ast.expr:
         word = token[0]
         return "" if word[0] == "#" else word + _ESCAPE * (keyword.iskeyword(word) and word not in _GRAMMAR_WORDS)
 
-    if len(text) > limits.STATEMENT_CHARACTERS:
-        raise InputError(f"it is longer than the limit of {limits.STATEMENT_CHARACTERS:,} characters")
+    _check_length(text)
     source = _TOKEN.sub(escaped, text).strip()
     if not source:
         raise InputError("an expression is missing")
@@ -208,24 +229,32 @@ def identifier(text: str) -> str:
 
 def parse_statement(text: str, place: Place) -> Statement:
     with located(place, text):
-        tokens = _top_level(text)
-        sign = next((token for token in tokens if token[0] in ("~", "=", "+=", "-=", "*=", "/=")), None)
-        if sign is None and tokens and tokens[0][0] == "require":
-            return Statement("require", None, *parse_with_clauses(text[tokens[0].end() :]), text, place)
-        if sign is None:
-            arrow = any(token[0] == "<-" for token in tokens)
-            raise InputError("this is not a statement", hint="Write a definition with =." if arrow else _FORMS)
-        if tokens[0][0] == "require" and len(tokens) > 1 and tokens[1] is not sign and sign[0] == "=":
-            raise InputError("'=' defines a variable", hint="Compare with ==.")
-        left, (right, clauses) = parse_expression(text[: sign.start()]), parse_with_clauses(text[sign.end() :])
-        is_logp = isinstance(left, ast.Name) and left.id == "logp"
-        if is_logp and sign[0] in ("+=", "-="):
-            signed = right if sign[0] == "+=" else ast.UnaryOp(ast.USub(), right)
-            return Statement("logp", None, signed, clauses, text, place)
-        if is_logp or sign[0] not in ("~", "="):
-            raise InputError("only logp is added to, and it is only added to", hint="Write 'logp += ...'.")
-        statement = Statement("sample" if sign[0] == "~" else "define", left, right, clauses, text, place)
-        if statement.kind == "define" and statement.name is None:
-            hint = "Put the inverse on the right, as in p = expit(...)." if isinstance(left, ast.Call) else None
-            raise InputError("the left of '=' must be a name, or elements of one", hint=hint)
-        return statement
+        try:
+            return _statement(text, place)
+        except InputError as error:
+            habits = (hint for pattern, hint in _HABITS.items() if re.search(pattern, shortened(text, 500)))
+            raise InputError(error.message, hint=next(habits, error.hint)) from None
+
+
+def _statement(text: str, place: Place) -> Statement:
+    tokens = _top_level(text)
+    sign = next((token for token in tokens if token[0] in ("~", "=", "+=", "-=", "*=", "/=")), None)
+    if sign is None and tokens and tokens[0][0] == "require":
+        return Statement("require", None, *parse_with_clauses(text[tokens[0].end() :]), text, place)
+    if sign is None:
+        arrow = any(token[0] == "<-" for token in tokens)
+        raise InputError("this is not a statement", hint="Write a definition with =." if arrow else _FORMS)
+    if tokens[0][0] == "require" and len(tokens) > 1 and tokens[1] is not sign and sign[0] == "=":
+        raise InputError("'=' defines a variable", hint="Compare with ==.")
+    left, (right, clauses) = parse_expression(text[: sign.start()]), parse_with_clauses(text[sign.end() :])
+    is_logp = isinstance(left, ast.Name) and left.id == "logp"
+    if is_logp and sign[0] in ("+=", "-="):
+        signed = right if sign[0] == "+=" else ast.UnaryOp(ast.USub(), right)
+        return Statement("logp", None, signed, clauses, text, place)
+    if is_logp or sign[0] not in ("~", "="):
+        raise InputError("only logp is added to, and it is only added to", hint="Write 'logp += ...'.")
+    statement = Statement("sample" if sign[0] == "~" else "define", left, right, clauses, text, place)
+    if statement.kind == "define" and statement.name is None:
+        hint = "Put the inverse on the right, as in p = expit(...)." if isinstance(left, ast.Call) else None
+        raise InputError("the left of '=' must be a name, or elements of one", hint=hint)
+    return statement
