@@ -30,6 +30,7 @@ class Autoregressive(Proposal):
     def __init__(self, block: Block, options: AutoregressiveOptions) -> None:
         self.block, self.noise = block, options.make_noise(block)
         block.require_continuous("autoregressive")
+        block.require_as_declared()
         given = options.scale is not None or options.cov is not None
         tuned = options.is_tuned(block, given)
         self.pilot = None if given else Pilot(block, "declared")

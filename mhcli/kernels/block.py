@@ -93,6 +93,10 @@ class Block:
             name = self.model.element_at(int(self.table[discrete][0]))
             raise self.refuse(f"{kind} cannot move {name}, which is discrete", hint="Use gibbs or random_walk for it.")
 
+    def require_as_declared(self) -> None:
+        if self.carry is not None and self.carry.coordinates:
+            raise self.refuse("this kernel acts on the variables as declared, so it cannot be reparametrised")
+
     def count(self, site: Site, tally: str, amount: Operand = 1.0) -> None:
         site.code.state[self.ledger.tallies[tally]] += amount
 
@@ -119,9 +123,8 @@ class Block:
         shape = (count,) if item.shape == (count,) else self.shape
         fits = item.ndim <= len(shape) and all(a in (1, b) for a, b in zip(item.shape[::-1], shape[::-1], strict=False))
         if not fits:
-            raise self.refuse(
-                f"{name} has {describe_shape(item.shape)}, but the block has {describe_shape(shape)}", name
-            )
+            message = f"{name} has {describe_shape(item.shape)}, but the block has {describe_shape(shape)}"
+            raise self.refuse(message, name)
         return padded(item.node, len(shape)).with_shape((rows, *shape)).reshape((rows * count,))[self.positions]
 
     def by_unit(self, node: Node) -> Node:
@@ -149,13 +152,14 @@ class Block:
             raise self.refuse(f"{name} must be a whole number", name)
         return int(number)
 
-    def square(self, item: Item, name: str) -> Node:
+    def square(self, item: Item, name: str, size: int | None = None) -> Node:
         """An option with one matrix for each unit. One number stands for a multiple of the identity."""
+        size = size or self.size
         if not item.ndim:
-            return self.by_unit(item.node)[:, None, None] * np.eye(self.size)
-        if item.shape != (self.size, self.size):
-            sizes = f"{self.size} x {self.size}, but it has {describe_shape(item.shape)}"
-            raise self.refuse(f"{name} must be a matrix of {sizes}", name)
+            return self.by_unit(item.node)[:, None, None] * np.eye(size)
+        if item.shape != (size, size):
+            message = f"{name} must be a matrix of {size} x {size}, but it has {describe_shape(item.shape)}"
+            raise self.refuse(message, name)
         return self.by_unit(item.node)
 
 

@@ -43,7 +43,7 @@ class Conditional(Kernel):
         self.power, self.graph, self.space = rule.power, block.context.graph, Space(block, "raw")
         self.priors = block.model.priors_of(block.table)
         constrained, self.fallback = bool(foreign_constraints(block)), None
-        self.is_checked = constrained or (rule.family not in ("dirichlet", "wishart") and may_spoil_arguments(block))
+        self.is_checked = constrained or (rule.family != "wishart" and may_spoil_arguments(block))
         bases = [getattr(factor.distribution, "base", factor.distribution) for factor in self.priors]
         if constrained or not all(type(base) in self.natural for base in bases):
             from mhcli.kernels.slice import Slice, SliceOptions

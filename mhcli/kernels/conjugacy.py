@@ -189,7 +189,8 @@ def may_spoil_arguments(block: Block) -> bool:
     model = block.model
     lower, upper = declared_bounds(model, block.table)
     positive, in_unit_interval = bool((lower >= 0).all()), bool(((lower >= 0) & (upper <= 1)).all())
-    analysis = Analysis(model.graph, block.table, "scalar" if block.size == 1 else "polynomial", positive)
+    mode: Mode = "scalar" if block.size == 1 else "separate" if positive else "polynomial"
+    analysis = Analysis(model.graph, block.table, mode, positive)
     for stage in model.steps:
         if not isinstance(stage, Term):
             analysis.learn(stage)

@@ -46,6 +46,7 @@ class Multiplicative(Proposal):
     def __init__(self, block: Block, options: MultiplicativeOptions) -> None:
         self.block, self.space = block, Space(block, "declared")
         block.require_continuous("multiplicative")
+        block.require_as_declared()
         scale = 2.38 / math.sqrt(self.space.size) if options.scale is None else options.scale
         self.scale = Computed(block.context, per_coordinate(self.space, scale, "scale"))
         tuned = options.is_tuned(block, given=options.scale is not None)

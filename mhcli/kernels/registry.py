@@ -35,9 +35,8 @@ RawProposal = str | Mapping[str, Any]
 def _plug_ins() -> dict[str, Any]:
     from importlib.metadata import entry_points
 
-    return {
-        point.name: point for point in entry_points(group="mhcli.kernels") if point.name not in (*_BUILT_IN, "auto")
-    }
+    taken = (*_BUILT_IN, "auto")
+    return {point.name: point for point in entry_points(group="mhcli.kernels") if point.name not in taken}
 
 
 def kernel_names() -> list[str]:
@@ -54,9 +53,8 @@ def kernel_class(name: str, place: Place | None = None) -> type[Kernel]:
             raise InputError(f"the kernel '{name}' could not be loaded from {point.value}: {error}", place) from None
     else:
         hint = suggest(name, [*kernel_names(), "auto"]) or "'mhcli kernels' lists them."
-        raise InputError(
-            "auto cannot be part of another kernel" if name == "auto" else f"there is no kernel '{name}'", place, hint
-        )
+        message = "auto cannot be part of another kernel" if name == "auto" else f"there is no kernel '{name}'"
+        raise InputError(message, place, hint)
     if not (isinstance(found, type) and issubclass(found, Kernel)):
         raise InputError(f"the entry point '{name}' is not a subclass of mhcli.kernels.Kernel", place)
     return found

@@ -37,11 +37,8 @@ def select(model: Model, texts: Sequence[str], place: Place, scope: Scope | None
                 raise InputError("the loop is empty")
             trees = tree.elts if isinstance(tree, ast.Tuple | ast.List) else [tree]
             tables += [_slots_of(model, lowering, each, own_scope) for each in trees]
-    table = (
-        tables[0]
-        if len(tables) == 1
-        else np.hstack([np.zeros((own_scope.rows, 0), int), *(each.reshape(len(each), -1) for each in tables)])
-    )
+    flattened = [np.zeros((own_scope.rows, 0), int), *(each.reshape(len(each), -1) for each in tables)]
+    table = tables[0] if len(tables) == 1 else np.hstack(flattened)
     ordered = np.sort(table.reshape(len(table), -1))
     if not table.size:
         raise InputError(f"'{', '.join(texts)}' holds no parameter", place)
@@ -57,6 +54,8 @@ def _slots_of(model: Model, lowering: Lowering, tree: ast.expr, scope: Scope) ->
         table = np.broadcast_to(variable.free, (scope.rows, *variable.shape))
     else:
         node = lowering.number(tree, scope).node
+        if not node.size:
+            raise InputError(f"'{shown(tree)}' has no elements")
         leaves = [each for each in walk(node) if each.op == "slot"]
         is_missing = node.op == "where" and node.args[0].is_data and node.args[1].op == "slot" and node.args[2].is_data
         if not (node.op == "slot" or is_missing):

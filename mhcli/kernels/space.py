@@ -28,6 +28,7 @@ from mhcli.model.transforms import Coordinates, as_declared, coordinates
 View = Literal["raw", "declared", "unconstrained"]
 # In multiply-adds: what drawing, saving and restoring add to an evaluation, and then for each coordinate.
 _OVERHEAD, _OVERHEAD_EACH = 80, 25
+_ROUNDING = 1e-6
 
 
 @dataclass
@@ -62,7 +63,7 @@ def _coordinates(block: Block, view: View) -> Coordinates:
     if not carry.coordinates:
         return found
     if view == "raw":
-        raise block.refuse("this kernel acts on the variables as declared, so it cannot be reparametrised")
+        block.require_as_declared()
     free, current = carry.coordinates
     return replace(
         found,
@@ -175,7 +176,19 @@ class Visit:
         self.here.assign(space.read(site))
         volume = 0.0 if space.carry.log_volume is None else space.carry.log_volume(site)
         density = self._evaluate(self.here) if evaluate else self.code.real(0.0)
+        if evaluate and space.carry.overrides:
+            density = where(self._is_reproduced(), density, math.nan)
         return density if isinstance(volume, float) else density + volume
+
+    def _is_reproduced(self) -> Value:
+        """Whether solving for the carried values gave them back. An explosive series blows rounding up instead."""
+        code, table, saved = self.code, self.space.carry.table, self.site.context.linkage.saved(self.code)
+        is_altered, close = self.space.sweep.changed[table].all(axis=0), code.variable(True)
+        table = table[:, is_altered]
+        for i in code.each(table.shape[1]):
+            slot = self.site.slot(table, i)
+            close.value &= abs(code.state[slot] - saved[slot]) <= _ROUNDING * (1 + abs(saved[slot]))
+        return close.value
 
     def _remember(self, point: Vector, density: Value) -> None:
         space, state = self.space, self.code.state

@@ -192,7 +192,6 @@ def independent_source(block: Block, source: str | Mapping[str, str], kind: str)
         return Prior(block)
     written = Written(block, source)
     if not written.independent:
-        raise block.refuse(
-            f"the 'from' of {kind} must not depend on the block itself", "from", hint="Use 'kind: custom'."
-        )
+        message = f"the 'from' of {kind} must not depend on the block itself"
+        raise block.refuse(message, "from", hint="Use 'kind: custom'.")
     return written

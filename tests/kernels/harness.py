@@ -21,7 +21,7 @@ from mhcli.sampling.state import State
 from mhcli.spec import load_spec
 
 CHAINS, STEPS = 4000, 10
-# A right sampler passes this in all of the suite's 10,000 or so features, for 199 seeds in 200.
+# A right sampler passes this in all of the suite's 10,000 or so features, for about 99 seeds in 100.
 LARGEST_Z = 5.0
 _BATCH, _HELD_OUT, _FLAT_REACH = 40_000, 500, 8.0
 
@@ -61,7 +61,7 @@ def exact_draws(target: Target, heat: float = 1.0) -> np.ndarray:
     model, generator = Model(load_spec(target.spec())), np.random.default_rng(round(1000 * heat))
     drawn = [factor for factor in model.priors if factor.can_draw]
     overrides = [assignment(factor.slots, factor.draw()) for factor in drawn]
-    steps, points, weights = schedule(model.graph, overrides, overrides), [], []
+    steps, points, weights, top = schedule(model.graph, overrides, overrides), [], [], -np.inf
     for _ in range(60):
         evaluator = Evaluator(model.graph, _BATCH, generator)
         for factor in model.priors:
@@ -76,7 +76,7 @@ def exact_draws(target: Target, heat: float = 1.0) -> np.ndarray:
                 weight += evaluator.compute(factor.log_density).sum(axis=0) * (heat if factor.role != "prior" else 1)
         points.append(evaluator.memory[model.parameters])
         weights.append(np.where(np.isnan(weight), -np.inf, weight) + generator.exponential(size=_BATCH))
-        top = max(np.nanmax(weight), top) if points[1:] else np.nanmax(weight)
+        top = max(np.nanmax(weight), top)
         if (kept := np.concatenate(weights) > top).sum() >= CHAINS + _HELD_OUT:
             return np.hstack(points)[:, kept][:, : CHAINS + _HELD_OUT]
     raise AssertionError("the data are too informative for rejection sampling from the prior")
@@ -132,7 +132,7 @@ def step_from_exact_draws(target: Target, scheme: str, steps: int = STEPS) -> Ou
             np.testing.assert_allclose(stored["logp"][:, -1], log_density(model, after), 1e-7, 1e-7)
         change = features(model, after, reference) - features(model, before, reference)
         z = change.sum(axis=1) / np.sqrt(np.maximum((change**2).sum(axis=1), 1e-12))
-        changed = ~np.isclose(after, before, 1e-9, 0)[np.ptp(before, axis=1) > 1e-9]
+        changed = ~np.isclose(after, before, 1e-9, 0)[np.ptp(before, axis=1) > 1e-9 * abs(before).max(axis=1)]
         outcome.largest_z = max(outcome.largest_z, float(abs(z).max()))
         outcome.moved = min(outcome.moved, float(changed.mean(axis=1).min()))
     return outcome

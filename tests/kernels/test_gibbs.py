@@ -26,7 +26,7 @@ RULES = {
         "normal, inverse gamma, normal by element",
     ),
     "autoregression": (
-        "r ~ normal(0, 0.5); z[0] ~ normal(0, 1); z[t] ~ normal(r * z[t - 1], 1) for t in range(1, 3); y ~ normal(z, 2)",
+        "r ~ normal(0, 0.5); z[0] ~ normal(0, 1);z[t] ~ normal(r * z[t - 1], 1) for t in range(1, 3); y ~ normal(z, 2)",
         Y,
         "normal, joint normal",
     ),
@@ -77,6 +77,8 @@ RULES = {
         Y,
         "dirichlet, enumeration",
     ),
+    "a scaled share": ("w ~ dirichlet([1, 2]); y ~ bernoulli(2 * w[0])", "{y: [1, 1]}", "dirichlet"),
+    "tiny units": ("t ~ gamma(3, 1e20); y ~ normal(0, precision=t * 1e20)", Y, "gamma"),
     "multinomial": ("w ~ dirichlet([1, 2, 1.5]); y ~ multinomial(4, w)", COUNTS, "dirichlet"),
     "ordered shares": ("w ~ dirichlet([1, 2, 1.5]); y ~ multinomial(4, w); require w[0] > w[1]", COUNTS, "dirichlet"),
     "wishart": (f"P ~ wishart(4, {SCALE}); y ~ mvnormal([0, 0], precision=2 * P)", ROWS, "wishart"),
@@ -135,14 +137,16 @@ def test_rules_follow_the_temperature(case):
     assert_invariant(Target(*RULES[case][:2], extra="temperatures: [1, 3]"), "{proposal: gibbs, burn_in: 0}", steps=4)
 
 
-@pytest.mark.parametrize("case", ["regression", "flat sd", "rates", "beta", "switched chances", "mixture labels"])
+@pytest.mark.parametrize(
+    "case", ["regression", "flat sd", "rates", "switched chances", "mixture labels", "hidden markov"]
+)
 def test_plain_conjugate_draws_cost_no_evaluation_of_the_density(case):
     gibbs = Target(*RULES[case][:2]).sampler("proposal: gibbs").assembly.entries(0)[0].kernels[0]
     assert not any(getattr(kernel, "is_checked", False) for kernel in gibbs.kernels)
 
 
 def test_an_integer_between_real_bounds():
-    target = Target("x ~ uniform(0, 3); k ~ poisson(3, lower=x, upper=x + 4); y ~ normal(k, 3)", "{y: 1}")
+    target = Target("x ~ uniform(0, 3); k ~ geometric(0.3, lower=x, upper=x + 4); y ~ normal(k, 3)", "{y: 1}")
     assert_invariant(target, "{blocks: [{update: k, proposal: gibbs}], proposal: slice}")
 
 

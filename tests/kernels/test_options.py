@@ -1,7 +1,9 @@
 """Invariance under each option, each kind of block and each kind of parameter."""
 
+import numpy as np
 import pytest
 
+from mhcli.sampling.engine import LocalEngine
 from tests.kernels.harness import AWKWARD, Target, assert_invariant
 
 PAIR = Target("x ~ mvnormal([1, 2], [[1, 0.8], [0.8, 1]]); logp += log_ndtr(2 * x[0] - 1)")
@@ -59,6 +61,10 @@ PROPOSALS = {
     "moving bounds by a walk": (NESTED, "random_walk"),
     "moving bounds by nuts": (NESTED, "nuts"),
     "non-centred": (GROUPS, "reparametrised, coordinates: {theta: (theta - mu) / tau}"),
+    "non-centred, with a cov": (
+        GROUPS,
+        "reparametrised, coordinates: {theta: (theta - mu) / tau}, step: {kind: random_walk, cov: 0.2 * eye(5)}",
+    ),
     "innovations": (SERIES, "reparametrised, step: slice, coordinates: {'z[1:]': '(z[1:] - r * z[:-1]) / s'}"),
     "whitened": (
         GROUPS,
@@ -128,7 +134,8 @@ SCHEMES = {
     ),
     "windows from the prior": (
         SERIES,
-        "{proposal: slice, blocks: [{update: '(z[t], z[t + 1]) for t in range(3)', proposal: {kind: independence, from: prior}}]}",
+        "{proposal: slice, blocks: [{update: '(z[t], z[t + 1]) for t in range(3)',"
+        " proposal: {kind: independence, from: prior}}]}",
     ),
     "weights from the rest": (
         AWKWARD,
@@ -213,3 +220,15 @@ def test_accept_reject_takes_c_over_the_evidence_trials():
     outcome = assert_invariant(Target("x ~ beta(2, 2)"), "proposal: {kind: accept_reject, from: 'uniform(0, 1)', c: 3}")
     # The trials are geometric, with variance 6, and there are 40,000 of them.
     assert outcome.blocks[0]["trials"] == pytest.approx(3, abs=5 * (6 / 40_000) ** 0.5)
+
+
+@pytest.mark.parametrize("step", ["random_walk, scale: 0.1", "slice, width: 0.1", "nuts, step_size: 0.1"])
+def test_a_hold_that_rounding_would_ruin_leaves_the_chain_alone(step):
+    target = Target("r ~ normal(0, 2); z ~ normal(0, 1, shape=200)")
+    move = f"{{kind: skew, step: {{kind: {step}}}, carry: 'z[1:]', hold: 'z[1:] - r * z[:-1]'}}"
+    still = "{update: z, proposal: {kind: random_walk, scale: 1000}}"
+    sampler = target.sampler(f"{{burn_in: 0, init: {{r: 1.9}}, blocks: [{{update: r, proposal: {move}}}, {still}]}}")
+    state = sampler.start()
+    before = state.values[:, 0, sampler.model.parameters]
+    sampler.sample(LocalEngine(threads=1), state, 20)
+    np.testing.assert_array_equal(state.values[:, 0, sampler.model.parameters], before)

@@ -17,6 +17,8 @@ TARGET = Target(
     [
         ("x", "random_wlak", "Did you mean 'random_walk'"),
         ("x", "random_walk, scael: 1", "Did you mean 'scale'"),
+        ("'v[1:1]'", "random_walk", "no elements"),
+        ("[x, v]", "reparametrised, coordinates: {v: v - x}, step: multiplicative", "as declared"),
         ("d", "random_walk", "not a parameter"),
         ("[x, x]", "random_walk", "named twice"),
         ("'w[0]'", "random_walk", "must move all"),
