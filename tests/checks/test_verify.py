@@ -7,12 +7,14 @@ import pytest
 from scipy import stats
 
 from mhcli.checks import geweke, windows
-from mhcli.checks.verification import verify_sampler
+from mhcli.checks.references import references
+from mhcli.checks.verification import _compared, verify_sampler
 from mhcli.jit import maths, random
 from mhcli.kernels import registry
 from mhcli.kernels.base import Kernel
 from mhcli.kernels.space import Space, Visit
 from mhcli.model.model import Model
+from mhcli.sampling.sampler import Sampler
 from mhcli.spec import load_spec
 from tests.checks.commands import Shell, write_spec
 
@@ -122,12 +124,18 @@ def test_a_reference_that_misses_a_funnel_does_not_fail_a_sound_scheme():
 
 
 def test_false_alarms_are_no_more_frequent_than_stated(monkeypatch):
+    # Each test is compiled once, and repeated on fresh random numbers.
     monkeypatch.setattr(geweke, "_MOST_CHAINS", 256)
-    monkeypatch.setattr(windows, "_MOST_CHAINS", 64)
-    spec = {"target": ["x ~ gamma(3, 2)"], "proposal": {"kind": "random_walk", "scale": 2}, "burn_in": 50}
-    runs, alpha = 10, 0.05
-    alarms = [verify_sampler(load_spec(spec | {"seed": seed}), alpha).outcome != "passed" for seed in range(runs)]
-    assert np.sum(alarms) <= stats.binom(runs, alpha).ppf(0.99)
+    monkeypatch.setattr(windows, "_MOST_CHAINS", 128)
+    sampler = Sampler(load_spec({"target": ["x ~ gamma(3, 2)"], "proposal": "random_walk", "seed": 1}))
+    joint = geweke._Joint(sampler.model, [{"update": "x", "proposal": "random_walk"}], 1, False, 1)
+    run = windows.Watched(sampler, sampler.model.parameters, 1)
+    reference = next(references(sampler, run.watched, {"random_walk"}, False, 1))
+    repeats, alpha, least = 100, 0.05, []
+    for _ in range(repeats):
+        joint.starts, run.length = joint._exact_draws(256), 100
+        least.append([joint.statistics()[0][0].p, _compared(run.next_window(), reference, ["x"])[0][0].p])
+    assert (np.sum(np.array(least) < alpha, axis=0) <= stats.binom(repeats, alpha).ppf(0.995)).all()
 
 
 def test_a_rate_that_is_no_probability_is_refused(mhcli):
