@@ -11,7 +11,6 @@ from mhcli.analysis.summary import Summary, summarise
 from mhcli.draws import Draws, read_draws
 from mhcli.errors import InputError
 from mhcli.running.listener import Listener
-from mhcli.running.summarising import with_run_findings
 
 FileName: TypeAlias = str | os.PathLike[str]
 _log = logging.getLogger("mhcli")
@@ -70,5 +69,4 @@ def diagnose(
         for text in draws.notes:
             _log.info("%s", text)
     patterns = [var] if isinstance(var, str) else var
-    summary = summarise(draws.after(burn_in), prob=prob, max_rhat=max_rhat, min_ess=min_ess, patterns=patterns)
-    return with_run_findings(summary, draws)
+    return summarise(draws.after(burn_in), prob=prob, max_rhat=max_rhat, min_ess=min_ess, patterns=patterns)

@@ -46,5 +46,7 @@ def suggest(word: str, known: Iterable[str]) -> str | None:
     from difflib import get_close_matches
 
     by_folded = {name.casefold(): name for name in known}
-    nearest = get_close_matches(word.casefold(), by_folded, n=1)
+    nearest = get_close_matches(word.casefold(), by_folded, n=3)
+    # Swapped letters are the likeliest slip.
+    nearest.sort(key=lambda name: sorted(name) != sorted(word.casefold()))
     return f"Did you mean '{by_folded[nearest[0]]}'?" if nearest else None

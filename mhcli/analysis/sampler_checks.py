@@ -124,6 +124,7 @@ def _judge_logp(logp: Array, sample: Array, verdict: Verdict) -> None:
 
 
 def _on_the_run(draws: Draws) -> Iterator[Finding]:
+    yield from (Finding("model", None, text) for text in draws.meta.get("warnings", ()))
     for block in draws.blocks:
         if count := block.get("nan_proposals"):
             message = (
@@ -133,5 +134,8 @@ def _on_the_run(draws: Draws) -> Iterator[Finding]:
             yield Finding("nan_proposals", None, message)
     if draws.meta.get("interrupted"):
         yield Finding("interrupted", None, "The run was interrupted. `mhcli run --resume` finishes it.")
+    shortfall = draws.meta.get("until", {}).get("message")
     if draws.meta.get("timed_out"):
-        yield Finding("timed_out", None, "The run used up `until.seconds` before it met its goals.")
+        yield Finding("timed_out", None, shortfall or "The run used up `until.seconds` before it met its goals.")
+    elif shortfall:
+        yield Finding("goals_unmet", None, shortfall)

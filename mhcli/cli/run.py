@@ -68,9 +68,8 @@ def run(
         if no_summary and not strict:
             return
         from mhcli.analysis.summary import summarise, write_summary_csv
-        from mhcli.running.summarising import with_run_findings
 
-        summary = with_run_findings(summarise(result), result)
+        summary = summarise(result)
         if destination.summary_path and not no_summary:
             write_summary_csv(summary, destination.summary_path)
     from mhcli.cli.summary_view import print_summary, verdict_text
