@@ -290,7 +290,7 @@ def _simplified(op: str, a: Node, *rest: Node) -> Node | None:
             return a * exp(-b.args[0].with_shape(b.shape))
         case "weigh" if a.equals(0):
             return a
-        case "weigh" if a.is_data and a.table.all():
+        case "weigh" if (a.is_data and a.table.all()) or (b.is_data and np.isfinite(b.table).all()):
             return a * b
         case "neg" if a.op == "neg":
             return inner

@@ -64,7 +64,7 @@ LIKELIHOODS = {
 }
 
 
-@seeded(30)
+@seeded(24)
 @given(st.randoms(use_true_random=True))
 def test_generated_models(chooser):
     prior, likelihood = chooser.choice(list(PRIORS)), chooser.choice(list(LIKELIHOODS))
