@@ -9,7 +9,7 @@ from mhcli.arrays import Array, Shape
 from mhcli.errors import InputError
 from mhcli.model import tensors
 from mhcli.model.distributions.base import Condition, Distribution, all_of
-from mhcli.model.distributions.discrete import Categorical, Enumerated, are_weights, log_shares
+from mhcli.model.distributions.enumerated import Categorical, Enumerated, are_weights, log_shares
 from mhcli.model.graph import Graph
 from mhcli.model.nodes import (
     Like,

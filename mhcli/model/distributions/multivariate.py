@@ -10,7 +10,8 @@ from mhcli.arrays import Shape
 from mhcli.errors import InputError
 from mhcli.model import tensors
 from mhcli.model.distributions.base import LOG_2PI, Condition, Distribution
-from mhcli.model.distributions.discrete import are_weights, is_count, log_shares
+from mhcli.model.distributions.discrete import is_count
+from mhcli.model.distributions.enumerated import are_weights, log_shares
 from mhcli.model.distributions.positive import TINY, Beta
 from mhcli.model.graph import ZERO_SLOT
 from mhcli.model.nodes import (
