@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from mhcli.kernels.space import Carry
     from mhcli.kernels.tuning import Tuner
 
-TALLIES = ("proposed", "accepted", "nan", "trials", "divergences")
+TALLIES = ("proposed", "accepted", "nan", "trials", "divergences", "judged_divergences")
 
 
 @dataclass

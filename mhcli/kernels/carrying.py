@@ -24,10 +24,10 @@ from mhcli.model.language.syntax import parse_expression, shown
 from mhcli.model.nodes import Node, apply, data, log, slots, walk, where
 from mhcli.model.reach import touched_by
 from mhcli.model.schedule import producers, schedule
-from mhcli.model.stages import Opaque
+from mhcli.model.stages import Opaque, Term
 from mhcli.model.terms import split
 
-_LARGEST_DENSE = 300
+_LARGEST_DENSE, _RESOLUTION, _ROWS_WATCHED = 300, 1e10, 4
 
 
 class Slopes:
@@ -133,6 +133,9 @@ def solve_in_order(block: Block, node: Node, held: Array, carry: Carry) -> bool:
     for pivots in (last, first):
         if np.array_equal(np.sort(pivots), np.sort(carried)) and (slope := _slope(node, pivots)) is not None:
             carry.overrides.append(assignment(pivots, (slots(held) - _without(node, pivots)) * (1 / slope)))
+            # Where rounding would swallow the held values, a chain could get in but never out again.
+            is_resolved = abs(slots(pivots) * slope) < _RESOLUTION * (1 + abs(slots(held)))
+            carry.terms.append(Term.of([is_resolved[:: 1 + node.size // _ROWS_WATCHED]], "constraint"))
             carry.terms += split(graph, (-log(abs(slope))).with_shape(node.shape), "adjustment")[0]
             return True
     return False

@@ -13,6 +13,9 @@ from mhcli.kernels.space import Space, View, Visit
 from mhcli.kernels.tuning import StepSize
 from mhcli.model.emit.tables import real_at
 
+# In units of the metric, whose own bound then holds. A scale further off takes another window.
+_LONGEST_SCOUT = 1e7
+
 
 class RandomWalk(Proposal):
     """x + scale × noise. With no size given, it learns the covariance from all chains during burn-in."""
@@ -33,6 +36,7 @@ class RandomWalk(Proposal):
         self.scouts = None
         if (metric := self.sizes.metric) is not None:
             self.scouts = metric.scouts = StepSize(block, walk_target(1), 2.4, space.size)
+            self.scouts.most = _LONGEST_SCOUT
             # The metric reads the scouts before they are pooled, and takes their place.
             block.ledger.tuners.remove(self.scouts)
             metric.shortest_window = min(25 * space.size, 2000)

@@ -17,6 +17,7 @@ from mhcli.kernels.context import Site
 from mhcli.model.emit.sweeps import sweep_cost
 from mhcli.model.emit.tables import SlotSet
 from mhcli.model.graph import WORK_SLOT
+from mhcli.model.hoisting import hoisted
 from mhcli.model.language.syntax import located
 from mhcli.model.nodes import slots
 from mhcli.model.reach import Sweep, needed_for, touched_by
@@ -54,7 +55,7 @@ def without_terms(sweep: Sweep) -> Sweep:
 
 def _coordinates(block: Block, view: View) -> Coordinates:
     model, table, carry = block.model, block.table, block.carry
-    with located(block.place(), "the block"):
+    with located(block.place(), "update"):
         found = as_declared(model, table) if view == "raw" else coordinates(model, table, view == "unconstrained")
     if carry is None:
         return found
@@ -86,7 +87,8 @@ class Space:
         targets = [*overrides, *(model.whole_terms if whole_terms else model.terms), *extra]
         steps = schedule(graph, targets, overrides) if overrides or whole_terms else model.steps
         self.sources = np.hstack([found.free, carry.table]) if carry.follow else found.free
-        self.sweep = sweep = touched_by(graph, steps, self.sources, whole_terms)
+        touched = touched_by(graph, steps, self.sources, whole_terms)
+        self.sweep = sweep = hoisted(graph, touched)
         self.placing = without_terms(sweep)
         evaluated = {piece.stage for piece in sweep.pieces}
         self.preparation = needed_for(graph, table[:, :0], model.live | evaluated, sweep.pieces)

@@ -152,6 +152,7 @@ class Written:
     def at(self, site: Site) -> "_WrittenCandidate":
         for space, out in self._gradients:
             own = site if space.block.units > 1 else replace(site, unit=0)
+            own.run(space.preparation).forward()
             space.evaluate(own, sloped=True, valued=False)
             own.store(out, space.gradient(own, site.code.vector(space.size)))
         return _WrittenCandidate(self, site)

@@ -22,7 +22,7 @@ def compressed(part: Node) -> list[Node] | None:
     """Parts with the same total as this flat one, if they have notably fewer rows."""
     if part.size < _FEWEST_ROWS:
         return None
-    coefficient, factors = _factored(part)
+    coefficient, factors = factored(part)
     if not np.isfinite(coefficient).all():
         return None
     squares = [i for i, factor in enumerate(factors) if factor.op == "square" and factor.varies]
@@ -44,7 +44,7 @@ def distinct_rows(check: Node) -> Node:
     return check if len(first) == check.size else check[first].flat()
 
 
-def _factored(node: Node) -> tuple[Array, list[Node]]:
+def factored(node: Node) -> tuple[Array, list[Node]]:
     """A product as its data coefficient and its other factors."""
     coefficient, factors, pending = np.ones(node.size), [], [node]
     while pending:
@@ -63,7 +63,7 @@ def _factored(node: Node) -> tuple[Array, list[Node]]:
     return coefficient, factors
 
 
-def _product(factors: list[Node], rows: int) -> Node:
+def product(factors: list[Node], rows: int) -> Node:
     return reduce(lambda a, b: a * b, factors, data(1.0)).with_shape((rows,))
 
 
@@ -86,10 +86,10 @@ def _groups(nodes: list[Node], rows: int) -> tuple[Array, Array]:
 
 def _merged(coefficient: Array, factors: list[Node]) -> Node:
     first, group = _groups(factors, len(coefficient))
-    product = _product(factors, len(coefficient))
+    both = product(factors, len(coefficient))
     if len(first) == len(coefficient):
-        return weigh(coefficient, product)
-    return weigh(np.bincount(group, coefficient), product[first]).flat()
+        return weigh(coefficient, both)
+    return weigh(np.bincount(group, coefficient), both[first]).flat()
 
 
 def _linear(node: Node) -> tuple[list[Node], list[Array]] | None:
@@ -98,7 +98,7 @@ def _linear(node: Node) -> tuple[list[Node], list[Array]] | None:
     columns, constant, pending = [], np.zeros(node.size), [(node, np.ones(node.size))]
     while pending:
         each, scale = pending.pop()
-        coefficient, factors = _factored(each.with_shape(node.shape))
+        coefficient, factors = factored(each.with_shape(node.shape))
         coefficient = coefficient * scale
         if not factors:
             constant += coefficient
@@ -106,7 +106,7 @@ def _linear(node: Node) -> tuple[list[Node], list[Array]] | None:
             a, b = factors[0].args
             pending += [(b, coefficient if factors[0].op == "add" else -coefficient), (a, coefficient)]
         else:
-            atoms.append(_product(factors, node.size))
+            atoms.append(product(factors, node.size))
             columns.append(coefficient)
         if len(atoms) > _MOST_ATOMS:
             return None
@@ -126,7 +126,7 @@ def _squares(coefficient: Array, residual: Node, others: list[Node]) -> list[Nod
     kept_groups, kept_rows = np.nonzero(factor[:, :-1].any(axis=2))
     if len(kept_groups) + 1 > 0.7 * rows:
         return None
-    origin, weights, scale = first[kept_groups], factor[kept_groups, kept_rows], _product(others, rows) * sign
+    origin, weights, scale = first[kept_groups], factor[kept_groups, kept_rows], product(others, rows) * sign
     shorter = reduce(
         lambda a, b: a + b, (atom[origin] * weights[:, j] for j, atom in enumerate(atoms)), data(weights[:, -1])
     )

@@ -84,6 +84,8 @@ class LocalEngine:
         if self.lanes is None:
             # A slow Python function is spread over processes a group at a time, so its groups are wide.
             most = 16 if program.functions else register_lanes()
+            # Two registers a value hide latency, once there are chains enough to keep every thread busy anyway.
+            most *= 1 + (not program.functions and chains % (2 * most * self.threads) == 0)
             share = -(-chains // self.threads) if program.by_rows and not program.functions else chains
             self.lanes = min(most, 1 << (share - 1).bit_length())
         return self.lanes

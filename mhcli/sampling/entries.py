@@ -61,7 +61,7 @@ def blocks_of(context: Context, spec: BlockSpec, path: Path) -> list[Block]:
     """`path` is where the block stands in the spec: empty for the one that `proposal` makes."""
     model = context.model
     selection = select(model, spec.update, model.loaded.place(*path, "update" if path else "proposal"))
-    ledger = Ledger({name: int(context.graph.allocate(())) for name in (*TALLIES, "judged_divergences")})
+    ledger = Ledger({name: int(context.graph.allocate(())) for name in TALLIES})
     return [
         Block(context, selection, units, (*path, "proposal"), ledger) for units in _units(model, selection, spec.each)
     ]

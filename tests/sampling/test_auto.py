@@ -71,6 +71,16 @@ def test_a_funnel_gets_a_skew_move_and_the_plan_can_be_pasted():
     assert_moments(pasted.draws["tau"], *spread_of_schools())
 
 
+def test_no_chain_is_lost_in_the_neck_of_a_funnel_on_its_way_in():
+    generator = np.random.default_rng(0)
+    group = np.arange(600) % 60
+    data = {"g": group, "y": 5 + generator.normal(0, 0.2, 60)[group] + generator.normal(0, 0.7, 600)}
+    target = (
+        "m ~ normal(0, 10)\nt ~ half_normal(1)\ns ~ half_normal(1)\na ~ normal(m, t, shape=60)\ny ~ normal(a[g], s)"
+    )
+    assert sample(target, data=data, chains=256, burn_in=100, draws=10).draws["t"].min() > 1e-8
+
+
 def test_a_latent_series_is_moved_in_its_innovations():
     generator, count = np.random.default_rng(3), 60
     y = np.cumsum(generator.normal(0, 0.2, count)) + generator.normal(size=count)
