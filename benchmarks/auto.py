@@ -4,11 +4,12 @@ from benchmarks.contest import Contest, hold_contests
 from benchmarks.options import Options
 from benchmarks.peers.job import Settings
 
+# The small models make draws faster than a disk takes them, so they are thinned.
 MHCLI = {
-    "challenger": {"chains": 16, "draws": 2_000_000, "thin": 1},
-    "kidiq": {"chains": 16, "draws": 1_000_000, "thin": 1},
-    "radon": {"chains": 16, "draws": 200_000, "thin": 1},
-    "volatility": {"chains": 16, "draws": 10_000, "thin": 1},
+    "challenger": {"chains": 32, "draws": 2_000_000, "thin": 2},
+    "kidiq": {"chains": 32, "draws": 1_000_000, "thin": 3},
+    "radon": {"chains": 32, "draws": 250_000, "thin": 1},
+    "volatility": {"chains": 32, "draws": 15_000, "thin": 1},
 }
 
 # Chains are per core. The strongest peer comes first.

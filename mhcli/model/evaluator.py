@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 _FOLDS = {"sum": (np.add, 0.0), "prod": (np.multiply, 1.0), "max": (np.maximum, -np.inf)}
 SEARCH_STEPS = 64
+# A long term is summed in pieces of about this many numbers.
+_IN_CACHE = 2**16
 
 
 def matrix_result(op: str, a: Array, b: Array | None = None) -> Array:
@@ -102,9 +104,10 @@ class Evaluator:
     def totals(self, terms: Iterable[Stage]) -> Array:
         """The sum of the terms among some stages that have been run: -inf where a constraint or a guard fails."""
         total, possible = np.zeros(self.points), np.ones(self.points, bool)
-        for term in terms:
-            if isinstance(term, Term):
-                values = self.value(term.expr)
+        step = max(_IN_CACHE // self.points, 1024)
+        for term in (each for each in terms if isinstance(each, Term)):
+            for start in range(0, term.rows, step):
+                values = self.value(term.expr, slice(start, start + step))
                 if term.role in ("constraint", "guard"):
                     possible &= ((values != 0) == (term.role == "constraint")).all(axis=0)
                 else:

@@ -112,7 +112,9 @@ def connected(address: str, threads: int | None, listener: Listener) -> Iterator
         import dask
         import distributed
     except ImportError:
-        raise InputError("this needs Dask", _FLAG, "Install it with: pip install 'mhcli[dask]'") from None
+        raise InputError(
+            "this needs Dask", _FLAG, "Install the extra mhcli[dask], or: pip install distributed"
+        ) from None
     # The program holds the data, and is meant to be sent with a task.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}), ExitStack() as stack:
         is_local = address == "local"
