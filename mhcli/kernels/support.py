@@ -7,9 +7,9 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.kernels.block import Block
 from mhcli.model.model import Model
-from mhcli.model.nodes import Node
 from mhcli.model.reach import touched_by
 from mhcli.model.stages import Term
+from mhcli.model.transforms import fixed_limit
 
 
 def declared_bounds(model: Model, table: Array) -> tuple[Array, Array]:
@@ -18,13 +18,8 @@ def declared_bounds(model: Model, table: Array) -> tuple[Array, Array]:
     for position in np.flatnonzero(np.bincount(owners[..., 0].ravel())):
         own = owners[..., 0] == position
         for end, bound, sign in zip(ends, model.priors[position].bounds, (-1, 1), strict=True):
-            end[own] = _outer(bound, sign)[owners[own][:, 1], owners[own][:, 2]]
+            end[own] = fixed_limit(bound, sign * math.inf).array[owners[own][:, 1], owners[own][:, 2]]
     return ends[0], ends[1]
-
-
-def _outer(bound: Node, sign: int) -> Array:
-    fixed = [arg for arg in bound.args if arg.is_data and bound.op == ("minimum" if sign > 0 else "maximum")]
-    return np.broadcast_to(bound.table if bound.is_data else fixed[0].table if fixed else sign * math.inf, bound.shape)
 
 
 def foreign_constraints(block: Block, table: Array | None = None) -> list[Term]:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.model.folds import fold_runs
 from mhcli.model.graph import Graph
 from mhcli.model.nodes import Node, walk
 from mhcli.model.operations import OPERATIONS
@@ -20,7 +21,6 @@ from mhcli.model.stages import Assign, Opaque, Recurrence, Reduce, Search, Stage
 if TYPE_CHECKING:
     from numpy.random import Generator
 
-_FOLDS = {"sum": (np.add, 0.0), "prod": (np.multiply, 1.0), "max": (np.maximum, -np.inf)}
 SEARCH_STEPS = 64
 # A long term is summed in pieces of about this many numbers.
 _IN_CACHE = 2**16
@@ -122,13 +122,8 @@ class Evaluator:
         elif isinstance(stage, Assign):
             self.memory[out] = self.value(stage.expr, rows)
         elif isinstance(stage, Reduce):
-            fold, empty = _FOLDS[stage.op]
             count = stage.count[rows]
-            values = self.value(stage.expr, ranges(stage.first[rows], count))
-            self.memory[out] = empty
-            if len(values):
-                with np.errstate(all="ignore"):
-                    self.memory[out[count > 0]] = fold.reduceat(values, (np.cumsum(count) - count)[count > 0], axis=0)
+            self.memory[out] = fold_runs(stage.op, self.value(stage.expr, ranges(stage.first[rows], count)), count)
         elif isinstance(stage, Opaque):
             inputs = [np.moveaxis(self.memory[table[rows]], -1, 1) for table in stage.inputs]
             if stage.function is None:

@@ -10,6 +10,7 @@ from typing import Literal, Self, TypeAlias
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.model.folds import Fold
 from mhcli.model.nodes import Node, checked_size, walk
 
 # Rows and slots, side by side. Rows of None mean that every row has all these slots.
@@ -133,7 +134,7 @@ class Term(Stage):
 class Reduce(Stage):
     """Row i folds `count[i]` elements of `expr`, from `first[i]` on."""
 
-    op: Literal["sum", "prod", "max"]
+    op: Fold
     expr: Node
     first: Array
     count: Array

@@ -11,6 +11,7 @@ from mhcli import limits
 from mhcli.arrays import Array, Shape
 from mhcli.errors import InputError
 from mhcli.model.evaluator import matrix_result
+from mhcli.model.folds import EMPTY, PAIRWISE, UFUNCS, Fold, fold_runs
 from mhcli.model.graph import ZERO_SLOT, Graph
 from mhcli.model.nodes import (
     Kind,
@@ -28,10 +29,6 @@ from mhcli.model.nodes import (
 )
 from mhcli.model.stages import Opaque, Reduce
 
-Fold = Literal["sum", "prod", "max"]
-PAIRWISE = {"sum": "add", "prod": "mul", "max": "maximum"}
-_UFUNCS = {"sum": np.add, "prod": np.multiply, "max": np.maximum}
-EMPTY = {"sum": 0.0, "prod": 1.0, "max": -math.inf}
 # A short fold is written out, which lets a row's terms be seen whole; a long one is a loop.
 _WRITTEN_OUT, _WRITTEN_OUT_PER_ROW, _WRITTEN_OUT_NODES = 6, 24, 160
 
@@ -47,7 +44,7 @@ def reduce_last(graph: Graph, op: Fold, x: Node) -> Node:
     rows = math.prod(shape)
     if x.is_data or not x.size:
         values = x.array if x.is_data else np.zeros(x.shape)
-        return data(_UFUNCS[op].reduce(values, axis=-1, initial=EMPTY[op]), "int" if x.is_whole else "real")
+        return data(UFUNCS[op].reduce(values, axis=-1, initial=EMPTY[op]), "int" if x.is_whole else "real")
     most = _WRITTEN_OUT if rows < 2 * length else _WRITTEN_OUT_PER_ROW
     if length == 1 or (length <= most and length * len(walk(x)) <= _WRITTEN_OUT_NODES):
         total = fold(lambda a, b: apply(PAIRWISE[op], a, b), (x[..., k] for k in range(length)))
@@ -60,10 +57,7 @@ def reduce_runs(graph: Graph, op: Fold, x: Node, counts: Array) -> Node:
     kind: Kind = "int" if x.is_whole else "real"
     first = np.cumsum(counts) - counts
     if x.is_data or not x.size:
-        result = np.full((len(counts), *x.shape[1:]), EMPTY[op])
-        if x.size:
-            result[counts > 0] = _UFUNCS[op].reduceat(x.array, first[counts > 0], axis=0)
-        return data(result, kind)
+        return data(fold_runs(op, x.array if x.is_data else np.zeros(x.shape), counts), kind)
     out = graph.allocate((*x.shape[1:], len(counts)))
     columns = math.prod(x.shape[1:])
     starts = (np.arange(columns)[:, None] * x.shape[0] + first).ravel()

@@ -31,6 +31,14 @@ class Coordinates:
     log_jacobian: Node = field(default_factory=lambda: data(0.0))
 
 
+def fixed_limit(bound: Node, infinity: float) -> Node:
+    """Data that a bound never passes on its way to this infinity; the infinity itself where nothing holds it."""
+    if bound.is_data:
+        return bound
+    fixed = [arg for arg in bound.args if arg.is_data and bound.op == ("minimum" if infinity > 0 else "maximum")]
+    return (fixed[0] if fixed else data(infinity)).with_shape(bound.shape)
+
+
 def as_declared(model: Model, table: Array) -> Coordinates:
     return Coordinates(table, slots(table), model.is_discrete(table[0]))
 
@@ -95,8 +103,7 @@ class _Builder:
         finite = all(np.isfinite(leaf.table).all() for leaf in walk(bound) if leaf.is_data)
         if finite and (self.moving_bounds or not self.graph.depends_on(bound, self.table)):
             return bound
-        fixed = [arg for arg in bound.args if arg.is_data and bound.op == ("minimum" if infinity > 0 else "maximum")]
-        return (fixed[0] if fixed else data(infinity)).with_shape(bound.shape)
+        return fixed_limit(bound, infinity)
 
     def _bounded(self, factor: Factor, events: Array) -> None:
         assert factor.slots is not None

@@ -56,6 +56,7 @@ class Assembly:
         self._last: list[Entry] = []
         self._diverged, self._schemes = False, self._plan(rest)
         self._extra: list[list[Entry]] = []
+        self._names: dict[Entry, str] = {}
         self.program, self._storage, self._stale = Program(), Storage(), False
         self._build()
         entries = self.entries(0)
@@ -158,8 +159,8 @@ class Assembly:
 
     @property
     def kept_positions(self) -> Array:
-        """Which of the parameters are stored, the small variables first."""
-        tables = sorted((np.ravel(each.slots) for each in self.outputs.variables), key=len)
+        """Some of the parameters that are stored: an even sample of each variable."""
+        tables = [np.ravel(each.slots) for each in self.outputs.variables]
         sample = np.concatenate([table[:: 1 + len(table) // 20] for table in tables])
         return np.flatnonzero(np.isin(self.model.parameters, sample))
 
@@ -183,8 +184,8 @@ class Assembly:
         self._write("observe", lambda code: driver.write_observation(code, context, self.model))
         if options.get("derive"):
             self._write("derive", lambda code: driver.write_derivation(code, context, self.outputs.sweep))
-        for position, entry in enumerate(self.entries(state.progress.scheme)):
-            name = f"block {position}" + (f" of scheme {state.progress.scheme}" if position >= len(self.own) else "")
+        for entry in self.entries(state.progress.scheme):
+            name = self._names.setdefault(entry, f"block {len(self._names)}")
             self._write(name, partial(driver.write_entry, context=context, entry=entry))
             blocks.append((name, entry.spec.repeat, entry.spec.weight or 1.0))
         if self._stale:

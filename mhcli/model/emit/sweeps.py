@@ -15,12 +15,12 @@ from mhcli.model.emit.frame import Frame, Level
 from mhcli.model.emit.opaque import reverse_opaque, run_opaque
 from mhcli.model.emit.tables import rows_of, span, whole_at
 from mhcli.model.evaluator import SEARCH_STEPS
+from mhcli.model.folds import EMPTY, PAIRWISE
 from mhcli.model.graph import FAULT_SLOT
 from mhcli.model.nodes import walk
 from mhcli.model.operations import OPERATIONS
 from mhcli.model.reach import Sweep
 from mhcli.model.stages import Assign, Opaque, Piece, Recurrence, Reduce, Search, Stage, Term
-from mhcli.model.tensors import EMPTY, PAIRWISE
 
 _SMALL_FORMULA = 16
 _INFINITY_BITS = 0x7FF << 52

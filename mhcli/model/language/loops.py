@@ -10,6 +10,7 @@ from mhcli import limits
 from mhcli.arrays import Array
 from mhcli.errors import InputError
 from mhcli.model import tensors
+from mhcli.model.folds import Fold
 from mhcli.model.graph import Graph
 from mhcli.model.language.functions import REDUCTIONS
 from mhcli.model.language.items import Item, Scope
@@ -82,7 +83,7 @@ def reduce_passes(graph: Graph, name: str, body: Node, counts: Array) -> Node:
         return REDUCTIONS[name](graph, stacked.rearranged(lambda table: np.moveaxis(table, 1, -1)))
     owners = np.repeat(np.arange(len(counts)), counts)
 
-    def fold(op: tensors.Fold, x: Node) -> Node:
+    def fold(op: Fold, x: Node) -> Node:
         return tensors.reduce_runs(graph, op, x, counts)
 
     def mean(x: Node) -> Node:
