@@ -27,7 +27,9 @@ def test_accents_are_composed():
 
 
 @pytest.mark.parametrize(
-    ("raw", "cause"), [(gzip.compress(b"x"), "gzip"), (b"abcdefgh\0ijklmnop", "binary"), (b"\xff\xfea", "damaged")]
+    ("raw", "cause"),
+    # A test's name holds its bytes, and parallel workers must agree on it, so the clock stays out of the header.
+    [(gzip.compress(b"x", mtime=0), "gzip"), (b"abcdefgh\0ijklmnop", "binary"), (b"\xff\xfea", "damaged")],
 )
 def test_what_is_not_text_is_named(raw, cause):
     with pytest.raises(InputError, match=cause):
