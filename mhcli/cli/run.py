@@ -57,7 +57,7 @@ def run(
     flags = {"output": output, "seed": seed, "chains": chains, "draws": draws, "burn_in": burn_in, "thin": thin}
     loaded = load_spec(spec, overrides or (), flags, data or ())
     job = Job(loaded, loaded.spec.output, threads, resume, scheduler, allow_code)
-    destination = destination_of(job)
+    destination = destination_of(job, is_read=strict or not no_summary)
     with destination.locked():
         with closing(view := RunView(quiet)):
             result = run_job(job, destination, view)

@@ -6,10 +6,11 @@ import struct
 import warnings
 import zipfile
 import zlib
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import reduce
 from tokenize import TokenError
-from typing import IO, Any, BinaryIO, cast
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
@@ -29,25 +30,45 @@ _LOCAL_HEADER = struct.Struct("<26xHH")
 _PADDING_FIELD = 0xD935
 
 
-def write_npz(draws: Draws, file: BinaryIO, in_place: bool = False) -> None:
-    """With `in_place`, the file already holds the variables and stats at their `value_offsets`."""
-    check_names(draws.variables, draws.extras)
-    target = _SkippingFile(file)
-    with zipfile.ZipFile(cast(BinaryIO, target), "w") as archive:
+def write_npz(draws: Draws, file: BinaryIO, in_place: Mapping[str, int] | None = None) -> None:
+    """With `in_place`, the file already holds the variables and stats at their `value_offsets`.
 
-        def add(key: str, array: Array, rows: Array, skip: bool) -> None:
+    It gives the CRC-32 of the values of those for which that is known. The others are read to find it.
+    """
+    check_names(draws.variables, draws.extras)
+    with zipfile.ZipFile(file, "w") as archive:
+
+        def add(key: str, array: Array, rows: Array) -> None:
             with archive.open(_member_info(key, archive.start_dir), "w", force_zip64=True) as member:
                 member.write(_array_header(key, np.dtype(array.dtype), array.shape))
-                with target.skipping(skip):
-                    for _, _, piece in pieces(rows):
-                        if piece.nbytes:
-                            member.write(piece.reshape(-1).view(np.uint8).data)
+                for content in _contents(rows):
+                    member.write(content)
 
         for key, array in keyed_arrays(draws).items():
-            add(key, array, array, in_place)
+            if in_place is None:
+                add(key, array, array)
+            else:
+                _add_in_place(archive, file, key, array, in_place.get(key))
         for key, extra in {"_meta": np.array(encode_metadata(draws)), **draws.extras}.items():
             array = np.asarray(extra)
-            add(key, array, array.reshape(1, array.size), False)
+            add(key, array, array.reshape(1, array.size))
+
+
+def _contents(rows: Array) -> Iterator[memoryview]:
+    return (piece.reshape(-1).view(np.uint8).data for _, _, piece in pieces(rows) if piece.nbytes)
+
+
+def _add_in_place(archive: zipfile.ZipFile, file: BinaryIO, key: str, array: Array, checksum: int | None) -> None:
+    from zlib_ng.zlib_ng import crc32, crc32_combine
+
+    if checksum is None:
+        checksum = reduce(lambda so_far, content: crc32(content, so_far), _contents(array), 0)
+    info, header = _member_info(key, archive.start_dir), _array_header(key, np.dtype(array.dtype), array.shape)
+    info.CRC, info.header_offset = crc32_combine(crc32(header), checksum, array.nbytes), archive.start_dir
+    info.file_size = info.compress_size = len(header) + array.nbytes
+    file.write(info.FileHeader(True) + header)
+    archive.filelist.append(info)
+    archive.start_dir = file.seek(array.nbytes, io.SEEK_CUR)
 
 
 def check_names(variables: Iterable[str], extras: Container[str] = ()) -> None:
@@ -86,28 +107,6 @@ def _array_header(key: str, dtype: np.dtype[Any], shape: Shape) -> bytes:
     fields = {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": tuple(map(int, shape))}
     npy.write_array_header_1_0(header, fields)
     return header.getvalue()
-
-
-class _SkippingFile:
-    """Lets zipfile count and checksum bytes that the file already holds, without writing them again."""
-
-    def __init__(self, file: BinaryIO) -> None:
-        self._file, self._skip = file, False
-        self.seek, self.tell, self.flush = file.seek, file.tell, file.flush
-
-    @contextmanager
-    def skipping(self, skip: bool) -> Iterator[None]:
-        self._skip = skip
-        try:
-            yield
-        finally:
-            self._skip = False
-
-    def write(self, data: bytes) -> int:
-        if not self._skip:
-            return self._file.write(data)
-        self._file.seek(len(data), io.SEEK_CUR)
-        return len(data)
 
 
 def read_npz(file: BinaryIO, origin: str) -> Draws:

@@ -49,10 +49,10 @@ class Checkpoints:
 
         def write() -> float:
             before = time.thread_time()
-            if writing is not None and store is not None and store.file is not None:
+            if writing is not None and store is not None and store.spool is not None:
                 # The draws must be on the disk before anything says that they are.
                 writing.result()
-                os.fsync(store.file.fileno())
+                store.spool.sync()
             os.makedirs(self.folder, exist_ok=True)
             try:
                 with atomic_write(os.path.join(self.folder, STATE_FILE)) as file:

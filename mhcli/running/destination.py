@@ -25,9 +25,11 @@ _holding = threading.Lock()
 class Destination:
     """`path` is None for draws that are only returned. These, and those sent down a pipe, have no checkpoints."""
 
-    def __init__(self, path: str | None, inputs: Iterable[str]) -> None:
+    def __init__(self, path: str | None, inputs: Iterable[str], is_read: bool = True) -> None:
         self.path, self.place = path, Place(path or "the draws")
         self.format = None if path is None else output_format(path)
+        # Whether the draws are read again once they are made: by the caller, or to be put in another format.
+        self.reads_back = is_read or self.format != "npz"
         self.folder: str | None = None
         self.summary_path: str | None = None
         if path is None or path == "-":
@@ -110,16 +112,14 @@ class Destination:
     def write(self, draws: Draws, store: Store, then: Callable[[], None]) -> None:
         """`then` is called once the output is in place."""
         is_full = not store.in_memory and store.count == store.layout.capacity
-        if self.path and self.format == "npz" and self.folder and store.file and is_full and store.layout.is_npz:
-            # The spool is the file, but for its headers. The disk catches up while the checksums are found, but is
-            # waited for only if a power cut could take more than a few seconds' work.
-            syncing = store.sync() if os.path.exists(self.path) or has_checkpoint(self.folder) else None
-            store.file.seek(0)
-            write_npz(draws, store.file, in_place=True)
-            store.file.truncate()
-            if syncing:
-                syncing.result()
-                os.fsync(store.file.fileno())
+        if self.path and self.format == "npz" and self.folder and store.spool and is_full and store.layout.is_npz:
+            # The spool is the file, but for its headers.
+            store.spool.file.seek(0)
+            write_npz(draws, store.spool.file, in_place=store.spool.checksums())
+            store.spool.file.truncate()
+            # The disk is waited for only if a power cut could take more than a few seconds' work.
+            if os.path.exists(self.path) or has_checkpoint(self.folder):
+                store.spool.sync()
             with uninterrupted():
                 move_into_place(os.path.join(self.folder, store.name), os.path.realpath(self.path))
                 then()

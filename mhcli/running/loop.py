@@ -177,7 +177,9 @@ class Run:
         return store
 
     def _new_store(self, columns: list[Column], capacity: int) -> Store:
-        store = Store(Layout.of(columns, self.spec.chains, capacity), self.destination.folder)
+        store = Store(
+            Layout.of(columns, self.spec.chains, capacity), self.destination.folder, self.destination.reads_back
+        )
         if self.checkpoints:
             self.checkpoints.spools.add(store.name)
         return store

@@ -1,7 +1,11 @@
 """What a run produces, however it is cut up, and when `until` ends it."""
 
+import errno
+import fcntl
 import json
+import mmap
 import os
+import zipfile
 
 import numpy as np
 import pytest
@@ -9,10 +13,12 @@ import pytest
 import mhcli
 from mhcli import limits
 from mhcli.draws import Draws, read_draws
-from mhcli.running import job, model_of, pacing, store
+from mhcli.running import job, model_of, pacing, spool, store
 from mhcli.running.destination import Destination
+from mhcli.running.listener import Listener
 from mhcli.sampling.engine import LocalEngine
-from tests.running.kit import HIERARCHY, NORMAL, assert_same
+from mhcli.spec import load_spec
+from tests.running.kit import HIERARCHY, NORMAL, StopAt, assert_same
 
 FUNCTIONS = """
 def log_likelihood(mu, y):
@@ -49,6 +55,31 @@ def test_a_spooled_run_equals_one_held_in_memory(name, monkeypatch, tmp_path):
         with np.load(tmp_path / name) as file:
             assert np.array_equal(file["theta"], expected.variables["theta"])
             assert json.loads(str(file["_meta"]))["seed"] == 11 and file["_data/y"].tolist() == [28, 8, -3, 7]
+
+
+@pytest.mark.parametrize("fate", ["unbroken", "resumed", "refused"])
+def test_draws_that_go_past_the_cache_make_the_same_file(fate, monkeypatch, tmp_path):
+    spec, output, write = HIERARCHY | {"draws": 7001, "thin": 1}, tmp_path / "draws.npz", os.pwrite
+    monkeypatch.setattr(store, "DIRECT_FROM_BYTES", 0)
+    monkeypatch.setattr(store, "BUFFER_BYTES", 200_000)
+    monkeypatch.setattr(store, "_DIRECT_WRITE", 20_000)
+    monkeypatch.setattr(spool, "_STAGE_BYTES", 2 * mmap.PAGESIZE)
+
+    def refusing_direct_writes(descriptor, content, offset):
+        if fcntl.fcntl(descriptor, fcntl.F_GETFL) & getattr(os, "O_DIRECT", 0):
+            raise OSError(errno.EINVAL, "Invalid argument")
+        return write(descriptor, content, offset)
+
+    if fate == "refused":
+        monkeypatch.setattr(os, "pwrite", refusing_direct_writes)
+    unread = job.Job(load_spec(spec), str(output), resume=True)
+    if fate == "resumed":
+        with pytest.raises(KeyboardInterrupt):
+            job.run_job(unread, job.destination_of(unread, is_read=False), StopAt("sampling", 3000))
+    job.run_job(unread, job.destination_of(unread, is_read=False), Listener())
+    with zipfile.ZipFile(output) as archive:
+        assert archive.testzip() is None
+    assert_same(read_draws([output]), mhcli.run(spec))
 
 
 @pytest.mark.parametrize("name", ["draws.npz", "draws.csv"])
