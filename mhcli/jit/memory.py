@@ -53,6 +53,13 @@ class Vector:
             value = where(code.mask, value, self[index])
         code.line(f"store {value}, ptr {self._address(index)}, align 8")
 
+    def prefetch(self, index: Operand) -> None:
+        """Hint that this element will be written. It need not exist."""
+        address = self.code.result(
+            f"getelementptr {type_name(self.kind, self.wide)}, ptr {self.pointer}, {self.code.value(index, 'int')}"
+        )
+        self.code.intrinsic_effect("llvm.prefetch.p0", [f"ptr {address}", "i32 1", "i32 3", "i32 1"])
+
     def fill(self, element: Callable[[Operand], Operand]) -> Vector:
         for i in self.code.each(self.size):
             self[i] = element(i)

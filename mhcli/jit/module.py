@@ -103,9 +103,12 @@ class Module:
             self._known[key] = self._define(body, arguments, style, masked)
         name, results = self._known[key]
         returns = _structure(results)
-        passed = [*(_BUFFER_ARGUMENTS if style == "procedure" else []), *map(str, arguments)]
+        passed = [*(_BUFFER_ARGUMENTS if style == "procedure" else []), *(str(_passed(each)) for each in arguments)]
         both = caller.result(f"call fastcc {returns} @{name}({', '.join(passed)})")
-        return [caller.emit(f"extractvalue {returns} {both}, {i}", *result) for i, result in enumerate(results)]
+        return [
+            caller.emit(f"extractvalue {returns} {both}, {i}", _passed_as(kind), wide).to(kind)
+            for i, (kind, wide) in enumerate(results)
+        ]
 
     def call_at_width(
         self, caller: Code, lanes: int, key: object, body: Callable[..., Sequence[Value]], arguments: list[Value]
@@ -124,14 +127,15 @@ class Module:
         self, body: Callable[..., Sequence[Value]], arguments: list[Value], style: Style, masked: bool
     ) -> tuple[str, list[tuple[Kind, bool]]]:
         code = Code(self)
-        parameters = [Value(code, f"%a{i}", value.kind, value.wide) for i, value in enumerate(arguments)]
+        parameters = [Value(code, f"%a{i}", _passed_as(value.kind), value.wide) for i, value in enumerate(arguments)]
+        received = [parameter.to(value.kind) for parameter, value in zip(parameters, arguments, strict=True)]
         if masked:
-            code.mask = parameters[-1]
-        values = body(code, *(parameters[:-1] if masked else parameters))
+            code.mask = received.pop()
+        values = body(code, *received)
         results = [(value.kind, value.wide) for value in values]
         returns, packed = _structure(results), "poison"
         for i, value in enumerate(values):
-            packed = code.result(f"insertvalue {returns} {packed}, {value}, {i}")
+            packed = code.result(f"insertvalue {returns} {packed}, {_passed(value)}, {i}")
         name = f"f{len(self._definitions)}"
         signature = ", ".join([*(_BUFFER_PARAMETERS if style == "procedure" else []), *map(str, parameters)])
         inlining = {"procedure": "", "inline": "alwaysinline", "outline": "noinline"}[style]
@@ -142,8 +146,17 @@ class Module:
         return name, results
 
 
+def _passed_as(kind: Kind) -> Kind:
+    """LLVM's x86 back end can abort on a call that passes a vector of truth values."""
+    return "int" if kind == "bool" else kind
+
+
+def _passed(value: Value) -> Value:
+    return value.to(_passed_as(value.kind))
+
+
 def _structure(results: list[tuple[Kind, bool]]) -> str:
-    return "{" + ", ".join(type_name(*result) for result in results) + "}"
+    return "{" + ", ".join(type_name(_passed_as(kind), wide) for kind, wide in results) + "}"
 
 
 def routine(*, inline: bool) -> Callable[[Callable[..., Value]], Callable[..., Value]]:

@@ -16,6 +16,9 @@ from mhcli.model.reach import Sweep, whole
 from mhcli.model.schedule import schedule
 from mhcli.sampling.entries import Entry
 
+# Each chain's draws of each variable are a stream of their own: too many for the processor to see them coming.
+_AHEAD = 16
+
 
 class Word(IntEnum):
     """What the driver is handed."""
@@ -162,4 +165,5 @@ class Driver:
             for lane in code.loop(minimum(code.lanes, words[Word.CHAINS] - first_chain)):
                 target = foreign.pointed_to(address + (first_chain + lane) * per_chain + record * per_record, "real")
                 target[0] = numbers[slot * code.lanes + lane]
+                target.prefetch(_AHEAD)
         code.state[self.context.divergent] = 0.0

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import ctypes
+import math
 import os
 import threading
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -17,6 +19,10 @@ from mhcli.model.external import close_workers
 from mhcli.model.stages import Opaque
 from mhcli.sampling.driver import Word
 
+# Code that was compiled in haste runs for this many times as long as that took.
+_HASTE = 6.0
+# With up to this many slots, the chains of four registers fit in the nearest cache.
+_SMALL_STATE = 150
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, *[ctypes.POINTER(ctypes.c_double)] * 3)
 
 
@@ -73,6 +79,7 @@ class LocalEngine:
     def __init__(self, threads: int | None = None, lanes: int | None = None) -> None:
         self.threads, self.lanes = threads or available_threads(), lanes
         self._compiled: dict[tuple[str, int], Native] = {}
+        self._haste_left: dict[tuple[str, int], float] = {}
         self._scratch: list[Array] = []
         self._reals = np.zeros(0)
         self._failure: BaseException | None = None
@@ -80,29 +87,38 @@ class LocalEngine:
     def close(self) -> None:
         close_workers()
 
-    def _lanes_for(self, program: Program, chains: int) -> int:
+    def _lanes_for(self, program: Program, values: Array) -> int:
         if self.lanes is None:
+            chains = len(values)
             # A slow Python function is spread over processes a group at a time, so its groups are wide.
             most = 16 if program.functions else register_lanes()
-            # Two registers a value hide latency, once there are chains enough to keep every thread busy anyway.
-            most *= 1 + (not program.functions and chains % (2 * most * self.threads) == 0)
+            # More registers a value hide latency, once there are chains enough to keep every thread busy anyway.
+            for _ in range(0 if program.functions else 2 if values[0].size <= _SMALL_STATE else 1):
+                most *= 1 + (chains % (2 * most * self.threads) == 0)
             share = -(-chains // self.threads) if program.by_rows and not program.functions else chains
             self.lanes = min(most, 1 << (share - 1).bit_length())
         return self.lanes
 
     def _native(self, program: Program, name: str, lanes: int) -> Native:
-        if (name, lanes) not in self._compiled:
-            self._compiled[name, lanes] = Native(program.modules[name], lanes)
-        return self._compiled[name, lanes]
+        """Compiled in haste at first, and again thoroughly once it has been in use for long enough to repay that."""
+        key, started = (name, lanes), time.perf_counter()
+        if key not in self._compiled:
+            self._compiled[key] = Native(program.modules[name], lanes, thorough=False)
+            self._haste_left[key] = _HASTE * (time.perf_counter() - started)
+        elif self._haste_left[key] <= 0:
+            self._compiled[key], self._haste_left[key] = Native(program.modules[name], lanes), math.inf
+        return self._compiled[key]
 
     def advance(self, program: Program, task: Task, values: Array, streams: Array, into: Sequence[Array]) -> None:
-        chains, lanes = len(values), self._lanes_for(program, len(values))
+        chains, lanes = len(values), self._lanes_for(program, values)
         state, words = _by_lane(values, lanes), _by_lane(streams, lanes)
-        driver, shared = self._native(program, "driver", lanes), np.ascontiguousarray(task.shared)
+        names = {"driver", "observe", *["derive"] * task.derive, *(name for name, _, _ in task.blocks)}
+        native = {name: self._native(program, name, lanes) for name in names}
+        shared, started = np.ascontiguousarray(task.shared), time.perf_counter()
         weights = np.cumsum([weight for _, _, weight in task.blocks])
         blocks = np.array(
             [
-                (self._native(program, name, lanes).address, repeat, int(weight / weights[-1] * 2**53), 0)
+                (native[name].address, repeat, int(weight / weights[-1] * 2**53), 0)
                 for (name, repeat, _), weight in zip(task.blocks, weights, strict=True)
             ]
         )
@@ -116,8 +132,8 @@ class LocalEngine:
             Word.SETTINGS: shared.shape[1],
             Word.BLOCK_COUNT: len(blocks),
             Word.COLUMN_COUNT: sum(table.size for table in task.columns),
-            Word.OBSERVE: self._native(program, "observe", lanes).address,
-            Word.DERIVE: self._native(program, "derive", lanes).address if task.derive else 0,
+            Word.OBSERVE: native["observe"].address,
+            Word.DERIVE: native["derive"].address if task.derive else 0,
         }
         if self._reals.shape != program.reals.shape:
             self._reals = aligned_zeros(program.reals.shape)
@@ -136,7 +152,7 @@ class LocalEngine:
                 Word.COLUMNS: _column_table(task, into, first, chains),
             }
             buffers = {"state": state[groups[0] :], "streams": words[groups[0] :], "shared": shared, "scratch": scratch}
-            driver([(common | own)[word] for word in Word], reals=self._reals, ints=program.ints, **buffers)
+            native["driver"]([(common | own)[word] for word in Word], reals=self._reals, ints=program.ints, **buffers)
 
         threads = [threading.Thread(target=run, args=pair) for pair in zip(parts[1:], self._scratch[1:], strict=False)]
         for thread in threads:
@@ -146,6 +162,8 @@ class LocalEngine:
         finally:
             for thread in threads:
                 thread.join()
+        for name in names:
+            self._haste_left[name, lanes] -= time.perf_counter() - started
         failure, self._failure = self._failure, None
         if failure is not None:
             raise failure

@@ -3,6 +3,7 @@ import pytest
 from scipy import special, stats
 
 from mhcli.errors import InputError
+from mhcli.sampling import engine
 from mhcli.sampling.engine import LocalEngine
 from tests.sampling.running import assert_moments, sample, sampler_of
 
@@ -84,6 +85,15 @@ def test_tempering_leaves_the_prior_cold():
     assert_moments(result.draws["x"], 100 / 101, 101**-0.5)
 
 
+def test_the_draws_do_not_depend_on_when_the_code_is_compiled_again(monkeypatch):
+    def draws(haste):
+        monkeypatch.setattr(engine, "_HASTE", haste)
+        target = "s ~ gamma(2, 2)\nx ~ normal(0, s, shape=9)\ny ~ bernoulli_logit(x)"
+        return sample(target, data={"y": np.arange(9) % 2}, draws=100, chains=3).draws
+
+    np.testing.assert_equal(draws(0), draws(np.inf))
+
+
 @pytest.mark.parametrize("kind", ["random_walk", "mala"])
 def test_few_chains_on_many_rows_get_the_same_right_draws_on_any_threads(kind):
     generator = np.random.default_rng(0)
@@ -91,8 +101,7 @@ def test_few_chains_on_many_rows_get_the_same_right_draws_on_any_threads(kind):
     y = generator.random(1500) < special.expit(x)
     spec = {"data": {"x": x, "y": y}, "proposal": kind, "chains": 3, "burn_in": 400, "draws": 2000}
     one, two = (
-        sample("b ~ flat()\ny ~ bernoulli_logit(b * x)", engine, **spec)
-        for engine in (LocalEngine(1, 8), LocalEngine(2))
+        sample("b ~ flat()\ny ~ bernoulli_logit(b * x)", each, **spec) for each in (LocalEngine(1, 8), LocalEngine(2))
     )
     assert two.sampler.assembly.program.by_rows
     assert np.array_equal(one.draws["b"], two.draws["b"])
