@@ -91,6 +91,8 @@ OPERATIONS: dict[str, Operation] = {
     "logit": Operation(numeric.logit, maths.logit, lambda y, x: (1 / (x * (1 - x)),), cost=35),
     "expit": Operation(numeric.expit, maths.expit, lambda y, x: (y * (1 - y),), cost=25),
     "softplus": Operation(numeric.softplus, maths.softplus, lambda y, x: (maths.expit(x),), cost=35),
+    # What is left of softplus once a `RowSum` has taken its log out. It keeps the whole slope.
+    "ramp": Operation(lambda x: np.maximum(x, 0), lambda x: maximum(x, 0.0), lambda y, x: (maths.expit(x),)),
     "log1mexp": Operation(numeric.log1mexp, maths.log1mexp, lambda y, x: (-1 / maths.expm1(-x),), cost=70),
     "logaddexp": Operation(
         np.logaddexp,

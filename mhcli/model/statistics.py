@@ -9,16 +9,18 @@ from functools import reduce
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.model.graph import Graph
 from mhcli.model.nodes import Node, data, square, walk, weigh
+from mhcli.model.stages import Reduce
 
 _FEWEST_ROWS = 8
-_MOST_ATOMS = 32
+_MOST_ATOMS = 64
 _WORTHWHILE = 0.85
 # What is left of a column that depends on the others is rounding error of about this relative size.
 _NEGLIGIBLE = 1e-14
 
 
-def compressed(part: Node) -> list[Node] | None:
+def compressed(graph: Graph, part: Node) -> list[Node] | None:
     """Parts with the same total as this flat one, if they have notably fewer rows."""
     if part.size < _FEWEST_ROWS:
         return None
@@ -30,7 +32,7 @@ def compressed(part: Node) -> list[Node] | None:
         # A normal density has two: the residual's, and that of one over the scale.
         for i in squares[:2]:
             others = factors[:i] + factors[i + 1 :]
-            if shorter := _squares(coefficient, factors[i].args[0].with_shape(part.shape), others):
+            if shorter := _squares(graph, coefficient, factors[i].args[0].with_shape(part.shape), others):
                 return shorter
     merged = _merged(coefficient, factors)
     return [merged] if merged.size <= _WORTHWHILE * part.size else None
@@ -92,7 +94,7 @@ def _merged(coefficient: Array, factors: list[Node]) -> Node:
     return weigh(np.bincount(group, coefficient), both[first]).flat()
 
 
-def _linear(node: Node) -> tuple[list[Node], list[Array]] | None:
+def _linear(graph: Graph, node: Node) -> tuple[list[Node], list[Array]] | None:
     """Expressions and their data coefficients, the last of which stands alone, that add up to the node."""
     atoms: list[Node] = []
     columns, constant, pending = [], np.zeros(node.size), [(node, np.ones(node.size))]
@@ -105,6 +107,8 @@ def _linear(node: Node) -> tuple[list[Node], list[Array]] | None:
         elif len(factors) == 1 and factors[0].op in ("add", "sub"):
             a, b = factors[0].args
             pending += [(b, coefficient if factors[0].op == "add" else -coefficient), (a, coefficient)]
+        elif len(factors) == 1 and (summands := _summands(graph, factors[0])):
+            pending += [(summand, coefficient) for summand in summands]
         else:
             atoms.append(product(factors, node.size))
             columns.append(coefficient)
@@ -113,8 +117,21 @@ def _linear(node: Node) -> tuple[list[Node], list[Array]] | None:
     return (atoms, [*columns, constant]) if np.isfinite([*columns, constant]).all() else None
 
 
-def _squares(coefficient: Array, residual: Node, others: list[Node]) -> list[Node] | None:
-    rows, linear = len(coefficient), _linear(residual)
+def _summands(graph: Graph, node: Node) -> list[Node]:
+    """Those of a leaf that reads sums such as X @ b, in whose rows only the data differs. Else none."""
+    found = graph.writer_of(node.array) if node.op == "slot" and node.varies else None
+    if not found or not isinstance(stage := found[0], Reduce) or stage.op != "sum":
+        return []
+    first, counts, summands = stage.first[found[1]], stage.count[found[1]], []
+    for position in range(counts[0]) if (counts == counts[0]).all() and counts[0] <= _MOST_ATOMS else ():
+        summands.append(stage.expr[first + position].flat())
+        if any(factor.varies for factor in factored(summands[-1])[1]):
+            return []
+    return summands
+
+
+def _squares(graph: Graph, coefficient: Array, residual: Node, others: list[Node]) -> list[Node] | None:
+    rows, linear = len(coefficient), _linear(graph, residual)
     if linear is None:
         return None
     atoms, columns = linear

@@ -103,7 +103,7 @@ class _Splitter:
         elif is_validity_check(part):
             self._keep(distinct_rows(part), loop)
         else:
-            for each in compressed(part) or [part]:
+            for each in compressed(self.graph, part) or [part]:
                 self._keep(each, loop)
 
     def _keep(self, part: Node, loop: int) -> None:

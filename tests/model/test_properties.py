@@ -117,6 +117,36 @@ def test_sufficient_statistics_keep_the_sum_and_its_digits(offset):
         np.testing.assert_allclose(numpy_density(model, memory_at(model, a=a, b=b, s=s)), terms.sum(), rtol=1e-9)
 
 
+def test_a_long_linear_predictor_has_sufficient_statistics_too():
+    generator = np.random.default_rng(0)
+    design, b = generator.normal(size=(900, 40)), generator.normal(size=40)
+    y = design @ b + generator.normal(size=900)
+    model = build("b ~ flat(shape=40); s ~ flat(); m = 2 + X @ b; y ~ normal(m, s)", X=design, y=y)
+    assert sum(stage.rows for stage in model.steps) < 100
+    assert_density(model, normal(y, 2 + design @ b, 1.3).sum(), b=b, s=1.3)
+
+
+@pytest.mark.parametrize("kind", ["distinct", "repeated", "counted", "weighted"])
+def test_a_logistic_sum_keeps_its_digits_and_its_gradient(kind):
+    generator = np.random.default_rng(0)
+    x = (
+        generator.normal(size=3000)
+        if kind != "repeated"
+        else np.repeat(generator.normal(size=1000), [1, 2, 3, 6] * 250)
+    )
+    n = generator.integers(1, 9, 3000) if kind == "counted" else np.ones(3000, int)
+    k = (n * (np.sin(9 * x) > 0)).astype(int)
+    w = generator.random(3000) if kind == "weighted" else np.full(3000, 0.5)
+    statement = "binomial_logit(n, b * x)" if kind == "counted" else "bernoulli_logit(b * x)"
+    model = build(f"b ~ flat(); logp += w * logpdf({statement}, k)", x=x, n=n, k=k, w=w)
+    b = np.array([0, 1e-3, 0.7, -40, 1e6, np.nan])
+    found, logits = Compiled(model, memory_at(model, len(b), b=b), sloped=True), np.outer(b, x)
+    expected = (k * special.log_expit(logits) + (n - k) * special.log_expit(-logits)) @ w
+    np.testing.assert_allclose(found.density, expected, rtol=1e-12)
+    slopes = (k - n * special.expit(logits)) @ (w * x)
+    np.testing.assert_allclose(found.adjoint[model.variables["b"].free][:-1], slopes[:-1], rtol=1e-10)
+
+
 def test_a_site_touches_only_its_neighbours():
     model = build(
         "s ~ choice([-1, 1], shape=(30, 30)); logp += 0.4 * (sum(s[1:] * s[:-1]) + sum(s[:, 1:] * s[:, :-1]))"

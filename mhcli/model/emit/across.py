@@ -11,6 +11,7 @@ from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Operand, Value, minimum, where
 from mhcli.model.emit.frame import Frame, Level
+from mhcli.model.emit.sums import RowSum
 from mhcli.model.nodes import Node, slots, walk
 
 _LANES, _FEWEST_ROWS, _MOST_SLOTS = 8, 1024, 64
@@ -74,7 +75,8 @@ def _tile_sums(code: Code, expr: Node, start: Value, values: tuple[Value, ...], 
     def on_stack() -> Vector:
         return Vector(code, code.stack(f"[{len(values)} x {code.real(0.0).type}]"), "real", True)
 
-    code.state, adjoint, frame, total = on_stack(), on_stack(), _RowFrame(code, expr), code.variable(0.0)
+    code.state, adjoint, total = on_stack(), on_stack(), RowSum(code, expr, _TILE // _LANES)
+    frame = _RowFrame(code, total.expr)
     for position, value in enumerate(values):
         code.state[position], adjoint[position] = value, 0.0
     if wanted:
@@ -84,10 +86,10 @@ def _tile_sums(code: Code, expr: Node, start: Value, values: tuple[Value, ...], 
         row = start + step * _LANES
         frame.evaluate(Level.ROW, row)
         is_real = code.lane_numbers() < expr.size - row
-        total.value += where(is_real, frame.value.to("real"), 0.0)
+        total.add(frame, is_real)
         if wanted:
             frame.backward(Level.ROW, adjoint, where(is_real, 1.0, 0.0))
     if wanted:
         frame.backward(Level.FIXED, adjoint)
-    vectors = [total.value, *(adjoint[position] for position in wanted)]
+    vectors = [total.total(), *(adjoint[position] for position in wanted)]
     return [sum((vector.lane(lane) for lane in range(1, _LANES)), vector.lane(0)) for vector in vectors]

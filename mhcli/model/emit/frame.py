@@ -68,6 +68,9 @@ class Frame:
     def value(self) -> Value:
         return self._values[self.root]
 
+    def value_of(self, node: Node) -> Value:
+        return self._values[node]
+
     def evaluate(self, level: Level, index: Operand = 0) -> None:
         for node in self.nodes:
             if self._levels[node] == level:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from mhcli.jit.values import Operand, Value, maximum, where
 from mhcli.model.emit.across import goes_across, sum_across
 from mhcli.model.emit.frame import Frame, Level
 from mhcli.model.emit.opaque import reverse_opaque, run_opaque
+from mhcli.model.emit.sums import RowSum
 from mhcli.model.emit.tables import rows_of, span, whole_at
 from mhcli.model.evaluator import SEARCH_STEPS
 from mhcli.model.folds import EMPTY, PAIRWISE
@@ -120,20 +121,25 @@ class Pass:
     def _sum(self, piece: Piece, term: Term, seed: Operand | None) -> Value:
         if self.linkage.few_chains and piece.starts is None and goes_across(term.expr):
             return sum_across(self.code, term.expr, self.sweep.changed, self.adjoint, seed)
-        return self._fold_term(piece, 0.0, lambda so_far, row: so_far + row.to("real"), seed)
+        total = RowSum(self.code, term.expr, term.rows / (1 if piece.starts is None else self.sweep.units))
+        for frame in self._term_rows(Piece(replace(term, parts=(total.expr,)), piece.starts), seed):
+            total.add(frame)
+        return total.total()
 
-    def _fold_term(
-        self, piece: Piece, empty: float, fold: Callable[[Value, Value], Value], seed: Operand | None = None
-    ) -> Value:
+    def _fold_term(self, piece: Piece, empty: float, fold: Callable[[Value, Value], Value]) -> Value:
+        total = self.code.variable(empty)
+        for frame in self._term_rows(piece):
+            total.value = fold(total.value, frame.value)
+        return total.value
+
+    def _term_rows(self, piece: Piece, seed: Operand | None = None) -> Iterator[Frame]:
         frame = self._frame(piece.stage, piece.starts, seed is not None)
         assert frame is not None
-        total = self.code.variable(empty)
         for row in self._rows(piece, frame, seed is not None):
             frame.evaluate(Level.ROW, row)
-            total.value = fold(total.value, frame.value)
+            yield frame
             if seed is not None:
                 frame.backward(Level.ROW, self.adjoint, seed)
-        return total.value
 
     def _run(self, piece: Piece, reverse: bool) -> None:
         if isinstance(piece.stage, Recurrence):
