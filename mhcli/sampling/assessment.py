@@ -70,7 +70,9 @@ class Assessment:
         gaps = levels[best] - levels
         sizes = np.log(self.draws.std(axis=1) + 1e-300)
         room = np.clip(sizes - sizes[best], 0, 10).sum(axis=1)
-        return np.asarray((gaps - room > _HOPELESS + 5 * self._spread) & (gaps > 3 * self._rises))
+        # The best may only be on a visit to the neck of a funnel, from where the others are.
+        is_apart = levels < self.logp[best].min()
+        return np.asarray(is_apart & (gaps - room > _HOPELESS + 5 * self._spread) & (gaps > 3 * self._rises))
 
 
 def least_effective_size(draws: Array, first: Array) -> float:

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from mhcli.sampling.assessment import Assessment
 from mhcli.sampling.engine import LocalEngine
 from tests.sampling.running import assert_moments, sample
 
@@ -80,3 +81,11 @@ def test_chains_in_modes_of_like_mass_are_left_where_they_are():
     result = sample(f"x ~ {start}", proposal="random_walk", init={"x": start}, chains=32, draws=10)
     assert not result.state.progress.rescued
     assert (result.draws["x"] < 0).any()
+
+
+def test_a_visit_to_the_neck_of_a_funnel_strands_no_other_chain():
+    generator = np.random.default_rng(0)
+    logp, draws = generator.normal(size=(8, 100)), generator.normal(size=(8, 100, 3))
+    logp[0, 40:] += 400
+    logp[1] -= 400
+    assert np.flatnonzero(Assessment(logp, draws).stranded).tolist() == [1]
