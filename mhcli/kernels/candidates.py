@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from mhcli.jit import linalg, maths, random
+from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Operand, Value, fma, sqrt, where
 
@@ -40,15 +41,19 @@ class Noise:
         random.fill_normal(into)
         if self.kind == "normal":
             return into
+        stretch = self.radius(code)
+        return into.fill(lambda i: into[i] * stretch)
+
+    def radius(self, code: Code) -> Value:
+        """What turns a normal vector into a t."""
         if self.df in (2, 4, 6, 8, 10, 12):
             product = random.uniform(code)
             for _ in range(int(self.df) // 2 - 1):
                 product *= random.uniform(code)
-            half_chi_square = -maths.log(product)
+            half_chi_square = -maths.log_ordinary(product)
         else:
             half_chi_square = random.gamma(code.real(self.df / 2))
-        stretch = sqrt(self.df / 2 / half_chi_square)
-        return into.fill(lambda i: into[i] * stretch)
+        return sqrt(self.df / 2 / half_chi_square)
 
     def log_density(self, z: Vector) -> Value:
         df, size = self.df, z.size
@@ -60,11 +65,11 @@ class Noise:
         if self.kind == "laplace":
             return -total(z, abs) - size * math.log(2)
         if self.kind == "student_t":
-            return -(df + 1) / 2 * total(z, lambda each: maths.log1p(each * each / df)) + size * _t_constant(df, 1)
-        return -(df + size) / 2 * maths.log(fma(z.dot(z), 1 / df, 1.0)) + _t_constant(df, size)
+            return -(df + 1) / 2 * total(z, lambda each: maths.log1p(each * each / df)) + size * t_constant(df, 1)
+        return -(df + size) / 2 * maths.log(fma(z.dot(z), 1 / df, 1.0)) + t_constant(df, size)
 
 
-def _t_constant(df: float, size: int) -> float:
+def t_constant(df: float, size: int) -> float:
     return math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi)
 
 

@@ -11,7 +11,7 @@ from mhcli.errors import InputError
 from mhcli.kernels.block import Block
 from mhcli.kernels.matrix_forms import matrix_power
 from mhcli.kernels.prior import Prior
-from mhcli.kernels.support import declared_bounds
+from mhcli.kernels.support import declared_bounds, is_unbounded
 from mhcli.model.distributions.multivariate import InvWishart, MvNormal, Wishart
 from mhcli.model.forms import LOG, LOG_COMPLEMENT, X_SQUARED, Analysis, Form, Mode, Monomial, X, expanded
 from mhcli.model.nodes import Node, walk
@@ -153,8 +153,7 @@ def _rule(block: Block) -> Rule:
         return Rule("enumeration", block)
     if block.size == 1:
         return _scalar_rule(block)
-    bounded = not all(factor.bounds[0].equals(-math.inf) and factor.bounds[1].equals(math.inf) for factor in priors)
-    if block.size > LARGEST_NORMAL or bounded:
+    if block.size > LARGEST_NORMAL or not is_unbounded(model, table).all():
         raise NoRule(block, "the block is bounded, or too large")
     _require(block, _forms(block, "polynomial", False), [{X, X_SQUARED}])
     return Rule("normal", block)
@@ -179,6 +178,10 @@ def _scalar_rule(block: Block) -> Rule:
 
 def _forms(block: Block, mode: Mode, positive: bool) -> list[tuple[Term, Form]]:
     return list(Analysis(block.context.graph, block.table, mode, positive).terms(block.model.steps))
+
+
+def is_jointly_normal(block: Block) -> bool:
+    return expanded(form for _, form in _forms(block, "polynomial", False)) <= {X, X_SQUARED}
 
 
 def may_spoil_arguments(block: Block) -> bool:

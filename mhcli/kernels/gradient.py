@@ -1,5 +1,7 @@
 """What the kernels that follow the gradient share."""
 
+import math
+
 from pydantic import Field
 
 from mhcli.jit.memory import Vector
@@ -10,9 +12,13 @@ from mhcli.kernels.candidates import Stretch
 from mhcli.kernels.context import Site
 from mhcli.kernels.sizes import Sizes
 from mhcli.kernels.space import Space, Visit
+from mhcli.kernels.tuning import StepSize
 
 # An energy error beyond this means that the integrator has left the target behind.
 DIVERGENCE = 1000.0
+# Where other steps take a chain in and out of the places at which paths diverge, only a run this long is a danger.
+PATIENCE = 5
+_SHORT_SHARE, _SHORT_STEP = 0.15, 0.3
 
 
 class GradientOptions(TunedOptions):
@@ -34,6 +40,35 @@ class HamiltonianOptions(GradientOptions):
     )
 
 
+class Divergences:
+    """Counts them all, and holds against the run those that come `patience` in a row."""
+
+    def __init__(self, block: Block, patience: int) -> None:
+        self.block, self.patience, self._in_a_row = block, patience, block.context.slots((block.units,))
+
+    def count(self, site: Site, diverged: Value) -> None:
+        state, slot = site.code.state, site.slot(self._in_a_row)
+        state[slot] = where(diverged, state[slot] + 1, 0.0)
+        judged = state[slot] >= self.patience
+        self.block.count(site, "divergences", diverged)
+        self.block.count(site, "judged_divergences", judged)
+        state[site.context.divergent] += judged
+
+    def decide(self, visit: Visit, point: Vector, density: Value, correction: Value) -> Value:
+        """`Visit.decide` at the end of a path."""
+        diverged = ~(density - visit.density + correction > -DIVERGENCE)
+        # A path that blows up is a divergence, and says nothing about where the density is undefined.
+        chance = visit.decide(point, where(diverged, -math.inf, density), correction)
+        self.count(visit.site, diverged)
+        return chance
+
+
+def short_steps(site: Site, size: StepSize) -> tuple[Value, Value]:
+    """Whether this path's steps are short, and their size. Short ones free a chain from a corner that is too tight."""
+    short = site.context.common_uniform(site.code, -2 - 2 * site.code.value(site.unit)) < _SHORT_SHARE
+    return short, size.value(site) * where(short, _SHORT_STEP, 1.0)
+
+
 class Hamiltonian(Kernel):
     acceptance_range = (0.4, 1.0)
     may_diverge = True
@@ -43,16 +78,9 @@ class Hamiltonian(Kernel):
         self.space, self.sizes = options.prepare(block, kind, target=0.8, power=-1 / 4)
         if self.sizes.moves_with_block:
             raise block.refuse(f"the step_size and cov of {kind} must not depend on the block itself")
-        self.patience = block.whole_number(options.patience, "patience", 100)
-        self._in_a_row = block.context.slots((block.units,))
+        self.divergences = Divergences(block, block.whole_number(options.patience, "patience", 100))
 
-    def conclude(self, site: Site, diverged: Value, chance: Value) -> None:
-        state, slot = site.code.state, site.slot(self._in_a_row)
-        state[slot] = where(diverged, state[slot] + 1, 0.0)
-        judged = state[slot] >= self.patience
-        self.block.count(site, "divergences", diverged)
-        self.block.count(site, "judged_divergences", judged)
-        state[site.context.divergent] += judged
+    def learn(self, site: Site, chance: Value) -> None:
         if self.sizes.step is not None:
             self.sizes.step.learn(site, chance)
 

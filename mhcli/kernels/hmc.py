@@ -8,13 +8,12 @@ from mhcli.jit.values import where
 from mhcli.kernels.base import Numeric
 from mhcli.kernels.block import Block
 from mhcli.kernels.context import Site
-from mhcli.kernels.gradient import DIVERGENCE, Hamiltonian, HamiltonianOptions, leapfrog
+from mhcli.kernels.gradient import Hamiltonian, HamiltonianOptions, leapfrog, short_steps
 from mhcli.kernels.sizes import Sizes
 from mhcli.kernels.space import Space, Visit
 from mhcli.kernels.tuning import Tuner, Window
 
 _FIRST_STEPS, _MOST_STEPS = 16, 1024
-_SHORT_SHARE, _SHORT_STEP = 0.15, 0.3
 
 
 class HmcOptions(HamiltonianOptions):
@@ -59,9 +58,7 @@ class Hmc(Hamiltonian):
         code, visit, context = site.code, Visit(self.space, site), self.block.context
         short, factor = code.value(False), None
         if self.sizes.step is not None:
-            # Now and then the steps are short, which frees a chain from a corner too tight for the usual ones.
-            short = context.common_uniform(code, -2 - 2 * code.value(site.unit)) < _SHORT_SHARE
-            factor = self.sizes.step.value(site) * where(short, _SHORT_STEP, 1.0)
+            short, factor = short_steps(site, self.sizes.step)
         stretch = self.sizes.stretch(site, factor)
         if self.length is None:
             steps = code.value(self.steps or 1)
@@ -76,9 +73,5 @@ class Hmc(Hamiltonian):
             possible.value &= density.value > -math.inf
         # Outside the support the gradient means nothing, and the way back would have passed there too.
         correction = where(possible.value, kinetic - momentum.dot(momentum) / 2, -math.inf)
-        diverged = ~(density.value - visit.density + correction > -DIVERGENCE)
-        # A path that blows up is a divergence, and says nothing about where the density is undefined.
-        chance = visit.decide(point, where(diverged, -math.inf, density.value), correction)
-        self.conclude(
-            site, diverged, chance if self.sizes.step is None else where(short, self.sizes.step.target, chance)
-        )
+        chance = self.divergences.decide(visit, point, density.value, correction)
+        self.learn(site, chance if self.sizes.step is None else where(short, self.sizes.step.target, chance))

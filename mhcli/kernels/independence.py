@@ -1,12 +1,12 @@
-import math
-
 from pydantic import Field
 
 from mhcli.jit.memory import Vector
+from mhcli.jit.values import where
 from mhcli.kernels.base import Numeric, Proposal, SpaceOptions
 from mhcli.kernels.block import Block
-from mhcli.kernels.candidates import Around, Candidate, Noise, Stretch
+from mhcli.kernels.candidates import Around, Candidate, Noise
 from mhcli.kernels.context import Site
+from mhcli.kernels.fitted import Fit, Fitted
 from mhcli.kernels.random_walk import Pilot
 from mhcli.kernels.space import Space, Visit
 from mhcli.kernels.written import Source, independent_source
@@ -18,7 +18,10 @@ class IndependenceOptions(SpaceOptions):
         alias="from",
         description="A distribution, a mapping of them by name, 'prior' or 'laplace'. Left out: a fit to the burn-in.",
     )
-    df: Numeric = Field(None, description="The degrees of freedom of a fitted or 'laplace' proposal, a multivariate t.")
+    df: Numeric = Field(None, description="The degrees of freedom of the t in a fitted or 'laplace' proposal.")
+    antithetic: bool = Field(
+        False, strict=True, description="Put each fitted candidate on the side away from the chain."
+    )
 
 
 class Independence(Proposal):
@@ -30,7 +33,10 @@ class Independence(Proposal):
 
     def __init__(self, block: Block, options: IndependenceOptions) -> None:
         self.block = block
-        self.pilot = self.laplace = self.written = None
+        self.pilot = self.fit = self.laplace = self.written = None
+        self.antithetic, self.has_density = options.antithetic, not options.antithetic
+        if options.antithetic and options.source is not None:
+            raise block.refuse("antithetic is for a fitted proposal", "antithetic", hint="Leave 'from' out.")
         if options.source in (None, "laplace"):
             block.require_continuous("a fitted independence proposal")
             view = options.space or "unconstrained"
@@ -42,8 +48,9 @@ class Independence(Proposal):
                 self.laplace = Laplace(block, view, "from")
             self.space = self.pilot.space if self.pilot else Space(block, view)
             # In more dimensions, a given df puts the candidates further from a normal target.
-            usual = 6 if self.space.size <= 4 else 8 if self.space.size <= 10 else 12
+            usual = 4 if self.pilot else 6 if self.space.size <= 4 else 8 if self.space.size <= 10 else 12
             self.noise = Noise("spherical_t", usual if options.df is None else block.number(options.df, "df"))
+            self.fit = Fit(self.pilot.metric, self.noise.df) if self.pilot else None
         else:
             if options.df is not None or options.space == "unconstrained":
                 name = "space" if options.df is None else "df"
@@ -56,21 +63,31 @@ class Independence(Proposal):
             return self.written.at(site)
         if self.laplace is not None:
             return Around(self.laplace.mode.of(site), self.laplace.stretch(site), self.noise)
-        assert self.pilot is not None
-        metric = self.pilot.metric
-        # A t has more variance than its scale says, and half of that excess is given back.
-        factor = math.sqrt(max(1 - 1 / self.noise.df, 0.5))
-        plain = metric.stretch(site)
-        volume = metric.volume.of(site)[0] + point.size * math.log(factor)
-        return Around(metric.centre.of(site), Stretch(factor, plain.diagonal, plain.lower, volume=volume), self.noise)
+        assert self.fit is not None
+        return Fitted(self.fit, site)
 
     def step(self, site: Site) -> None:
-        if self.pilot:
-            self.pilot.step(site)
-        super().step(site)
+        if self.pilot is None or self.fit is None:
+            super().step(site)
+            return
+        self.pilot.step(site)
+        code, fit, fitted, visit = site.code, self.fit, Fitted(self.fit, site), Visit(self.space, site)
+        fitted.recall(visit.here)
+        scores = fitted.draw_scores()
+        if self.antithetic:
+            # Of a candidate and its mirror image, which are as likely, the further one. The way back is alike.
+            sign = where(scores.dot(site.load(fit.scores)) > 0, -1.0, 1.0)
+            scores.fill(lambda i: scores[i] * sign)
+        candidate, forth = fitted.point_at(scores)
+        density = visit.move(candidate)
+        self.weigh(visit, density - forth)
+        visit.decide(candidate, density, code.state[site.slot(fit.density)] - forth)
+        with code.masked(visit.accepted):
+            fitted.remember(candidate, scores, forth)
 
     def unreachable(self) -> dict[int, str]:
         return self.written.unreachable() if self.written else {}
 
     def describe(self) -> str:
-        return "" if self.written else f"a t with {self.noise.df:g} degrees of freedom, {self.space.view}"
+        shape = "a fit with the tails of a t" if self.fit else "a t"
+        return "" if self.written else f"{shape} with {self.noise.df:g} degrees of freedom, {self.space.view}"

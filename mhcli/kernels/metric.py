@@ -45,9 +45,9 @@ class Metric(Tuner):
     def whitened(self, window: Window) -> Array:
         """The window's deviations from each chain's mean, in units of the factor: units, chains, records, size."""
         draws = window.coordinates(self.space)
-        return self._whiten(window, draws - draws.mean(axis=1, keepdims=True))
+        return self.whiten(window, draws - draws.mean(axis=1, keepdims=True))
 
-    def _whiten(self, window: Window, vectors: Array, gradients: bool = False) -> Array:
+    def whiten(self, window: Window, vectors: Array, gradients: bool = False) -> Array:
         root, by_unit = self.root.view(window.shared), np.moveaxis(vectors, 2, 0)
         if not self.dense:
             return np.asarray(by_unit * root[:, None, None] ** (1 if gradients else -1))
@@ -72,7 +72,7 @@ class Metric(Tuner):
         draws, size = window.coordinates(self.space), self.space.size
         self.centre.view(window.shared)[:] = centre = draws.mean(axis=(0, 1))
         within = np.clip(np.nan_to_num(self.whitened(window)), -1e100, 1e100)
-        between = self._whiten(window, draws.mean(axis=1, keepdims=True) - centre)
+        between = self.whiten(window, draws.mean(axis=1, keepdims=True) - centre)
         variances = (within**2).mean(axis=(1, 2))
         # Chains that sit in different modes say nothing about the shape of either.
         agree = ((between**2).mean(axis=(1, 2)) <= variances).all(axis=1)
@@ -89,7 +89,7 @@ class Metric(Tuner):
             self.scouts.reset(window)
         if self.space.sloped and window.phase != "adopted":
             slopes = np.clip(np.nan_to_num(window.recorded(self.space.slope)), -1e100, 1e100)
-            turned = self._whiten(window, slopes - slopes.mean(axis=1, keepdims=True), gradients=True)
+            turned = self.whiten(window, slopes - slopes.mean(axis=1, keepdims=True), gradients=True)
             correction = self._balanced(moments, self._second_moments(np.clip(turned, -1e100, 1e100)), floor, trust)
         else:
             scales, shape = self._split(moments, floor, trust)

@@ -40,7 +40,8 @@ class Nuts(Hamiltonian):
             depth.value += 1
         chance = path.chances.value / path.leaves.value
         visit.settle(path.moved.value, path.chosen, visit.move(path.chosen), share=chance)
-        self.conclude(site, path.diverged.value, chance)
+        self.divergences.count(site, path.diverged.value)
+        self.learn(site, chance)
 
 
 class _Path:

@@ -23,6 +23,7 @@ _BUILT_IN = {
     "mixture": "Mixture",
     "skew": "Skew",
     "reparametrised": "Reparametrised",
+    "collapsed": "Collapsed",
     "gibbs": "Gibbs",
     "slice": "Slice",
     "hmc": "Hmc",

@@ -45,6 +45,8 @@ class Carry:
     follow: Callable[["Visit"], tuple[Vector, Value]] | None = None
     # What `follow` would give for that log where the chain stands, if not 0.
     log_volume: Callable[[Site], Value] | None = None
+    # Further slots that `follow` writes, and that a rejection must put back.
+    own: Array = field(default_factory=lambda: np.zeros(0, np.int64))
     # Where the carried parameters have coordinates that move too: their slots, and those of their current values.
     coordinates: tuple[Array, ...] = ()
 
@@ -93,7 +95,7 @@ class Space:
         evaluated = {piece.stage for piece in sweep.pieces}
         self.preparation = needed_for(graph, table[:, :0], model.live | evaluated, sweep.pieces)
         self.read = Computed(context, found.current)
-        self.altered = SlotSet(self.sources, sweep)
+        self.altered = SlotSet(np.hstack([self.sources, np.tile(carry.own, (block.units, 1))]), sweep)
         self.cost = sweep_cost(sweep) + _OVERHEAD + _OVERHEAD_EACH * self.size
         self.is_everything = block.units == 1 and not whole_terms and evaluated.issuperset(model.terms)
         self.slope = graph.allocate((block.units, self.size if sloped else 0))
@@ -136,6 +138,10 @@ class Space:
             return [followed, totals["prior"] + totals["likelihood"]] if valued else []
 
         return site.code.call((self, sloped, valued), body, *([site.unit] if self.block.units > 1 else []))
+
+    def place(self, site: Site, point: Vector) -> None:
+        site.store(self.coordinates.free, point)
+        site.run(self.placing).forward()
 
     def gradient(self, site: Site, into: Vector) -> Vector:
         """What the last sloped evaluation found."""
@@ -211,8 +217,7 @@ class Visit:
 
     def place(self, point: Vector) -> None:
         """Put the chain at a point, without evaluating the density."""
-        self.site.store(self.space.coordinates.free, point)
-        self.site.run(self.space.placing).forward()
+        self.space.place(self.site, point)
 
     def move(self, point: Vector) -> Value:
         """Put the chain at a point, and give the log density there, up to a constant."""
@@ -247,6 +252,7 @@ class Visit:
 
     def settle(self, accepted: Value, point: Vector, density: Value, share: Value | None = None) -> None:
         """Stay at the point where accepted, and go back elsewhere. `share` is what to count as the acceptance."""
+        self.accepted = accepted
         self.space.block.count(self.site, "proposed")
         self.space.block.count(self.site, "accepted", accepted if share is None else share)
         with self.code.masked(~accepted):

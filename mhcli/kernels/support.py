@@ -22,6 +22,18 @@ def declared_bounds(model: Model, table: Array) -> tuple[Array, Array]:
     return ends[0], ends[1]
 
 
+def is_unbounded(model: Model, table: Array) -> Array:
+    """Which parameters are real numbers that their declarations leave free."""
+    free = [
+        factor.distribution is not None
+        and not (factor.distribution.discrete or factor.distribution.structure)
+        and factor.bounds[0].equals(-math.inf)
+        and factor.bounds[1].equals(math.inf)
+        for factor in model.priors
+    ]
+    return np.asarray(np.array(free)[model.declared_by[table, 0]])
+
+
 def foreign_constraints(block: Block, table: Array | None = None) -> list[Term]:
     """The constraints on a block beyond the bounds that its own declarations put on it."""
     model, table = block.model, block.table if table is None else table

@@ -67,6 +67,8 @@ class Tuner:
     is_final = False
     # The fewest iterations in which a window can tell it something.
     shortest_window = 0
+    # How many draws, over all chains, the last window should have; and how many of them it can put to use.
+    wanted_draws = most_records = 0
 
     def __init__(self, block: Block) -> None:
         self.block = block

@@ -12,7 +12,7 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.model.graph import ZERO_SLOT, Graph
 from mhcli.model.schedule import producers, schedule
-from mhcli.model.stages import Piece, Stage, Term, expression_reads, join
+from mhcli.model.stages import Edges, Piece, Stage, Term, expression_reads, join
 
 # Past this many (unit, row) pairs, every unit takes the rows of all: more work a step, but no huge table.
 _MOST_PAIRS = 20_000_000
@@ -56,29 +56,37 @@ class _Marks:
         own = np.arange(len(table))[:, None] * len(self.counts) + table
         return bool(self.by_all[table].any() or np.isin(own, self._unit * len(self.counts) + self._slot).any())
 
-    def select(self, stage: Stage, edges: Sequence[tuple[Array | None, Array]]) -> Piece | None:
-        """The rows of a stage that have an edge to a marked slot."""
-        edges = [(rows, table) for rows, table in edges if self.any(table).any()]
-        if not edges:
-            return None
+    def is_dense(self, stage: Stage, edges: Sequence[Edges]) -> bool:
+        """Whether the units are not to be told apart in this stage."""
         pairs = sum(int(self.counts[table].sum()) * (stage.rows if rows is None else 1) for rows, table in edges)
-        if pairs > _MOST_PAIRS or any(self.by_all[table].any() for _, table in edges):
-            touched = np.zeros(stage.rows, bool)
-            for rows, table in edges:
-                touched[slice(None) if rows is None else rows[self.any(table)]] = True
-            return Piece(stage if touched.all() else stage.take(np.flatnonzero(touched)))
-        keys = []
+        return pairs > _MOST_PAIRS or any(self.by_all[table].any() for _, table in edges)
+
+    def pairs(self, stage: Stage, edges: Sequence[Edges]) -> tuple[Array, Array]:
+        """Each unit and row of a stage such that the row has an edge to a slot that the unit has marked, in order."""
+        keys = [np.zeros(0, np.int64)]
         for rows, table in edges:
             mark, edge = join(self._slot, np.where(self.counts[table] > 0, table, len(self.counts)))
             first = self._unit[mark] * stage.rows
             keys.append((first[:, None] + np.arange(stage.rows)).ravel() if rows is None else first + rows[edge])
         key = np.sort(np.concatenate(keys))
-        unit, row = np.divmod(key[np.diff(key, prepend=-1) > 0], stage.rows)
+        return np.divmod(key[np.diff(key, prepend=-1) > 0], stage.rows)
+
+    def select(self, stage: Stage, edges: Sequence[Edges]) -> Piece | None:
+        """The rows of a stage that have an edge to a marked slot."""
+        edges = [(rows, table) for rows, table in edges if self.any(table).any()]
+        if not edges:
+            return None
+        if self.is_dense(stage, edges):
+            touched = np.zeros(stage.rows, bool)
+            for rows, table in edges:
+                touched[slice(None) if rows is None else rows[self.any(table)]] = True
+            return Piece(stage if touched.all() else stage.take(np.flatnonzero(touched)))
+        unit, row = self.pairs(stage, edges)
         if len(row) == self.units * stage.rows:
             return Piece(stage)
         return Piece(stage.take(row), np.searchsorted(unit, np.arange(self.units + 1)))
 
-    def mark_edges(self, piece: Piece, edges: Sequence[tuple[Array | None, Array]]) -> None:
+    def mark_edges(self, piece: Piece, edges: Sequence[Edges]) -> None:
         for rows, table in edges:
             self.mark(None if rows is None or piece.starts is None else piece.groups_of(rows), table)
 
@@ -114,6 +122,28 @@ def reaches_own_row(graph: Graph, sources: Array, results: Array) -> bool:
         if piece := marks.select(stage, stage.reads):
             marks.mark_edges(piece, [piece.stage.writes])
     return marks.meet(results)
+
+
+def sharing_terms(graph: Graph, steps: Sequence[Stage], table: Array, most: int) -> Array | None:
+    """The pairs of positions in `table` that meet in a summand of the density; None if more than `most` meet in one."""
+    size = len(table)
+    marks, keys = _marked(graph, table[:, None]), [np.zeros(0, np.int64)]
+    for stage in steps:
+        if not isinstance(stage, Term):
+            if piece := marks.select(stage, stage.reads):
+                marks.mark_edges(piece, [piece.stage.writes])
+            continue
+        for part in stage.parts if stage.role not in ("constraint", "guard") else ():
+            edges = [(rows, read) for rows, read in expression_reads(part) if marks.any(read).any()]
+            if marks.is_dense(stage, edges):
+                return np.argwhere(np.ones((size, size))) if size <= most else None
+            unit, row = marks.pairs(stage, edges)
+            if (meeting := np.bincount(row)).max(initial=0) > most or (meeting**2).sum() > _MOST_PAIRS:
+                return None
+            first, second = join(row, row)
+            keys.append((unit[first] * size + unit[second])[unit[first] < unit[second]])
+    key = np.sort(np.concatenate(keys))
+    return np.column_stack(np.divmod(key[np.diff(key, prepend=-1) > 0], size))
 
 
 def needed_for(

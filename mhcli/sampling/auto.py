@@ -9,11 +9,13 @@ from mhcli.arrays import Array
 from mhcli.kernels.block import Block
 from mhcli.kernels.conjugacy import NoRule, Rule, find_rules, is_separable, support_sizes
 from mhcli.kernels.context import Context
+from mhcli.kernels.gradient import PATIENCE
 from mhcli.kernels.selection import describe
 from mhcli.model.emit.sweeps import sweep_cost
 from mhcli.model.reach import touched_by
 from mhcli.model.stages import Opaque
 from mhcli.sampling.childless import joint_block
+from mhcli.sampling.entries import is_fitted
 from mhcli.sampling.funnels import hierarchies
 
 Scheme = list[dict[str, Any]]
@@ -22,8 +24,7 @@ _NEAR_NORMAL, _MAYBE_NORMAL, _SMALL, _WALKABLE = 10, 40, 8, 100
 _ENUMERATED = 2000
 # The target acceptances for further tries after divergences.
 _CAUTIOUS = (0.95, 0.99)
-# Centred steps take a chain in and out of where non-centred paths diverge, so only a run of divergences is a danger.
-_PATIENCE = 5
+_FITTED = {"kind": "independence", "antithetic": True}
 
 
 def _rules(block: Block) -> list[Rule] | None:
@@ -139,7 +140,7 @@ class Planner:
         """A fitted proposal is offered only with `may_fit`: it needs a long burn-in, and a trial."""
         seen: list[Scheme] = []
         for scheme in self._ranked() if self.all.size else [[]]:
-            if scheme not in seen and (may_fit or all(block["proposal"] != "independence" for block in scheme)):
+            if scheme not in seen and (may_fit or not any(is_fitted(block["proposal"]) for block in scheme)):
                 seen.append(scheme)
                 yield self.fixed + scheme
 
@@ -147,13 +148,16 @@ class Planner:
         size, smooth = self.all.size, _is_smooth(self._block(self.all))
         plain = not self.hierarchies and not self.discrete
         if plain and size <= _NEAR_NORMAL:
-            yield [self._written(self.all, "independence")]
-        if not smooth or self.discrete or self._suits_a_sweep():
+            yield [self._written(self.all, _FITTED)]
+        suits_a_sweep = not smooth or self.discrete or self._suits_a_sweep()
+        if smooth and not self.discrete and (self.hierarchies or not suits_a_sweep):
+            yield from self._collapsed()
+        if suits_a_sweep:
             yield self._sweep() + self.skews
         if smooth:
             yield from self._with_gradients("hmc")
         if plain and size <= _MAYBE_NORMAL:
-            yield [self._written(self.all, "independence")]
+            yield [self._written(self.all, _FITTED)]
         yield self._sweep() + self.skews
         if smooth and size <= _WALKABLE:
             yield from self._with_gradients("nuts")
@@ -163,6 +167,13 @@ class Planner:
             yield [self._written(self.all, "differential_evolution")]
         if self.skews and not smooth:
             yield self._sweep()
+
+    def _collapsed(self) -> Iterator[Scheme]:
+        from mhcli.sampling.latents import latent_among
+
+        if (latent := latent_among(self.context, self.continuous, self.hierarchies, _NEAR_NORMAL)).size:
+            proposal = {"kind": "collapsed", "latent": describe(self.model, latent)}
+            yield [self._written(self.all, proposal | ({"step": _FITTED} if latent.size < self.all.size else {}))]
 
     def _suits_a_sweep(self) -> bool:
         """Whether every variable is conjugate and can be drawn whole, but for the scalars of a hierarchy."""
@@ -180,7 +191,7 @@ class Planner:
             parents = np.concatenate([each.parents for each in self.hierarchies])
             centred = self._sweep([table for table in self.continuous if np.isin(table, parents).any()])
             coordinates = {each.members: each.standardised for each in self.hierarchies}
-            for step in self._attempts({"kind": kind, "patience": _PATIENCE}):
+            for step in self._attempts({"kind": kind, "patience": PATIENCE}):
                 yield [
                     self._written(self.all, {"kind": "reparametrised", "step": step, "coordinates": coordinates}),
                     *centred,

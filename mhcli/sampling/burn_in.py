@@ -14,6 +14,7 @@ from mhcli.model.graph import WORK_SLOT
 from mhcli.sampling.assembly import Assembly
 from mhcli.sampling.assessment import Assessment, least_effective_size
 from mhcli.sampling.engine import Engine
+from mhcli.sampling.entries import is_fitted
 from mhcli.sampling.ladder import respaced
 from mhcli.sampling.state import State
 
@@ -24,13 +25,13 @@ _FOUND, _SETTLED = 3.0, 1.5
 # In multiply-adds. Tuning goes on for the least, over all chains, since that is too little to notice; and it gives up
 # at the most, for one chain, though never before the fewest iterations.
 _LEAST_WORK, _MOST_WORK, _FEWEST, _MOST_ITERATIONS = 1e8, 3e9, 1500, 200_000
-_RECORDED_NUMBERS = 4_000_000
+_RECORDED_NUMBERS, _USUAL_RECORDS = 4_000_000, 4000
 # Effective draws an iteration. A fair yield ends the search, and is repeated until it is good.
 _GOOD_YIELD, _FAIR_YIELD, _GOOD_FIT = 0.2, 0.05, 0.25
 _MOST_SWEEPS, _MOST_WORK_A_DRAW, _MOST_SEARCH = 64, 3e7, 5e10
 # The effective draws of one chain from which a trial can be believed.
 _TRUSTED_SIZE, _TOLERATED_DIVERGENCES = 8, 3e-4
-_TRIAL_WORK, _ROOM_FOR_A_SCHEME = 3e9, 3000
+_TRIAL_WORK, _FITTING_WORK, _ROOM_FOR_A_SCHEME = 3e9, 1.5e9, 3000
 
 
 class BurnIn:
@@ -58,7 +59,8 @@ class BurnIn:
         chains, replicas, _ = self.state.values.shape
         columns, length = 1 + replicas * len(self._watched), self.progress.length
         budget = _RECORDED_NUMBERS * (4 if self.progress.phase == "trial" else 1) // (chains * columns)
-        wanted = length if self.progress.phase == "trial" else max(4000 // chains, 20)
+        most = max([_USUAL_RECORDS, *(tuner.most_records for tuner in self._tuners)])
+        wanted = length if self.progress.phase == "trial" else max(most // chains, 20)
         return chains, length // -(-length // max(min(length, wanted, budget), min(length, 10))), columns
 
     def advance(self, engine: Engine, most: int) -> int:
@@ -181,7 +183,10 @@ class BurnIn:
         polished = not tuned or progress.work * len(self.state.values) >= _LEAST_WORK or length >= 3200
         may_stop = self.limit is None or (self._is_searching and self._left >= _ROOM_FOR_A_SCHEME + 2 * length)
         gives_up = self._is_exhausted and (progress.spent >= _FEWEST or not seen.is_drifting)
-        if may_stop and ((progress.settled and polished) or gives_up):
+        # A scheme that mixes well is worth the draws that its fit still wants.
+        is_short = any(length * len(self.state.values) < tuner.wanted_draws for tuner in self._tuners)
+        goes_on = is_short and seen.is_mixing and self._work < _FITTING_WORK
+        if may_stop and not goes_on and ((progress.settled and polished) or gives_up):
             progress.phase, progress.planned = "final", min(max(length // 4, _SHORTEST), 2000)
             if not tuned:
                 self._after_tuning()
@@ -191,10 +196,15 @@ class BurnIn:
         return self.assembly.is_auto and not self.progress.chosen
 
     @property
+    def _work(self) -> float:
+        """One chain's under this scheme; more, where the chains are many."""
+        return self.progress.work * max(1, len(self.state.values) / 64)
+
+    @property
     def _is_exhausted(self) -> bool:
         """While other schemes are waiting, a slow one gets less patience."""
         progress, share = self.progress, 0.2 if self._is_searching else 1.0
-        too_much = progress.work > share * _MOST_WORK * min(1, 64 / len(self.state.values))
+        too_much = self._work > share * _MOST_WORK
         return progress.spent >= share * _FEWEST and (too_much or progress.spent > share**1.5 * _MOST_ITERATIONS)
 
     def _rescue(self, seen: Assessment) -> None:
@@ -219,7 +229,7 @@ class BurnIn:
         divergences = sum(state.values[:, 0, entry.ledger.tallies["judged_divergences"]].sum() for entry in entries)
         diverged = bool(divergences > _TOLERATED_DIVERGENCES * transitions + 1)
         # A fit that is only fair misses some corner, where a chain will one day stick.
-        misfit = gained < _GOOD_FIT and any(entry.kind == "independence" for entry in entries[len(assembly.own) :])
+        misfit = gained < _GOOD_FIT and any(is_fitted(entry.spec.proposal) for entry in entries[len(assembly.own) :])
         # A short trial flatters a chain that has hardly moved.
         trust = (1e-4 if misfit else 0.02 if diverged else 1) * min(1.0, gained * progress.length / _TRUSTED_SIZE) ** 2
         progress.diverged.append(diverged)

@@ -57,6 +57,11 @@ class Entry:
         return written | {"update": self.spec.update if self.spec.update[1:] else self.spec.update[0]}
 
 
+def is_fitted(proposal: registry.RawProposal) -> bool:
+    """Whether one of auto's proposals rests on a fit to the burn-in."""
+    return not isinstance(proposal, str) and proposal["kind"] in ("independence", "collapsed")
+
+
 def blocks_of(context: Context, spec: BlockSpec, path: Path) -> list[Block]:
     """`path` is where the block stands in the spec: empty for the one that `proposal` makes."""
     model = context.model

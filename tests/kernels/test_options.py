@@ -74,6 +74,24 @@ PROPOSALS = {
         GROUPS,
         "reparametrised, coordinates: {theta: theta / tau}, step: {kind: mixture, of: [independence, newton]}",
     ),
+    "antithetic": (AWKWARD, "independence, antithetic: true, df: 2.5"),
+    "antithetic on shapes": (SHAPES, "independence, antithetic: true"),
+    "collapsed groups": (GROUPS, "collapsed, latent: theta, step: {kind: independence, antithetic: true}"),
+    "collapsed series": (SERIES, "collapsed, latent: z, step: slice"),
+    "collapsed, as declared": (SERIES, "collapsed, latent: 'z[1:]', step: {kind: random_walk, scale: 0.3}"),
+    "collapsed with bounds": (PAIRS, "collapsed, latent: a, step: random_walk"),
+    "collapsed with moving bounds": (NESTED, "collapsed, latent: [v, w]"),
+    "collapsed shapes": (SHAPES, "collapsed, latent: [w, S]"),
+    "collapsed, from an integer step": (
+        Target("k ~ poisson(2); x ~ gumbel(k, 1 + k, shape=2)"),
+        "collapsed, latent: x, step: random_walk",
+    ),
+    "collapsed where the density is not concave": (
+        Target("s ~ gamma(4, 2); x ~ normal(0, s, shape=2); y ~ cauchy(x**2, 1)", "{y: [3, 1]}"),
+        "collapsed, latent: x",
+    ),
+    "all latent": (AWKWARD, "collapsed, latent: [a, p, b]"),
+    "collapsed in a mixture": (GROUPS, "mixture, of: [random_walk, {kind: collapsed, latent: theta}]"),
     "marginal, fixed": (
         AWKWARD,
         f"mixture, ratio: marginal, of: [{{kind: multiplicative, scale: 0.4, weight: 2}},"
@@ -98,6 +116,11 @@ STANDARDISED = "carry: theta, hold: (theta - mu) / tau"
 SCHEMES = {
     "overlapping blocks": (AWKWARD, f"{{scan: random, blocks: {THREE}}}"),
     "shuffled": (AWKWARD, f"{{scan: shuffled, blocks: {THREE.replace(', weight: 2', '')}}}"),
+    "each, fitted": (PAIRS, "blocks: [{update: [a, b], each: true, proposal: {kind: independence, antithetic: true}}]"),
+    "collapsed, given what another block moves": (
+        SERIES,
+        "blocks: [{update: [r, z], proposal: {kind: collapsed, latent: z}}, {update: s, proposal: slice}]",
+    ),
     "each of mixed kinds": (COUNTS, "blocks: [{update: [n, k, c, x], each: true, proposal: random_walk}]"),
     "each with moving bounds": (NESTED, "blocks: [{update: [u, v, w], each: true, proposal: random_walk}]"),
     "each of shapes": (SHAPES, "blocks: [{update: [w, S, R], each: true, proposal: slice}]"),

@@ -18,6 +18,7 @@ EXAMPLES = {
     "accept_reject": "from: prior, c: 0.071",
     "pseudo_rejection": "from: prior, c: 0.02",
     "reparametrised": "coordinates: {b: (b - 2 * a) / (1 + p)}, step: random_walk",
+    "collapsed": "latent: b",
     "mixture": "of: [random_walk, {kind: independence, from: prior}, slice]",
 }
 SCHEMES = {

@@ -61,9 +61,14 @@ def test_a_poor_fit_is_not_used():
     assert_moments(result.draws["x"], 0, 1)
 
 
-def test_a_funnel_gets_a_skew_move_and_the_plan_can_be_pasted():
-    result = sample(HIERARCHY, data=SCHOOLS)
-    assert "skew" in result.kinds
+# Too short for a fitted proposal, so that the schemes that need none are tried.
+UNFITTED = 5000
+
+
+@pytest.mark.parametrize(("burn_in", "kind"), [("auto", "collapsed"), (UNFITTED, "skew")])
+def test_a_funnel_gets_a_move_for_it_and_the_plan_can_be_pasted(burn_in, kind):
+    result = sample(HIERARCHY, data=SCHOOLS, burn_in=burn_in)
+    assert kind in result.kinds
     assert_moments(result.draws["tau"], *spread_of_schools())
     pasted = sample(HIERARCHY, data=SCHOOLS, **yaml.safe_load(result.sampler.plan(result.state)))
     assert pasted.kinds == result.kinds
@@ -81,27 +86,29 @@ def test_no_chain_is_lost_in_the_neck_of_a_funnel_on_its_way_in():
     assert sample(target, data=data, chains=256, burn_in=100, draws=10).draws["t"].min() > 1e-8
 
 
-def test_a_latent_series_is_moved_in_its_innovations():
+@pytest.mark.parametrize(("burn_in", "kind"), [("auto", "collapsed"), (UNFITTED, "reparametrised")])
+def test_a_latent_series_moves_with_its_scale(burn_in, kind):
     generator, count = np.random.default_rng(3), 60
     y = np.cumsum(generator.normal(0, 0.2, count)) + generator.normal(size=count)
     target = (
         "q ~ half_normal(1)\nx[0] ~ normal(0, 1)\nx[t] ~ normal(x[t - 1], q) for t in range(1, 60)\ny ~ normal(x, 1)"
     )
-    result = sample(target, data={"y": y}, keep="q")
+    result = sample(target, data={"y": y}, keep="q", burn_in=burn_in)
     grid, walk = np.linspace(0.002, 1.5, 750), np.minimum.outer(np.arange(count), np.arange(count))
     evidence = np.array([stats.multivariate_normal.logpdf(y, cov=1 + q**2 * walk + np.eye(count)) for q in grid])
-    assert result.kinds[0] == "reparametrised"
+    assert result.kinds[0] == kind
     assert_moments(result.draws["q"], *moments_on(grid, evidence + stats.halfnorm.logpdf(grid)))
 
 
-def test_a_latent_gaussian_vector_is_moved_in_whitened_coordinates():
+@pytest.mark.parametrize(("burn_in", "kind"), [("auto", "collapsed"), (UNFITTED, "reparametrised")])
+def test_a_latent_gaussian_vector_is_moved_in_whitened_coordinates(burn_in, kind):
     t, y = np.arange(6.0), np.array([0.5, 1.0, 1.6, 1.1, 0.2, -0.4])
     shape = np.exp(-0.5 * np.subtract.outer(t, t) ** 2 / 4) + 1e-8 * np.eye(6)
     target = "a ~ half_normal(1)\nf ~ mvnormal(0, a**2 * shape)\nlogp += -exp(2 * log(abs(y - f))) / 2"
-    result = sample(target, data={"y": y, "shape": shape})
+    result = sample(target, data={"y": y, "shape": shape}, burn_in=burn_in)
     grid = np.linspace(0.003, 6, 1000)
     evidence = np.array([stats.multivariate_normal.logpdf(y, cov=a**2 * shape + np.eye(6)) for a in grid])
-    assert result.kinds[0] == "reparametrised"
+    assert result.kinds[0] == kind
     assert_moments(result.draws["a"], *moments_on(grid, evidence + stats.halfnorm.logpdf(grid)))
 
 

@@ -1,0 +1,140 @@
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from mhcli.arrays import Array
+from mhcli.jit import random
+from mhcli.jit.memory import Vector
+from mhcli.jit.values import Value, fma, where
+from mhcli.kernels import registry
+from mhcli.kernels.approximation import Approximation
+from mhcli.kernels.base import Kernel, Options
+from mhcli.kernels.block import Block
+from mhcli.kernels.context import Site
+from mhcli.kernels.gradient import PATIENCE, Divergences, short_steps
+from mhcli.kernels.selection import select
+from mhcli.kernels.space import Carry, Visit
+from mhcli.kernels.tuning import StepSize, Tuner, Window
+from mhcli.model.graph import WORK_SLOT
+
+_TARGET, _FIRST_STEPS, _MOST_STEPS = 0.8, 4, 32
+
+
+class CollapsedOptions(Options):
+    latent: str | list[str] = Field(description="The parameters that are about normal, given the block's others.")
+    step: str | dict[str, Any] | None = Field(None, description="The kernel that moves the others: independence.")
+
+
+class Collapsed(Kernel):
+    """Moves a hierarchy's parameters as if its latent values were integrated out, and then draws those anew.
+
+    The latent values keep their place in a normal approximation to their conditional, which follows the parameters.
+    """
+
+    Options = CollapsedOptions
+    may_diverge = True
+
+    def __init__(self, block: Block, options: CollapsedOptions) -> None:
+        if block.units > 1 or block.carry is not None:
+            raise block.refuse("collapsed needs one joint block, and cannot be the step of another kernel")
+        self.block, self.inner, is_latent = block, None, _latent_among(block, options.latent)
+        latent = block.regrouped(block.positions[:, is_latent])
+        if not is_latent.all():
+            # The acceptance that is reported is the step's.
+            unreported = {name: int(block.context.graph.allocate(())) for name in ("proposed", "accepted")}
+            latent = replace(latent, ledger=replace(block.ledger, tallies=block.ledger.tallies | unreported))
+        elif options.step is not None:
+            raise block.refuse("step has no effect: all of the block is latent", "step")
+        self.fit = Approximation(latent)
+        self.turn, self._held = Turn(self.fit), block.context.graph.allocate((self.fit.space.size,))
+        if not is_latent.all():
+            carry = Carry(latent.table, follow=self._follow, log_volume=self.fit.log_volume, own=self.fit.slots)
+            others = replace(block, positions=block.positions[:, ~is_latent], carry=carry)
+            step = "independence" if options.step is None else options.step
+            self.inner = registry.build(others, step, "step")
+            self.step_kind = registry.kind_of(step, block.place("step"))
+            self.acceptance_range, self.needs_burn_in = self.inner.acceptance_range, self.inner.needs_burn_in
+
+    def _held_at(self, site: Site) -> Vector:
+        return site.code.state.part(int(self._held[0]), len(self._held))
+
+    def _follow(self, visit: Visit) -> tuple[Vector, Value]:
+        site, fit = visit.site, self.fit
+        fit.fit(site)
+        fit.space.place(site, fit.point_at(self._held_at(site)))
+        return site.load(fit.block.table), fit.log_volume(site)
+
+    def step(self, site: Site) -> None:
+        self.fit.keep_current(site)
+        self.turn.step(site)
+        if self.inner is not None:
+            self.fit.standardised(self.fit.space.read(site), self._held_at(site))
+            self.inner.step(site)
+
+    def unreachable(self) -> dict[int, str]:
+        return self.inner.unreachable() if self.inner else {}
+
+    def check(self, states: Array) -> None:
+        if self.inner is not None:
+            self.inner.check(states)
+
+    def describe(self) -> str:
+        return f"{self.fit.block.size:,} latent" + (f"; step: {self.step_kind}" if self.inner else "")
+
+
+def _latent_among(block: Block, texts: str | list[str]) -> Array:
+    listed = [texts] if isinstance(texts, str) else texts
+    table = select(block.model, listed, block.place("latent"), block.selection.scope).table
+    if (outside := np.setdiff1d(table, block.table)).size:
+        raise block.refuse(f"{block.model.element_at(int(outside[0]))} is not in the block", "latent")
+    return np.isin(block.table[0], table)
+
+
+class Turn(Tuner):
+    """Hamiltonian steps through a quarter turn of the approximation, whose own motion they follow exactly.
+
+    Where the conditional is normal, that is one step and an independent draw. A step's size is the tangent of half
+    its angle, and kicks of that length are exact for an error in the approximation's centre too.
+    """
+
+    def __init__(self, fit: Approximation) -> None:
+        self.fit, self.size = fit, StepSize(fit.block, _TARGET, math.tan(math.pi / 4 / _FIRST_STEPS))
+        self.size.most = 1.0
+        super().__init__(fit.block)
+        self.steps = fit.block.context.shared(np.full((1, 1), float(_FIRST_STEPS)))
+        self.divergences = Divergences(fit.block, PATIENCE)
+
+    def tune(self, window: Window) -> float:
+        if window.phase != "adopted":
+            angle = 2 * np.arctan(self.size.pooled(window))
+            self.steps.view(window.shared)[:] = np.clip(math.pi / 2 / angle, 1, _MOST_STEPS)
+        return 1.0
+
+    def step(self, site: Site) -> None:
+        code, fit = site.code, self.fit
+        visit, factor = Visit(fit.space, site, cached=False), fit.factor(code)
+        short, kick = short_steps(site, self.size)
+        sine = 2 * kick / fma(kick, kick, 1.0)
+        cosine = fma(-kick, sine, 1.0)
+        place, momentum = fit.standardised(visit.here, code.vector(fit.space.size)), code.vector(fit.space.size)
+        kinetic, density = random.fill_normal(momentum).dot(momentum) / 2, code.variable(visit.density)
+        possible = code.variable(True)
+        # Rounded at random, which jitters the path.
+        steps = (self.steps.of(site)[0] + site.context.common_uniform(code, -1)).to("int")
+        for turn in code.loop(steps + 1):
+            length, pull = where(turn.eq(0) | turn.eq(steps), kick, 2 * kick), factor.colour_transposed(visit.slope)
+            for i in code.each(place.size):
+                momentum[i] = fma(length, pull[i] + place[i], momentum[i])
+            with code.when(turn < steps):
+                for i in code.each(place.size):
+                    x, p = place[i], momentum[i]
+                    place[i], momentum[i] = fma(cosine, x, sine * p), fma(cosine, p, -sine * x)
+                density.value = visit.move(fit.point_at(place))
+                possible.value &= density.value > -math.inf
+        code.state[WORK_SLOT] += (steps + 1).to("real") * 2 * fit.solve_cost + 40.0 * place.size
+        correction = where(possible.value, kinetic - momentum.dot(momentum) / 2, -math.inf)
+        chance = self.divergences.decide(visit, place, density.value, correction)
+        self.size.learn(site, where(short, self.size.target, chance))
