@@ -4,17 +4,17 @@ from benchmarks.contest import Contest, hold_contests
 from benchmarks.options import Options
 from benchmarks.peers.job import Settings
 
-# The small models make draws faster than a disk takes them, so they are thinned.
 MHCLI = {
-    "challenger": {"chains": 32, "draws": 2_000_000, "thin": 2},
-    "kidiq": {"chains": 32, "draws": 1_000_000, "thin": 3},
-    "radon": {"chains": 32, "draws": 250_000, "thin": 1},
-    "volatility": {"chains": 32, "draws": 15_000, "thin": 1},
+    "challenger": {"chains": 32, "draws": 12_000_000},
+    "kidiq": {"chains": 32, "draws": 6_000_000},
+    "radon": {"chains": 32, "draws": 500_000},
+    "volatility": {"chains": 32, "draws": 40_000},
 }
 
 # Chains are per core. The strongest peer comes first.
 PEER_SETTINGS = {
     "challenger": [
+        ("blackjax", Settings("fixed_hmc", chains=256, burn_in=50, draws=50_000, scale=0.65, leapfrog_steps=4)),
         ("blackjax", Settings("independence", chains=256, burn_in=50, draws=80_000, scale=0.9)),
         ("blackjax", Settings("random_walk", chains=512, burn_in=200, draws=50_000)),
         ("emcee", Settings("differential_evolution", chains=1024, burn_in=200, draws=4_000)),
@@ -24,6 +24,7 @@ PEER_SETTINGS = {
         ("cobaya", Settings("mcmc", chains=1, burn_in=50, draws=3_000)),
     ],
     "kidiq": [
+        ("blackjax", Settings("fixed_hmc", chains=128, burn_in=50, draws=50_000, scale=0.9, leapfrog_steps=3)),
         ("blackjax", Settings("independence", chains=128, burn_in=50, draws=80_000, scale=0.95)),
         ("jags", Settings("glm", chains=1, burn_in=200, draws=100_000)),
         ("emcee", Settings("differential_evolution", chains=256, burn_in=300, draws=6_000)),

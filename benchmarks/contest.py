@@ -22,7 +22,7 @@ from benchmarks.samplers import Inputs, Run, peer_version, run_mhcli, run_peer
 WHITENED_MODELS = {"challenger", "kidiq"}
 HEADER = (
     *("sampler", "chains × draws", "seconds", "least ESS", "R-hat", "ESS/s", "mhcli ÷ this"),
-    *("ESS/s, no compile", "mhcli ÷ that", "mean gap", "doubts"),
+    *("ESS/s, no compile", "mhcli ÷ that", "tail ESS/s", "mhcli ÷ that", "mean gap", "doubts"),
 )
 
 
@@ -46,6 +46,10 @@ class Result:
     @property
     def rate(self) -> float:
         return self.quality.ess.min() / self.seconds
+
+    @property
+    def tail_rate(self) -> float:
+        return self.quality.tail_ess.min() / self.seconds
 
     @property
     def rate_without_compile(self) -> float:
@@ -119,5 +123,6 @@ def row(result: Result, ours: Result | None, reference: Result | None) -> list[s
     cells += [figure(quality.ess.min()), f"{quality.rhat.max():.3f}"]
     for rate in (result.rate, result.rate_without_compile):
         cells += [figure(rate), figure(ours.rate / rate) if ours else ""]
+    cells += [figure(result.tail_rate), figure(ours.tail_rate / result.tail_rate) if ours else ""]
     gap_cell = "reference" if result is reference else f"{gap:.1f}" if reference else ""
     return [*cells, gap_cell, f"**{', '.join(doubts)}**" if doubts else ""]

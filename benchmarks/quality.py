@@ -21,6 +21,7 @@ class Quality:
     """Each field has one entry for each scalar of interest."""
 
     ess: np.ndarray
+    tail_ess: np.ndarray
     rhat: np.ndarray
     mean: np.ndarray
     sd: np.ndarray
@@ -45,12 +46,12 @@ def judge(variables: Columns) -> Quality:
     return Quality(*np.transpose([judge_scalar(draws) for draws in scalars]))
 
 
-def judge_scalar(draws: np.ndarray) -> tuple[float, float, float, float]:
-    """Bulk ESS (scaled up) and R-hat from a part of a long run; mean and sd from all of it."""
+def judge_scalar(draws: np.ndarray) -> tuple[float, ...]:
+    """Bulk and tail ESS (scaled up) and R-hat from a part of a long run; mean and sd from all of it."""
     with warnings.catch_warnings(action="ignore"):
         import arviz
 
         length = min(draws.shape[1], JUDGED_DRAWS_PER_CHAIN)
         part = np.ascontiguousarray(draws[: JUDGED_DRAWS // length, :length])
-        ess = float(arviz.ess(part, method="bulk")) * draws.size / part.size
-        return ess, float(arviz.rhat(part)), draws.mean(), draws.std()
+        sizes = (float(arviz.ess(part, method=kind)) * draws.size / part.size for kind in ("bulk", "tail"))
+        return *sizes, float(arviz.rhat(part)), draws.mean(), draws.std()

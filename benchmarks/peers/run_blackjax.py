@@ -50,7 +50,14 @@ def hmc(job: Job, posterior: Posterior, key: jax.Array, start: jax.Array) -> Ker
     return state, blackjax.hmc(log_density, **tuned).step
 
 
-KERNELS = {kernel.__name__: kernel for kernel in (random_walk, independence, hmc)}
+def fixed_hmc(job: Job, posterior: Posterior, key: jax.Array, start: jax.Array) -> Kernel:
+    """On whitened coordinates. A path of nearly half a turn gives negatively correlated draws."""
+    log_density, settings = partial(posterior.log_density, jnp), job.settings
+    algorithm = blackjax.hmc(log_density, settings.scale, jnp.ones(start.size), settings.leapfrog_steps)
+    return algorithm.init(start), algorithm.step
+
+
+KERNELS = {kernel.__name__: kernel for kernel in (random_walk, independence, hmc, fixed_hmc)}
 
 
 def prepare(job: Job, posterior: Posterior) -> Sampler:
