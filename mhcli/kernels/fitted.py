@@ -18,6 +18,8 @@ from mhcli.kernels.warps import bent, fitted_warps, straightened
 
 _LEAST_SHARE, _FEWEST_RECORDS = 0.1, 200
 _DRAWS_AN_AXIS, _ENOUGH_DRAWS = 1600, 7000
+# In units of the spread within a chain.
+_WIDEST_SPREAD = 2.0
 _MOST_SLOPES = 16
 
 
@@ -53,7 +55,9 @@ class Fit(Tuner):
         samples = np.clip(np.nan_to_num(samples), -1e50, 1e50).reshape(len(samples), -1, self.size).swapaxes(1, 2)
         leanings, warps = (np.zeros((*samples.shape[:2], width)) for width in (3, 4))
         share = np.full(len(samples), 0.5)
-        if window.phase != "exploring" and samples.shape[-1] >= _FEWEST_RECORDS:
+        # Chains in different modes are left there. A fit that spanned them could by chance empty a mode for good.
+        agree = (samples**2).mean(axis=-1).max() < _WIDEST_SPREAD**2
+        if window.phase != "exploring" and samples.shape[-1] >= _FEWEST_RECORDS and agree:
             leanings, samples = fitted_leanings(samples)
             warps = fitted_warps(samples)
             share = self._share((straightened(samples, warps) ** 2).sum(axis=1))

@@ -10,6 +10,8 @@ from mhcli.kernels.tuning import middle
 # A chain is given up when its surroundings seem to hold less than e to the minus this of the best chain's mass.
 _HOPELESS = 60.0
 _MONITORED = 100
+# Two modes show as a gap between neighbouring quantiles. The lower one counts if it is within this many nats.
+_QUANTILES, _COMPARABLE = 32, 10.0
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,21 @@ class Assessment:
         # The best may only be on a visit to the neck of a funnel, from where the others are.
         is_apart = levels < self.logp[best].min()
         return np.asarray(is_apart & (gaps - room > _HOPELESS + 5 * self._spread) & (gaps > 3 * self._rises))
+
+    @property
+    def deserted(self) -> Array | None:
+        """A draw from a mode, about as high as the rest, that the chains visited and have all left."""
+        draws, logp = self.draws.reshape(-1, self.draws.shape[2]), self.logp.ravel()
+        ordered = np.sort(draws[:: 1 + len(draws) // 1000, :_MONITORED], axis=0)
+        quantiles = ordered[((np.arange(_QUANTILES) + 0.5) / _QUANTILES * len(ordered)).astype(int)]
+        gaps = np.diff(quantiles, axis=0)
+        for axis in np.flatnonzero(gaps.max(axis=0) > gaps.sum(axis=0) / 2):
+            widest = np.argmax(gaps[:, axis])
+            is_above = self.draws[..., axis] > quantiles[widest : widest + 2, axis].mean()
+            beyond = np.flatnonzero(is_above != is_above[0, -1])
+            if (is_above[:, -1] == is_above[0, -1]).all() and logp[beyond].mean() > logp.mean() - _COMPARABLE:
+                return np.asarray(draws[beyond[len(beyond) // 2]])
+        return None
 
 
 def least_effective_size(draws: Array, first: Array) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.kernels.context import Setting
 from mhcli.kernels.tuning import Phase, Tuner, Window
+from mhcli.model.evaluator import Evaluator
 from mhcli.model.graph import WORK_SLOT
 from mhcli.sampling.assembly import Assembly
 from mhcli.sampling.assessment import Assessment, least_effective_size
@@ -132,13 +133,15 @@ class BurnIn:
             progress.work + work,
         )
         seen = Assessment(state.window[:, :, 0], state.window[:, :, 1 : 1 + parameters])
-        if progress.phase == "trial":
+        if (phase := progress.phase) == "trial":
             self._judge(seen, max(work / length, 1.0))
         elif progress.phase == "final":
             self._tune("final", seen.good, self._tuners)
             self._after_tuning()
         elif progress.phase != "sampling":
             self._learn(seen, length, self._tune(progress.phase, seen.good, self._tuners) if length >= 10 else 1.0)
+        if phase != "exploring" and self._is_searching and progress.phase != "sampling":
+            self._keep_modes(seen)
         progress.length, progress.done, state.window = 0, 0, np.zeros((0, 0, 0))
         if not self._left:
             self._finish()
@@ -212,6 +215,15 @@ class BurnIn:
             donors = np.flatnonzero(seen.good & ~stranded)
             self.state.values[stranded] = self.state.values[np.resize(donors, stranded.sum())]
             self.progress.rescued += int((stranded & seen.at_rest).sum())
+
+    def _keep_modes(self, seen: Assessment) -> None:
+        """Chains that hop between modes may all leave one by chance, and the next fit or scheme would never return."""
+        if len(self.state.values) > 1 and (point := seen.deserted) is not None:
+            model, own = self.assembly.model, self.assembly.model_slots
+            evaluator = Evaluator(model.graph, 1)
+            evaluator.memory[model.parameters] = point[:, None]
+            evaluator.run(model.steps)
+            self.state.values[-1, 0, :own] = evaluator.memory[:own, 0]
 
     def _after_tuning(self) -> None:
         progress = self.progress

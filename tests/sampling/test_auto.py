@@ -3,10 +3,12 @@ import pytest
 import yaml
 from scipy import stats
 
-from tests.sampling.running import assert_moments, sample
+from mhcli.sampling.engine import LocalEngine
+from tests.sampling.running import assert_moments, sample, sampler_of
 
 SCHOOLS = {"y": [28, 8, -3, 7, -1, 1, 18, 12], "sigma": [15, 10, 16, 11, 9, 11, 10, 18]}
 HIERARCHY = "mu ~ normal(0, 5)\ntau ~ half_normal(5)\ntheta ~ normal(mu, tau, shape=8)\ny ~ normal(theta, sigma)"
+TWO_MODES = "x ~ flat()\nlogp += logpdf(mixture([1, 3], [normal(-10, 0.5), normal(10, 0.5)]), x)"
 
 
 def moments_on(grid, log_density):
@@ -51,8 +53,17 @@ def test_predictions_do_not_hold_back_what_they_predict_from():
 
 
 def test_modes_that_the_starts_find_get_their_right_weights():
-    result = sample("x ~ flat()\nlogp += logpdf(mixture([1, 3], [normal(-10, 0.5), normal(10, 0.5)]), x)", draws=4000)
+    result = sample(TWO_MODES, draws=4000)
     assert_moments(result.draws["x"], 5, np.sqrt(75.25))
+
+
+@pytest.mark.parametrize("seed", [2, 27, 60])
+def test_a_fit_does_not_empty_a_mode_that_the_starts_found(seed):
+    sampler, engine = sampler_of(TWO_MODES, seed=seed), LocalEngine()
+    state = sampler.start()
+    while not state.progress.scheme and sampler.is_burning(state):
+        sampler.burn(engine, state)
+    assert set(np.sign(state.values[:, 0, sampler.model.parameters[0]])) == {-1, 1}
 
 
 def test_a_poor_fit_is_not_used():
@@ -93,7 +104,7 @@ def test_a_latent_series_moves_with_its_scale(burn_in, kind):
     target = (
         "q ~ half_normal(1)\nx[0] ~ normal(0, 1)\nx[t] ~ normal(x[t - 1], q) for t in range(1, 60)\ny ~ normal(x, 1)"
     )
-    result = sample(target, data={"y": y}, keep="q", burn_in=burn_in)
+    result = sample(target, data={"y": y}, keep="q", draws=5000, burn_in=burn_in)
     grid, walk = np.linspace(0.002, 1.5, 750), np.minimum.outer(np.arange(count), np.arange(count))
     evidence = np.array([stats.multivariate_normal.logpdf(y, cov=1 + q**2 * walk + np.eye(count)) for q in grid])
     assert result.kinds[0] == kind
