@@ -133,14 +133,15 @@ class BurnIn:
             progress.work + work,
         )
         seen = Assessment(state.window[:, :, 0], state.window[:, :, 1 : 1 + parameters])
-        if (phase := progress.phase) == "trial":
+        phase = progress.phase
+        if phase == "trial":
             self._judge(seen, max(work / length, 1.0))
-        elif progress.phase == "final":
+        elif phase == "final":
             self._tune("final", seen.good, self._tuners)
             self._after_tuning()
-        elif progress.phase != "sampling":
-            self._learn(seen, length, self._tune(progress.phase, seen.good, self._tuners) if length >= 10 else 1.0)
-        if phase != "exploring" and self._is_searching and progress.phase != "sampling":
+        elif phase != "sampling":
+            self._learn(seen, length, self._tune(phase, seen.good, self._tuners) if length >= 10 else 1.0)
+        if phase != "exploring" and self._is_searching:
             self._keep_modes(seen)
         progress.length, progress.done, state.window = 0, 0, np.zeros((0, 0, 0))
         if not self._left:
