@@ -12,7 +12,7 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.model.graph import ZERO_SLOT, Graph
 from mhcli.model.schedule import producers, schedule
-from mhcli.model.stages import Edges, Piece, Stage, Term, expression_reads, join
+from mhcli.model.stages import Edges, Piece, Stage, Term, distinct_pairs, expression_reads, join
 
 # Past this many (unit, row) pairs, every unit takes the rows of all: more work a step, but no huge table.
 _MOST_PAIRS = 20_000_000
@@ -68,8 +68,7 @@ class _Marks:
             mark, edge = join(self._slot, np.where(self.counts[table] > 0, table, len(self.counts)))
             first = self._unit[mark] * stage.rows
             keys.append((first[:, None] + np.arange(stage.rows)).ravel() if rows is None else first + rows[edge])
-        key = np.sort(np.concatenate(keys))
-        return np.divmod(key[np.diff(key, prepend=-1) > 0], stage.rows)
+        return distinct_pairs(np.concatenate(keys), stage.rows)
 
     def select(self, stage: Stage, edges: Sequence[Edges]) -> Piece | None:
         """The rows of a stage that have an edge to a marked slot."""
@@ -142,8 +141,7 @@ def sharing_terms(graph: Graph, steps: Sequence[Stage], table: Array, most: int)
                 return None
             first, second = join(row, row)
             keys.append((unit[first] * size + unit[second])[unit[first] < unit[second]])
-    key = np.sort(np.concatenate(keys))
-    return np.column_stack(np.divmod(key[np.diff(key, prepend=-1) > 0], size))
+    return np.column_stack(distinct_pairs(np.concatenate(keys), size))
 
 
 def needed_for(

@@ -210,6 +210,12 @@ class Recurrence(Stage):
         return replace(self, out=self.out[rows], first=self.first[rows], count=self.count[rows])
 
 
+def distinct_pairs(keys: Array, size: int) -> tuple[Array, Array]:
+    """The pairs (i, j), each once and in order, from keys that are i * size + j."""
+    keys = np.sort(keys)
+    return np.divmod(keys[np.diff(keys, prepend=-1) > 0], size)
+
+
 def join(left: Array, right: Array) -> tuple[Array, Array]:
     """All pairs of positions (i, j) at which `left[i] == right[j]`, for keys that are small whole numbers."""
     size = 1 + int(max(left.max(initial=0), right.max(initial=0)))

@@ -8,7 +8,7 @@ from mhcli.arrays import Array
 from mhcli.jit.code import Code
 from mhcli.jit.values import Operand, Value
 from mhcli.model.reach import Sweep
-from mhcli.model.stages import Piece
+from mhcli.model.stages import Piece, distinct_pairs
 
 
 def whole_at(code: Code, table: Array, index: Operand) -> Operand:
@@ -59,8 +59,7 @@ class SlotSet:
                 units.append(piece.groups_of(rows))
                 written.append(table)
         size = len(sweep.changed)
-        keys = np.sort(np.concatenate(units) * size + np.concatenate(written))
-        unit, self._slots = np.divmod(keys[np.diff(keys, prepend=-1) > 0], size)
+        unit, self._slots = distinct_pairs(np.concatenate(units) * size + np.concatenate(written), size)
         self._starts = np.searchsorted(unit, np.arange(len(own) + 1))
         self._common = np.concatenate(common)
         if len(own) == 1:
