@@ -11,7 +11,7 @@ from mhcli.arrays import Array
 from mhcli.model.evaluator import Evaluator
 from mhcli.model.language.items import Item
 from mhcli.model.language.layout import Part
-from mhcli.model.language.syntax import Statement
+from mhcli.model.language.syntax import Statement, quoted_column
 from mhcli.model.model import Model
 from mhcli.model.variables import Factor
 
@@ -53,27 +53,19 @@ def column_of(model: Model, name: str) -> str | None:
 
 def positions_in(model: Model, statement: Statement, column: str) -> Array:
     values = model.loaded.data.values[column]
-    whole = _without_data_key(statement.left) if statement.left and _is_keyed(statement) else statement.left
+    whole = _without_key(statement.left) if statement.left and _is_keyed(statement) else statement.left
     part = Part.begin(replace(statement, left=whole), model.names.lowering(statement))
     return part.select(Item.of(np.arange(values.size).reshape(values.shape)))
 
 
 def _is_keyed(statement: Statement) -> bool:
-    return statement.name == "data" and any(data_key(each) for each in ast.walk(statement.left or ast.Name("")))
+    return statement.name == "data" and any(quoted_column(each) for each in ast.walk(statement.left or ast.Name("")))
 
 
-def _without_data_key(left: ast.expr) -> ast.expr:
-    if data_key(left) is None and isinstance(left, ast.Subscript):
-        return ast.Subscript(_without_data_key(left.value), left.slice)
+def _without_key(left: ast.expr) -> ast.expr:
+    if quoted_column(left) is None and isinstance(left, ast.Subscript):
+        return ast.Subscript(_without_key(left.value), left.slice)
     return ast.Name("data")
-
-
-def data_key(tree: ast.AST) -> str | None:
-    """The key, if this is `data["key"]`."""
-    match tree:
-        case ast.Subscript(value=ast.Name(id="data"), slice=ast.Constant(value=str() as key)):
-            return key
-    return None
 
 
 def observed_values(model: Model, observation: Observation) -> Array:
@@ -99,7 +91,7 @@ def columns_read(model: Model, trees: Iterable[ast.AST]) -> set[str]:
                 variable = model.variables.get(name)
                 if (variable is None or variable.role == "missing") and (key := column_of(model, name)):
                     found.add(key)
-            case _ if key := data_key(tree):
+            case _ if key := quoted_column(tree):
                 found.add(key)
             case _:
                 pending += ast.iter_child_nodes(tree)

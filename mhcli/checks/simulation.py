@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.checks.observed import column_of, data_key, observations, positions_in, requirements
+from mhcli.checks.observed import column_of, observations, positions_in, requirements
 from mhcli.errors import InputError
 from mhcli.model.evaluator import Evaluator
 from mhcli.model.graph import ZERO_SLOT, assignment
 from mhcli.model.language.items import Scope
-from mhcli.model.language.syntax import Statement, is_hidden_loop, names_in
+from mhcli.model.language.syntax import Statement, is_hidden_loop, names_in, quoted_column
 from mhcli.model.model import Model
 from mhcli.model.nodes import Node
 from mhcli.model.schedule import CycleError, producers, schedule
@@ -94,7 +94,7 @@ class _Fixer(ast.NodeTransformer):
         return np.array(item.node.array[0], np.int64 if item.node.is_whole else np.float64)
 
     def _labels(self, tree: ast.expr) -> Array | None:
-        key = data_key(tree)
+        key = quoted_column(tree)
         if isinstance(tree, ast.Name) and tree.id not in self.model.variables:
             key = column_of(self.model, tree.id)
         if self.new is None or key is None or key not in self.new.values:

@@ -205,7 +205,7 @@ class Declarations:
         for statement in statements:
             with located(statement.place, statement.text):
                 try:
-                    part = Part.begin(statement, self.lowering(statement))
+                    part = Part.begin(statement, self.lowering(statement)).by_element()
                     if part.scope.rows:
                         parts.append(part)
                         part.lower_right()

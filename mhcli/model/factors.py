@@ -11,6 +11,7 @@ from mhcli.arrays import Array, Shape
 from mhcli.errors import InputError
 from mhcli.model.distributions import Distribution
 from mhcli.model.graph import ZERO_SLOT
+from mhcli.model.language import ragged
 from mhcli.model.language.drafts import Draft
 from mhcli.model.language.expressions import Lowering
 from mhcli.model.language.items import broadcast_shape, describe_shape, label_text
@@ -54,7 +55,9 @@ def conditioning_factors(statement: Statement, lowering: Lowering, imputed: Coll
     scope = lowering.enter(statement.clauses)
     if not scope.rows:
         return []
-    item = lowering.number(statement.left, scope)
+    item = lowering.number(statement.left, scope, may_be_ragged=True)
+    if item.counts is not None:
+        scope = lowering.meeting(ragged.arguments(statement.right), scope, item.counts)
     if not item.node.is_data and (item.column not in imputed or statement.name is None):
         hint = "Write 'logp += logpdf(...)', and add the Jacobian yourself if one is needed."
         raise InputError("the left of ~ is computed from parameters or from missing values", hint=hint)
@@ -111,7 +114,9 @@ def written_factor(statement: Statement, lowering: Lowering) -> list[Factor]:
     scope = lowering.enter(statement.clauses)
     if not scope.rows:
         return []
-    item = lowering.number(statement.right, scope)
+    item = lowering.number(statement.right, scope, may_be_ragged=True)
+    if item.counts is not None:
+        scope = scope.spread(item.counts)
     batch, node = (scope.rows, *item.shape), item.node
     if statement.kind == "require":
         if node.kind == "real" and not isinstance(statement.right, ast.Name):

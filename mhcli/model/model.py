@@ -26,7 +26,7 @@ from mhcli.model.terms import split
 from mhcli.model.variables import Factor, Variable
 from mhcli.spec import LoadedSpec
 
-_RECURSION = 20_000
+_RECURSION = 30_000
 
 
 @contextmanager

@@ -49,6 +49,8 @@ def hierarchies(model: Model, table: Array) -> list[Hierarchy]:
         own = model.variables[factor.name or ""]
         if own.role != "parameter" or not factor.can_draw or not np.isin(factor.slots, table).all():
             continue
+        if factor.scope.counts is not None:  # A list cannot hold ragged slices.
+            continue
         statement = next(each for each in model.statements if each.place is factor.place and each.text == factor.text)
         if (written := _standardised(factor, statement)) is None:
             continue

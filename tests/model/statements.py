@@ -27,6 +27,9 @@ _RARE = [
     "None",
     "True",
     "x[i - 1]",
+    "v[:i]",
+    "M[i:]",
+    "y[k > i]",
 ]
 _OPERATORS = ["+", "-", "*", "/", "**", "@", "%", "//", "<", "==", "and", "or"]
 
@@ -59,7 +62,7 @@ def from_choices(choose):
         return choose(forms if depth > 0 else forms[:2])()
 
     def index(depth):
-        forms = ["i", "{}", "{}:", ":{}", "::{}", ":, {}", "{}, {}", "..., None", "0", "z", "i, {}"]
+        forms = ["i", "{}", "{}:", ":{}", "::{}", ":, {}", "{}, {}", "..., None", "0", "z", "i, {}", ":i", "k == i"]
         form = choose(forms)
         return form.format(*(expression(depth) for _ in range(form.count("{"))))
 

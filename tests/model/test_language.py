@@ -64,6 +64,23 @@ EXPRESSIONS = {
         [A[i] @ A @ C[0, :, i] for i in range(3)]; [solve(A + i * eye(3), C[1, :, i]) for i in range(4)]
         [C[:, i, [0, i]] for i in range(3)]; [sum(C[i], axis=0) for i in range(2)]; [C[i].T for i in range(2)]
     """,
+    "lengths that vary": """
+        [sum(x[:t]) * prod(1 - x[t:]) for t in range(10)]; [logsumexp(s * x[t::2]) for t in range(9)]
+        [mean(x[:t]) + std(x[:t]) + min(x[t - 1 :]) + max(-x[:t]) for t in range(1, 9)]
+        [mean(x[:t]) if t else s for t in range(9)]; [sum(x[t - 2 : 2 * t]) if t > 1 else s for t in range(5)]
+        [sum(x[:t] * x[:t][::-1]) for t in range(9)]; [x[:t] @ exp(x[t - 1 :: -1]) for t in range(1, 9)]
+        [sum(where(x[:t] > s, x[:t] - mean(x[:t]), t)**2) for t in range(1, 9)]; [sum(x[:t]**0) * s for t in range(4)]
+        [sum(s ** arange(t) * x[:t]) for t in range(9)]; [s * arange(t, t + 2) for t in range(3)]
+        [sum(x[arange(9) % 4 == k]) for k in range(5)]; [x[arange(9) % 3 == k] for k in range(3)]
+        [sum(v**2 for v in x[arange(9) > k]) for k in range(9)]; [sum([x[k] for k in range(t)]) for t in range(9)]
+        [sum(C[1, :t]) for t in range(4)]; [sum(C[0, :t] * x[:4], axis=0) for t in range(4)]
+        [sum(C[1, :t, t]) for t in range(4)]; [sum(C[1, :t, t : t + 1]) for t in range(4)]
+        [sum(exp(C[0, :t] @ x[:4])) for t in range(4)]; [x[:t] @ C[1, :t] for t in range(4)]
+        [sum(x[(arange(9) * 2 % 9)[:t]]) for t in range(9)]; [len(x[t:]) * s for t in range(9)]
+        [sum(A[eye(3) * k >= ones(3) * [0, 1, 2]]) for k in range(3)]
+        [sum(A[arange(t), arange(t)[::-1]]) for t in range(4)]; [sum(C[arange(2) < t, :, 1], axis=0) for t in range(3)]
+        [[sum(x[i:j]) for j in range(4)] for i in range(3)]; [sum(x[:t]) for t in [0, 1, 0]]
+    """,
 }
 
 
@@ -148,6 +165,45 @@ def test_recurrences_on_data_are_data():
     model = build(f"{target}; f ~ poisson(exp(x[0]))")
     assert model.variables["x"].shape == (8,)
     assert_density(model, 8 * normal(0) + stats.poisson.logpmf([1, 1, 2, 3, 5, 8], 1).sum(), x=np.zeros(8))
+
+
+@pytest.mark.parametrize(
+    "likelihood",
+    [
+        "y[e[k] : e[k + 1]] ~ normal(m[k] + x[e[k] : e[k + 1]], 2) for k in range(4)",
+        "y[g == k] ~ normal(m[k] + x[g == k], 2) for k in range(4)",
+        "y[g == k] - x[g == k] ~ mixture([1, 3], [normal(m[k], 2), normal(m[k], var=4)]) for k in range(4)",
+        "logp += logpdf(normal(m[k] + x[g == k], 2), y[g == k]) for k in range(4)",
+        "f[e[k] : e[k + 1]] = m[k] + x[e[k] : e[k + 1]] for k in range(4); y ~ normal(f, 2)",
+        "f[g == k] = m[k] for k in range(4); y ~ normal(f + x, 2)",
+        "Y = y[:, None]; Y[g == k] ~ mvnormal(x[g == k, None] + m[k], [[4]]) for k in range(4)",
+    ],
+)
+def test_groups_of_unequal_size(likelihood):
+    g, x, m = np.array([0, 0, 0, 2, 3, 3, 3]), INPUTS["x"][:7], Y[3:]
+    model = build(f"m ~ flat(shape=4); {likelihood}", y=Y, x=x, g=g, e=[0, 3, 3, 4, 7])
+    assert_density(model, normal(Y, m[g] + x, 2).sum(), m=m)
+
+
+def test_a_triangle_of_parameters():
+    model = build("L[i, : i + 1] ~ normal(i, 1) for i in range(3); L[i, i + 1 : 3] = 0 for i in range(3)")
+    assert len(model.parameters) == 6
+    assert_density(model, normal(COV - np.arange(3)[:, None])[np.tril_indices(3)].sum(), L=np.tril(COV))
+
+
+def test_histories_that_start_apart_and_have_gaps():
+    target = "m ~ flat(); H[i, first[i] :] ~ normal(m + i, 1) for i in range(2)"
+    model = build(target, H=[[1, None, 2], [None, None, 3]], first=[0, 2])
+    assert len(model.parameters) == 2
+    assert_density(model, normal([1, 5, 2, 2], 0.5).sum(), m=0.5, H=[[0, 5, 0], [0, 0, 0]])
+
+
+def test_a_recurrence_on_its_whole_past():
+    model = build("r ~ flat(); n[0] = 1; n[t] = r * n[:t] @ y[:t][::-1] for t in range(1, 7); logp += n[-1]", y=Y)
+    n = [1.0]
+    for t in range(1, 7):
+        n.append(0.7 * np.dot(n, Y[:t][::-1]))
+    assert_density(model, n[-1], r=0.7)
 
 
 def test_corner_constraint():

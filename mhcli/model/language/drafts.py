@@ -133,7 +133,7 @@ class Draft:
         for holds, message in distribution.conditions():
             if holds.is_data and self.scope.active.is_data:
                 holds = holds | ~padded(self.scope.active, holds.ndim - 1)
-                if not holds.table.all():
+                if holds.size and not holds.table.all():
                     position = np.argwhere(holds.array == 0)[0]
                     at = self.scope.describe_position(position) if holds.table.ndim else ""
                     raise InputError(f"for {self.name}, {message}{at}")

@@ -14,10 +14,10 @@ from mhcli.arrays import Array
 from mhcli.errors import InputError, MhcliError, Place, suggest
 from mhcli.model import tensors
 from mhcli.model.graph import Graph
-from mhcli.model.language import functions, loops
+from mhcli.model.language import functions, loops, ragged
 from mhcli.model.language.drafts import NAMES, Draft, bind, read_draft
 from mhcli.model.language.functions import DENSITY_FUNCTIONS, FUNCTIONS, REDUCTIONS, elementwise
-from mhcli.model.language.items import Item, Scope, aligned, describe_shape, merged_labels, padded
+from mhcli.model.language.items import Item, Scope, aligned, describe_shape, merged_labels, misused_ragged, padded
 from mhcli.model.language.subscripts import Index, Indexer, read_indices
 from mhcli.model.language.syntax import names_in, quoted_column, shortened, shown
 from mhcli.model.nodes import Node, checked_size, common_shape, data, floor, where
@@ -65,10 +65,10 @@ class Lowering:
     extras: Mapping[str, Extra] = field(default_factory=dict)
 
     def enter(self, clauses: list[ast.comprehension]) -> Scope:
-        return loops.enter(clauses, Scope(), self.lower)[0]
+        return loops.enter(clauses, Scope(), self.maybe_ragged)[0]
 
-    def number(self, tree: ast.expr, scope: Scope) -> Item:
-        item = self.lower(tree, scope)
+    def number(self, tree: ast.expr, scope: Scope, may_be_ragged: bool = False) -> Item:
+        item = self.maybe_ragged(tree, scope) if may_be_ragged else self.lower(tree, scope)
         self._refuse_text(tree, item)
         return item
 
@@ -80,6 +80,22 @@ class Lowering:
         return read_draft(self.graph, tree, scope, lambda argument: self.number(argument, scope))
 
     def lower(self, tree: ast.expr, scope: Scope) -> Item:
+        item = self._without_gaps(tree, scope)
+        if item.counts is not None:
+            raise misused_ragged(f"'{shown(tree)}'")
+        return item
+
+    def maybe_ragged(self, tree: ast.expr, scope: Scope) -> Item:
+        if scope.rows == 1 or tree in scope.lowered or not (operands := ragged.operands(tree)):
+            return self._without_gaps(tree, scope)
+        inner = self.meeting(operands, scope)
+        return replace(self.lower(tree, inner), counts=inner.counts)
+
+    def meeting(self, operands: ragged.Operands, scope: Scope, counts: Array | None = None) -> Scope:
+        """The scope in which to lower something that has these operands, any of which may be ragged."""
+        return ragged.joined(scope, {each: self.maybe_ragged(each, scope) for each in operands}, operands, counts)
+
+    def _without_gaps(self, tree: ast.expr, scope: Scope) -> Item:
         item = self._with_gaps(tree, scope)
         if item.gaps is not None and item.column is not None:
             raise self.names.missing_value(item.column, int(np.flatnonzero(item.gaps)[0]))
@@ -93,11 +109,15 @@ class Lowering:
             return self.names.variable(tree.id, imputing=False)
         if isinstance(tree, ast.Subscript):
             base = self._measured(tree.value, scope)
+            if base.counts is not None:
+                return ragged.backwards(base, tree.slice)
             indices = self.indices(tree.slice, scope, base.ndim)
             return self.indexer(scope, f"'{shown(tree.value)}'").apply(base, indices)
-        return self.lower(tree, scope)
+        return self.maybe_ragged(tree, scope)
 
     def _with_gaps(self, tree: ast.expr, scope: Scope) -> Item:
+        if tree in scope.lowered:
+            return scope.lowered[tree]
         match tree:
             case ast.Constant(value=bool() | str() as value):
                 return Item.of(np.array(value))
@@ -124,6 +144,8 @@ class Lowering:
                 if isinstance(tree.op, ast.UAdd):
                     return item
                 return elementwise("not" if isinstance(tree.op, ast.Not) else "neg", item)
+            case ast.BinOp(op=ast.MatMult()):
+                return self._product(tree, scope)
             case ast.BinOp():
                 return self._binary(tree.op, self.number(tree.left, scope), self.number(tree.right, scope))
             case ast.BoolOp():
@@ -135,10 +157,7 @@ class Lowering:
             case ast.Call():
                 return self._call(tree, scope)
             case ast.ListComp():
-                body, counts = self._generate(tree, scope)
-                if (counts != counts[0]).any():
-                    raise InputError("the list has another length in each row of the loop")
-                return Item(body.reshape((len(counts), int(counts[0]), *body.shape[1:])))
+                return Item.in_runs(*self._generate(tree, scope))
             case ast.GeneratorExp():
                 raise InputError(f"a generator belongs inside one of {', '.join(REDUCTIONS)}")
         raise InputError(f"'{shown(tree)}' has no value here")
@@ -153,9 +172,26 @@ class Lowering:
             raise InputError("a list cannot mix text and numbers")
         return Item(tensors.stack(self.graph, [item.node for item in items], axis=1))
 
-    def _binary(self, op: ast.operator, a: Item, b: Item) -> Item:
-        if isinstance(op, ast.MatMult):
+    def _product(self, tree: ast.BinOp, scope: Scope) -> Item:
+        a, b = (self.number(each, scope, may_be_ragged=True) for each in (tree.left, tree.right))
+        if a.counts is None and b.counts is None:
             return functions.matmul(self.graph, a, b)
+        if a.counts is not None and b.counts is None and a.ndim == 1 and b.ndim <= 2:
+            return replace(functions.matmul(self.graph, a, b.spread(a.counts)), counts=a.counts)
+        if a.counts is None or b.counts is None or a.ndim or b.ndim > 1:
+            raise misused_ragged("one side of @")
+        inner = ragged.joined(scope, {tree.left: a, tree.right: b}, {tree.left: 0, tree.right: b.ndim})
+        terms = elementwise("mul", *inner.lowered.values())
+        return self._reduced("sum", replace(terms, counts=a.counts), scope, flattened=False)
+
+    def _reduced(self, name: str, x: Item, scope: Scope, flattened: bool) -> Item:
+        assert x.counts is not None
+        body, counts = x.node.with_shape((int(x.counts.sum()), *x.shape)), x.counts
+        if flattened:
+            body, counts = body.flat(), counts * math.prod(x.shape)
+        return Item(loops.reduce_passes(self.graph, name, body, counts, scope.active))
+
+    def _binary(self, op: ast.operator, a: Item, b: Item) -> Item:
         if type(op) in _ARITHMETIC:
             result = elementwise(_ARITHMETIC[type(op)], a, b)
             by_count = b.node.is_data and b.node.is_whole and (b.node.table >= 0).all()
@@ -201,12 +237,12 @@ class Lowering:
         return result
 
     def indices(self, tree: ast.expr, scope: Scope, ndim: int) -> list[Index]:
-        return read_indices(tree, ndim, lambda each: self.lower(each, scope))
+        return read_indices(tree, ndim, lambda each: self.maybe_ragged(each, scope))
 
     def indexer(self, scope: Scope, what: str) -> Indexer:
-        def guard(holds: Node, problem: str) -> None:
+        def guard(holds: Node, rows: Scope, problem: str) -> None:
             def fault(row: int) -> MhcliError:
-                at = scope.describe_position([int(i) for i in np.unravel_index(row, holds.shape)])
+                at = rows.describe_position([int(i) for i in np.unravel_index(row, holds.shape)])
                 hint = "The index depends on a parameter whose prior allows that value."
                 return InputError(f"in '{shortened(self.text)}':{at and at + ','} {problem}", self.place, hint)
 
@@ -215,12 +251,15 @@ class Lowering:
         return Indexer(self.graph, scope, what, guard)
 
     def _subscript(self, tree: ast.Subscript, scope: Scope) -> Item:
-        base = self._with_gaps(tree.value, scope)
+        base = (self.maybe_ragged if ragged.operands(tree.value) else self._with_gaps)(tree.value, scope)
+        if base.counts is not None:
+            return ragged.backwards(base, tree.slice)
         indices, indexer = self.indices(tree.slice, scope, base.ndim), self.indexer(scope, f"'{shown(tree.value)}'")
         if base.gaps is not None and base.column is not None:
             numbered = np.where(base.gaps, np.arange(base.gaps.size).reshape(base.gaps.shape) + 1, 0)
-            hit = indexer.apply(Item.of(numbered), indices).node
-            hit = where(padded(scope.active, hit.ndim - 1), hit, 0) if scope.active.is_data else hit
+            read = indexer.apply(Item.of(numbered), indices)
+            active = (scope if read.counts is None else scope.spread(read.counts)).active
+            hit = where(padded(active, read.ndim), read.node, 0) if active.is_data else read.node
             if not hit.is_data or hit.table.any():
                 found = hit.table if hit.is_data else numbered
                 raise self.names.missing_value(base.column, int(found[found > 0].flat[0]) - 1)
@@ -230,7 +269,7 @@ class Lowering:
         """A generator's values, and how many each row of the scope has."""
         if not names_in(tree) & scope.names.keys() and scope.active.equals(1):
             scope = Scope()
-        inner, parents = loops.enter(tree.generators, scope, self.lower)
+        inner, parents = loops.enter(tree.generators, scope, self.maybe_ragged)
         body = self.number(tree.elt, inner).node if inner.rows else data(np.zeros(0, np.int64))
         return body.with_shape((inner.rows, *body.shape[1:])), np.bincount(parents, minlength=scope.rows)
 
@@ -243,7 +282,7 @@ class Lowering:
         if name in DENSITY_FUNCTIONS:
             return self._density(name, tree, scope)
         if name in REDUCTIONS and isinstance(first, ast.GeneratorExp):
-            return Item(loops.reduce_passes(self.graph, name, *self._generate(first, scope)))
+            return Item(loops.reduce_passes(self.graph, name, *self._generate(first, scope), scope.active))
         if name == "column_stack" and isinstance(first, ast.List | ast.Tuple):
             return functions.column_stack(self.graph, [self.number(each, scope) for each in first.elts])
         if name == "len" and first is not None:
@@ -260,6 +299,14 @@ class Lowering:
         bound = bind(tree, name, function.parameters)
         if absent := [key for key in function.parameters[: function.required] if key not in bound]:
             raise InputError(f"{name}({', '.join(function.parameters)}) is missing its {absent[0]}")
+        if name in REDUCTIONS:
+            x = self.number(bound["x"], scope, may_be_ragged=True)
+            axis = self.number(bound["axis"], scope) if "axis" in bound else None
+            if x.counts is None:
+                return function.build(self.graph, x, axis)
+            if axis is not None and axis.integer("axis") != 0:
+                raise misused_ragged(f"'{shown(bound['x'])}' takes only axis=0, since it")
+            return self._reduced(name, x, scope, flattened=axis is None)
         lower = self.lower if function.takes_text else self.number
         return function.build(
             self.graph, *(lower(bound[key], scope) if key in bound else None for key in function.parameters)

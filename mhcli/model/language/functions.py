@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mhcli import limits
+from mhcli.arrays import Array
 from mhcli.errors import InputError
 from mhcli.model import tensors
 from mhcli.model.graph import Graph
@@ -19,6 +21,7 @@ from mhcli.model.language.items import (
     padded,
 )
 from mhcli.model.nodes import Node, apply, checked_size, data, exp, sqrt, square, where
+from mhcli.model.stages import ranges
 
 
 @dataclass(frozen=True)
@@ -95,15 +98,40 @@ def _along(change: Callable[[Graph, Node], Node], flattens: bool) -> Function:
 
 
 def _len(_: Graph, x: Item) -> Item:
+    if x.counts is not None:
+        return Item(data(x.counts))
     if not x.ndim:
         raise InputError("len needs an array, but this is a single value")
     return Item.of(x.shape[0])
+
+
+def within_limit(counts: Array) -> Array:
+    if counts.sum(dtype=float) > limits.LOOP_ROWS:
+        raise InputError(f"the loop makes more passes than the limit of {limits.LOOP_ROWS:,}")
+    return counts
+
+
+def ranges_by_row(rows: int, *arguments: Item) -> tuple[Node, Array]:
+    """`range` in each row: the numbers end to end, and how many each row has."""
+    ends = [each.whole_numbers("each argument of range") for each in arguments]
+    if len(ends) == 1:
+        ends.insert(0, np.array(0))
+    if len(ends) == 2:
+        ends.append(np.array(1))
+    start, stop, step = (np.broadcast_to(end, (rows,)) for end in ends)
+    if not step.all():
+        raise InputError("the step of a range must not be 0")
+    counts = within_limit(np.maximum(-((start - stop) // step), 0))
+    passes = ranges(np.zeros(rows, np.int64), counts)
+    return data(np.repeat(start, counts) + np.repeat(step, counts) * passes), counts
 
 
 def _arange(_: Graph, start: Item, stop: Item | None, step: Item | None) -> Item:
     given = [item for item in (start, stop, step) if item is not None]
     if any(item.ndim for item in given):
         raise InputError("the arguments of a range must be single numbers")
+    if (rows := max(item.node.shape[0] for item in given)) > 1 and (stop is not None or step is None):
+        return Item.in_runs(*ranges_by_row(rows, *given))
     first, last, stride = 0.0, float(start.constant("a range")), 1.0
     if stop is not None:
         first, last = last, float(stop.constant("a range"))
@@ -119,7 +147,7 @@ def _arange(_: Graph, start: Item, stop: Item | None, step: Item | None) -> Item
 def _range(graph: Graph, start: Item, stop: Item | None, step: Item | None) -> Item:
     for end in (start, stop, step):
         if end is not None:
-            end.integer("each argument of range")
+            end.whole_numbers("each argument of range")
     return _arange(graph, start, stop, step)
 
 
@@ -218,10 +246,13 @@ def _levels(_: Graph, x: Item) -> Item:
 
 _ONE_ARGUMENT = "exp log log1p expm1 sqrt abs sin cos tan tanh floor lgamma logit expit softplus ndtr log_ndtr erf"
 
-FUNCTIONS: dict[str, Function] = {
+ELEMENTWISE = {
     **{name: _elementwise(name, "x") for name in _ONE_ARGUMENT.split()},
     **{name: _elementwise(name, "a", "b") for name in ("minimum", "maximum", "logaddexp")},
     "where": _elementwise("where", "condition", "a", "b"),
+}
+FUNCTIONS: dict[str, Function] = {
+    **ELEMENTWISE,
     **{name: _reduction(name) for name in REDUCTIONS},
     "softmax": _along(lambda graph, x: exp(tensors.log_softmax(graph, x)), flattens=False),
     "cumsum": _along(tensors.cumsum, flattens=True),

@@ -2,11 +2,13 @@
 
 A statement in a loop is lowered once, for all its rows together. So the first axis of every item counts rows: its
 length is the scope's, or 1 where the value is the same in all. The axes after it are the ones that the user sees.
+The exception is a ragged item, which `ragged.py` describes.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import ast
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -29,6 +31,16 @@ class Item:
     # The data variable that this is, and which of its elements are missing with nothing to stand in for them.
     column: str | None = None
     gaps: Array | None = None
+    # If it is ragged: the length of its first axis in each row. That axis is then laid end to end along the rows.
+    counts: Array | None = None
+
+    @staticmethod
+    def in_runs(node: Node, counts: Array) -> Item:
+        """From elements that lie end to end, `counts` for each row. It is ragged only if those differ."""
+        node = node.with_shape((int(counts.sum()), *node.shape[1:]))
+        if (counts != counts[0]).any():
+            return Item(node, counts=counts)
+        return Item(node.reshape((len(counts), int(counts[0]), *node.shape[1:])))
 
     @staticmethod
     def of(value: Like, labels: Labels = ()) -> Item:
@@ -47,6 +59,13 @@ class Item:
     def axis_labels(self) -> Labels:
         return (None,) * (self.ndim - len(self.labels)) + self.labels
 
+    def take(self, rows: Array) -> Item:
+        return replace(self, node=_taken(self.node, rows))
+
+    def spread(self, counts: Array) -> Item:
+        """As it is in a scope that is spread by these counts."""
+        return self.take(_owners(counts)) if self.counts is None else replace(self, counts=None)
+
     def constant(self, what: str) -> Array:
         """The value, which must be data and the same in all rows."""
         if not self.node.is_data:
@@ -58,13 +77,26 @@ class Item:
 
     def whole_numbers(self, what: str) -> Array:
         """A scalar of data in each row, as integers."""
-        if not self.node.is_data or self.ndim or self.node.kind == "text":
+        if not self.node.is_data or self.ndim or self.counts is not None or self.node.kind == "text":
             raise InputError(f"{what} must be a single number, computed from data alone")
         return as_integers(self.node.array, what)
 
     def integer(self, what: str) -> int:
         self.whole_numbers(what)
         return int(self.constant(what))
+
+
+def _taken(node: Node, rows: Array) -> Node:
+    return node if node.shape[0] == 1 else node[rows]
+
+
+def _owners(counts: Array) -> Array:
+    return np.repeat(np.arange(len(counts)), counts)
+
+
+def misused_ragged(what: str) -> InputError:
+    hint = "Such an array can be combined element by element with its like, and reduced, as in sum(w[:t] * x[:t])."
+    return InputError(f"{what} has another length in each row of the loop", hint=hint)
 
 
 def as_integers(values: Array, what: str) -> Array:
@@ -122,13 +154,17 @@ class Scope:
     names: dict[str, Item] = field(default_factory=dict)
     # The rows in which the enclosing `a if c else b` branches are taken. An index matters only there.
     active: Node = field(default_factory=lambda: data(np.ones(1, bool)))
+    # If the scope is spread: how many of its rows each row of the enclosing one became.
+    counts: Array | None = None
+    # Expressions that were lowered before it was known whether to spread it.
+    lowered: Mapping[ast.expr, Item] = field(default_factory=dict)
 
     def take(self, rows: Array) -> Scope:
-        def taken(node: Node) -> Node:
-            return node if node.shape[0] == 1 else node[rows]
+        return Scope(len(rows), {name: item.take(rows) for name, item in self.names.items()}, _taken(self.active, rows))
 
-        names = {name: replace(item, node=taken(item.node)) for name, item in self.names.items()}
-        return Scope(len(rows), names, taken(self.active))
+    def spread(self, counts: Array) -> Scope:
+        """With each row repeated as often as its count says."""
+        return replace(self.take(_owners(counts)), counts=counts)
 
     def describe(self, row: int) -> str:
         """The loop variables in one row, such as " at t = 3"."""

@@ -2,12 +2,13 @@
 
 import ast
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mhcli.arrays import Array, Shape
 from mhcli.errors import InputError
+from mhcli.model.language import ragged
 from mhcli.model.language.drafts import Draft
 from mhcli.model.language.expressions import Lowering
 from mhcli.model.language.items import Item, Labels, Scope, as_integers, label_text
@@ -25,6 +26,8 @@ class Part:
     scope: Scope
     indices: list[Index]
     right: Item | Draft | None = None
+    # Where the left side is ragged: the scope of the statement's loops, from which `scope` is spread.
+    loops: Scope | None = None
 
     @staticmethod
     def begin(statement: Statement, lowering: Lowering) -> "Part":
@@ -42,10 +45,19 @@ class Part:
             raise InputError("an index on the left must be computed from data alone")
         return Part(statement, lowering, scope, indices)
 
+    def by_element(self) -> "Part":
+        """With a row for each element of a ragged left side, so that it can declare them."""
+        inner, indices = self.lowering.indexer(self.scope, f"'{self.statement.name}'").spread(self.indices)
+        return self if inner is None else replace(self, scope=inner, indices=indices, loops=self.scope)
+
     def lower_right(self) -> Item | Draft:
         if self.right is None:
-            read = self.lowering.draft if self.statement.kind == "sample" else self.lowering.lower
-            self.right = read(self.statement.right, self.scope)
+            tree, scope, is_sample = self.statement.right, self.scope, self.statement.kind == "sample"
+            if self.loops is not None:
+                scope = self.lowering.meeting(
+                    ragged.arguments(tree) if is_sample else {tree: 0}, self.loops, scope.counts
+                )
+            self.right = (self.lowering.draft if is_sample else self.lowering.lower)(tree, scope)
         return self.right
 
     @property
@@ -57,8 +69,9 @@ class Part:
     def select(self, whole: Item) -> Array:
         """The elements of `whole` that the left side names, with the rows first."""
         indexer = self.lowering.indexer(self.scope, f"'{self.statement.name}'")
-        chosen = indexer.apply(whole, self.indices).node
-        return np.broadcast_to(chosen.table, (self.scope.rows, *chosen.shape[1:])).astype(np.int64)
+        chosen = indexer.apply(whole, self.indices)
+        rows = self.scope.rows if chosen.counts is None else chosen.node.shape[0]
+        return np.broadcast_to(chosen.node.table, (rows, *chosen.shape)).astype(np.int64)
 
 
 def layout(parts: Sequence[Part]) -> tuple[Shape, Labels]:
@@ -111,6 +124,8 @@ def _span_extent(span: Span, length: int) -> int:
     )
     if stop is not None and stop.min() >= 0:
         return int(stop.max())
+    if start is not None and start.min() != start.max():
+        raise InputError("a slice on the left whose start varies needs its end, as in x[i, i:n]")
     first = 0 if start is None else int(start.max())
     return 0 if first < 0 else first + (length - 1) * abs(span.step) + 1 - (0 if stop is None else int(stop.min()))
 

@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -11,8 +11,10 @@ from mhcli.arrays import Array
 from mhcli.errors import InputError, suggest
 from mhcli.model.graph import Graph
 from mhcli.model.indexing import gather, in_range, silenced
-from mhcli.model.language.items import Item, Scope, broadcast_shape, describe_shape, label_text, padded
+from mhcli.model.language.functions import within_limit
+from mhcli.model.language.items import Item, Scope, broadcast_shape, describe_shape, label_text, misused_ragged, padded
 from mhcli.model.nodes import Node, checked_size, common_shape, data, where
+from mhcli.model.stages import ranges
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,7 @@ class Position:
 
     item: Item
     literal: bool
-    # Whether it comes from a mask, and so is a position even on an axis with labels.
+    # Whether it comes from a mask or a slice, and so is a position even on an axis with labels.
     masked: bool = False
 
 
@@ -73,10 +75,44 @@ class Indexer:
     graph: Graph
     scope: Scope
     what: str
-    guard: Callable[[Node, str], None]
+    guard: Callable[[Node, Scope, str], None]
 
     def apply(self, base: Item, indices: Sequence[Index]) -> Item:
-        indices = _completed(base, _with_masks_opened(base, indices, self.what), self.what)
+        indices = _completed(base, self._with_masks_opened(base, indices), self.what)
+        inner, indices = self.spread(indices, base)
+        if inner is None:
+            return self._apply(base, indices)
+        assert inner.counts is not None
+        item = replace(self, scope=inner)._apply(base.spread(inner.counts), indices)
+        return replace(item, node=item.node.with_shape((inner.rows, *item.shape)), counts=inner.counts)
+
+    def spread(self, indices: Sequence[Index], base: Item | None = None) -> tuple[Scope | None, list[Index]]:
+        """If the first axis that is selected is ragged: a scope with a row for each element, and the indices there."""
+        indices = list(indices) if base is not None else self._with_masks_opened(None, indices)
+        axis = next((i for i, index in enumerate(indices) if not _is_scalar(index)), None)
+        first = None if axis is None else indices[axis]
+        if axis is not None and isinstance(first, Span) and (base is None or base.axis_labels[axis] is None):
+            first = self._ragged_slice(first, None if base is None else base.shape[axis]) or first
+        counts = first.item.counts if isinstance(first, Position) else None
+        if axis is None or counts is None:
+            return None, indices
+
+        def moved(position: Position) -> Position:
+            return replace(position, item=position.item.spread(counts))
+
+        is_slice, indices[axis] = isinstance(indices[axis], Span), first
+        for i, index in enumerate(indices):
+            if isinstance(index, Span):
+                indices[i] = Span(index.start and moved(index.start), index.stop and moved(index.stop), index.step)
+            elif index is not None:
+                # Arrays of positions are paired off, but a slice is crossed with them.
+                is_paired = not is_slice and index.item.counts is not None and np.array_equal(index.item.counts, counts)
+                if not (i == axis or is_paired or _is_scalar(index)):
+                    raise misused_ragged(f"only one index of {self.what}")
+                indices[i] = moved(index)
+        return self.scope.spread(counts), indices
+
+    def _apply(self, base: Item, indices: Sequence[Index]) -> Item:
         # Each entry is an axis of the source, or a new one; a vector of positions stands for a slice.
         entries: list[Node | Array | None] = []
         labels: list[Array | None] = []
@@ -122,6 +158,8 @@ class Indexer:
 
     def _positions(self, index: Position, size: int, labels: Array | None) -> Node:
         item, node = index.item, index.item.node
+        if item.counts is not None:
+            raise misused_ragged(f"an index of {self.what} that comes after another array")
         if index.masked:
             return node
         if labels is not None:
@@ -156,7 +194,7 @@ class Indexer:
     def _check(self, item: Item, valid: Node, problem: str, size: int = -1, labels: Array | None = None) -> None:
         valid = valid | ~padded(self.scope.active, item.ndim)
         if not valid.is_data:
-            self.guard(valid, f"an index {problem}")
+            self.guard(valid, self.scope, f"an index {problem}")
         elif not valid.table.all():
             position = np.argwhere(valid.array == 0)[0]
             value = np.broadcast_to(item.node.table, valid.shape)[tuple(position)].item()
@@ -171,8 +209,8 @@ class Indexer:
                 f"the index {label_text(value)}{self.scope.describe_position(position)} {problem}", hint=hint
             )
 
-    def _slice(self, span: Span, size: int) -> Array:
-        """The positions, as one row or one for each row of the scope."""
+    def _runs(self, span: Span, size: int) -> tuple[Array, Array]:
+        """The first position and the length, as one row or one for each row of the scope."""
 
         def end(position: Position | None, which: int) -> Array:
             if position is None or position.literal:
@@ -185,34 +223,64 @@ class Indexer:
             return np.minimum(values, size - (span.step < 0))
 
         start, stop = end(span.start, 0), end(span.stop, 1)
-        lengths = np.maximum(-((start - stop) // span.step), 0)
-        if len(lengths) > 1 and self.scope.active.is_data and self.scope.active.table.any():
-            lengths = lengths[np.broadcast_to(self.scope.active.array != 0, lengths.shape)]
+        return start, np.maximum(-((start - stop) // span.step), 0)
+
+    def _where_active(self, lengths: Array) -> Array:
+        active = self.scope.active
+        if len(lengths) == 1 or not active.is_data or not active.table.any():
+            return np.ones(len(lengths), bool)
+        return np.broadcast_to(active.array != 0, lengths.shape)
+
+    def _slice(self, span: Span, size: int) -> Array:
+        start, lengths = self._runs(span, size)
+        lengths = lengths[self._where_active(lengths)]
         if (lengths != lengths[0]).any():
-            hint = "Use a generator, as in sum(x[k] for k in range(t))."
-            raise InputError("the slice has another length in each row of the loop", hint=hint)
+            raise misused_ragged(f"a slice of {self.what} that comes after another")
         checked_size((len(start), int(lengths[0])))
         return np.asarray(start[:, None] + span.step * np.arange(lengths[0]))
 
+    def _ragged_slice(self, span: Span, size: int | None) -> Position | None:
+        """Its positions, if its length varies. Without the size, that is known only of ends that do not count back."""
+        if size is None:
+            ends = [end.item.whole_numbers("the end of a slice") for end in (span.start, span.stop) if end is not None]
+            if span.stop is None or any(each.min() < 0 for each in ends):
+                return None
+            size = max(int(each.max()) for each in ends) + 1
+        start, lengths = self._runs(span, size)
+        active = self._where_active(lengths)
+        if (lengths[active] == lengths[active][0]).all():
+            return None
+        counts = within_limit(np.where(active, lengths, 0))
+        positions = np.repeat(np.broadcast_to(start, counts.shape), counts) + span.step * ranges(0 * counts, counts)
+        return Position(Item(data(positions), counts=counts), literal=False, masked=True)
 
-def _with_masks_opened(base: Item, indices: Sequence[Index], what: str) -> list[Index]:
-    """Each mask of true and false as the positions that it selects, one index for each of its axes."""
-    opened: list[Index] = []
-    for index in indices:
-        if not isinstance(index, Position) or index.item.node.kind != "bool" or not index.item.ndim:
-            opened.append(index)
-            continue
-        try:
-            mask = index.item.constant("a mask of true and false")
-        except InputError as error:
-            hint = "Use where(...), or a generator such as sum(y[i] for i in range(n) if g[i] == c)."
-            raise InputError(error.message, hint=hint) from None
-        axis = sum(each is not None for each in opened)
-        if mask.shape != base.shape[axis : axis + mask.ndim]:
-            sizes = f"{describe_shape(mask.shape)}, but {what} has {describe_shape(base.shape)}"
-            raise InputError(f"the mask has {sizes}")
-        opened += [Position(Item.of(positions), literal=False, masked=True) for positions in np.nonzero(mask)]
-    return opened
+    def _with_masks_opened(self, base: Item | None, indices: Sequence[Index]) -> list[Index]:
+        """Each mask of true and false as the positions that it selects, one index for each of its axes."""
+        opened: list[Index] = []
+        for index in indices:
+            if not isinstance(index, Position) or index.item.node.kind != "bool" or _is_scalar(index):
+                opened.append(index)
+                continue
+            mask, axis = index.item, sum(each is not None for each in opened)
+            if mask.counts is not None:
+                raise misused_ragged("the mask")
+            if not mask.node.is_data:
+                raise InputError("a mask of true and false must be computed from data alone", hint="Use where(...).")
+            if base is not None and mask.shape != base.shape[axis : axis + mask.ndim]:
+                sizes = f"{describe_shape(mask.shape)}, but {self.what} has {describe_shape(base.shape)}"
+                raise InputError(f"the mask has {sizes}")
+            table = mask.node.array if (mask.node.array != mask.node.array[:1]).any() else mask.node.array[:1]
+            if base is None and len(table) == 1:
+                opened.append(index)
+                continue
+            rows, *axes = np.nonzero(table)
+            counts = np.bincount(rows, minlength=len(table))
+            opened += [Position(Item.in_runs(data(each), counts), literal=False, masked=True) for each in axes]
+        return opened
+
+
+def _is_scalar(index: Index) -> bool:
+    return isinstance(index, Position) and not index.item.ndim and index.item.counts is None
 
 
 def _completed(base: Item, indices: Sequence[Index], what: str) -> list[Index]:
