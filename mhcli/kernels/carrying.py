@@ -21,7 +21,8 @@ from mhcli.model.graph import ZERO_SLOT, assignment
 from mhcli.model.language.expressions import Lowering
 from mhcli.model.language.items import Item, Scope, describe_shape
 from mhcli.model.language.syntax import parse_expression, shown
-from mhcli.model.nodes import Node, apply, data, log, slots, walk, where
+from mhcli.model.nodes import Node, apply, data, exp, log, slots, walk, where
+from mhcli.model.operations import OPERATIONS
 from mhcli.model.reach import touched_by
 from mhcli.model.schedule import producers, schedule
 from mhcli.model.stages import Opaque, Term
@@ -83,7 +84,9 @@ def require_affine(block: Block, results: Array, carried: Array, *option: str) -
         analysis.learn(stage)
     if expanded([analysis.of(slots(results.ravel()))]) != {X}:
         hint = "Otherwise, write 'to'." if option == ("hold",) else None
-        raise block.refuse(f"{option[0]} must be affine in what is carried: a × it + b", *option, hint=hint)
+        raise block.refuse(
+            f"{option[0]} must be affine in what is carried: a × it + b, or a × log(it) + b", *option, hint=hint
+        )
 
 
 def holding(block: Block, carried: Array, hold: object) -> Carry:
@@ -95,9 +98,11 @@ def holding(block: Block, carried: Array, hold: object) -> Carry:
     if len(absent := carried[~graph.sources(node)[carried]]):
         raise block.refuse(f"hold does not determine {block.model.element_at(int(absent[0]))}", "hold")
     results, held = graph.copy(node).array, graph.allocate(carried.shape)
-    require_affine(block, results, carried, "hold")
     value = Computed(block.context, slots(results))
     carry = Carry(carried, [(held, value)])
+    if block.units == 1 and solve_in_logs(block, node[0].flat(), held[0], carry, "hold"):
+        return carry
+    require_affine(block, results, carried, "hold")
     if block.units == 1 and solve_in_order(block, node[0].flat(), held[0], carry):
         return carry
     slopes = Slopes(block, results, carried, "hold")
@@ -139,6 +144,31 @@ def solve_in_order(block: Block, node: Node, held: Array, carry: Carry) -> bool:
             carry.terms += split(graph, (-log(abs(slope))).with_shape(node.shape), "adjustment")[0]
             return True
     return False
+
+
+def solve_in_logs(block: Block, node: Node, held: Array, carry: Carry, *option: str) -> bool:
+    """As `solve_in_order`, where the expression reads only the logs of what is carried."""
+    graph, carried = block.context.graph, carry.table[0]
+    taken = [each for each in walk(node) if each.op == "log" and each.args[0].op == "slot"]
+    if not (taken := [each for each in taken if np.isin(each.args[0].table, carried).any()]):
+        return False
+    log_of, new = np.zeros(graph.size, np.int64), dict[Node, Node]()
+    others = np.setdiff1d(np.concatenate([each.args[0].table.ravel() for each in taken]), carried)
+    log_of[carried], log_of[others] = graph.allocate(carried.shape), graph.copy(log(slots(others))).array
+    for each in walk(node):
+        if each in taken:
+            new[each] = slots(log_of[each.args[0].table])
+        elif each.op in OPERATIONS and any(arg in new for arg in each.args):
+            new[each] = apply(each.op, *(new.get(arg, arg).with_shape(node.shape) for arg in each.args))
+    in_logs, logs = new.get(node, node).with_shape(node.shape), Carry(log_of[carry.table])
+    if graph.depends_on(in_logs, carried):
+        return False
+    require_affine(block, graph.copy(in_logs).array, logs.table, *option)
+    if not solve_in_order(block, in_logs, held, logs):
+        return False
+    carry.overrides += [*logs.overrides, assignment(carried, exp(slots(logs.table[0])))]
+    carry.terms += [*logs.terms, *split(graph, slots(logs.table[0]), "adjustment")[0]]
+    return True
 
 
 def _without(node: Node, pivots: Array) -> Node:

@@ -8,7 +8,7 @@ from mhcli.arrays import Array
 from mhcli.kernels import registry
 from mhcli.kernels.base import Kernel, Options
 from mhcli.kernels.block import Block
-from mhcli.kernels.carrying import require_affine, solve_in_order
+from mhcli.kernels.carrying import require_affine, solve_in_logs, solve_in_order
 from mhcli.kernels.context import Site
 from mhcli.kernels.selection import select
 from mhcli.kernels.space import Carry
@@ -66,8 +66,10 @@ class Reparametrised(Kernel):
         if node.size != table.size:
             raise block.refuse(f"'{key}' has {table.size} elements, but its coordinates have {node.size}", *path)
         current, free = graph.copy(node).array[None], graph.allocate(table.shape)
-        require_affine(block, current, table, *path)
         carry = Carry(table, coordinates=(free, current))
+        if solve_in_logs(block, node, free[0], carry, *path):
+            return carry
+        require_affine(block, current, table, *path)
         if not solve_in_order(block, *_without_solve(graph, node, free[0], carry), carry):
             hint = "Each element must bring in one more element of it, or the whole be solve(matrix, such elements)."
             raise block.refuse(f"the coordinates of '{key}' cannot be solved for it", *path, hint=hint)

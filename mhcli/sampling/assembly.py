@@ -24,7 +24,7 @@ from mhcli.sampling.engine import Engine, Program, Task
 from mhcli.sampling.entries import Entry, Path, blocks_of, build_entry, check_reach
 from mhcli.sampling.ladder import first_heats
 from mhcli.sampling.outputs import Outputs
-from mhcli.sampling.state import State
+from mhcli.sampling.state import Progress, State
 from mhcli.spec import BlockSpec
 
 _FEW_CHAINS, _FITTING_BURN_IN = 8, 10_000
@@ -54,6 +54,7 @@ class Assembly:
                 "'proposal' has no effect: the blocks update every parameter", model.loaded.place("proposal"), hint
             )
         self._last: list[Entry] = []
+        self.approach: list[Entry] = []
         self._diverged, self._schemes = False, self._plan(rest)
         self._extra: list[list[Entry]] = []
         self._names: dict[Entry, str] = {}
@@ -100,6 +101,8 @@ class Assembly:
             block = BlockSpec.model_construct(update=describe(self.model, childless), proposal="gibbs")
             self._last, context.model = [self._entry(block, ())], marginal
         planner = Planner(context, rest[~np.isin(rest, childless)], lambda: self._diverged)
+        if spec.burn_in == "auto" and not self.own:
+            self.approach = [self._entry(BlockSpec.model_construct(**block), ()) for block in planner.approach()]
         return planner.schemes(may_fit=spec.burn_in == "auto" or spec.burn_in >= _FITTING_BURN_IN)
 
     def _build(self) -> bool:
@@ -184,7 +187,7 @@ class Assembly:
         self._write("observe", lambda code: driver.write_observation(code, context, self.model))
         if options.get("derive"):
             self._write("derive", lambda code: driver.write_derivation(code, context, self.outputs.sweep))
-        for entry in self.entries(state.progress.scheme):
+        for entry in self.approach if state.progress.phase == "approaching" else self.entries(state.progress.scheme):
             name = self._names.setdefault(entry, f"block {len(self._names)}")
             self._write(name, partial(driver.write_entry, context=context, entry=entry))
             blocks.append((name, entry.spec.repeat, entry.spec.weight or 1.0))
@@ -215,4 +218,4 @@ class Assembly:
             values[:, :, table] = initial
         shared = np.tile(np.concatenate(self.context.shared_defaults), (len(self.heats), 1))
         shared[:, Setting.HEAT], shared[:, Setting.KEY] = self.heats, key
-        return State(values, streams, shared)
+        return State(values, streams, shared, Progress("approaching" if self.approach else "exploring"))

@@ -20,7 +20,11 @@ from mhcli.sampling.funnels import hierarchies
 
 Scheme = list[dict[str, Any]]
 # Sizes of a block: up to which a fitted proposal is tried first, or at all; and a slice or a walk is good enough.
-_NEAR_NORMAL, _MAYBE_NORMAL, _SMALL, _WALKABLE = 10, 40, 8, 100
+_NEAR_NORMAL, _MAYBE_NORMAL, _SMALL, _WALKABLE = 20, 40, 8, 100
+# How many parameters a fit beside latent values takes, or a walk where there is a gradient.
+_FEW = 10
+# An approach repays its compiling from this many multiply-adds an evaluation, if a pass costs at most so many of those.
+_COSTLY, _MOST_EVALUATIONS = 1e5, 30
 _ENUMERATED = 2000
 # The target acceptances for further tries after divergences.
 _CAUTIOUS = (0.95, 0.99)
@@ -93,10 +97,11 @@ class Planner:
 
     def _is_local(self, table: Array) -> bool:
         """Whether a pass over the elements costs little more than one evaluation for them all."""
-        apart, together = (
-            touched_by(self.model.graph, self.model.steps, table.reshape(shape)) for shape in ((-1, 1), (1, -1))
-        )
-        return sweep_cost(apart) * table.size <= 8 * sweep_cost(together) + 100 * table.size
+        return self._cost(table[:, None]) * table.size <= 8 * self._cost(table[None]) + 100 * table.size
+
+    def _cost(self, units: Array) -> float:
+        """Of an evaluation for one of these rows."""
+        return sweep_cost(touched_by(self.model.graph, self.model.steps, units))
 
     def _is_tied(self, table: Array) -> bool:
         return any(factor.distribution and factor.distribution.structure for factor in self.model.priors_of(table))
@@ -144,6 +149,16 @@ class Planner:
                 seen.append(scheme)
                 yield self.fixed + scheme
 
+    def approach(self) -> Scheme:
+        """Untuned steps that bring the chains near the mass. Far from it, gradients' paths are long and gain little."""
+        if self.discrete or not (self.hierarchies or self.all.size > _NEAR_NORMAL):
+            return []
+        if (whole := self._cost(self.all[None])) < _COSTLY or not _is_smooth(self._block(self.all)):
+            return []
+        if sum(self._cost(table[:, None]) * table.size for table in self.continuous) > _MOST_EVALUATIONS * whole:
+            return []
+        return [self._written(self.all, {"kind": "slice", "width": 2, "space": "unconstrained"}, each=True)]
+
     def _ranked(self) -> Iterator[Scheme]:
         size, smooth = self.all.size, _is_smooth(self._block(self.all))
         plain = not self.hierarchies and not self.discrete
@@ -156,12 +171,15 @@ class Planner:
             yield self._sweep() + self.skews
         if smooth:
             yield from self._with_gradients("hmc")
+        if self.discrete and size <= _SMALL:
+            # The discrete blocks are then what holds the chains back, and no scheme changes them.
+            return
         if plain and size <= _MAYBE_NORMAL:
             yield [self._written(self.all, _FITTED)]
         yield self._sweep() + self.skews
         if smooth and size <= _WALKABLE:
             yield from self._with_gradients("nuts")
-        if size <= (_NEAR_NORMAL if smooth else _WALKABLE):
+        if size <= (_FEW if smooth else _WALKABLE):
             yield [self._written(self.all, "random_walk")]
             # Where the chains have found different modes, this is the one kernel that can cross between them.
             yield [self._written(self.all, "differential_evolution")]
@@ -171,7 +189,7 @@ class Planner:
     def _collapsed(self) -> Iterator[Scheme]:
         from mhcli.sampling.latents import latent_among
 
-        if (latent := latent_among(self.context, self.continuous, self.hierarchies, _NEAR_NORMAL)).size:
+        if (latent := latent_among(self.context, self.continuous, self.hierarchies, _FEW)).size:
             proposal = {"kind": "collapsed", "latent": describe(self.model, latent)}
             yield [self._written(self.all, proposal | ({"step": _FITTED} if latent.size < self.all.size else {}))]
 

@@ -19,13 +19,13 @@ from mhcli.sampling.entries import is_fitted
 from mhcli.sampling.ladder import respaced
 from mhcli.sampling.state import State
 
-_GAINS = {"exploring": 0.7, "learning": 0.12, "final": 0.04, "trial": 0.0, "sampling": 0.0}
-_SHORTEST, _MOST_EXPLORING = 100, 14
+_GAINS = {"approaching": 0.0, "exploring": 0.7, "learning": 0.12, "final": 0.04, "trial": 0.0, "sampling": 0.0}
+_SHORTEST, _MOST_EXPLORING, _APPROACH = 100, 14, 20
 # Steps that change by less than these factors have found their scale, and have settled.
 _FOUND, _SETTLED = 3.0, 1.5
 # In multiply-adds. Tuning goes on for the least, over all chains, since that is too little to notice; and it gives up
-# at the most, for one chain, though never before the fewest iterations.
-_LEAST_WORK, _MOST_WORK, _FEWEST, _MOST_ITERATIONS = 1e8, 3e9, 1500, 200_000
+# at the most, for one chain, though never before the fewest iterations, nor the fewest of a walk's windows.
+_LEAST_WORK, _MOST_WORK, _FEWEST, _FEWEST_WINDOWS, _MOST_ITERATIONS = 1e8, 3e9, 1500, 12, 200_000
 _RECORDED_NUMBERS, _USUAL_RECORDS = 4_000_000, 4000
 # Effective draws an iteration. A fair yield ends the search, and is repeated until it is good.
 _GOOD_YIELD, _FAIR_YIELD, _GOOD_FIT = 0.2, 0.05, 0.25
@@ -82,8 +82,12 @@ class BurnIn:
         progress.done += count
         progress.burned += count
         if progress.done == progress.length:
-            with np.errstate(all="ignore"):
-                self._close()
+            if progress.phase == "approaching":
+                progress.phase = "exploring"
+            else:
+                with np.errstate(all="ignore"):
+                    self._close()
+            progress.length, progress.done, state.window = 0, 0, np.zeros((0, 0, 0))
         return count
 
     def _open(self, engine: Engine) -> None:
@@ -96,6 +100,8 @@ class BurnIn:
             progress.scheme
         )
         length = max(progress.planned, shortest if progress.phase in ("exploring", "learning") else 1)
+        if progress.phase == "approaching":
+            length = _APPROACH
         if self.limit is not None:
             closing = min(self.limit // 5, 1000) if tuners else 0
             if progress.phase in ("exploring", "learning"):
@@ -139,11 +145,10 @@ class BurnIn:
         elif phase == "final":
             self._tune("final", seen.good, self._tuners)
             self._after_tuning()
-        elif phase != "sampling":
+        elif phase == "exploring" or phase == "learning":
             self._learn(seen, length, self._tune(phase, seen.good, self._tuners) if length >= 10 else 1.0)
         if phase != "exploring" and self._is_searching:
             self._keep_modes(seen)
-        progress.length, progress.done, state.window = 0, 0, np.zeros((0, 0, 0))
         if not self._left:
             self._finish()
 
@@ -209,7 +214,9 @@ class BurnIn:
         """While other schemes are waiting, a slow one gets less patience."""
         progress, share = self.progress, 0.2 if self._is_searching else 1.0
         too_much = self._work > share * _MOST_WORK
-        return progress.spent >= share * _FEWEST and (too_much or progress.spent > share**1.5 * _MOST_ITERATIONS)
+        # A walk's windows are long because its iterations are cheap.
+        fewest = max(share * _FEWEST, _FEWEST_WINDOWS * max([0, *(tuner.shortest_window for tuner in self._tuners)]))
+        return progress.spent >= fewest and (too_much or progress.spent > share**1.5 * _MOST_ITERATIONS)
 
     def _rescue(self, seen: Assessment) -> None:
         if (stranded := seen.stranded).any():

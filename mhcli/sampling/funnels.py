@@ -13,6 +13,7 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.kernels.selection import describe
 from mhcli.model.distributions.multivariate import MvNormal
+from mhcli.model.distributions.positive import Lognormal
 from mhcli.model.distributions.real import LocationScale, Normal
 from mhcli.model.language.drafts import bind
 from mhcli.model.language.syntax import Statement, is_hidden_loop
@@ -20,6 +21,7 @@ from mhcli.model.model import Model
 from mhcli.model.variables import Factor
 
 _LARGEST_GOVERNOR, _MOST_GOVERNORS, _LARGEST_CORRELATED = 4, 8, 40
+_CENTRES = ("mean", "loc", "meanlog")
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,6 @@ class Hierarchy:
 def hierarchies(model: Model, table: Array) -> list[Hierarchy]:
     """Those within these parameters whose scale is one of them too."""
     found, graph = [], model.graph
-    small = [each.free.ravel() for each in model.variables.values() if np.count_nonzero(each.free) <= _LARGEST_GOVERNOR]
     for factor in model.priors_of(table):
         assert factor.slots is not None and factor.distribution is not None
         own = model.variables[factor.name or ""]
@@ -59,7 +60,10 @@ def hierarchies(model: Model, table: Array) -> list[Hierarchy]:
         if not in_scale[others].any() or in_scale[own.free].any():
             continue
         parents = others[np.any([graph.sources(each)[others] for each in arguments.values()], axis=0)]
-        governors = np.intersect1d(parents, np.concatenate([others[:0], *small]))
+        by_variable = [np.intersect1d(parents, each.free) for each in model.variables.values()]
+        governors = np.sort(
+            np.concatenate([parents[:0], *(own for own in by_variable if own.size <= _LARGEST_GOVERNOR)])
+        )
         governors = governors[in_scale[governors] | (len(governors) <= _MOST_GOVERNORS)]
         members, standardised = (_listed(tree, statement) for tree in (statement.left, written[0]))
         is_correlated = bool(factor.distribution.event_shape)
@@ -74,12 +78,13 @@ def _called(name: str, *arguments: ast.expr) -> ast.expr:
 def _standardised(factor: Factor, statement: Statement) -> tuple[ast.expr, str] | None:
     """The statement's value less its centre, over its scale; and the name of the scale."""
     distribution, call, left = factor.distribution, statement.right, statement.left
-    if not (type(distribution) is MvNormal or isinstance(distribution, Normal | LocationScale)):
+    if not (type(distribution) is MvNormal or isinstance(distribution, Normal | LocationScale | Lognormal)):
         return None
     assert isinstance(call, ast.Call) and left is not None
     args = bind(call, distribution.name, list(distribution.parameters), [*distribution.alternatives, "shape"])
-    centre = args["mean" if "mean" in args else "loc"]
-    scale = next(key for key in args if key not in ("mean", "loc", "df", "shape"))
+    centre = next(args[key] for key in _CENTRES if key in args)
+    scale = next(key for key in args if key not in (*_CENTRES, "df", "shape"))
+    left = _called("log", left) if isinstance(distribution, Lognormal) else left
     is_zero = isinstance(centre, ast.Constant) and centre.value == 0
     deviation, size = left if is_zero else ast.BinOp(left, ast.Sub(), centre), args[scale]
     if not distribution.event_shape:

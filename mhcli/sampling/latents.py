@@ -13,7 +13,7 @@ from mhcli.model.reach import touched_by
 from mhcli.sampling.childless import joint_block
 from mhcli.sampling.funnels import Hierarchy
 
-_SHORT, _SMALL = 4, 40
+_SHORT, _FEW_GROUPS, _SMALL = 4, 8, 40
 # A step of the other parameters takes a gradient for each product. Beyond a few, a path of HMC is cheaper, unless the
 # approximation is exact or the block is small.
 _FEW_PRODUCTS, _SOME_PRODUCTS = 8, 16
@@ -29,18 +29,28 @@ def latent_among(context: Context, tables: list[Array], hierarchies: list[Hierar
     others = sum(map(len, tables)) - latent.size
     if not latent.size or others > most_others:
         return latent[:0]
-    if not others:
+    is_crossed = len(hierarchies) > 1
+    # A few groups say little of their scale, and no one metric then suits the ridges between crossed effects.
+    if not others or (is_crossed and min(each.slots.size for each in hierarchies) <= _FEW_GROUPS):
         most = MOST_PRODUCTS
-    elif latent.size <= _SMALL or is_jointly_normal(joint_block(context, latent)):
-        most = _SOME_PRODUCTS
+    elif is_jointly_normal(joint_block(context, latent)):
+        most = MOST_PRODUCTS if is_crossed else _SOME_PRODUCTS
     else:
-        most = _FEW_PRODUCTS
+        most = _SOME_PRODUCTS if latent.size <= _SMALL else _FEW_PRODUCTS
     return latent if curvature_pattern(context.graph, context.model.steps, latent, most) else latent[:0]
 
 
 def _candidates(context: Context, tables: list[Array], hierarchies: list[Hierarchy], most_others: int) -> Array:
     model, members = context.model, _joined(each.slots for each in hierarchies)
-    long = _joined(table for table in tables if table.size > _SHORT or np.isin(table, members).any())
+    parents = _joined(each.parents for each in hierarchies)
+
+    def is_long(table: Array) -> bool:
+        are_scales = (
+            table.size <= most_others and np.isin(table, parents).all() and not is_unbounded(model, table).any()
+        )
+        return bool(np.isin(table, members).any() or (table.size > _SHORT and not are_scales))
+
+    long = _joined(filter(is_long, tables))
     short = [table for table in tables if table[0] not in long and is_unbounded(model, table).all()]
     if not long.size or sum(map(len, tables)) - long.size > most_others:
         return _joined([long, *short])

@@ -12,7 +12,7 @@ from mhcli.arrays import Array
 class Progress:
     """Where the burn-in and the sampling stand. Every field can be written as JSON."""
 
-    phase: Literal["exploring", "learning", "final", "trial", "sampling"] = "exploring"
+    phase: Literal["approaching", "exploring", "learning", "final", "trial", "sampling"] = "exploring"
     burned: int = 0
     sampled: int = 0
     # The current window's length, how much of it has run, and the length of the next.

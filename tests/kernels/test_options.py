@@ -15,6 +15,9 @@ SERIES = Target(
 GROUPS = Target(
     "mu ~ normal(0, 1); tau ~ gamma(3, 3); theta ~ normal(mu, tau, shape=3); y ~ normal(theta, 2)", "{y: [1, -1, 2]}"
 )
+RATES = Target(
+    "mu ~ normal(0, 0.5); s ~ gamma(6, 10); a ~ lognormal(mu, s, shape=3); y ~ poisson(a)", data="{y: [1, 0, 2]}"
+)
 PAIRS = Target("a ~ gamma(3, 2, shape=2); b ~ normal(a, 0.5); y ~ normal(b, 2)", data="{y: [0, 3]}")
 COUNTS = Target("n ~ poisson(4); k ~ binomial(n, 0.4); c ~ choice([-2, 0.5, 7], p=[0.2, 0.5, 0.3]); x ~ normal(c, 3)")
 SHAPES = Target(
@@ -65,6 +68,8 @@ PROPOSALS = {
         GROUPS,
         "reparametrised, coordinates: {theta: (theta - mu) / tau}, step: {kind: random_walk, cov: 0.2 * eye(5)}",
     ),
+    "non-centred in logs": (RATES, "reparametrised, coordinates: {a: (log(a) - mu) / s}"),
+    "innovations of logs": (RATES, "reparametrised, coordinates: {'a[1:]': '(log(a[1:]) - log(a[:-1])) / s'}"),
     "innovations": (SERIES, "reparametrised, step: slice, coordinates: {'z[1:]': '(z[1:] - r * z[:-1]) / s'}"),
     "whitened": (
         GROUPS,
@@ -204,6 +209,14 @@ SCHEMES = {
     "skew hold, triangular, by hmc": (
         SERIES,
         skew("[r, s]", "step: hmc, carry: 'z[1:]', hold: '(z[1:] - r * z[:-1]) / s'", ALL_Z),
+    ),
+    "skew hold, triangular in logs": (
+        RATES,
+        skew(
+            "[mu, s]",
+            "step: slice, carry: 'a[1:]', hold: '(log(a[1:]) - mu * log(a[:-1])) / s'",
+            "{update: a, proposal: random_walk}",
+        ),
     ),
     "skew hold, dense": (
         SERIES,

@@ -71,6 +71,8 @@ TARGET = Target(
         ("x", "skew, step: random_walk, hold: v - x", "needs 'carry'"),
         ("x", "skew, step: random_walk, carry: x, hold: x", "both"),
         ("x", "skew, step: random_walk, carry: v, hold: v**2 - x", "affine"),
+        ("x", "skew, step: random_walk, carry: s, hold: log(s)**2 - x", "affine"),
+        ("x", "skew, step: random_walk, carry: s, hold: log(s) + s - x", "affine"),
         ("x", "skew, step: random_walk, carry: v, hold: 'v[0] - x'", "2 numbers are carried"),
         ("x", "skew, step: random_walk, carry: v, hold: '[v[0] - x, v[0] + x]'", "does not determine"),
         ("x", "skew, step: random_walk, carry: k, hold: k - x", "discrete"),

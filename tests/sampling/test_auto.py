@@ -123,6 +123,47 @@ def test_a_latent_gaussian_vector_is_moved_in_whitened_coordinates(burn_in, kind
     assert_moments(result.draws["a"], *moments_on(grid, evidence + stats.halfnorm.logpdf(grid)))
 
 
+def test_a_lognormal_funnel_gets_a_move_for_it():
+    target = HIERARCHY.replace("theta ~ normal", "theta ~ lognormal").replace("(theta, sigma", "(log(theta), sigma")
+    result = sample(target, data=SCHOOLS, burn_in=UNFITTED)
+    assert "log(theta)" in result.sampler.plan(result.state)
+    assert_moments(result.draws["tau"], *spread_of_schools())
+
+
+def test_scales_in_one_vector_are_not_taken_for_latent_values():
+    statements = (f"a{k} ~ normal(0, s[{k}], shape=8)\ny[{k}] ~ normal(a{k}, 2)" for k in range(5))
+    y = np.random.default_rng(0).normal(0, 3, (5, 8))
+    result = sample("\n".join(["s ~ half_normal(2, shape=5)", *statements]), data={"y": y}, keep="s")
+    assert yaml.safe_load(result.sampler.plan(result.state))["blocks"][0]["proposal"]["latent"][0] == "a0"
+    grid = np.linspace(0.002, 12, 3000)
+    evidence = stats.norm.logpdf(y[0][:, None], 0, np.hypot(grid, 2)).sum(axis=0)
+    assert_moments(result.draws["s"][..., 0], *moments_on(grid, evidence + stats.halfnorm.logpdf(grid, scale=2)))
+
+
+def test_a_costly_density_still_gets_the_walk_that_its_fit_needs():
+    generator = np.random.default_rng(0)
+    design = generator.normal(size=(3000, 12)) * np.logspace(-1, 2, 12)
+    y = (generator.random(3000) < 0.5).astype(float)
+    result = sample("b ~ flat(shape=12)\ny ~ bernoulli_logit(X @ b)", data={"X": design, "y": y}, draws=1)
+    assert result.kinds == ["independence"]
+
+
+def test_a_large_hierarchy_is_approached_and_can_be_taken_up_meanwhile():
+    y = np.random.default_rng(0).poisson(20, 4000)
+    spec = {"target": "s ~ half_normal(1)\na ~ normal(3, s, shape=4000)\ny ~ poisson_log(a)", "data": {"y": y}}
+    ends = []
+    for cut in (7, 20):
+        sampler, engine = sampler_of(**spec), LocalEngine()
+        state = sampler.start()
+        sampler.burn(engine, state, cut)
+        (sampler := sampler_of(**spec)).adopt(state)
+        while state.progress.phase == "approaching":
+            sampler.burn(engine, state)
+        ends.append(state.values[:, 0, sampler.model.variables["a"].free])
+    assert np.array_equal(*ends)
+    assert abs(ends[0].mean(axis=1) - 3).max() < 0.05
+
+
 def test_discrete_parameters_are_enumerated_or_walked():
     result = sample("k ~ discrete_uniform(1, 6)\nn ~ poisson(30)\nlogp += log(k) + n * log(2)", draws=4000)
     assert result.kinds == ["gibbs", "random_walk"]
