@@ -22,6 +22,7 @@ from mhcli.model.language.syntax import located
 from mhcli.model.nodes import slots
 from mhcli.model.reach import Sweep, needed_for, touched_by
 from mhcli.model.schedule import schedule
+from mhcli.model.sharing import shared
 from mhcli.model.stages import Assign, Opaque, Recurrence, Stage, Term
 from mhcli.model.transforms import Coordinates, as_declared, coordinates
 
@@ -90,9 +91,10 @@ class Space:
         steps = schedule(graph, targets, overrides) if overrides or whole_terms else model.steps
         self.sources = np.hstack([found.free, carry.table]) if carry.follow else found.free
         touched = touched_by(graph, steps, self.sources, whole_terms)
-        self.sweep = sweep = hoisted(graph, touched)
-        self.placing = without_terms(sweep)
+        sweep = hoisted(graph, touched)
         evaluated = {piece.stage for piece in sweep.pieces}
+        self.sweep = sweep = shared(graph, sweep) if block.units == 1 else sweep
+        self.placing = without_terms(sweep)
         self.preparation = needed_for(graph, table[:, :0], model.live | evaluated, sweep.pieces)
         self.read = Computed(context, found.current)
         self.altered = SlotSet(np.hstack([self.sources, np.tile(carry.own, (block.units, 1))]), sweep)

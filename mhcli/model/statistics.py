@@ -42,7 +42,7 @@ def distinct_rows(check: Node) -> Node:
     """A flat expression without the rows that repeat others, if there are many."""
     if check.size < _FEWEST_ROWS:
         return check
-    first, _ = _groups([check], check.size)
+    first, _ = equal_rows([check], check.size)
     return check if len(first) == check.size else check[first].flat()
 
 
@@ -69,7 +69,7 @@ def product(factors: list[Node], rows: int) -> Node:
     return reduce(lambda a, b: a * b, factors, data(1.0)).with_shape((rows,))
 
 
-def _groups(nodes: list[Node], rows: int) -> tuple[Array, Array]:
+def equal_rows(nodes: list[Node], rows: int) -> tuple[Array, Array]:
     """For rows in which the expressions are the same: one row of each group, and each row's group."""
     tables = [np.ascontiguousarray(leaf.table).view(np.uint64) for leaf in walk(*nodes) if leaf.table.ndim]
     if not tables:
@@ -87,7 +87,7 @@ def _groups(nodes: list[Node], rows: int) -> tuple[Array, Array]:
 
 
 def _merged(coefficient: Array, factors: list[Node]) -> Node:
-    first, group = _groups(factors, len(coefficient))
+    first, group = equal_rows(factors, len(coefficient))
     both = product(factors, len(coefficient))
     if len(first) == len(coefficient):
         return weigh(coefficient, both)
@@ -135,7 +135,7 @@ def _squares(graph: Graph, coefficient: Array, residual: Node, others: list[Node
     if linear is None:
         return None
     atoms, columns = linear
-    first, group = _groups([*atoms, *others], rows)
+    first, group = equal_rows([*atoms, *others], rows)
     if 3 * len(first) > rows:
         return None
     root, sign = np.sqrt(np.abs(coefficient)), -1.0 if (coefficient < 0).any() else 1.0
