@@ -15,7 +15,7 @@ from typing import IO, Any, BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
-from mhcli.arrays import Array, Shape
+from mhcli.arrays import Array, Shape, checked_text
 from mhcli.draws.metadata import decode_metadata, encode_metadata, with_metadata
 from mhcli.draws.pieces import pieces
 from mhcli.draws.value import Draws
@@ -190,7 +190,7 @@ def _as_array(content: Array, shape: Shape, is_fortran: bool, dtype: np.dtype[An
         raise ValueError("an array is shorter than its header says")
     if size == 0:
         return np.empty(shape, dtype)
-    return content[:size].view(dtype).reshape(shape, order="F" if is_fortran else "C")
+    return checked_text(content[:size].view(dtype)).reshape(shape, order="F" if is_fortran else "C")
 
 
 @contextmanager

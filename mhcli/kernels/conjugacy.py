@@ -22,7 +22,7 @@ from mhcli.model.terms import is_validity_check
 from mhcli.model.variables import Factor
 
 MOST_VALUES, MOST_JOINT_VALUES, LARGEST_NORMAL = 100_000, 256, 200
-_TRIED_ONE_BY_ONE = 8
+_TRIED_ONE_BY_ONE, _MOST_LISTED = 8, 2_000_000
 Family = Literal["prior", "enumeration", "normal", "gamma", "beta", "dirichlet", "wishart"]
 
 
@@ -139,6 +139,10 @@ def _rule(block: Block) -> Rule:
     structures = {factor.distribution.structure for factor in priors if factor.distribution}
     if (block.size == 1 or structures != {None}) and len(priors) > 1:
         raise NoRule(block, "its elements are declared by several statements")
+    if structures == {"composition"} and block.size == _event_size(priors[0]):
+        if not support_sizes(block).max() <= min(MOST_VALUES, _MOST_LISTED // block.size):
+            raise NoRule(block, "has too many values to enumerate", priors[0])
+        return Rule("enumeration", block)
     if structures != {None}:
         if structures not in ({"simplex"}, {"covariance"}) or block.size != _event_size(priors[0]):
             raise NoRule(block, "is conjugate to nothing", priors[0])
@@ -248,9 +252,18 @@ def _check_finite(block: Block, priors: list[Factor]) -> None:
         raise NoRule(block, f"has more than {most:,} values to enumerate", priors[0])
 
 
+def is_composition(block: Block) -> bool:
+    priors = block.model.priors_of(block.table)
+    return any(factor.distribution and factor.distribution.structure == "composition" for factor in priors)
+
+
 def support_sizes(block: Block) -> Array:
+    """For each element; or for each unit, if that is counts with a fixed sum."""
     model, table = block.model, block.table
     lower, upper = declared_bounds(model, table)
+    if is_composition(block):
+        with np.errstate(over="ignore"):
+            return np.asarray(np.prod(1 + upper[:, :1] / np.arange(1, block.size), axis=1, keepdims=True).round())
     listed = [factor.distribution.values if factor.distribution else None for factor in model.priors]
     lengths = np.array([0 if values is None else len(values) for values in listed])[model.declared_by[table, 0]]
     return np.asarray(np.where(lengths > 0, lengths, np.maximum(upper - lower + 1, 1)))

@@ -13,12 +13,19 @@ from mhcli.jit.memory import Vector
 from mhcli.jit.values import Operand, fma, where
 from mhcli.kernels.base import Kernel
 from mhcli.kernels.block import Computed
-from mhcli.kernels.conjugacy import MOST_VALUES, Rule
+from mhcli.kernels.candidates import total
+from mhcli.kernels.conjugacy import MOST_VALUES, Rule, is_composition
 from mhcli.kernels.context import Site
 from mhcli.kernels.space import Space, Visit
 from mhcli.kernels.support import declared_bounds
 from mhcli.model import tensors
 from mhcli.model.emit.tables import real_at, whole_at
+
+
+def _compositions(count: int, parts: int) -> Array:
+    """Every way to split a count, a row each: the gaps between bars that are set among as many stars."""
+    bars = [(-1, *each, count + parts - 1) for each in itertools.combinations(range(count + parts - 1), parts - 1)]
+    return np.diff(bars, axis=1) - 1.0
 
 
 class Enumeration(Kernel):
@@ -31,7 +38,10 @@ class Enumeration(Kernel):
         # Either every joint value, a row each; or a range for each unit, which may have to be computed.
         self.grid: Array | None = None
         self.ends: Computed | None = None
-        if block.size > 1 or listed[0] is not None:
+        self.has_fixed_sum = is_composition(block)
+        if self.has_fixed_sum:
+            self.grid = _compositions(int(upper.max()), block.size)
+        elif block.size > 1 or listed[0] is not None:
             axes = [
                 np.arange(a, b + 1) if each is None else each
                 for each, a, b in zip(listed, self.lower[0], upper[0], strict=True)
@@ -78,7 +88,11 @@ class Enumeration(Kernel):
             count = whole_at(code, self.counts, site.unit) if self.grid is None else len(self.grid)
             is_pair = isinstance(count, int) and count == 2
             for k in code.each(count) if is_pair else code.loop(count):
-                offer(point.fill(partial(self._value, site, k)), first=is_pair and k == 0)
+                point.fill(partial(self._value, site, k))
+                if self.has_fixed_sum:
+                    # The grid is for the largest sum. Where this unit's is less, a count below 0 has no density.
+                    point[size - 1] -= total(point, abs) - total(visit.here, abs)
+                offer(point, first=is_pair and k == 0)
         visit.place(chosen)
         visit.settle(mass.value > 0, chosen, top.value)
 

@@ -8,7 +8,7 @@ import zipfile
 from numpy.lib import format as npy
 
 from mhcli import limits
-from mhcli.arrays import Array
+from mhcli.arrays import Array, checked_text
 from mhcli.errors import InputError, Place
 from mhcli.spec.values import Unusable, check_size
 from mhcli.tables import check_archive
@@ -43,4 +43,4 @@ def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, place: Place
     if math.prod(shape) * dtype.itemsize > min(member.file_size, limits.FILE_BYTES):
         raise InputError(f"the archive is damaged: '{name}' is shorter than its shape says", place)
     with archive.open(member) as stream:
-        return npy.read_array(stream, allow_pickle=False)
+        return checked_text(npy.read_array(stream, allow_pickle=False))

@@ -79,6 +79,11 @@ RULES = {
     ),
     "a scaled share": ("w ~ dirichlet([1, 2]); y ~ bernoulli(2 * w[0])", "{y: [1, 1]}", "dirichlet"),
     "tiny units": ("t ~ gamma(3, 1e20); y ~ normal(0, precision=t * 1e20)", Y, "gamma"),
+    "hidden counts": (
+        "w ~ dirichlet([2, 2, 1]); m ~ multinomial([4, 2], w); y ~ normal(m, 2)",
+        "{y: [[1, 0, 3], [0, 2, 1]]}",
+        "dirichlet, enumeration",
+    ),
     "multinomial": ("w ~ dirichlet([1, 2, 1.5]); y ~ multinomial(4, w)", COUNTS, "dirichlet"),
     "ordered shares": ("w ~ dirichlet([1, 2, 1.5]); y ~ multinomial(4, w); require w[0] > w[1]", COUNTS, "dirichlet"),
     "wishart": (f"P ~ wishart(4, {SCALE}); y ~ mvnormal([0, 0], precision=2 * P)", ROWS, "wishart"),

@@ -58,6 +58,12 @@ def test_npz_is_read_without_pickle(tmp_path):
     assert "complex" in data.unusable["z"]
 
 
+def test_damaged_text_in_an_npz_is_named(tmp_path):
+    np.savez(tmp_path / "d.npz", g=np.array([0xFFFFFFFF], np.uint32).view("U1"))
+    with pytest.raises(InputError, match="not Unicode"):
+        load_data([str(tmp_path / "d.npz")])
+
+
 def test_what_no_array_holds_does_not_fail_the_load(load):
     data = load("d.json", '{"n": 2.0, "ragged": [[1], [2, 3]], "meta": {"a": 1}, "mixed": [1, [2]], "none": []}')
     assert (data.values["n"].shape, data.values["n"].dtype, data.values["none"].shape) == ((), np.int64, (0,))
