@@ -171,7 +171,7 @@ class Planner:
             yield self._sweep() + self.skews
         if smooth:
             yield from self._with_gradients("hmc")
-        if self.discrete and size <= _SMALL:
+        if sum(map(len, self.discrete)) > _NEAR_NORMAL and size <= _SMALL:
             # The discrete blocks are then what holds the chains back, and no scheme changes them.
             return
         if plain and size <= _MAYBE_NORMAL:

@@ -130,7 +130,8 @@ def _arange(_: Graph, start: Item, stop: Item | None, step: Item | None) -> Item
     given = [item for item in (start, stop, step) if item is not None]
     if any(item.ndim for item in given):
         raise InputError("the arguments of a range must be single numbers")
-    if (rows := max(item.node.shape[0] for item in given)) > 1 and (stop is not None or step is None):
+    rows, in_order = max(item.node.shape[0] for item in given), stop is not None or step is None
+    if rows > 1 and in_order and all(item.node.is_whole for item in given):
         return Item.in_runs(*ranges_by_row(rows, *given))
     first, last, stride = 0.0, float(start.constant("a range")), 1.0
     if stop is not None:
