@@ -26,8 +26,8 @@ _FEW = 10
 # An approach repays its compiling from this many multiply-adds an evaluation, if a pass costs at most so many of those.
 _COSTLY, _MOST_EVALUATIONS = 1e5, 30
 _ENUMERATED = 2000
-# The target acceptances for further tries after divergences.
-_CAUTIOUS = (0.95, 0.99)
+# The target acceptance for another try after divergences. They come in bursts, so a trial would pass a milder one.
+_CAUTIOUS = 0.99
 _FITTED = {"kind": "independence", "antithetic": True}
 
 
@@ -169,11 +169,12 @@ class Planner:
             yield from self._collapsed()
         if suits_a_sweep:
             yield self._sweep() + self.skews
-        if smooth:
-            yield from self._with_gradients("hmc")
         if sum(map(len, self.discrete)) > _NEAR_NORMAL and size <= _SMALL:
             # The discrete blocks are then what holds the chains back, and no scheme changes them.
+            yield self._sweep()
             return
+        if smooth:
+            yield from self._with_gradients("hmc")
         if plain and size <= _MAYBE_NORMAL:
             yield [self._written(self.all, _FITTED)]
         yield self._sweep() + self.skews
@@ -189,9 +190,13 @@ class Planner:
     def _collapsed(self) -> Iterator[Scheme]:
         from mhcli.sampling.latents import latent_among
 
-        if (latent := latent_among(self.context, self.continuous, self.hierarchies, _FEW)).size:
-            proposal = {"kind": "collapsed", "latent": describe(self.model, latent)}
-            yield [self._written(self.all, proposal | ({"step": _FITTED} if latent.size < self.all.size else {}))]
+        latent = latent_among(self.context, self.continuous, self.hierarchies, _FEW)
+        proposal = {"kind": "collapsed", "latent": describe(self.model, latent)}
+        if 0 < latent.size < self.all.size:
+            yield [self._written(self.all, proposal | {"step": _FITTED})]
+        # Where the fit has just found that the whole is far from normal, a normal approximation to it is no better.
+        elif latent.size > _NEAR_NORMAL:
+            yield [self._written(self.all, proposal)]
 
     def _suits_a_sweep(self) -> bool:
         """Whether every variable is conjugate and can be drawn whole, but for the scalars of a hierarchy."""
@@ -219,6 +224,5 @@ class Planner:
 
     def _attempts(self, proposal: dict[str, Any]) -> Iterator[dict[str, Any]]:
         yield proposal
-        for target in _CAUTIOUS:
-            if self._diverged():
-                yield proposal | {"target_acceptance": target}
+        if self._diverged():
+            yield proposal | {"target_acceptance": _CAUTIOUS}

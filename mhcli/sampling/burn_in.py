@@ -235,7 +235,8 @@ class BurnIn:
 
     def _after_tuning(self) -> None:
         progress = self.progress
-        if self._is_searching and self._left:
+        # A scheme that was chosen before it had settled may no longer need its repeats.
+        if (self._is_searching or progress.sweeps > 1) and self._left:
             affordable = _TRIAL_WORK * progress.spent / (max(progress.work, 1) * len(self.state.values))
             progress.phase, progress.planned = "trial", int(min(max(affordable, 2 * _SHORTEST), 2000))
         else:
@@ -246,6 +247,10 @@ class BurnIn:
         state, progress, assembly = self.state, self.progress, self.assembly
         entries, transitions = assembly.entries(progress.scheme), len(state.values) * progress.length
         gained = min(least_effective_size(seen.draws, assembly.kept_positions) / transitions, 1.0)
+        if progress.chosen:
+            self._repeat(gained, work)
+            self._finish()
+            return
         divergences = sum(state.values[:, 0, entry.ledger.tallies["judged_divergences"]].sum() for entry in entries)
         diverged = bool(divergences > _TOLERATED_DIVERGENCES * transitions + 1)
         # A fit that is only fair misses some corner, where a chain will one day stick.
@@ -270,17 +275,21 @@ class BurnIn:
             self._choose(best)
 
     def _choose(self, best: int) -> None:
-        progress, thin = self.progress, self.assembly.model.loaded.spec.thin
+        progress = self.progress
         progress.scheme, progress.chosen = best, True
         progress.settled = progress.yields[best] * progress.length >= _TRUSTED_SIZE
-        wanted = _GOOD_YIELD / max(progress.yields[best] * thin, 1e-9)
-        affordable = _MOST_WORK_A_DRAW / (progress.costs[best] * thin)
-        if self.assembly.may_repeat:
-            progress.sweeps = max(1, math.ceil(min(wanted, affordable, _MOST_SWEEPS)))
+        self._repeat(progress.yields[best], progress.costs[best])
         if self.limit is None and progress.settled:
             self._finish()
         else:
             progress.phase, progress.planned, progress.spent, progress.work = "learning", progress.length, 0, 0.0
+
+    def _repeat(self, gained: float, work: float) -> None:
+        """Set how often an iteration goes through a scheme that has this yield and cost."""
+        thin = self.assembly.model.loaded.spec.thin
+        wanted, affordable = _GOOD_YIELD / max(gained * thin, 1e-9), _MOST_WORK_A_DRAW / (work * thin)
+        if self.assembly.may_repeat:
+            self.progress.sweeps = max(1, math.ceil(min(wanted, affordable, _MOST_SWEEPS)))
 
     def _finish(self) -> None:
         self.progress.phase, self.progress.chosen = "sampling", True
