@@ -141,6 +141,7 @@ class SavedState:
             progress.scheme < progress.built == sampler.assembly.built
             and len(progress.costs) == len(progress.yields) == tried <= progress.built
             and 1 <= progress.sweeps <= _MOST_SWEEPS
+            and (progress.phase != "approaching" or sampler.assembly.approach)
             and progress.done < max(progress.length, 1)
             and (limit == "auto" or progress.burned + progress.length - progress.done <= limit),
             "its counts contradict each other",

@@ -173,6 +173,7 @@ def set_array(name, change):
         set_array("record", lambda _: np.array("[")),
         set_progress(scheme=3),
         set_progress(sweeps=0),
+        set_progress(phase="approaching"),
         set_progress(sampled=-1),
         set_progress(length=5, done=9),
     ],
