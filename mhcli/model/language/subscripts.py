@@ -108,7 +108,7 @@ class Indexer:
                 # Arrays of positions are paired off, but a slice is crossed with them.
                 is_paired = not is_slice and index.item.counts is not None and np.array_equal(index.item.counts, counts)
                 if not (i == axis or is_paired or _is_scalar(index)):
-                    raise misused_ragged(f"only one index of {self.what}")
+                    raise misused_ragged(f"an index of {self.what} that stands beside another array")
                 indices[i] = moved(index)
         return self.scope.spread(counts), indices
 
