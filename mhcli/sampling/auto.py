@@ -1,6 +1,7 @@
 """The schemes that `auto` tries, in order of promise. Each is a list of blocks that a user could have written."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,10 @@ class Planner:
         self.hierarchies = hierarchies(self.model, self.all) if self.all.size else []
         self.skews = [block for each in self.hierarchies for block in each.skew(self.model)]
 
+    @cached_property
+    def _smooth(self) -> bool:
+        return _is_smooth(self._block(self.all))
+
     def _block(self, table: Array) -> Block:
         return joint_block(self.context, table)
 
@@ -153,14 +158,14 @@ class Planner:
         """Untuned steps that bring the chains near the mass. Far from it, gradients' paths are long and gain little."""
         if self.discrete or not (self.hierarchies or self.all.size > _NEAR_NORMAL):
             return []
-        if (whole := self._cost(self.all[None])) < _COSTLY or not _is_smooth(self._block(self.all)):
+        if (whole := self._cost(self.all[None])) < _COSTLY or not self._smooth:
             return []
         if sum(self._cost(table[:, None]) * table.size for table in self.continuous) > _MOST_EVALUATIONS * whole:
             return []
         return [self._written(self.all, {"kind": "slice", "width": 2, "space": "unconstrained"}, each=True)]
 
     def _ranked(self) -> Iterator[Scheme]:
-        size, smooth = self.all.size, _is_smooth(self._block(self.all))
+        size, smooth = self.all.size, self._smooth
         plain = not self.hierarchies and not self.discrete
         if plain and size <= _NEAR_NORMAL:
             yield [self._written(self.all, _FITTED)]

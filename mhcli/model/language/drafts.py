@@ -2,7 +2,7 @@
 
 import ast
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -62,6 +62,12 @@ def bind(call: ast.Call, name: str, positional: Sequence[str], keywords: Sequenc
 def distribution_name(tree: ast.expr) -> str | None:
     name = tree.func.id if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) else None
     return name if name in NAMES else None
+
+
+def signature(name: str) -> tuple[Mapping[str, int], Mapping[str, str]]:
+    """A distribution's parameters with their ranks, and the parameter that each other keyword stands for."""
+    kind = DISTRIBUTIONS.get(name)
+    return (kind.parameters, kind.alternatives) if kind else ({"weights": 1, "components": 0}, {})
 
 
 def is_discrete(tree: ast.expr) -> bool:
@@ -165,7 +171,7 @@ def read_draft(graph: Graph, tree: ast.expr, scope: Scope, lower: Callable[[ast.
         bare = isinstance(tree, ast.Name) and tree.id in NAMES
         raise InputError(f"'{shown(tree)}' is not a distribution", hint=f"Write {shown(tree)}(...)." if bare else None)
     kind = DISTRIBUTIONS.get(name)
-    parameters, alternatives = (kind.parameters, kind.alternatives) if kind else ({"weights": 1, "components": 0}, {})
+    parameters, alternatives = signature(name)
     bound = bind(tree, name, list(parameters), [*alternatives, "lower", "upper", "shape"])
     for parameter in parameters:
         given = [key for key in bound if alternatives.get(key, key) == parameter]

@@ -64,7 +64,7 @@ class Item:
 
     def spread(self, counts: Array) -> Item:
         """As it is in a scope that is spread by these counts."""
-        return self.take(_owners(counts)) if self.counts is None else replace(self, counts=None)
+        return self.take(owners_of(counts)) if self.counts is None else replace(self, counts=None)
 
     def constant(self, what: str) -> Array:
         """The value, which must be data and the same in all rows."""
@@ -90,7 +90,7 @@ def _taken(node: Node, rows: Array) -> Node:
     return node if node.shape[0] == 1 else node[rows]
 
 
-def _owners(counts: Array) -> Array:
+def owners_of(counts: Array) -> Array:
     return np.repeat(np.arange(len(counts)), counts)
 
 
@@ -164,7 +164,7 @@ class Scope:
 
     def spread(self, counts: Array) -> Scope:
         """With each row repeated as often as its count says."""
-        return replace(self.take(_owners(counts)), counts=counts)
+        return replace(self.take(owners_of(counts)), counts=counts)
 
     def describe(self, row: int) -> str:
         """The loop variables in one row, such as " at t = 3"."""

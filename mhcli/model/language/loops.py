@@ -12,7 +12,7 @@ from mhcli.model import tensors
 from mhcli.model.folds import Fold
 from mhcli.model.graph import Graph
 from mhcli.model.language.functions import REDUCTIONS, ranges_by_row, within_limit
-from mhcli.model.language.items import Item, Scope
+from mhcli.model.language.items import Item, Scope, owners_of
 from mhcli.model.language.syntax import shown
 from mhcli.model.nodes import Node, exp, log, sqrt, square
 
@@ -66,7 +66,7 @@ def reduce_passes(graph: Graph, name: str, body: Node, counts: Array, active: No
     if (counts == counts[0]).all():
         stacked = body.reshape((len(counts), int(counts[0]), *body.shape[1:]))
         return REDUCTIONS[name](graph, stacked.rearranged(lambda table: np.moveaxis(table, 1, -1)))
-    owners = np.repeat(np.arange(len(counts)), counts)
+    owners = owners_of(counts)
 
     def fold(op: Fold, x: Node) -> Node:
         return tensors.reduce_runs(graph, op, x, counts)

@@ -12,8 +12,7 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.errors import InputError
-from mhcli.model.distributions import DISTRIBUTIONS
-from mhcli.model.language.drafts import distribution_name
+from mhcli.model.language.drafts import distribution_name, signature
 from mhcli.model.language.functions import DENSITY_FUNCTIONS, ELEMENTWISE
 from mhcli.model.language.items import Item, Scope, misused_ragged
 from mhcli.model.language.syntax import shown
@@ -43,8 +42,7 @@ def arguments(call: ast.expr) -> Operands:
     """Those of a distribution."""
     if (name := distribution_name(call)) is None or not isinstance(call, ast.Call):
         return {}
-    kind, found = DISTRIBUTIONS.get(name), Operands()
-    ranks, alternatives = (kind.parameters, kind.alternatives) if kind else ({"weights": 1, "components": 0}, {})
+    (ranks, alternatives), found = signature(name), Operands()
     for key, value in [*zip(ranks, call.args, strict=False), *((each.arg or "", each.value) for each in call.keywords)]:
         if key == "components" and isinstance(value, ast.List | ast.Tuple):
             for component in value.elts:
