@@ -6,8 +6,8 @@ from mhcli.errors import InputError, MhcliError, RunError
 from mhcli.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from mhcli.analysis.summary import Summary
     from mhcli.api import diagnose, run
+    from mhcli.diagnostics.summary import Summary
     from mhcli.draws import Draws
 
 __all__ = ["Draws", "InputError", "MhcliError", "RunError", "Summary", "__version__", "diagnose", "run"]

@@ -6,8 +6,8 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
-from mhcli.analysis.findings import DEFAULT_MAX_RHAT, DEFAULT_MIN_ESS
-from mhcli.analysis.summary import Summary, summarise
+from mhcli.diagnostics.findings import DEFAULT_MAX_RHAT, DEFAULT_MIN_ESS
+from mhcli.diagnostics.summary import Summary, summarise
 from mhcli.draws import Draws, read_draws
 from mhcli.errors import InputError
 from mhcli.running.listener import Listener

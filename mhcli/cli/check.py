@@ -22,7 +22,7 @@ def check(
 ) -> None:
     """Validate a spec without sampling, and show its variables, what is observed, and each block's kernel."""
     from mhcli.draws import output_format
-    from mhcli.model.external import close_workers
+    from mhcli.model.python_functions import close_workers
     from mhcli.running.outline import outline
     from mhcli.sampling.sampler import Sampler
     from mhcli.spec import load_spec

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from mhcli.cli import draws_options as options
+from mhcli.cli import options as options
 from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json
 from mhcli.cli.spec_options import AllowCodeOption
 from mhcli.cli.table import print_table
 from mhcli.errors import InputError, Place
 
 if TYPE_CHECKING:
-    from mhcli.checks.comparison import Comparison
+    from mhcli.compare.comparison import Comparison
 
 _POINTWISE = ("loo", "waic", "pareto_k")
 
@@ -28,7 +28,7 @@ def compare(
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Compare fits of the same observations by PSIS-LOO, WAIC and Bayes factors."""
-    from mhcli.checks.comparison import FIELDS, Fit, compare_fits
+    from mhcli.compare.comparison import FIELDS, Fit, compare_fits
     from mhcli.running import model_of
 
     fits = []

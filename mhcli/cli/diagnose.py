@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from mhcli.cli import draws_options as options
+from mhcli.cli import options as options
 from mhcli.cli.output import Format, FormatOption
 from mhcli.errors import InputError
 
@@ -22,8 +22,8 @@ def diagnose(
     exit_zero: Annotated[bool, typer.Option("--exit-zero", help="Exit 0 even if the verdict fails.")] = False,
 ) -> None:
     """Summarise draws from any sampler, and exit 1 unless they have converged."""
-    from mhcli.analysis.summary import summarise
     from mhcli.cli.summary_view import print_summary
+    from mhcli.diagnostics.summary import summarise
     from mhcli.draws import atomic_write
 
     if junit == "-":
@@ -33,7 +33,7 @@ def diagnose(
     draws = options.load_draws(files, burn_in)
     summary = summarise(draws, prob=prob, max_rhat=max_rhat, min_ess=min_ess, patterns=var or ())
     if junit is not None:
-        from mhcli.analysis.junit import junit_xml
+        from mhcli.diagnostics.junit import junit_xml
 
         with atomic_write(junit) as file:
             file.write(junit_xml(summary, options.run_title(files)))

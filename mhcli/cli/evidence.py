@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from mhcli.cli.draws_options import BurnInOption, load_draws
+from mhcli.cli.options import BurnInOption, load_draws
 from mhcli.cli.output import Format, FormatOption, note, print_csv, print_json
 from mhcli.cli.spec_options import AllowCodeOption
 from mhcli.cli.table import print_table
@@ -26,7 +26,7 @@ def evidence(
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Estimate the log evidence (the log marginal likelihood) of a run's model, with its standard error."""
-    from mhcli.checks.evidence import estimate_evidence
+    from mhcli.compare.bridge_sampling import estimate_evidence
     from mhcli.running import model_of
 
     draws = load_draws([file], burn_in)

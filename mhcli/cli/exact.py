@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from mhcli.cli import spec_options as options
-from mhcli.cli.draws_options import load_draws
+from mhcli.cli.options import load_draws
 from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json
 from mhcli.cli.table import print_table
 from mhcli.errors import InputError
@@ -26,7 +26,7 @@ def exact(
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Find the means, sds and log evidence of a small target, by enumeration and quadrature."""
-    from mhcli.checks.exact import exact_answer
+    from mhcli.exact import exact_answer
     from mhcli.model.model import Model
     from mhcli.spec import load_spec
 
@@ -41,7 +41,7 @@ def exact(
     warnings, verdict = model.warnings + answer.warnings, {}
     missed: list[str] = []
     if against and draws is not None:
-        from mhcli.checks.against import Gap, judge_run
+        from mhcli.exact.against import Gap, judge_run
 
         gaps, limit, missed = judge_run(answer, draws, against[0])
         for name, row in rows.items():

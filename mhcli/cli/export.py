@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from mhcli.cli import draws_options as options
+from mhcli.cli import options as options
 from mhcli.cli.output import note
 
 
@@ -21,7 +21,7 @@ def export(
     ] = False,
 ) -> None:
     """Convert draws to CSV, to .npz, or to the NetCDF that ArviZ opens."""
-    from mhcli.analysis.weights import resampled
+    from mhcli.diagnostics.weights import resampled
     from mhcli.draws import output_format, select, write_draws
 
     kind = output_format(output)

@@ -19,7 +19,7 @@ def init(
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Write a commented starter spec that runs as it is."""
-    from mhcli.cli.draws_options import refuse_overwriting
+    from mhcli.cli.options import refuse_overwriting
     from mhcli.draws import atomic_write
     from mhcli.spec import load_data
     from mhcli.spec.starter import example_spec, regression_spec

@@ -12,7 +12,7 @@ from mhcli.errors import InputError
 from mhcli.text import counted
 
 if TYPE_CHECKING:
-    from mhcli.checks.mode import Mode
+    from mhcli.optimise.mode import Mode
 
 _MOST_COLUMNS = 8
 
@@ -34,8 +34,8 @@ def mode(
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Find the mode of the density as written, with standard errors and correlations from its curvature."""
-    from mhcli.checks.mode import find_mode
     from mhcli.model.model import Model
+    from mhcli.optimise.mode import find_mode
     from mhcli.spec import load_spec
 
     if not anneal and (temperature is not None or iterations is not None):
@@ -49,7 +49,7 @@ def mode(
     for text in loaded.notes + model.notes:
         note(f"note: {text}")
     if anneal:
-        from mhcli.checks import annealing
+        from mhcli.optimise import annealing
 
         schedule = temperature or annealing.FIRST_TEMPERATURE, iterations or annealing.ITERATIONS
         annealed = annealing.anneal(loaded, allow_code, seed, *schedule)

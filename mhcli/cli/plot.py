@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mhcli.cli import draws_options as options
+from mhcli.cli import options as options
 from mhcli.cli.output import note
 from mhcli.cli.spec_options import AllowCodeOption
 from mhcli.errors import InputError, Place
 
 if TYPE_CHECKING:
-    from mhcli.analysis.plots import Curve
     from mhcli.draws import Draws, Element
+    from mhcli.plots import Curve
 
 
 class Kind(StrEnum):
@@ -64,8 +64,8 @@ def plot(
     if not exact and (spec is not None or allow_code):
         raise InputError(f"{'--allow-code' if spec is None else '--spec'} has no effect without --exact")
 
-    from mhcli.analysis.plots import most_elements, plot_image
     from mhcli.draws import list_elements
+    from mhcli.plots import most_elements, plot_image
 
     options.refuse_overwriting(output, files)
     draws = options.load_draws(files, burn_in)
@@ -81,8 +81,8 @@ def plot(
 def _exact_curves(
     draws: "Draws", elements: "list[Element]", origin: str, spec: str | None, allow_code: bool
 ) -> "dict[str, Curve]":
-    from mhcli.checks.exact import exact_answer
-    from mhcli.checks.overlay import exact_curves
+    from mhcli.exact import exact_answer
+    from mhcli.exact.marginals import exact_curves
     from mhcli.model.model import Model
     from mhcli.running import model_of
     from mhcli.spec import load_spec

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from mhcli.cli import draws_options as options
+from mhcli.cli import options as options
 from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json
 from mhcli.cli.spec_options import AllowCodeOption, SetOption
 from mhcli.cli.table import print_table
 from mhcli.errors import InputError, Place
 
 if TYPE_CHECKING:
-    from mhcli.checks.predictive import Prediction
+    from mhcli.predict.predictive import Prediction
 
 _PRIOR_DRAWS, _MOST_ROWS = 4000, 40
 _FIELDS = ("mean", "sd", "median", "lower", "upper")
@@ -41,10 +41,10 @@ def predict(
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Draw data from the posterior predictive of a run, or from the prior predictive of a spec."""
-    from mhcli.analysis.summary import check_probability
-    from mhcli.checks.predictive import posterior_predictive, prior_predictive
+    from mhcli.diagnostics.summary import check_probability
     from mhcli.draws import output_format, write_draws
     from mhcli.model.model import Model
+    from mhcli.predict.predictive import posterior_predictive, prior_predictive
     from mhcli.running import model_of
     from mhcli.spec import load_data, load_spec
 
@@ -88,7 +88,7 @@ def _seed(*choices: int | None) -> int:
 
 
 def _print_summary(found: "Prediction", prob: float, format: Format, all_rows: bool, to_stderr: bool) -> None:
-    from mhcli.analysis.summary import summarise
+    from mhcli.diagnostics.summary import summarise
     from mhcli.draws import list_elements
 
     stream, elements = sys.stderr if to_stderr else sys.stdout, list_elements(found.draws)

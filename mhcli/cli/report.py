@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mhcli.cli import draws_options as options
+from mhcli.cli import options as options
 from mhcli.cli.output import note
 from mhcli.cli.spec_options import AllowCodeOption
 from mhcli.errors import InputError
 
 if TYPE_CHECKING:
-    from mhcli.analysis.report import Picture
     from mhcli.draws import Draws
+    from mhcli.plots.report import Picture
 
 _MOST_RESPONSES = 4
 
@@ -30,9 +30,9 @@ def report(
     allow_code: AllowCodeOption = False,
 ) -> None:
     """Write one self-contained HTML page: the verdict, the table, plots, blocks and the spec."""
-    from mhcli.analysis.display import headline
-    from mhcli.analysis.report import report_html
-    from mhcli.analysis.summary import summarise
+    from mhcli.diagnostics.display import headline
+    from mhcli.diagnostics.summary import summarise
+    from mhcli.plots.report import report_html
 
     options.refuse_overwriting(output, files)
     draws = options.load_draws(files, burn_in)
@@ -47,8 +47,8 @@ def _predictive_pictures(draws: "Draws", origin: str, seed: int, allow_code: boo
     """The rest of the page does not need the model, so a failure here is only a note."""
     if "spec" not in draws.meta or not any(key.startswith("_data/") for key in draws.extras):
         return []
-    from mhcli.analysis.report_predictive import predictive_picture
-    from mhcli.checks.replicates import replicates
+    from mhcli.plots.report_predictive import predictive_picture
+    from mhcli.predict.replicates import replicates
     from mhcli.running import model_of
 
     try:

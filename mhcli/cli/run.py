@@ -67,7 +67,7 @@ def run(
             note(f"wrote {job.output}")
         if no_summary and not strict:
             return
-        from mhcli.analysis.summary import summarise, write_summary_csv
+        from mhcli.diagnostics.summary import summarise, write_summary_csv
 
         summary = summarise(result)
         if destination.summary_path and not no_summary:

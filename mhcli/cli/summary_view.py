@@ -6,11 +6,11 @@ import textwrap
 from collections.abc import Sequence
 from typing import TextIO
 
-from mhcli.analysis import display
-from mhcli.analysis.findings import Finding
-from mhcli.analysis.summary import Summary
 from mhcli.cli.output import Format, emit, note, print_json, styled, wants_colour
 from mhcli.cli.table import GAP, Cell, table_text, width_of
+from mhcli.diagnostics import display
+from mhcli.diagnostics.findings import Finding
+from mhcli.diagnostics.summary import Summary
 from mhcli.text import printable, shortened
 
 MOST_ROWS = 40

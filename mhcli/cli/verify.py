@@ -11,8 +11,8 @@ from mhcli.errors import RunError
 from mhcli.text import counted, printable
 
 if TYPE_CHECKING:
-    from mhcli.checks.verdicts import Test
-    from mhcli.checks.verification import Verification
+    from mhcli.verify.outcomes import Test
+    from mhcli.verify.verification import Verification
 
 _LISTED_STATISTICS, _NAMED = 10, 8
 
@@ -28,8 +28,8 @@ def verify(
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Test that a spec's blocks and kernels sample its target, and exit 1 if they do not."""
-    from mhcli.checks.verification import verify_sampler
     from mhcli.spec import load_spec
+    from mhcli.verify.verification import verify_sampler
 
     found = verify_sampler(load_spec(spec, overrides or (), {"seed": seed}, data or ()), alpha, allow_code, threads)
     for text in found.notes:

@@ -42,7 +42,7 @@ def read_draws(paths: Sequence[str | os.PathLike[str]]) -> Draws:
         with open(name, "rb") if raw is None else io.BytesIO(raw) as file:
             parts.append((origin, _read_binary(file, origin)))
     if texts:
-        from mhcli.draws.text_files import read_texts
+        from mhcli.draws.formats.text import read_texts
 
         parts += read_texts(texts)
     combined = combine([(origin, checked(draws, origin)) for origin, draws in parts])
@@ -58,12 +58,12 @@ def _is_binary_file(name: str) -> bool:
 
 
 def _read_binary(file: BinaryIO, origin: str) -> Draws:
-    from mhcli.draws.npz import read_npy, read_npz
+    from mhcli.draws.formats.npz import read_npy, read_npz
 
     start = file.read(64)
     file.seek(0)
     if start.startswith(_HDF5):
-        from mhcli.draws.netcdf import read_netcdf
+        from mhcli.draws.formats.netcdf import read_netcdf
 
         return read_netcdf(file, origin)
     if start.startswith(_NPY):

@@ -32,11 +32,11 @@ def write_draws(draws: Draws, path: str | os.PathLike[str]) -> None:
     write: Callable[[Draws, BinaryIO], None]
     match output_format(path):
         case "npz":
-            from mhcli.draws.npz import write_npz as write
+            from mhcli.draws.formats.npz import write_npz as write
         case "csv":
-            from mhcli.draws.csv_writer import write_csv as write
+            from mhcli.draws.formats.csv import write_csv as write
         case _:
-            from mhcli.draws.netcdf import write_netcdf as write
+            from mhcli.draws.formats.netcdf import write_netcdf as write
     if os.fspath(path) == "-":
         sys.stdout.flush()
         write(draws, sys.stdout.buffer)

@@ -7,10 +7,10 @@ import math
 from collections.abc import Callable
 
 from mhcli.jit.code import Code
-from mhcli.jit.gamma import log_beta_kernel, log_gamma_kernel
 from mhcli.jit.maths import SMALLEST_NORMAL, exp, expm1, log, log1p, log_ordinary
 from mhcli.jit.memory import Vector
 from mhcli.jit.seeds import seed_words as seed_words
+from mhcli.jit.special.gamma import log_beta_kernel, log_gamma_kernel
 from mhcli.jit.trigonometry import sin_pi
 from mhcli.jit.values import Operand, Value, floor, fma, maximum, minimum, sqrt, unify, where
 

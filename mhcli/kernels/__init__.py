@@ -1,11 +1,11 @@
 """The kernels, and all that a kernel from another package needs."""
 
+from mhcli.adaptation.step_size import StepSize
+from mhcli.blocks.block import Block
+from mhcli.blocks.conditional import Space, Visit
+from mhcli.blocks.location_scale import Candidate
 from mhcli.jit import maths, random
 from mhcli.kernels.base import Kernel, Numeric, Options, Proposal
-from mhcli.kernels.block import Block
-from mhcli.kernels.candidates import Candidate
-from mhcli.kernels.space import Space, Visit
-from mhcli.kernels.tuning import StepSize
 
 __all__ = [
     "Block",

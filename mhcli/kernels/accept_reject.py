@@ -1,8 +1,8 @@
+from mhcli.blocks.block import Block
+from mhcli.blocks.conditional import Visit
+from mhcli.blocks.context import Site
 from mhcli.errors import RunError
-from mhcli.kernels.block import Block
-from mhcli.kernels.context import Site
 from mhcli.kernels.rejection import Rejection, RejectionOptions
-from mhcli.kernels.space import Visit
 
 # Rounding may put the target this far above a c × h that touches it.
 _SLACK = 1e-9

@@ -4,16 +4,16 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
+from mhcli.adaptation.step_size import StepSize
+from mhcli.blocks.block import Block, Computed
+from mhcli.blocks.conditional import Space, Visit
+from mhcli.blocks.context import Site
+from mhcli.blocks.location_scale import Around, Candidate
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Operand, Value
 from mhcli.kernels.base import Numeric, Proposal
-from mhcli.kernels.block import Block, Computed
-from mhcli.kernels.candidates import Around, Candidate
-from mhcli.kernels.context import Site
 from mhcli.kernels.random_walk import Pilot
-from mhcli.kernels.sizes import NoiseOptions, Sizes, walk_target
-from mhcli.kernels.space import Space, Visit
-from mhcli.kernels.tuning import StepSize
+from mhcli.kernels.shared.scales import NoiseOptions, Sizes, walk_target
 
 
 class AutoregressiveOptions(NoiseOptions):

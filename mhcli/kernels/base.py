@@ -9,13 +9,13 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchema
 
 from mhcli.arrays import Array
+from mhcli.blocks.block import Block
+from mhcli.blocks.conditional import Space, View, Visit
+from mhcli.blocks.context import Site
+from mhcli.blocks.location_scale import Candidate
 from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value
-from mhcli.kernels.block import Block
-from mhcli.kernels.candidates import Candidate
-from mhcli.kernels.context import Site
-from mhcli.kernels.space import Space, View, Visit
 
 
 def _numeric(value: Any) -> Any:

@@ -5,20 +5,20 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
+from mhcli.adaptation.sparse_laplace import Approximation
+from mhcli.adaptation.step_size import StepSize, Tuner, Window
 from mhcli.arrays import Array
+from mhcli.blocks.block import Block
+from mhcli.blocks.conditional import Carry, Visit
+from mhcli.blocks.context import Site
+from mhcli.graph.graph import WORK_SLOT
 from mhcli.jit import random
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value, fma, where
 from mhcli.kernels import registry
-from mhcli.kernels.approximation import Approximation
 from mhcli.kernels.base import Kernel, Options
-from mhcli.kernels.block import Block
-from mhcli.kernels.context import Site
-from mhcli.kernels.gradient import PATIENCE, Divergences, short_steps
-from mhcli.kernels.selection import select
-from mhcli.kernels.space import Carry, Visit
-from mhcli.kernels.tuning import StepSize, Tuner, Window
-from mhcli.model.graph import WORK_SLOT
+from mhcli.kernels.shared.hamiltonian import PATIENCE, Divergences, short_steps
+from mhcli.model.selection import select
 
 _TARGET, _FIRST_STEPS, _MOST_STEPS = 0.8, 4, 32
 

@@ -1,11 +1,11 @@
 from pydantic import Field
 
+from mhcli.blocks.block import Block
+from mhcli.blocks.conditional import Space, Visit
+from mhcli.blocks.location_scale import Candidate
 from mhcli.jit.memory import Vector
 from mhcli.kernels.base import Options, Proposal
-from mhcli.kernels.block import Block
-from mhcli.kernels.candidates import Candidate
-from mhcli.kernels.space import Space, Visit
-from mhcli.kernels.written import Source, Written
+from mhcli.kernels.shared.sources import Source, Written
 
 
 class CustomOptions(Options):

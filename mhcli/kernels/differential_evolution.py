@@ -4,17 +4,17 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic import Field
 
+from mhcli.adaptation.step_size import StepSize, Tuner, Window
+from mhcli.blocks.block import Block
+from mhcli.blocks.conditional import Space, Visit
+from mhcli.blocks.context import Setting, Site
+from mhcli.blocks.location_scale import Candidate
 from mhcli.jit import random
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value, minimum, where
 from mhcli.kernels.base import Numeric, Proposal, TunedOptions
-from mhcli.kernels.block import Block
-from mhcli.kernels.candidates import Candidate
-from mhcli.kernels.context import Setting, Site
 from mhcli.kernels.random_walk import Pilot
-from mhcli.kernels.sizes import walk_target
-from mhcli.kernels.space import Space, Visit
-from mhcli.kernels.tuning import StepSize, Tuner, Window
+from mhcli.kernels.shared.scales import walk_target
 
 _ARCHIVE_NUMBERS = 2_000_000
 _JITTER = 0.05

@@ -3,15 +3,15 @@ import math
 import numpy as np
 from pydantic import Field
 
+from mhcli.adaptation.step_size import Tuner, Window
+from mhcli.blocks.block import Block
+from mhcli.blocks.conditional import Space, Visit
+from mhcli.blocks.context import Site
 from mhcli.jit import random
 from mhcli.jit.values import where
 from mhcli.kernels.base import Numeric
-from mhcli.kernels.block import Block
-from mhcli.kernels.context import Site
-from mhcli.kernels.gradient import Hamiltonian, HamiltonianOptions, leapfrog, short_steps
-from mhcli.kernels.sizes import Sizes
-from mhcli.kernels.space import Space, Visit
-from mhcli.kernels.tuning import Tuner, Window
+from mhcli.kernels.shared.hamiltonian import Hamiltonian, HamiltonianOptions, leapfrog, short_steps
+from mhcli.kernels.shared.scales import Sizes
 
 _FIRST_STEPS, _MOST_STEPS = 16, 1024
 

@@ -1,15 +1,15 @@
 from pydantic import Field
 
+from mhcli.adaptation.transport_map import Fit, Fitted
+from mhcli.blocks.block import Block
+from mhcli.blocks.conditional import Space, Visit
+from mhcli.blocks.context import Site
+from mhcli.blocks.location_scale import Around, Candidate, Noise
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import where
 from mhcli.kernels.base import Numeric, Proposal, SpaceOptions
-from mhcli.kernels.block import Block
-from mhcli.kernels.candidates import Around, Candidate, Noise
-from mhcli.kernels.context import Site
-from mhcli.kernels.fitted import Fit, Fitted
 from mhcli.kernels.random_walk import Pilot
-from mhcli.kernels.space import Space, Visit
-from mhcli.kernels.written import Source, independent_source
+from mhcli.kernels.shared.sources import Source, independent_source
 
 
 class IndependenceOptions(SpaceOptions):
@@ -43,7 +43,7 @@ class Independence(Proposal):
             if options.source is None:
                 self.pilot, self.needs_burn_in = Pilot(block, view), True
             else:
-                from mhcli.kernels.curvature import Laplace
+                from mhcli.adaptation.laplace import Laplace
 
                 self.laplace = Laplace(block, view, "from")
             self.space = self.pilot.space if self.pilot else Space(block, view)

@@ -1,10 +1,10 @@
+from mhcli.blocks.block import Block
+from mhcli.blocks.conditional import Visit
+from mhcli.blocks.location_scale import Around, Candidate, Noise
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value, fma
 from mhcli.kernels.base import Proposal
-from mhcli.kernels.block import Block
-from mhcli.kernels.candidates import Around, Candidate, Noise
-from mhcli.kernels.gradient import GradientOptions
-from mhcli.kernels.space import Visit
+from mhcli.kernels.shared.hamiltonian import GradientOptions
 
 
 class Mala(Proposal):

@@ -6,15 +6,15 @@ import numpy as np
 from pydantic import Field
 
 from mhcli.arrays import Array
+from mhcli.blocks.block import Block, Computed
+from mhcli.blocks.conditional import Space, Visit
+from mhcli.blocks.context import Setting, Site
+from mhcli.graph import tensors
 from mhcli.jit import maths, random
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value
 from mhcli.kernels import registry
 from mhcli.kernels.base import Kernel, Options, Proposal
-from mhcli.kernels.block import Block, Computed
-from mhcli.kernels.context import Setting, Site
-from mhcli.kernels.space import Space, Visit
-from mhcli.model import tensors
 
 
 class MixtureOptions(Options):

@@ -5,16 +5,16 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
+from mhcli.adaptation.step_size import StepSize
+from mhcli.blocks.block import Block, Computed
+from mhcli.blocks.conditional import Space, Visit
+from mhcli.blocks.location_scale import Around, Candidate, Noise, Stretch, total
+from mhcli.blocks.support import plain_bounds
 from mhcli.jit import maths
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value, where
 from mhcli.kernels.base import Numeric, Proposal, TunedOptions
-from mhcli.kernels.block import Block, Computed
-from mhcli.kernels.candidates import Around, Candidate, Noise, Stretch, total
-from mhcli.kernels.sizes import per_coordinate, walk_target
-from mhcli.kernels.space import Space, Visit
-from mhcli.kernels.support import plain_bounds
-from mhcli.kernels.tuning import StepSize
+from mhcli.kernels.shared.scales import per_coordinate, walk_target
 
 
 class MultiplicativeOptions(TunedOptions):

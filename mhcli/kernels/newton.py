@@ -1,11 +1,11 @@
 from pydantic import Field
 
+from mhcli.adaptation.laplace import Climb, sloped_space
+from mhcli.blocks.block import Block
+from mhcli.blocks.conditional import Visit
+from mhcli.blocks.location_scale import Around, Candidate, Noise, Stretch
 from mhcli.jit.memory import Vector
 from mhcli.kernels.base import Numeric, Proposal, SpaceOptions
-from mhcli.kernels.block import Block
-from mhcli.kernels.candidates import Around, Candidate, Noise, Stretch
-from mhcli.kernels.curvature import Climb, sloped_space
-from mhcli.kernels.space import Visit
 
 
 class NewtonOptions(SpaceOptions):

@@ -7,15 +7,15 @@ import math
 
 from pydantic import Field
 
+from mhcli.blocks.block import Block
+from mhcli.blocks.conditional import Visit
+from mhcli.blocks.context import Site
+from mhcli.blocks.location_scale import Stretch
 from mhcli.jit import maths, random
 from mhcli.jit.memory import Variable, Vector
 from mhcli.jit.values import Value, minimum, where
 from mhcli.kernels.base import Numeric
-from mhcli.kernels.block import Block
-from mhcli.kernels.candidates import Stretch
-from mhcli.kernels.context import Site
-from mhcli.kernels.gradient import DIVERGENCE, Hamiltonian, HamiltonianOptions, leapfrog
-from mhcli.kernels.space import Visit
+from mhcli.kernels.shared.hamiltonian import DIVERGENCE, Hamiltonian, HamiltonianOptions, leapfrog
 
 
 class NutsOptions(HamiltonianOptions):

@@ -1,9 +1,9 @@
 import math
 
+from mhcli.blocks.conditional import Visit
+from mhcli.blocks.context import Site
 from mhcli.jit.values import maximum, where
-from mhcli.kernels.context import Site
 from mhcli.kernels.rejection import Rejection
-from mhcli.kernels.space import Visit
 
 
 class PseudoRejection(Rejection):

@@ -1,17 +1,17 @@
 import math
 
+from mhcli.adaptation.mass_matrix import Metric
+from mhcli.adaptation.step_size import StepSize
+from mhcli.blocks.block import Block
+from mhcli.blocks.conditional import Space, View, Visit
+from mhcli.blocks.context import Setting, Site
+from mhcli.blocks.location_scale import Around, Candidate
+from mhcli.codegen.tables import real_at
 from mhcli.jit import random
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value, floor, minimum, where
 from mhcli.kernels.base import Proposal
-from mhcli.kernels.block import Block
-from mhcli.kernels.candidates import Around, Candidate
-from mhcli.kernels.context import Setting, Site
-from mhcli.kernels.metric import Metric
-from mhcli.kernels.sizes import NoiseOptions, Sizes, walk_target
-from mhcli.kernels.space import Space, View, Visit
-from mhcli.kernels.tuning import StepSize
-from mhcli.model.emit.tables import real_at
+from mhcli.kernels.shared.scales import NoiseOptions, Sizes, walk_target
 
 # In units of the metric, whose own bound then holds. A scale further off takes another window.
 _LONGEST_SCOUT = 1e7

@@ -5,9 +5,9 @@ from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
+from mhcli.blocks.block import Block
 from mhcli.errors import InputError, Place, suggest
 from mhcli.kernels.base import Kernel
-from mhcli.kernels.block import Block
 
 # Each is in the module of its own name, which is imported only when it is used.
 _BUILT_IN = {

@@ -4,17 +4,17 @@ from dataclasses import dataclass
 
 from pydantic import Field
 
+from mhcli.blocks.block import Block, Computed
+from mhcli.blocks.conditional import Space, Visit
 from mhcli.errors import RunError
+from mhcli.graph.dependencies import reaches_own_row
+from mhcli.graph.graph import FAULT_SLOT
+from mhcli.graph.nodes import log
 from mhcli.jit import random
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value
 from mhcli.kernels.base import Kernel, Numeric, Options
-from mhcli.kernels.block import Block, Computed
-from mhcli.kernels.space import Space, Visit
-from mhcli.kernels.written import Source, independent_source
-from mhcli.model.graph import FAULT_SLOT
-from mhcli.model.nodes import log
-from mhcli.model.reach import reaches_own_row
+from mhcli.kernels.shared.sources import Source, independent_source
 
 MOST_TRIALS = 1_000_000
 

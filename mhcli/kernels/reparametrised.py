@@ -5,18 +5,18 @@ import numpy as np
 from pydantic import Field
 
 from mhcli.arrays import Array
+from mhcli.blocks.block import Block
+from mhcli.blocks.conditional import Carry
+from mhcli.blocks.context import Site
+from mhcli.graph import tensors
+from mhcli.graph.graph import Graph
+from mhcli.graph.nodes import Node, log, slots
+from mhcli.graph.schedule import CycleError, schedule
+from mhcli.graph.stages import Assign, Opaque, Term
 from mhcli.kernels import registry
 from mhcli.kernels.base import Kernel, Options
-from mhcli.kernels.block import Block
-from mhcli.kernels.carrying import require_affine, solve_in_logs, solve_in_order
-from mhcli.kernels.context import Site
-from mhcli.kernels.selection import select
-from mhcli.kernels.space import Carry
-from mhcli.model import tensors
-from mhcli.model.graph import Graph
-from mhcli.model.nodes import Node, log, slots
-from mhcli.model.schedule import CycleError, schedule
-from mhcli.model.stages import Assign, Opaque, Term
+from mhcli.kernels.shared.coupled_map import require_affine, solve_in_logs, solve_in_order
+from mhcli.model.selection import select
 
 
 class ReparametrisedOptions(Options):

@@ -5,13 +5,13 @@ import numpy as np
 from pydantic import Field
 
 from mhcli.arrays import Array
+from mhcli.blocks.block import Block
+from mhcli.blocks.conditional import Carry, Space, Visit
+from mhcli.blocks.context import Site
 from mhcli.kernels import registry
 from mhcli.kernels.base import Kernel, Numeric, Options, Proposal
-from mhcli.kernels.block import Block
-from mhcli.kernels.carrying import Mapping, holding
-from mhcli.kernels.context import Site
-from mhcli.kernels.selection import select
-from mhcli.kernels.space import Carry, Space, Visit
+from mhcli.kernels.shared.coupled_map import Mapping, holding
+from mhcli.model.selection import select
 
 _UNITS_TRIED = 4
 

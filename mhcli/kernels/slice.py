@@ -2,16 +2,16 @@ import math
 
 from pydantic import Field
 
+from mhcli.adaptation.mass_matrix import Metric
+from mhcli.adaptation.step_size import StepSize
+from mhcli.blocks.block import Block, Computed
+from mhcli.blocks.conditional import Space, Visit
+from mhcli.blocks.context import Site
 from mhcli.jit import random
 from mhcli.jit.memory import Variable, Vector
 from mhcli.jit.values import Value, clamp, floor, fma, where
 from mhcli.kernels.base import Kernel, Numeric, SpaceOptions
-from mhcli.kernels.block import Block, Computed
-from mhcli.kernels.context import Site
-from mhcli.kernels.metric import Metric
-from mhcli.kernels.sizes import per_coordinate
-from mhcli.kernels.space import Space, Visit
-from mhcli.kernels.tuning import StepSize
+from mhcli.kernels.shared.scales import per_coordinate
 
 _DENSE, _MOST_SHRINKS = 50, 500
 # Tuning makes the width about four times the mean move, so that stepping out is seldom needed.

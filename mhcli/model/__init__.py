@@ -1,1 +1,1 @@
-"""A target's statements as a graph of loops over scalar terms, and the two ways to evaluate it: NumPy and lanes."""
+"""A target's statements as variables and factors of a density, and the transforms of constrained parameters."""

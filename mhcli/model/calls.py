@@ -7,15 +7,15 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.errors import InputError, MhcliError
-from mhcli.model.evaluator import Evaluator
-from mhcli.model.external import Call, UserFunction
-from mhcli.model.language.drafts import NAMES
-from mhcli.model.language.expressions import Extra, Lowering
-from mhcli.model.language.functions import DENSITY_FUNCTIONS, FUNCTIONS
-from mhcli.model.language.items import Item, Scope
-from mhcli.model.language.syntax import identifier
-from mhcli.model.nodes import Node, data, slots
-from mhcli.model.stages import Opaque
+from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.nodes import Node, data, slots
+from mhcli.graph.stages import Opaque
+from mhcli.language.distribution_calls import NAMES
+from mhcli.language.functions import DENSITY_FUNCTIONS, FUNCTIONS
+from mhcli.language.lowering import Extra, Lowering
+from mhcli.language.parser import identifier
+from mhcli.language.values import Item, Scope
+from mhcli.model.python_functions import Call, UserFunction
 from mhcli.spec import LoadedSpec
 
 # Values for the parameters, at which a function is tried to learn the shape of its result.

@@ -11,18 +11,18 @@ import numpy as np
 
 from mhcli.arrays import Array, Shape
 from mhcli.errors import InputError, suggest
-from mhcli.model.evaluator import Evaluator
+from mhcli.graph.graph import ZERO_SLOT, Graph
+from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.nodes import Kind, Node, data, slots, walk
+from mhcli.graph.schedule import CycleError
+from mhcli.language.data_names import Columns
+from mhcli.language.distribution_calls import Draft, is_discrete
+from mhcli.language.lowering import CONSTANTS, Extra, Lowering
+from mhcli.language.parser import Statement, located
+from mhcli.language.shapes import Part, element_name, layout
+from mhcli.language.values import Item, Labels, broadcast_shape, describe_shape, padded
 from mhcli.model.factors import conditioning_factors, prior_factor, written_factor
-from mhcli.model.graph import ZERO_SLOT, Graph
-from mhcli.model.language.columns import Columns
-from mhcli.model.language.drafts import Draft, is_discrete
-from mhcli.model.language.expressions import CONSTANTS, Extra, Lowering
-from mhcli.model.language.items import Item, Labels, broadcast_shape, describe_shape, padded
-from mhcli.model.language.layout import Part, element_name, layout
-from mhcli.model.language.syntax import Statement, located
 from mhcli.model.missing import impute, with_named_column
-from mhcli.model.nodes import Kind, Node, data, slots, walk
-from mhcli.model.schedule import CycleError
 from mhcli.model.variables import Factor, Variable
 
 # A longer definition is computed into slots, not copied into each place that uses it.

@@ -8,17 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from mhcli.arrays import Array, Shape
+from mhcli.distributions import Distribution
 from mhcli.errors import InputError
-from mhcli.model.distributions import Distribution
-from mhcli.model.graph import ZERO_SLOT
-from mhcli.model.language import ragged
-from mhcli.model.language.drafts import Draft
-from mhcli.model.language.expressions import Lowering
-from mhcli.model.language.items import broadcast_shape, describe_shape, label_text
-from mhcli.model.language.layout import Part
-from mhcli.model.language.syntax import Statement, shown
-from mhcli.model.nodes import Node, slots, walk, where
-from mhcli.model.stages import Role
+from mhcli.graph.graph import ZERO_SLOT
+from mhcli.graph.nodes import Node, slots, walk, where
+from mhcli.graph.stages import Role
+from mhcli.language import ragged
+from mhcli.language.distribution_calls import Draft
+from mhcli.language.lowering import Lowering
+from mhcli.language.parser import Statement, shown
+from mhcli.language.shapes import Part
+from mhcli.language.values import broadcast_shape, describe_shape, label_text
 from mhcli.model.variables import Factor
 
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.errors import InputError
-from mhcli.model.graph import ZERO_SLOT, Graph
-from mhcli.model.language.drafts import is_discrete
-from mhcli.model.language.items import Item
-from mhcli.model.language.layout import Part
-from mhcli.model.language.syntax import Statement, located, quoted_column
-from mhcli.model.nodes import Kind, data, slots, where
+from mhcli.graph.graph import ZERO_SLOT, Graph
+from mhcli.graph.nodes import Kind, data, slots, where
+from mhcli.language.distribution_calls import is_discrete
+from mhcli.language.parser import Statement, located, quoted_column
+from mhcli.language.shapes import Part
+from mhcli.language.values import Item
 from mhcli.model.variables import Variable
 
 

@@ -11,18 +11,18 @@ import numpy as np
 from mhcli import limits
 from mhcli.arrays import Array
 from mhcli.errors import InputError, Place
-from mhcli.model.accidents import prior_warnings
+from mhcli.graph.graph import ZERO_SLOT, Graph
+from mhcli.graph.nodes import Node
+from mhcli.graph.passes.split_terms import split
+from mhcli.graph.schedule import CycleError, schedule
+from mhcli.graph.stages import Stage, Term
+from mhcli.language.data_names import Columns
+from mhcli.language.lowering import Extra, Lowering
+from mhcli.language.parser import located, parse_expression, parse_statement
+from mhcli.language.values import Scope
 from mhcli.model.calls import user_calls
 from mhcli.model.declarations import Declarations
-from mhcli.model.graph import ZERO_SLOT, Graph
-from mhcli.model.language.columns import Columns
-from mhcli.model.language.expressions import Extra, Lowering
-from mhcli.model.language.items import Scope
-from mhcli.model.language.syntax import located, parse_expression, parse_statement
-from mhcli.model.nodes import Node
-from mhcli.model.schedule import CycleError, schedule
-from mhcli.model.stages import Stage, Term
-from mhcli.model.terms import split
+from mhcli.model.prior_only_warnings import prior_warnings
 from mhcli.model.variables import Factor, Variable
 from mhcli.spec import LoadedSpec
 

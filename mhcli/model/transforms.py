@@ -7,13 +7,13 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.errors import InputError
-from mhcli.model import tensors
-from mhcli.model.graph import ZERO_SLOT, assignment
-from mhcli.model.indexing import pick_last
+from mhcli.graph import tensors
+from mhcli.graph.graph import ZERO_SLOT, assignment
+from mhcli.graph.indexing import pick_last
+from mhcli.graph.nodes import Node, data, exp, expit, log, slots, softplus, square, walk, where
+from mhcli.graph.schedule import CycleError, schedule
+from mhcli.graph.stages import Stage, Term
 from mhcli.model.model import Model
-from mhcli.model.nodes import Node, data, exp, expit, log, slots, softplus, square, walk, where
-from mhcli.model.schedule import CycleError, schedule
-from mhcli.model.stages import Stage, Term
 from mhcli.model.variables import Factor
 
 

@@ -8,14 +8,14 @@ from typing import Literal
 import numpy as np
 
 from mhcli.arrays import Array, Shape
+from mhcli.distributions import Distribution
 from mhcli.errors import Place
-from mhcli.model.distributions import Distribution
-from mhcli.model.graph import ZERO_SLOT
-from mhcli.model.language.items import Labels, Scope
-from mhcli.model.language.layout import element_name
-from mhcli.model.language.syntax import shortened
-from mhcli.model.nodes import Node, data
-from mhcli.model.stages import Role
+from mhcli.graph.graph import ZERO_SLOT
+from mhcli.graph.nodes import Node, data
+from mhcli.graph.stages import Role
+from mhcli.language.parser import shortened
+from mhcli.language.shapes import element_name
+from mhcli.language.values import Labels, Scope
 
 
 @dataclass(frozen=True, eq=False)

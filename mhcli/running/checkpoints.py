@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from mhcli.draws import Draws, atomic_write
 from mhcli.draws.checkpoint import SPOOL_NAME, STATE_FILE, Spool, as_state_file, has_checkpoint
-from mhcli.draws.npz import write_npz
+from mhcli.draws.formats.npz import write_npz
 from mhcli.errors import InputError, RunError
 from mhcli.running.store import Store
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from mhcli.draws import Draws, output_format, write_draws
 from mhcli.draws.atomic import move_into_place
 from mhcli.draws.checkpoint import checkpoint_folder, has_checkpoint
-from mhcli.draws.npz import write_npz
+from mhcli.draws.formats.npz import write_npz
 from mhcli.errors import InputError, Place
 from mhcli.running.pacing import uninterrupted
 from mhcli.running.store import Store

@@ -47,7 +47,7 @@ class Standing:
 
 def standing_of(draws: Draws, until: Until) -> Standing:
     """Measured as the summary measures."""
-    from mhcli.analysis.measurement import LONGEST_SERIES, measure_elements
+    from mhcli.diagnostics.measurement import LONGEST_SERIES, measure_elements
 
     part = draws
     if draws.chains * draws.draws > LONGEST_SERIES and (until.ess or 0) > _SHOWN_ESS:

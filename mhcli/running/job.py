@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from mhcli import limits
 from mhcli.draws import Draws
 from mhcli.draws.checkpoint import has_checkpoint
-from mhcli.draws.npz import check_names
+from mhcli.draws.formats.npz import check_names
 from mhcli.errors import InputError, Place, RunError
 from mhcli.running import pacing
 from mhcli.running.destination import Destination

@@ -8,7 +8,7 @@ from typing import Any
 
 from mhcli.draws import Draws
 from mhcli.draws.checkpoint import Column, Layout, from_keyed
-from mhcli.draws.npz import keyed_arrays
+from mhcli.draws.formats.npz import keyed_arrays
 from mhcli.errors import MhcliError, RunError
 from mhcli.running.checkpoints import Checkpoints
 from mhcli.running.destination import Destination

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from mhcli.model.graph import ZERO_SLOT
+from mhcli.graph.graph import ZERO_SLOT
+from mhcli.graph.nodes import Node
 from mhcli.model.model import Model
-from mhcli.model.nodes import Node
 from mhcli.model.variables import Factor, Variable
-from mhcli.sampling.entries import Entry
 from mhcli.sampling.sampler import Sampler
+from mhcli.sampling.scheme import Entry
 
 _TRIED_CHAINS = 4
 

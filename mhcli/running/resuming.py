@@ -11,7 +11,7 @@ import numpy as np
 
 from mhcli.draws import Draws, read_draws
 from mhcli.draws.checkpoint import Column, Spool, has_checkpoint, is_spent, read_checkpoint
-from mhcli.draws.npz import STATS, keyed_arrays
+from mhcli.draws.formats.npz import STATS, keyed_arrays
 from mhcli.errors import InputError, Place
 from mhcli.running.destination import Destination
 from mhcli.running.restore import stored_data

@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 
 from mhcli.arrays import Array, Shape
+from mhcli.blocks.context import Setting
 from mhcli.errors import InputError, Place
-from mhcli.kernels.context import Setting
-from mhcli.model.evaluator import Evaluator
-from mhcli.model.graph import FAULT_SLOT, ZERO_SLOT
+from mhcli.graph.graph import FAULT_SLOT, ZERO_SLOT
+from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.stages import Assign, Recurrence, Reduce, Stage
 from mhcli.model.model import Model
-from mhcli.model.stages import Assign, Recurrence, Reduce, Stage
-from mhcli.sampling.burn_in import BurnIn
 from mhcli.sampling.sampler import Sampler
 from mhcli.sampling.state import Progress, State
+from mhcli.sampling.warmup import BurnIn
 from mhcli.version import VERSION
 
 STATE = "_state/"

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mhcli.adaptation.step_size import middle
 from mhcli.arrays import Array
-from mhcli.kernels.tuning import middle
 
 # A chain is given up when its surroundings seem to hold less than e to the minus this of the best chain's mass.
 _HOPELESS = 60.0
@@ -94,7 +94,7 @@ class Assessment:
 
 def least_effective_size(draws: Array, first: Array) -> float:
     """Over some of the parameters: all of `first` that fit, and an even sample of the rest."""
-    from mhcli.analysis.convergence import ess_bulk, ess_mean
+    from mhcli.diagnostics.convergence import ess_bulk, ess_mean
 
     rest = np.linspace(0, draws.shape[2] - 1, min(draws.shape[2], _MONITORED // 4)).astype(int)
     chosen = draws[:64, :, np.concatenate([first[:: 1 + len(first) // _MONITORED], rest])]

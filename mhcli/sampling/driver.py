@@ -5,16 +5,16 @@ Each block is a module of its own, called through a table. So a scheme can chang
 
 from enum import IntEnum
 
+from mhcli.blocks.context import Context, Setting, Site
+from mhcli.graph.dependencies import Sweep, whole
+from mhcli.graph.graph import FAULT_SLOT, WORK_SLOT
+from mhcli.graph.schedule import schedule
 from mhcli.jit import foreign, maths, random
 from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Operand, Value, minimum, where
-from mhcli.kernels.context import Context, Setting, Site
-from mhcli.model.graph import FAULT_SLOT, WORK_SLOT
 from mhcli.model.model import Model
-from mhcli.model.reach import Sweep, whole
-from mhcli.model.schedule import schedule
-from mhcli.sampling.entries import Entry
+from mhcli.sampling.scheme import Entry
 
 # Each chain's draws of each variable are a stream of their own: too many for the processor to see them coming.
 _AHEAD = 16

@@ -14,9 +14,9 @@ from typing import Protocol
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.graph.stages import Opaque
 from mhcli.jit.native import Native, aligned_zeros, register_lanes
-from mhcli.model.external import close_workers
-from mhcli.model.stages import Opaque
+from mhcli.model.python_functions import close_workers
 from mhcli.sampling.driver import Word
 
 # Code that was compiled in haste runs for this many times as long as that took.

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.blocks.context import Context
 from mhcli.errors import InputError, suggest
-from mhcli.kernels.context import Context
-from mhcli.model.graph import ZERO_SLOT
-from mhcli.model.language.items import label_text
-from mhcli.model.language.syntax import identifier
+from mhcli.graph.dependencies import needed_for
+from mhcli.graph.graph import ZERO_SLOT
+from mhcli.graph.nodes import Node
+from mhcli.graph.stages import Assign
+from mhcli.language.parser import identifier
+from mhcli.language.values import label_text
 from mhcli.model.model import Model
-from mhcli.model.nodes import Node
-from mhcli.model.reach import needed_for
-from mhcli.model.stages import Assign
 from mhcli.model.variables import Variable
 
 # A longer variable with missing values is stored only where it is missing, unless `keep` names it.

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.blocks.context import Setting
 from mhcli.jit.seeds import seed_words
-from mhcli.kernels.context import Setting
 from mhcli.model.model import Model
-from mhcli.sampling.assembly import Assembly
-from mhcli.sampling.burn_in import BurnIn
 from mhcli.sampling.engine import Engine
-from mhcli.sampling.entries import Entry
+from mhcli.sampling.initial_values import find_starts
 from mhcli.sampling.outputs import Output
-from mhcli.sampling.starts import find_starts
+from mhcli.sampling.program import Assembly
+from mhcli.sampling.scheme import Entry
 from mhcli.sampling.state import State
+from mhcli.sampling.warmup import BurnIn
 from mhcli.spec import LoadedSpec
 from mhcli.text import counted
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mhcli.analysis.markov import analyse, metropolis_hastings, n_step
+from mhcli.markov.chain import analyse, metropolis_hastings, n_step
 
 
 def random_chain(size, seed):

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mhcli.analysis.markov_input import read_chain
 from mhcli.cli.main import execute
 from mhcli.errors import InputError
+from mhcli.markov.reading import read_chain
 
 RAINFALL = (
     "\tWet Today\tDry Today\tTotal\nWet Yesterday\t418\t256\t674\nDry Yesterday\t256\t884\t1140\n\t674\t1140\t1814\n"
@@ -172,7 +172,7 @@ def test_bad_input(run, text, options, words):
 def test_any_grid_gives_a_stochastic_matrix_or_an_input_error(rows):
     raw = "\n".join(map(",".join, rows)).encode()
     with pytest.MonkeyPatch.context() as patch, contextlib.suppress(InputError):
-        patch.setattr("mhcli.analysis.markov_input.read_bytes", lambda path: raw)
+        patch.setattr("mhcli.markov.reading.read_bytes", lambda path: raw)
         chain = read_chain("chain.csv", [])
         assert chain.transition.shape == (len(chain.states),) * 2
         np.testing.assert_allclose(chain.transition.sum(axis=1), 1)

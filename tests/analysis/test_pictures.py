@@ -13,11 +13,10 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 from scipy import stats
 
-from mhcli.analysis import report
-from mhcli.analysis.plots import KINDS, Curve, figures, plot_image
-from mhcli.analysis.plots.kde import estimate_density
-from mhcli.analysis.summary import summarise
+from mhcli.diagnostics.summary import summarise
 from mhcli.draws import Draws, list_elements
+from mhcli.plots import KINDS, Curve, figures, plot_image, report
+from mhcli.plots.kde import estimate_density
 from tests.analysis.simulated import autoregressive
 
 MARKUP = "<img src=x onerror=\"document.title='ran'\">$\\x$"

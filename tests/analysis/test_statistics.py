@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from mhcli.analysis import convergence, measurement
-from mhcli.analysis.normal import ndtri, upper_mean_square_quantile
-from mhcli.analysis.pareto import fit_generalised_pareto, pareto_k, smooth_log_weights
-from mhcli.analysis.ranks import normal_scores, sort_rows
-from mhcli.analysis.summary import summarise
+from mhcli.diagnostics import convergence, measurement
+from mhcli.diagnostics.normal import ndtri, upper_mean_square_quantile
+from mhcli.diagnostics.psis import fit_generalised_pareto, pareto_k, smooth_log_weights
+from mhcli.diagnostics.ranks import normal_scores, sort_rows
+from mhcli.diagnostics.summary import summarise
 from mhcli.draws import Draws, read_draws
 from mhcli.errors import InputError
 from tests.analysis.simulated import autoregressive, random_walk

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mhcli.analysis.summary import summarise
+from mhcli.diagnostics.summary import summarise
 from mhcli.draws import Draws
 from mhcli.errors import InputError
 from tests.analysis.simulated import autoregressive, random_walk

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mhcli.checks import loo, stored
+from mhcli.compare import loo
+from mhcli.density import stored_draws
 from tests.checks.commands import Shell, write_fit
 
 N = 8000
@@ -62,7 +63,7 @@ def test_loo_differences_and_bayes_factors_match_closed_forms(mhcli):
 
 
 def test_a_tilted_run_is_weighted_back(mhcli, monkeypatch):
-    monkeypatch.setattr(stored, "_HELD_NUMBERS", 10)
+    monkeypatch.setattr(stored_draws, "_HELD_NUMBERS", 10)
     mean, sd = posterior(Y, 2)
     target, wider = ["m ~ normal(0, 2)", "y ~ normal(m, 1)"], {"m": mean + 2 * sd * NOISE}
     file = write_fit("fit.npz", target, {"y": Y}, wider, log_weight=-1.5 * NOISE**2)

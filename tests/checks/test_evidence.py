@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mhcli.checks.evidence import METHODS, estimate_evidence
+from mhcli.compare.bridge_sampling import METHODS, estimate_evidence
 from mhcli.draws import Draws
 from mhcli.errors import InputError
 from tests.checks import targets

@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from mhcli.checks.against import judge_run
-from mhcli.checks.exact import TooLarge, exact_answer
-from mhcli.checks.overlay import exact_curves
-from mhcli.checks.surface import Surface
+from mhcli.density.log_density import Surface
 from mhcli.draws import Draws, list_elements, write_draws
 from mhcli.errors import InputError
+from mhcli.exact import TooLarge, exact_answer
+from mhcli.exact.against import judge_run
+from mhcli.exact.marginals import exact_curves
 from tests.checks import targets
 from tests.checks.targets import command, model_for, write_spec
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from mhcli.checks.annealing import anneal
-from mhcli.checks.mode import find_mode
 from mhcli.errors import InputError
+from mhcli.optimise.annealing import anneal
+from mhcli.optimise.mode import find_mode
 from tests.checks import targets
 from tests.checks.targets import command, model_for, spec_of, write_spec
 

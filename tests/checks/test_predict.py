@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mhcli.checks import stored
+from mhcli.density import stored_draws
 from mhcli.draws import read_draws
 from tests.checks.commands import Shell, write_fit, write_spec
 
@@ -148,7 +148,7 @@ def test_prior_predictive_honours_require(mhcli):
 def test_large_results_go_through_a_file_and_the_seed_fixes_them(mhcli, monkeypatch):
     mhcli("predict", line_fit(), "--seed", 3)
     held = predicted()
-    monkeypatch.setattr(stored, "_HELD_NUMBERS", 10)
+    monkeypatch.setattr(stored_draws, "_HELD_NUMBERS", 10)
     mhcli("predict", "fit.npz", "--seed", 3)
     np.testing.assert_array_equal(predicted(), held)
     assert mhcli("predict", "fit.npz", "-o", "-", "--thin", 100).startswith("chain,draw,y[0],y[1],y[2]\n")

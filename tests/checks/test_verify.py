@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mhcli.checks import geweke, windows
-from mhcli.checks.references import references
-from mhcli.checks.verification import _compared, verify_sampler
+from mhcli.blocks.conditional import Space, Visit
 from mhcli.jit import maths, random
 from mhcli.kernels import registry
 from mhcli.kernels.base import Kernel
-from mhcli.kernels.space import Space, Visit
 from mhcli.model.model import Model
 from mhcli.sampling.sampler import Sampler
 from mhcli.spec import load_spec
+from mhcli.verify import geweke, windows
+from mhcli.verify.references import references
+from mhcli.verify.verification import _compared, verify_sampler
 from tests.checks.commands import Shell, write_spec
 
 COUNTS = ["shift ~ normal(0, 1)", "rate ~ gamma(3, 2)", "y ~ poisson(rate)", "z ~ normal(shift, 1)"]

@@ -9,11 +9,11 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from mhcli.analysis.display import to_error
-from mhcli.analysis.plots import KINDS
 from mhcli.cli.main import execute
 from mhcli.cli.plot import Kind
+from mhcli.diagnostics.display import to_error
 from mhcli.draws import Draws, read_draws, write_draws
+from mhcli.plots import KINDS
 from tests.analysis.simulated import autoregressive
 
 X = autoregressive(0.2, (4, 500, 2))

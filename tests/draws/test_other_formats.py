@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mhcli.analysis.summary import summarise
+from mhcli.diagnostics.summary import summarise
 from mhcli.draws import Draws, list_elements, read_draws, write_draws
 from mhcli.errors import InputError
 

@@ -10,7 +10,8 @@ import zipfile
 import numpy as np
 import pytest
 
-from mhcli.draws import Draws, atomic_write, combine, list_elements, npz, pieces, read_draws, select, write_draws
+from mhcli.draws import Draws, atomic_write, combine, list_elements, pieces, read_draws, select, write_draws
+from mhcli.draws.formats import npz
 from mhcli.errors import InputError, RunError
 
 

@@ -13,7 +13,7 @@ import pytest
 import scipy.special
 
 from mhcli.jit import maths, special
-from mhcli.model import numeric
+from mhcli.jit.special import numpy_forms
 from tests.jit.harness import TARGETS, Program, assert_same_bits, assert_within, compiled
 
 INF, NAN, HUGE = np.inf, np.nan, sys.float_info.max
@@ -127,7 +127,9 @@ CASES = [
     ),
 ]
 each_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
-each_twin = pytest.mark.parametrize("case", [c for c in CASES if hasattr(numeric, c.name)], ids=lambda case: case.name)
+each_twin = pytest.mark.parametrize(
+    "case", [c for c in CASES if hasattr(numpy_forms, c.name)], ids=lambda case: case.name
+)
 
 
 def lane_function(name):
@@ -162,7 +164,7 @@ def test_infinities_nan_zeros_and_subnormals(case):
 def test_a_twin_has_the_same_values(case):
     points = np.hstack([case.points, edges_of(case)])
     expected = native(case.name, len(points))(*points)
-    assert_within(2 * case.bound, getattr(numeric, case.name)(*points), expected, *points, floor=case.floor)
+    assert_within(2 * case.bound, getattr(numpy_forms, case.name)(*points), expected, *points, floor=case.floor)
 
 
 @functools.cache
@@ -214,9 +216,9 @@ def test_uniform_values_and_numbers_are_accepted():
 
 
 def test_twins_broadcast():
-    assert numeric.lbeta(np.ones((3, 1)), [1, 2]).shape == (3, 2)
-    assert numeric.lgamma(3).shape == ()
-    assert numeric.log_betainc(1, 2, np.empty((0, 2))).shape == (0, 2)
+    assert numpy_forms.lbeta(np.ones((3, 1)), [1, 2]).shape == (3, 2)
+    assert numpy_forms.lgamma(3).shape == ()
+    assert numpy_forms.log_betainc(1, 2, np.empty((0, 2))).shape == (0, 2)
 
 
 def test_the_common_twins_do_not_import_scipy():
@@ -224,7 +226,7 @@ def test_the_common_twins_do_not_import_scipy():
         import sys
         from mhcli.model import numeric
         for name in "softplus expit logit log1mexp lgamma erf ndtr log_ndtr mills".split():
-            getattr(numeric, name)([0.5, -1])
-        numeric.lbeta(1, 2)
+            getattr(numpy_forms, name)([0.5, -1])
+        numpy_forms.lbeta(1, 2)
         sys.exit("scipy" in sys.modules)"""
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from mhcli.jit import special
-from mhcli.model import numeric
+from mhcli.jit.special import numpy_forms
 from tests.jit.harness import TARGETS, assert_same_bits, compiled
 
 INF, NAN = np.inf, np.nan
@@ -18,7 +18,7 @@ both_versions = pytest.mark.parametrize("version", ["compiled", "twin"])
 
 @functools.cache
 def function(name, version):
-    return getattr(numeric, name) if version == "twin" else compiled(getattr(special, name), 2 + ("beta" in name))
+    return getattr(numpy_forms, name) if version == "twin" else compiled(getattr(special, name), 2 + ("beta" in name))
 
 
 def assert_logs_close(actual, expected, tolerance):

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import yaml
 
-from mhcli.model.evaluator import Evaluator
-from mhcli.model.graph import assignment
+from mhcli.graph.graph import assignment
+from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.schedule import schedule
 from mhcli.model.model import Model
-from mhcli.model.schedule import schedule
 from mhcli.sampling.engine import LocalEngine
 from mhcli.sampling.sampler import Sampler
 from mhcli.sampling.state import State

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from mhcli.adaptation import sparse_laplace
+from mhcli.codegen import sparse_cholesky
 from mhcli.errors import InputError
-from mhcli.kernels import approximation, sparse
-from mhcli.model.sparsity import pattern_of
+from mhcli.graph.passes.hessian_sparsity import pattern_of
 from mhcli.sampling.engine import LocalEngine
 from tests.kernels.harness import LARGEST_Z, step_from_exact_draws
 from tests.kernels.test_options import PAIRS, SERIES
@@ -80,10 +81,10 @@ class TestPower:
     SCHEME = "proposal: {kind: collapsed, latent: %s, step: random_walk}"
 
     def test_without_the_volume_of_the_approximation(self, monkeypatch):
-        factor = sparse.SparseFactor.factor
-        monkeypatch.setattr(sparse.SparseFactor, "factor", lambda self, stand_in: factor(self, stand_in) * 0.0)
+        factor = sparse_cholesky.SparseFactor.factor
+        monkeypatch.setattr(sparse_cholesky.SparseFactor, "factor", lambda self, stand_in: factor(self, stand_in) * 0.0)
         assert step_from_exact_draws(SERIES, self.SCHEME % "z").largest_z > 1.5 * LARGEST_Z
 
     def test_without_the_jacobian_of_a_bound(self, monkeypatch):
-        monkeypatch.setattr(approximation, "Computed", lambda *_: lambda site: [0.0])
+        monkeypatch.setattr(sparse_laplace, "Computed", lambda *_: lambda site: [0.0])
         assert step_from_exact_draws(PAIRS, self.SCHEME % "a").largest_z > 1.5 * LARGEST_Z

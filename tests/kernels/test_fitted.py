@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mhcli.kernels import fitted
+from mhcli.adaptation import transport_map
 from tests.kernels.harness import LARGEST_Z, Target, assert_invariant, step_from_exact_draws
 from tests.sampling.running import assert_moments, sample
 
@@ -44,15 +44,15 @@ def test_antithetic_candidates_help_the_mean_and_cost_the_spread_nothing():
 
 @pytest.mark.parametrize("name", ["bent", "leaning"])
 def test_the_harness_fails_a_fit_that_leaves_out_a_slope(name, monkeypatch):
-    times, layer = fitted._Product.times, getattr(fitted, name)
+    times, layer = transport_map._Product.times, getattr(transport_map, name)
     omitted = []
 
     def noted(*arguments):
         omitted.append(True)
         return layer(*arguments)
 
-    monkeypatch.setattr(fitted, name, noted)
+    monkeypatch.setattr(transport_map, name, noted)
     monkeypatch.setattr(
-        fitted._Product, "times", lambda self, factor: omitted.pop() if omitted else times(self, factor)
+        transport_map._Product, "times", lambda self, factor: omitted.pop() if omitted else times(self, factor)
     )
     assert step_from_exact_draws(LEANING, ANTITHETIC).largest_z > 1.5 * LARGEST_Z

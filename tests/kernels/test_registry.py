@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from mhcli.blocks import location_scale
+from mhcli.blocks.conditional import Visit
 from mhcli.errors import InputError
-from mhcli.kernels import candidates, carrying, registry
-from mhcli.kernels.space import Visit
+from mhcli.kernels import registry
+from mhcli.kernels.shared import coupled_map
 from mhcli.model import transforms
 from mhcli.sampling.engine import LocalEngine
 from tests.kernels.harness import AWKWARD, LARGEST_Z, Target, assert_invariant, step_from_exact_draws
@@ -87,11 +89,11 @@ class TestPower:
         self.assert_caught("random_walk")
 
     def test_without_the_jacobian_of_a_skew_move(self, monkeypatch):
-        monkeypatch.setattr(carrying.Slopes, "solve", lambda self, site: site.code.real(0.0))
+        monkeypatch.setattr(coupled_map.Slopes, "solve", lambda self, site: site.code.real(0.0))
         self.assert_caught("skew")
 
     def test_without_the_volume_of_a_step(self, monkeypatch):
-        monkeypatch.setattr(candidates.Stretch, "log_determinant", lambda *_: 0.0)
+        monkeypatch.setattr(location_scale.Stretch, "log_determinant", lambda *_: 0.0)
         outcome = step_from_exact_draws(Target("x ~ gamma(3, 2)"), "proposal: {kind: random_walk, scale: 0.2 + x}")
         assert outcome.largest_z > 1.5 * LARGEST_Z
 

@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from mhcli.codegen.passes import Linkage, Pass
+from mhcli.graph.dependencies import whole
+from mhcli.graph.graph import FAULT_SLOT, ZERO_SLOT
+from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.schedule import schedule
 from mhcli.jit.module import Module, Storage
 from mhcli.jit.native import Native, aligned_zeros
 from mhcli.jit.seeds import seed_words
-from mhcli.model.emit.sweeps import Linkage, Pass
-from mhcli.model.evaluator import Evaluator
-from mhcli.model.graph import FAULT_SLOT, ZERO_SLOT
 from mhcli.model.model import Model
-from mhcli.model.reach import whole
-from mhcli.model.schedule import schedule
 from mhcli.spec import load_spec
 
 LANES = 4

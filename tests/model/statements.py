@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from mhcli.distributions import DISTRIBUTIONS
 from mhcli.errors import InputError
-from mhcli.model.distributions import DISTRIBUTIONS
-from mhcli.model.language.functions import FUNCTIONS, REDUCTIONS
+from mhcli.language.functions import FUNCTIONS, REDUCTIONS
 from tests.model.harness import Compiled, build, memory_at, numpy_density
 
 DATA = {"y": [0.5, 1.5, 2.0], "k": [0, 2, 1], "g": ["a", "b", "a"], "gap": [1.0, None, 2.0], "M": np.eye(3) + 0.2}

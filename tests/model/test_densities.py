@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from mhcli.model.distributions import DISTRIBUTIONS
+from mhcli.distributions import DISTRIBUTIONS
 from tests.model.families import FAMILIES
 from tests.model.harness import assert_density, build, memory_at, numpy_density, values_of
 

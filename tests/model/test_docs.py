@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mhcli.model.distributions import DISTRIBUTIONS
-from mhcli.model.language.functions import DENSITY_FUNCTIONS, FUNCTIONS
+from mhcli.distributions import DISTRIBUTIONS
+from mhcli.language.functions import DENSITY_FUNCTIONS, FUNCTIONS
 from tests.model.harness import build
 
 DOCS = Path(__file__).parents[2] / "docs"

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from mhcli.model.language.functions import FUNCTIONS
-from mhcli.model.reach import whole
-from mhcli.model.schedule import schedule
+from mhcli.graph.dependencies import whole
+from mhcli.graph.schedule import schedule
+from mhcli.language.functions import FUNCTIONS
 from mhcli.model.transforms import coordinates
 from tests.model.families import FAMILIES
 from tests.model.harness import Compiled, assert_gradient, build, central_differences, evaluated, memory_at

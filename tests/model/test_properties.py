@@ -12,8 +12,8 @@ from scipy import special, stats
 
 from mhcli import limits
 from mhcli.errors import InputError
+from mhcli.graph.dependencies import touched_by, whole
 from mhcli.jit.module import Module, Storage
-from mhcli.model.reach import touched_by, whole
 from tests.model.harness import Compiled, assert_density, build, evaluated, memory_at, numpy_density, sweep_writer
 from tests.model.statements import exercise, from_choices
 

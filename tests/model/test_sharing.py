@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from mhcli.model.emit.sweeps import sweep_cost
-from mhcli.model.reach import touched_by
-from mhcli.model.sharing import shared
+from mhcli.codegen.passes import sweep_cost
+from mhcli.graph.dependencies import touched_by
+from mhcli.graph.passes.common_subexpressions import shared
 from tests.model.harness import Compiled, build, evaluated, memory_at, numpy_density
 
 _RANDOM = np.random.default_rng(0)

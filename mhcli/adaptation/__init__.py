@@ -1,0 +1,1 @@
+"""What the warm-up learns: step sizes, mass matrices, Laplace fits, transport maps and temperatures."""

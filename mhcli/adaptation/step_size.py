@@ -1,0 +1,140 @@
+"""What the burn-in tunes. Step sizes follow the acceptance in each chain; each window ends by pooling all chains."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.blocks.block import Block
+from mhcli.blocks.conditional import Space
+from mhcli.blocks.context import Setting, Site
+from mhcli.graph.interpreter import Evaluator
+from mhcli.jit.values import Operand, Value, clamp, fma
+
+# "adopted" is a window of another scheme's draws, from which a kernel that has not run yet takes its first tuning.
+Phase = Literal["exploring", "learning", "final", "adopted"]
+LARGEST_STEP, SMALLEST_STEP = 1e25, 1e-100
+_EVALUATED_AT_ONCE = 4_000_000
+
+
+@dataclass
+class Window:
+    """A stretch of burn-in at one temperature. Tuners write to `values` (chains by slots) and `shared`."""
+
+    phase: Phase
+    values: Array
+    shared: Array
+    # The chains that are not far below the others in density.
+    good: Array
+    # Good chains by records by columns; and for each parameter's or watched slot, its column.
+    records: Array
+    column_of: Array
+    _coordinates: dict[Space, Array] = field(default_factory=dict)
+
+    def recorded(self, table: Array) -> Array:
+        return np.asarray(self.records[:, :, self.column_of[table]])
+
+    def coordinates(self, space: Space) -> Array:
+        """The draws in a space's coordinates: chains, records, units, size."""
+        if space not in self._coordinates:
+            model, current = space.block.model, space.coordinates.current
+            if current.op == "slot" and np.isin(current.table, model.parameters).all():
+                found = self.recorded(current.array)
+            else:
+                draws = self.recorded(model.parameters)
+                points, parts = draws.reshape(-1, draws.shape[-1]), []
+                for part in np.array_split(
+                    points, min(1 + len(points) * model.graph.size // _EVALUATED_AT_ONCE, len(points))
+                ):
+                    evaluator = Evaluator(model.graph, len(part))
+                    evaluator.memory[model.parameters] = part.T
+                    parts.append(np.moveaxis(evaluator.compute(current), -1, 0))
+                found = np.concatenate(parts).reshape(*draws.shape[:2], *current.shape)
+            self._coordinates[space] = np.nan_to_num(found, nan=0.0, posinf=745.0, neginf=-745.0)
+        return self._coordinates[space]
+
+
+class Tuner:
+    """Made in a kernel's `__init__`, which is enough to have the burn-in call it."""
+
+    # Slots, other than parameters, that the windows must record.
+    watched = np.zeros(0, np.int64)
+    calibrates = False
+    # Whether one calibration is enough.
+    is_final = False
+    # The fewest iterations in which a window can tell it something.
+    shortest_window = 0
+    # How many draws, over all chains, the last window should have; and how many of them it can put to use.
+    wanted_draws = most_records = 0
+
+    def __init__(self, block: Block) -> None:
+        self.block = block
+        block.ledger.tuners.append(self)
+
+    def tune(self, window: Window) -> float:
+        """Learn from a window, and say by what factor, at least 1, the steps have changed."""
+        return 1.0
+
+    def calibrate(self, site: Site) -> None:
+        """Code that runs once before each window, if `calibrates`. It must leave the chain where it was."""
+
+    def collect(self, values: Array, shared: Array) -> None:
+        """Pool what `calibrate` found."""
+
+
+def middle(values: Array) -> Array:
+    """The median along the first axis, without the import that numpy.median makes."""
+    ordered = np.sort(values, axis=0)
+    return np.asarray((ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2)
+
+
+def typical_change(ratios: Array) -> float:
+    """The largest of some factors or their inverses, but for the few that are large by chance among many."""
+    sizes = np.sort(np.abs(np.log(np.maximum(ratios, 1e-300))), axis=None)
+    return float(np.exp(min(sizes[int(0.97 * len(sizes))], 50)))
+
+
+class StepSize(Tuner):
+    """A positive number for each unit, or `count` of them, that shrinks when candidates are rejected too often."""
+
+    def __init__(self, block: Block, target: float, initial: Array | float = 1.0, count: int = 1) -> None:
+        super().__init__(block)
+        self.target, self.initial = target, np.broadcast_to(initial, (block.units, count))
+        self.least, self.most = SMALLEST_STEP, LARGEST_STEP
+        self.table = block.context.slots((block.units, count), self.initial)
+        self._before = block.context.shared(self.initial)
+
+    def value(self, site: Site, index: Operand = 0) -> Value:
+        return site.code.state[self._slot(site, index)]
+
+    def _slot(self, site: Site, index: Operand) -> Operand:
+        return site.slot(self.table[:, 0]) + index
+
+    def learn(self, site: Site, chance: Value, index: Operand = 0) -> None:
+        gain = site.setting(Setting.GAIN)
+        with site.code.when(gain > 0):
+            change = gain * (chance - self.target)
+            changed = self.value(site, index) * fma(fma(change, 0.5, 1.0), change, 1.0)
+            site.code.state[self._slot(site, index)] = clamp(changed, self.least, self.most)
+
+    def pooled(self, window: Window) -> Array:
+        logs = np.log(window.values[window.good][:, self.table])
+        centre = middle(logs)
+        return np.asarray(np.exp(np.clip(logs, centre - 1, centre + 1).mean(axis=0)))
+
+    def reset(self, window: Window) -> None:
+        window.values[:, self.table] = self._before.view(window.shared)[:] = self.initial
+
+    def tune(self, window: Window) -> float:
+        if window.phase == "adopted":
+            return 1.0
+        pooled, before = self.pooled(window), self._before.view(window.shared)
+        # While exploring, the sizes jump about by design.
+        change = typical_change(pooled / before) ** (0.5 if window.phase == "exploring" else 1)
+        before[:] = pooled
+        if window.phase != "exploring":
+            window.values[np.ix_(window.good | (window.phase == "final"), self.table.ravel())] = pooled.ravel()
+        return change

@@ -1,1 +1,0 @@
-"""Diagnostics, evidence, exact answers and plots."""

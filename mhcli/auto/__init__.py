@@ -1,0 +1,1 @@
+"""Choosing blocks and kernels from a model's structure."""

@@ -1,0 +1,266 @@
+"""The target as a function of one block's coordinates, and the one place where a move is accepted or undone."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.blocks.block import Block, Computed
+from mhcli.blocks.context import Site
+from mhcli.codegen.passes import sweep_cost
+from mhcli.codegen.tables import SlotSet
+from mhcli.graph.dependencies import Sweep, needed_for, touched_by
+from mhcli.graph.graph import WORK_SLOT
+from mhcli.graph.nodes import slots
+from mhcli.graph.passes.common_subexpressions import shared
+from mhcli.graph.passes.hoisting import hoisted
+from mhcli.graph.schedule import schedule
+from mhcli.graph.stages import Assign, Opaque, Recurrence, Stage, Term
+from mhcli.jit import maths, random
+from mhcli.jit.code import Code
+from mhcli.jit.memory import Vector
+from mhcli.jit.values import Operand, Value, minimum, where
+from mhcli.language.parser import located
+from mhcli.model.transforms import Coordinates, as_declared, coordinates
+
+# "raw" is the parameters' own slots; "declared" is the same but for what a constraint makes redundant.
+View = Literal["raw", "declared", "unconstrained"]
+# In multiply-adds: what drawing, saving and restoring add to an evaluation, and then for each coordinate.
+_OVERHEAD, _OVERHEAD_EACH = 80, 25
+_ROUNDING = 1e-6
+
+
+@dataclass
+class Carry:
+    """Parameters that follow the block, by stages that compute them or else by a function that does."""
+
+    table: Array
+    # Values to set aside, each into its slots, before the block moves.
+    anchors: list[tuple[Array, Computed]] = field(default_factory=list)
+    overrides: list[Stage] = field(default_factory=list)
+    terms: list[Term] = field(default_factory=list)
+    # Once the block is at its new place: the carried values, and the log Jacobian.
+    follow: Callable[["Visit"], tuple[Vector, Value]] | None = None
+    # What `follow` would give for that log where the chain stands, if not 0.
+    log_volume: Callable[[Site], Value] | None = None
+    # Further slots that `follow` writes, and that a rejection must put back.
+    own: Array = field(default_factory=lambda: np.zeros(0, np.int64))
+    # Where the carried parameters have coordinates that move too: their slots, and those of their current values.
+    coordinates: tuple[Array, ...] = ()
+
+
+def without_terms(sweep: Sweep) -> Sweep:
+    return replace(sweep, pieces=[each for each in sweep.pieces if not isinstance(each.stage, Term)])
+
+
+def _coordinates(block: Block, view: View) -> Coordinates:
+    model, table, carry = block.model, block.table, block.carry
+    with located(block.place(), "update"):
+        found = as_declared(model, table) if view == "raw" else coordinates(model, table, view == "unconstrained")
+    if carry is None:
+        return found
+    if any(model.graph.depends_on(stage.expr, carry.table) for stage in found.overrides if isinstance(stage, Assign)):
+        raise block.refuse("the block's bounds depend on what it carries", hint="Add 'space: declared' to the step.")
+    if not carry.coordinates:
+        return found
+    if view == "raw":
+        block.require_as_declared()
+    free, current = carry.coordinates
+    return replace(
+        found,
+        free=np.hstack([found.free, free]),
+        current=slots(np.hstack([found.current.array, current])),
+        whole=np.concatenate([found.whole, np.zeros(free.size, bool)]),
+    )
+
+
+class Space:
+    """With `sloped`, each evaluation finds the gradient too. With `whole_terms`, nothing that cancels is dropped."""
+
+    def __init__(self, block: Block, view: View, sloped: bool = False, whole_terms: bool = False) -> None:
+        model, context, graph, table = block.model, block.context, block.context.graph, block.table
+        self.block, self.view, self.sloped = block, view, sloped
+        self.carry = carry = block.carry or Carry(table[:, :0])
+        found = _coordinates(block, view)
+        self.coordinates, self.size, self.whole = found, found.free.shape[1], found.whole
+        overrides, extra = found.overrides + carry.overrides, found.terms + carry.terms
+        targets = [*overrides, *(model.whole_terms if whole_terms else model.terms), *extra]
+        steps = schedule(graph, targets, overrides) if overrides or whole_terms else model.steps
+        self.sources = np.hstack([found.free, carry.table]) if carry.follow else found.free
+        touched = touched_by(graph, steps, self.sources, whole_terms)
+        sweep = hoisted(graph, touched)
+        evaluated = {piece.stage for piece in sweep.pieces}
+        self.sweep = sweep = shared(graph, sweep) if block.units == 1 else sweep
+        self.placing = without_terms(sweep)
+        self.preparation = needed_for(graph, table[:, :0], model.live | evaluated, sweep.pieces)
+        self.read = Computed(context, found.current)
+        self.altered = SlotSet(np.hstack([self.sources, np.tile(carry.own, (block.units, 1))]), sweep)
+        self.cost = sweep_cost(sweep) + _OVERHEAD + _OVERHEAD_EACH * self.size
+        self.is_everything = block.units == 1 and not whole_terms and evaluated.issuperset(model.terms)
+        self.slope = graph.allocate((block.units, self.size if sloped else 0))
+        # Names the cache of the current state, which only a single unit can keep. See `Context.owner`.
+        context.spaces += 1
+        self.number = 0 if block.units > 1 or block.carry else context.spaces * (1 if self.is_everything else -1)
+        self.cache = graph.allocate((1, self.size + 1 if self.number else 0))
+
+    @property
+    def calls_python(self) -> bool:
+        stages = [piece.stage for piece in self.sweep.pieces]
+        stages += [member.stage for stage in stages if isinstance(stage, Recurrence) for member in stage.members]
+        return any(isinstance(stage, Opaque) and stage.function is not None for stage in stages)
+
+    def require_gradient(self, kind: str) -> None:
+        self.block.require_continuous(kind)
+        if self.calls_python:
+            hint = "Use random_walk, slice or independence."
+            raise self.block.refuse(f"{kind} needs a gradient, and a Python function has none", hint=hint)
+        if self.carry.follow:
+            hint = "Use random_walk or slice, or an elementwise 'hold'."
+            raise self.block.refuse(f"{kind} needs a gradient, and this skew move has none", hint=hint)
+
+    def evaluate(self, site: Site, sloped: bool, valued: bool = True) -> list[Value]:
+        """Run the sweep from the coordinates' slots, for the density that the chain follows and the one as written."""
+
+        def body(code: Code, unit: Operand = 0) -> list[Value]:
+            inner = Site(site.context, code, unit)
+            run = inner.run(self.sweep)
+            if sloped:
+                for slot in self.altered.each(code, unit):
+                    run.adjoint[slot] = 0.0
+            totals = run.forward(sloped)
+            if sloped:
+                run.reverse()
+            code.state[WORK_SLOT] += self.cost * (2.2 if sloped else 1.0)
+            followed = totals["prior"] + totals["likelihood"] * run.heat + totals["adjustment"]
+            # An infinite density could never be left, so it counts as undefined.
+            followed = where(followed.eq(math.inf), math.nan, followed)
+            return [followed, totals["prior"] + totals["likelihood"]] if valued else []
+
+        return site.code.call((self, sloped, valued), body, *([site.unit] if self.block.units > 1 else []))
+
+    def place(self, site: Site, point: Vector) -> None:
+        site.store(self.coordinates.free, point)
+        site.run(self.placing).forward()
+
+    def gradient(self, site: Site, into: Vector) -> Vector:
+        """What the last sloped evaluation found."""
+        adjoint = site.context.linkage.adjoint(site.code)
+        return into.fill(lambda i: adjoint[site.slot(self.coordinates.free, i)])
+
+
+class Visit:
+    """One update of one unit. The chain starts `here`, with log density `density`; `move` puts it elsewhere."""
+
+    def __init__(self, space: Space, site: Site, evaluate: bool = True, cached: bool = True) -> None:
+        self.space, self.site, self.code = space, site, site.code
+        code, context, size = site.code, site.context, space.size
+        self.here = code.vector(size)
+        # The gradient where the chain now stands, in a sloped space.
+        self.slope = code.vector(size if space.sloped else 0)
+        self._written = code.variable(0.0)
+        # Lanes under a mask would disagree about whose cache is valid.
+        self._cached = cached and evaluate and space.number != 0 and code.mask is None
+        saved = context.linkage.saved(code)
+        for slot in space.altered.each(code, site.unit):
+            saved[slot] = code.state[slot]
+        if not self._cached:
+            code.state[context.owner] = 0.0
+            self.density = self._arrive(evaluate)
+            return
+        with code.when(code.state[context.owner].lane(0).ne(space.number)):
+            self._remember(self.here, self._arrive(evaluate))
+            code.state[context.owner] = space.number
+        self.here.assign(site.load(space.cache[:, :size]))
+        self.density = code.state[int(space.cache[0, size])]
+        if space.sloped:
+            self.slope.assign(site.load(space.slope))
+
+    def _arrive(self, evaluate: bool) -> Value:
+        space, site = self.space, self.site
+        for table, computed in space.carry.anchors:
+            site.store(table, computed(site))
+        site.run(space.preparation).forward()
+        self.here.assign(space.read(site))
+        volume = 0.0 if space.carry.log_volume is None else space.carry.log_volume(site)
+        density = self._evaluate(self.here) if evaluate else self.code.real(0.0)
+        if evaluate and space.carry.overrides:
+            density = where(self._is_reproduced(), density, math.nan)
+        return density if isinstance(volume, float) else density + volume
+
+    def _is_reproduced(self) -> Value:
+        """Whether solving for the carried values gave them back. An explosive series blows rounding up instead."""
+        code, table, saved = self.code, self.space.carry.table, self.site.context.linkage.saved(self.code)
+        is_altered, close = self.space.sweep.changed[table].all(axis=0), code.variable(True)
+        table = table[:, is_altered]
+        for i in code.each(table.shape[1]):
+            slot = self.site.slot(table, i)
+            close.value &= abs(code.state[slot] - saved[slot]) <= _ROUNDING * (1 + abs(saved[slot]))
+        return close.value
+
+    def _remember(self, point: Vector, density: Value) -> None:
+        space, state = self.space, self.code.state
+        self.site.store(space.cache[:, : space.size], point)
+        state[int(space.cache[0, space.size])] = density
+        if space.is_everything:
+            state[self.site.context.logp] = self._written.value + space.block.model.constant
+        if space.sloped:
+            self.site.store(space.slope, self.slope)
+
+    def _evaluate(self, point: Vector) -> Value:
+        space = self.space
+        self.site.store(space.coordinates.free, point)
+        density, self._written.value = space.evaluate(self.site, space.sloped)
+        if space.sloped:
+            space.gradient(self.site, self.slope)
+        return density
+
+    def place(self, point: Vector) -> None:
+        """Put the chain at a point, without evaluating the density."""
+        self.space.place(self.site, point)
+
+    def move(self, point: Vector) -> Value:
+        """Put the chain at a point, and give the log density there, up to a constant."""
+        carry = self.space.carry
+        if carry.follow is None:
+            return self._evaluate(point)
+        self.undo()
+        self.place(point)
+        carried, log_jacobian = carry.follow(self)
+        self.site.store(carry.table, carried)
+        return self._evaluate(point) + log_jacobian
+
+    def probe(self, point: Vector) -> Vector:
+        """Put the chain at a point, and give just the gradient there."""
+        self.site.store(self.space.coordinates.free, point)
+        self.space.evaluate(self.site, sloped=True, valued=False)
+        return self.space.gradient(self.site, self.code.vector(self.space.size))
+
+    def undo(self) -> None:
+        """Put the chain back where the visit found it."""
+        saved = self.site.context.linkage.saved(self.code)
+        for slot in self.space.altered.each(self.code, self.site.unit):
+            self.code.state[slot] = saved[slot]
+
+    def decide(self, point: Vector, density: Value, log_correction: Operand = 0.0) -> Value:
+        """The Metropolis-Hastings rule, for a chain that has moved to the candidate. Gives the chance that it had."""
+        log_ratio = density - self.density + log_correction
+        chance = where(log_ratio.is_nan(), 0.0, maths.exp(minimum(log_ratio, 0.0)))
+        self.space.block.count(self.site, "nan", density.is_nan())
+        self.settle(random.uniform(self.code) < chance, point, density)
+        return chance
+
+    def settle(self, accepted: Value, point: Vector, density: Value, share: Value | None = None) -> None:
+        """Stay at the point where accepted, and go back elsewhere. `share` is what to count as the acceptance."""
+        self.accepted = accepted
+        self.space.block.count(self.site, "proposed")
+        self.space.block.count(self.site, "accepted", accepted if share is None else share)
+        with self.code.masked(~accepted):
+            self.undo()
+        with self.code.masked(accepted):
+            if self._cached:
+                self._remember(point, density)
+            elif self.space.sloped:
+                self.site.store(self.space.slope, self.slope)

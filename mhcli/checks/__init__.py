@@ -1,1 +1,0 @@
-"""Answers that check a sampler, and the steps that follow a fit."""

@@ -1,0 +1,192 @@
+"""One expression inside its loops. Each node is computed in the outermost loop that it can be."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.codegen.tables import real_at, whole_at
+from mhcli.graph.nodes import Node, walk
+from mhcli.graph.operations import OPERATIONS
+from mhcli.jit import random
+from mhcli.jit.code import Code
+from mhcli.jit.memory import Variable, Vector
+from mhcli.jit.values import Operand, Value, fma, where
+
+# Among this few choices, loading all and selecting beats a gather.
+_FEW_CHOICES = 4
+# Below these, a zero adjoint may meet an infinite derivative, on a branch that was not taken.
+_SELECTING = frozenset({"where", "minimum", "maximum", "logaddexp", "weigh", "log_ndtr"})
+_LOGICAL = frozenset({"and", "or", "not"})
+
+
+class Level(IntEnum):
+    FIXED = 0
+    UNIT = 1
+    ROW = 2
+
+
+def _reads_any(node: Node, marked: Array) -> bool:
+    if node.choices:
+        return node.choices.of_slots and bool(marked[node.choices.table].any())
+    return node.op == "slot" and bool(marked[node.table].any())
+
+
+def _is_plain_scaling(node: Node) -> bool:
+    """Whether it multiplies by data that is finite, so that a zero adjoint stays zero."""
+    return node.op == "mul" and any(arg.is_data and np.isfinite(arg.table).all() for arg in node.args)
+
+
+class Frame:
+    """`starts` splits the rows into units. `volatile` marks slots that the loop itself writes."""
+
+    def __init__(self, code: Code, root: Node, starts: Array | None = None, volatile: Array | None = None) -> None:
+        self.code, self.root = code, root
+        self.nodes = walk(root)
+        self._levels: dict[Node, Level] = {}
+        self._tables: dict[Node, Array] = {}
+        self._values: dict[Node, Value] = {}
+        self._addresses: dict[Node, Operand] = {}
+        self._active: set[Node] = set()
+        self._guarded: set[Node] = set()
+        self._crossing: set[Node] = set()
+        self._sums: dict[Node, Variable] = {}
+        several = starts is not None and starts[-1] > np.count_nonzero(np.diff(starts))
+        for node in self.nodes:
+            level = max((self._levels[arg] for arg in node.args), default=Level.FIXED)
+            if node.op.startswith("random_") or (volatile is not None and _reads_any(node, volatile)):
+                level = Level.ROW
+            elif node.table.ndim:
+                level = Level.ROW
+                if starts is not None and several:
+                    firsts = node.table[np.minimum(starts[:-1], len(node.table) - 1)]
+                    if np.array_equal(np.repeat(firsts, np.diff(starts)), node.table):
+                        level, self._tables[node] = Level.UNIT, firsts
+            self._levels[node] = level
+
+    @property
+    def value(self) -> Value:
+        return self._values[self.root]
+
+    def value_of(self, node: Node) -> Value:
+        return self._values[node]
+
+    def evaluate(self, level: Level, index: Operand = 0) -> None:
+        for node in self.nodes:
+            if self._levels[node] == level:
+                self._values[node] = self._compute(node, index)
+                if node in self._crossing:
+                    self._sums[node] = self.code.variable(0.0)
+
+    def _compute(self, node: Node, index: Operand) -> Value:
+        code = self.code
+        if not node.args and not node.op.startswith("random_"):
+            table = self._tables.get(node, node.table)
+            if node.op == "data":
+                return real_at(code, table, index if table.ndim else 0)
+            self._addresses[node] = whole_at(code, table, index if table.ndim else 0)
+            return code.state[self._addresses[node]]
+        args = self._arguments(node)
+        if node.choices:
+            return self._pick(node)
+        if node.op.startswith("random_"):
+            name = {"random_log_gamma": "log_gamma_variate"}.get(node.op, node.op.removeprefix("random_"))
+            drawn: Value = getattr(random, name)(*([code.real(arg) for arg in args] if args else (code,)))
+            return drawn
+        if node.op in ("add", "sub"):
+            for position in (1, 0):
+                product = node.args[position]
+                if product.op in ("mul", "square") and self._levels[product] == self._levels[node]:
+                    factors, other = self._arguments(product), args[1 - position]
+                    if node.op == "add":
+                        return fma(factors[0], factors[-1], other)
+                    return fma(-factors[0], factors[-1], other) if position else fma(factors[0], factors[-1], -other)
+        return OPERATIONS[node.op].compiled(*args)
+
+    def _arguments(self, node: Node) -> list[Value]:
+        truths = len(node.args) if node.op in _LOGICAL else int(node.op == "where")
+        return [self._values[arg].to("bool" if i < truths else "real") for i, arg in enumerate(node.args)]
+
+    def _alternatives(self, node: Node) -> list[tuple[Value | None, Operand]]:
+        """Positions in a pick's table, each with the lanes that it holds for."""
+        assert node.choices
+        base, offset = self._arguments(node)
+        if len(node.choices.offsets) > _FEW_CHOICES:
+            return [(None, (base + offset).to("int"))]
+        start = base.to("int") if node.args[0].varies else int(node.args[0].table)
+        return [(offset.eq(float(each)), start + int(each)) for each in node.choices.offsets]
+
+    def _pick(self, node: Node) -> Value:
+        code, choices, result = self.code, node.choices, None
+        assert choices
+        for chosen, position in self._alternatives(node):
+            if choices.of_slots:
+                value = code.state[whole_at(code, choices.table, position)]
+            else:
+                value = real_at(code, choices.table, position)
+            result = value if result is None or chosen is None else where(chosen, value, result)
+        assert result is not None
+        return result
+
+    def differentiate(self, changed: Array, seed_may_vanish: bool) -> None:
+        """Prepare for `backward`, with respect to the marked slots. Call it before `evaluate`."""
+        for node in self.nodes:
+            smooth = node.op in OPERATIONS and OPERATIONS[node.op].partials is not None
+            valued = node.args[1:] if node.op == "where" else node.args
+            if _reads_any(node, changed) or (smooth and any(arg in self._active for arg in valued)):
+                self._active.add(node)
+        if seed_may_vanish:
+            self._guarded.add(self.root)
+        if self._levels[self.root] != Level.ROW:
+            self._crossing.add(self.root)
+        for node in reversed(self.nodes):
+            for arg in node.args:
+                if node in self._guarded or node.op in _SELECTING:
+                    self._guarded.add(arg)
+                if node in self._active and arg in self._active and self._levels[arg] != self._levels[node]:
+                    self._crossing.add(arg)
+
+    def backward(self, level: Level, adjoint: Vector, seed: Operand | None = None) -> None:
+        """Add this level's share of the gradient to `adjoint`. The rows are seeded; outer levels follow their loops."""
+        sums: dict[Node, Value] = {
+            node: total.value for node, total in self._sums.items() if self._levels[node] == level
+        }
+
+        def add(node: Node, amount: Value, factor: Value | None = None) -> None:
+            outer = self._levels[node] != level
+            before = self._sums[node].value if outer else sums.get(node)
+            if before is None:
+                after = amount if factor is None else amount * factor
+            else:
+                after = before + amount if factor is None else fma(amount, factor, before)
+            if outer:
+                self._sums[node].value = after
+            else:
+                sums[node] = after
+
+        if seed is not None:
+            add(self.root, self.code.value(seed, "real"))
+        for node in reversed(self.nodes):
+            if node not in sums or node not in self._active:
+                continue
+            total = sums[node]
+            if node.op == "slot":
+                adjoint[self._addresses[node]] += total
+            elif node.choices:
+                for chosen, position in self._alternatives(node):
+                    share = total if chosen is None else where(chosen, total, 0.0)
+                    adjoint[whole_at(self.code, node.choices.table, position)] += share
+            else:
+                partials = OPERATIONS[node.op].partials
+                assert partials is not None
+                for arg, partial in zip(node.args, partials(self._values[node], *self._arguments(node)), strict=True):
+                    if partial is None or arg not in self._active:
+                        continue
+                    if not isinstance(partial, Value):
+                        add(arg, total if partial == 1 else -total)
+                    elif partial.kind == "bool":
+                        add(arg, where(partial, total, 0.0))
+                    elif node in self._guarded and (partial.wide or not _is_plain_scaling(node)):
+                        add(arg, where(total.eq(0), 0.0, total * partial))
+                    else:
+                        add(arg, total, partial)

@@ -1,0 +1,270 @@
+"""A sweep as code: the forward pass, which sums the terms, and the reverse pass, which finds their gradient."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.codegen.across import goes_across, sum_across
+from mhcli.codegen.calls import reverse_opaque, run_opaque
+from mhcli.codegen.expression import Frame, Level
+from mhcli.codegen.row_sums import RowSum
+from mhcli.codegen.tables import rows_of, span, whole_at
+from mhcli.graph.dependencies import Sweep
+from mhcli.graph.folds import EMPTY, PAIRWISE
+from mhcli.graph.graph import FAULT_SLOT
+from mhcli.graph.interpreter import SEARCH_STEPS
+from mhcli.graph.nodes import walk
+from mhcli.graph.operations import OPERATIONS
+from mhcli.graph.stages import Assign, Opaque, Piece, Recurrence, Reduce, Search, Stage, Term
+from mhcli.jit.code import Code
+from mhcli.jit.memory import Vector
+from mhcli.jit.values import Operand, Value, maximum, where
+
+_SMALL_FORMULA = 16
+_INFINITY_BITS = 0x7FF << 52
+
+
+@dataclass
+class Linkage:
+    """What the sweeps of one program share: room in `scratch` for a copy of the state, and the users' functions."""
+
+    adjoint_start: int
+    saved_start: int
+    size: int = 0
+    functions: list[Opaque] = field(default_factory=list)
+    # Whether the chains are too few to keep all lanes and cores busy, so that long sums should put rows in the lanes.
+    few_chains: bool = False
+
+    def adjoint(self, code: Code) -> Vector:
+        return code.scratch.part(self.adjoint_start).disposable()
+
+    def saved(self, code: Code) -> Vector:
+        return code.scratch.part(self.saved_start).disposable()
+
+
+class Pass:
+    """One run through a sweep, for one unit. `heat` is the power of the tempered terms."""
+
+    def __init__(self, code: Code, linkage: Linkage, sweep: Sweep, unit: Operand, heat: Operand = 1.0) -> None:
+        self.code, self.linkage, self.sweep, self.unit, self.heat = code, linkage, sweep, unit, heat
+        self.adjoint = linkage.adjoint(code)
+
+    def forward(self, differentiate: bool = False) -> dict[str, Value]:
+        """Compute the slots and sum the terms of each role. The prior's sum is -inf at an impossible state.
+
+        With `differentiate`, the terms also add their derivatives to the adjoints, which must have been cleared.
+        """
+        code = self.code
+        totals: dict[str, Value] = {role: code.real(0.0) for role in ("prior", "likelihood", "adjustment", "guard")}
+        possible = code.value(True, wide=True)
+        for piece in self.sweep.pieces:
+            stage = piece.stage
+            if isinstance(stage, Opaque) and stage.function is not None:
+                with code.when(possible):
+                    self._run(piece, reverse=False)
+            elif not isinstance(stage, Term):
+                self._run(piece, reverse=False)
+            elif stage.role == "constraint":
+                possible &= self._fold_term(piece, True, lambda so_far, row: so_far & row.to("bool"))
+            elif stage.role == "guard":
+                totals["guard"] = maximum(totals["guard"], self._fold_term(piece, 0.0, maximum))
+            else:
+                seed = (self.heat if stage.role == "likelihood" else 1.0) if differentiate else None
+                totals[stage.role] += self._sum(piece, stage, seed)
+        fault = totals.pop("guard")
+        if any(term.role == "guard" for term in self.sweep.terms):
+            known = code.state[FAULT_SLOT]
+            counts = possible & known.eq(0) & totals["prior"].ne(-math.inf)
+            code.state[FAULT_SLOT] = where(counts, fault, known)
+            possible &= fault.eq(0)
+        if not possible.constant:
+            totals = {
+                role: where(possible, total, -math.inf if role == "prior" else 0.0) for role, total in totals.items()
+            }
+        return totals
+
+    def reverse(self) -> None:
+        """Carry the adjoints of computed slots back to the slots that they were computed from."""
+        for piece in reversed(self.sweep.pieces):
+            if not isinstance(piece.stage, Term):
+                self._run(piece, reverse=True)
+
+    def _frame(self, stage: Stage, starts: Array | None, reverse: bool, volatile: Array | None = None) -> Frame | None:
+        if not isinstance(stage, Assign | Reduce | Term) or isinstance(stage, Search):
+            return None
+        frame = Frame(self.code, stage.expr, None if isinstance(stage, Reduce) else starts, volatile)
+        if reverse:
+            frame.differentiate(self.sweep.changed, seed_may_vanish=not isinstance(stage, Term))
+        frame.evaluate(Level.FIXED)
+        return frame
+
+    def _rows(self, piece: Piece, frame: Frame | None, reverse: bool) -> Iterator[Operand]:
+        """The unit's rows, between the work of the frame's outer levels."""
+        small = frame is not None and len(frame.nodes) <= _SMALL_FORMULA and not isinstance(piece.stage, Reduce)
+        if frame is None:
+            yield from rows_of(self.code, piece, self.unit, small)
+            return
+        frame.evaluate(Level.UNIT, self.unit)
+        yield from rows_of(self.code, piece, self.unit, small)
+        if reverse:
+            with self.code.when(self._has_rows(piece)):
+                frame.backward(Level.UNIT, self.adjoint)
+                frame.backward(Level.FIXED, self.adjoint)
+
+    def _has_rows(self, piece: Piece) -> Value:
+        count = 1 if piece.starts is None else whole_at(self.code, np.minimum(np.diff(piece.starts), 1), self.unit)
+        return self.code.value(count) > 0
+
+    def _sum(self, piece: Piece, term: Term, seed: Operand | None) -> Value:
+        if self.linkage.few_chains and piece.starts is None and goes_across(term.expr):
+            return sum_across(self.code, term.expr, self.sweep.changed, self.adjoint, seed)
+        total = RowSum(self.code, term.expr, term.rows / (1 if piece.starts is None else self.sweep.units))
+        for frame in self._term_rows(Piece(replace(term, parts=(total.expr,)), piece.starts), seed):
+            total.add(frame)
+        return total.total()
+
+    def _fold_term(self, piece: Piece, empty: float, fold: Callable[[Value, Value], Value]) -> Value:
+        total = self.code.variable(empty)
+        for frame in self._term_rows(piece):
+            total.value = fold(total.value, frame.value)
+        return total.value
+
+    def _term_rows(self, piece: Piece, seed: Operand | None = None) -> Iterator[Frame]:
+        frame = self._frame(piece.stage, piece.starts, seed is not None)
+        assert frame is not None
+        for row in self._rows(piece, frame, seed is not None):
+            frame.evaluate(Level.ROW, row)
+            yield frame
+            if seed is not None:
+                frame.backward(Level.ROW, self.adjoint, seed)
+
+    def _run(self, piece: Piece, reverse: bool) -> None:
+        if isinstance(piece.stage, Recurrence):
+            self._recur(piece, piece.stage, reverse)
+            return
+        frame = self._frame(piece.stage, piece.starts, reverse)
+        for row in self._rows(piece, frame, reverse):
+            self._row(piece.stage, frame, row, reverse)
+
+    def _recur(self, piece: Piece, stage: Recurrence, reverse: bool) -> None:
+        code = self.code
+        volatile = np.zeros(len(self.sweep.changed), bool)
+        for member in stage.members:
+            volatile[member.stage.writes[1]] = True
+        frames = [(member, self._frame(member.stage, None, reverse, volatile)) for member in stage.members]
+        for strand in rows_of(code, piece, self.unit, write_out=False):
+            first, count = whole_at(code, stage.first, strand), whole_at(code, stage.count, strand)
+            for step in code.loop(count):
+                level = first + (count - 1 - step if reverse else step)
+                for member, frame in frames:
+                    assert member.starts is not None
+                    for row in span(code, member.starts, level, write_out=False):
+                        self._row(member.stage, frame, row, reverse)
+        if reverse:
+            for _, frame in frames:
+                if frame is not None:
+                    frame.backward(Level.FIXED, self.adjoint)
+
+    def _row(self, stage: Stage, frame: Frame | None, row: Operand, reverse: bool) -> None:
+        code = self.code
+        if isinstance(stage, Opaque):
+            if reverse:
+                reverse_opaque(code, stage, row, self.adjoint)
+                return
+            if stage.function is not None:
+                self.linkage.functions.append(stage)
+            run_opaque(code, stage, row, len(self.linkage.functions) - 1)
+            return
+        out = whole_at(code, stage.out, row)
+        if isinstance(stage, Search):
+            self._search(stage, row, out)
+            return
+        assert frame is not None
+        if isinstance(stage, Reduce):
+            self._reduce(stage, frame, row, out, reverse)
+            return
+        frame.evaluate(Level.ROW, row)
+        if reverse:
+            frame.backward(Level.ROW, self.adjoint, self.adjoint[out])
+        else:
+            code.state[out] = frame.value
+
+    def _reduce(self, stage: Reduce, frame: Frame, row: Operand, out: Operand, reverse: bool) -> None:
+        code = self.code
+        first, count = whole_at(code, stage.first, row), whole_at(code, stage.count, row)
+        if not reverse:
+            total = code.variable(EMPTY[stage.op])
+            for inner in code.loop(count):
+                frame.evaluate(Level.ROW, first + inner)
+                total.value = OPERATIONS[PAIRWISE[stage.op]].compiled(total.value, frame.value.to("real"))
+            code.state[out] = total.value
+            return
+        seed, result = code.variable(self.adjoint[out]), code.state[out]
+        if stage.op == "prod":
+            zeros, nonzero = self._product_apart_from_zeros(frame, first, count)
+        for inner in code.loop(count):
+            frame.evaluate(Level.ROW, first + inner)
+            share, value = seed.value, code.real(frame.value)
+            if stage.op == "max":
+                # Only the first of several equal largest elements gets the seed.
+                share = where(value.eq(result), share, 0.0)
+                seed.value -= share
+            elif stage.op == "prod":
+                others_vanish = zeros > value.eq(0).to("real")
+                share = where(others_vanish | share.eq(0), 0.0, share * nonzero / where(value.eq(0), 1.0, value))
+            frame.backward(Level.ROW, self.adjoint, share)
+
+    def _product_apart_from_zeros(self, frame: Frame, first: Operand, count: Operand) -> tuple[Value, Value]:
+        """How many factors are zero, and the product of the rest."""
+        zeros, product = self.code.variable(0.0), self.code.variable(1.0)
+        for inner in self.code.loop(count):
+            frame.evaluate(Level.ROW, first + inner)
+            value = self.code.real(frame.value)
+            zeros.value += value.eq(0).to("real")
+            product.value *= where(value.eq(0), 1.0, value)
+        return zeros.value, product.value
+
+    def _search(self, stage: Search, row: Operand, out: Operand) -> None:
+        """Bisect the doubles themselves, which are in the order of their bits."""
+        code = self.code
+
+        def as_double(rank: Value) -> Value:
+            return where(rank < 0, -(-rank).bits_as("real"), rank.bits_as("real"))
+
+        def at_row(frame: Frame) -> Value:
+            frame.evaluate(Level.FIXED)
+            frame.evaluate(Level.ROW, row)
+            return frame.value
+
+        start = code.real(at_row(Frame(code, stage.start)))
+        code.state[out] = start
+        with code.when(start.is_nan()):
+            low, high = code.variable(-_INFINITY_BITS), code.variable(_INFINITY_BITS)
+            for _ in code.loop(SEARCH_STEPS):
+                middle = low.value + ((high.value - low.value) >> 1)
+                code.state[out] = as_double(middle)
+                reached = at_row(Frame(code, stage.expr))
+                low.value, high.value = where(reached, low.value, middle), where(reached, middle, high.value)
+            code.state[out] = as_double(high.value)
+
+
+def sweep_cost(sweep: Sweep) -> float:
+    """Roughly how many multiply-adds one unit's forward pass takes."""
+    return sum(_cost(piece.stage) / (1 if piece.starts is None else sweep.units) for piece in sweep.pieces)
+
+
+def _cost(stage: Stage) -> float:
+    if isinstance(stage, Recurrence):
+        starts = stage.members[0].starts
+        assert starts is not None
+        levels = len(starts) - 1
+        return sum(_cost(member.stage) + 10 * levels for member in stage.members) * int(stage.count.sum()) / levels
+    if isinstance(stage, Opaque):
+        return stage.rows * (1e6 if stage.function else stage.inputs[0].shape[-1] * stage.out[0].size + 50.0)
+    assert isinstance(stage, Assign | Reduce | Term)
+    rows = int(stage.count.sum()) if isinstance(stage, Reduce) else stage.rows
+    costs = ((OPERATIONS[node.op].cost if node.op in OPERATIONS else 1, node.varies) for node in walk(stage.expr))
+    return rows + sum(cost * (rows if varies else 1) for cost, varies in costs)

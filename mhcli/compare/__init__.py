@@ -1,0 +1,1 @@
+"""Model comparison: PSIS-LOO, WAIC and the marginal likelihood."""

@@ -1,0 +1,207 @@
+"""The evidence of a model from a run's draws: bridge sampling, importance sampling and the reciprocal estimator.
+
+The first half of each chain fits a stand-in density g, and the second half estimates, so that g is not tuned to the
+points that it is judged at. All work is in unconstrained coordinates, with the Jacobian in the target f.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import log_expit, logsumexp
+
+from mhcli.arrays import Array
+from mhcli.compare.gaussian_mixture import StandIn, fit_stand_in
+from mhcli.density.log_density import Surface
+from mhcli.density.stored_draws import StoredParameters
+from mhcli.diagnostics.convergence import ess_mean, rhat
+from mhcli.diagnostics.psis import pareto_k
+from mhcli.diagnostics.weights import load_weights
+from mhcli.draws import Draws
+from mhcli.draws.pieces import load
+from mhcli.errors import InputError, Place, RunError, suggest
+from mhcli.model.model import Model
+
+METHODS = ("bridge", "importance", "reciprocal")
+_FEWEST_DRAWS, _MOST_DRAWS, _MOST_NUMBERS, _MOST_DIMENSIONS = 40, 400_000, 2**24, 4000
+# Fresh draws from g: at least so many, where they take less than so many multiply-adds.
+_FRESH_DRAWS, _FRESH_WORK = 40_000, 2e8
+_DF = 5.0
+# The reciprocal estimator cuts from g where f / g is as low as at this share of the draws.
+_TRIMMED = 0.02
+_WORST_K, _WORST_RHAT, _FEWEST_EFFECTIVE, _UNMET = 0.7, 1.05, 100, 0.01
+
+
+class Evidence(NamedTuple):
+    log_evidence: float
+    # The standard error of the log.
+    error: float
+    warnings: list[str]
+
+
+class _Mean(NamedTuple):
+    """The log of a mean, its squared relative error, and how many equal terms would be as even."""
+
+    log: float
+    variance: float
+    effective: float
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """log f / g at some draws, and their weights: both chains by draws."""
+
+    ratios: Array
+    weights: Array
+    independent: bool = False
+
+    def log_mean(self, logs: Array) -> float:
+        return float(logsumexp(logs, b=self.weights) - math.log(self.weights.sum()))
+
+    def mean(self, logs: Array) -> _Mean:
+        if (log := self.log_mean(logs)) == -math.inf:
+            raise RunError("the draws and the density fitted to them do not overlap", hint="Run the chains for longer.")
+        terms = self.weights / self.weights.mean() * np.exp(np.minimum(logs - log, 700))
+        deviations = terms - self.weights / self.weights.mean()
+        variance = float(np.square(deviations).mean()) / self.effective_size(deviations)
+        return _Mean(log, variance, terms.size / float(np.square(terms).mean()))
+
+    def effective_size(self, series: Array) -> float:
+        return series.size if self.independent else float(np.fmin(ess_mean(series[..., None])[0], series.size))
+
+
+def estimate_evidence(model: Model, draws: Draws, method: str = "bridge", seed: int = 0) -> Evidence:
+    if method not in METHODS:
+        raise InputError(f"there is no method called '{method}'", hint=suggest(method, METHODS))
+    place, generator = Place(model.loaded.place("target").file), np.random.default_rng(seed)
+    surface = Surface(model)
+    draws = _affordable(surface, draws, place)
+    points, logp = _located(surface, draws, place)
+    weights = load_weights(draws)
+    weights = np.ones(logp.shape) if weights is None else weights
+    early, late = slice(draws.draws // 2), slice(draws.draws // 2, None)
+    fit = fit_stand_in(points[:, :, early], weights[:, early], model.is_discrete(surface.axes.slots), generator)
+
+    def from_run(part: slice, source: StandIn = fit) -> _Sample:
+        logs = source.log_density(points[:, :, part].reshape(surface.size, -1))
+        return _Sample(logp[:, part] - logs.reshape(draws.chains, -1), weights[:, part])
+
+    def from_fit(source: StandIn) -> _Sample:
+        count = max(logp.size // 2, int(min(_FRESH_DRAWS, _FRESH_WORK / surface.cost, _MOST_NUMBERS / surface.size)))
+        fresh = source.draw(count, generator)
+        return _Sample((surface.logp(fresh) - source.log_density(fresh))[None], np.ones((1, count)), independent=True)
+
+    warnings = _unnormalised(model) + _unconverged(surface, points, logp)
+    if method == "bridge":
+        above, below = _bridge(from_run(late), from_fit(fit))
+    elif method == "importance":
+        fresh, run = from_fit(wide := replace(fit, df=_DF)), from_run(late, wide)
+        # The run shows what the fresh draws cannot: how much mass has larger weights than any that they met.
+        unmet = float(np.average(run.ratios > fresh.ratios.max(), weights=run.weights))
+        above, below = fresh.mean(fresh.ratios), _Mean(0.0, unmet**2, math.inf)
+        warnings += _heavy(fresh.ratios, "importance weights")
+        if unmet > max(math.sqrt(above.variance), _UNMET):
+            warnings.append(
+                f"About {unmet:.1%} of the mass lies where the importance draws did not reach, so the result is too "
+                "low. Bridge sampling does not suffer from this."
+            )
+    else:
+        # Without the places where f is far below g, which include all outside its support, g / f is bounded.
+        cut = np.quantile(from_run(early).ratios, _TRIMMED) - 1e-9
+        run, fresh = from_run(late), from_fit(fit)
+        reciprocals = np.where(run.ratios >= cut, -run.ratios, -math.inf)
+        above, below = fresh.mean(np.where(fresh.ratios >= cut, 0.0, -math.inf)), run.mean(reciprocals)
+        warnings += _heavy(reciprocals, "reciprocal weights")
+    if method != "importance" and "log_weight" in draws.stats:
+        warnings += _heavy(np.log(weights + 1e-300), "weights of the tilt")
+    if (effective := min(above.effective, below.effective)) < _FEWEST_EFFECTIVE:
+        warnings.append(
+            f"The estimate rests on about {effective:.0f} draws, so its error may be far larger than stated. "
+            "A longer run gives a better fit to the target."
+        )
+    return Evidence(above.log - below.log, math.sqrt(above.variance + below.variance), warnings)
+
+
+def _bridge(run: _Sample, fresh: _Sample) -> tuple[_Mean, _Mean]:
+    """Meng and Wong's optimal bridge, in which a run counts for its effective size."""
+    odds = math.log(run.effective_size(run.ratios) / np.square(run.weights / run.weights.mean()).mean())
+    odds -= math.log(fresh.ratios.size)
+
+    def terms(guess: float) -> tuple[Array, Array]:
+        return log_expit(fresh.ratios - guess + odds) + guess - odds, log_expit(guess - odds - run.ratios)
+
+    def gap(guess: float) -> float:
+        above, below = terms(guess)
+        return fresh.log_mean(above) - run.log_mean(below) - guess
+
+    ends = [float(run.ratios.min()), float(run.ratios.max()), fresh.mean(fresh.ratios).log]
+    above, below = terms(brentq(gap, min(ends) - 50, max(ends) + 50, xtol=1e-10))
+    return fresh.mean(above), run.mean(below)
+
+
+def _affordable(surface: Surface, draws: Draws, place: Place) -> Draws:
+    """All the draws, or as many as memory allows, evenly spaced."""
+    if surface.size > _MOST_DIMENSIONS:
+        raise InputError(f"the model has {surface.size:,} dimensions, past the limit of {_MOST_DIMENSIONS:,}", place)
+    if draws.draws < 8 or draws.chains * draws.draws < _FEWEST_DRAWS:
+        raise InputError(f"the evidence needs at least {_FEWEST_DRAWS} draws, and 8 in each chain", place)
+    most = min(_MOST_DRAWS, _MOST_NUMBERS // surface.size)
+    thin = min(-(-draws.chains * draws.draws // most), max(draws.draws // 100, 1))
+    stride = -(-draws.chains * (draws.draws // thin) // most)
+    return draws.sliced(slice(None, None, thin), slice(None, None, stride))
+
+
+def _located(surface: Surface, draws: Draws, place: Place) -> tuple[Array, Array]:
+    """The coordinates of the draws, and log f there."""
+    stored = StoredParameters(surface.model, draws, surface.model.parameters, place.file)
+    points = np.hstack([surface.locate(piece) for piece in stored.pieces(_MOST_DRAWS)])
+    if not (finite := np.isfinite(points).all(axis=1)).all():
+        name = surface.axes.name(int(finite.argmin()))
+        raise InputError(f"some draws of {name} are not finite, or lie on or past a bound", place)
+    for axis in surface.axes.continuous.tolist():
+        if points[axis].min() == points[axis].max():
+            raise InputError(f"{surface.axes.name(axis)} never moves in these draws", place)
+    shape, logp = (draws.chains, draws.draws), surface.logp(points)
+    agrees = np.isfinite(logp).all()
+    if agrees and "logp" in draws.stats:
+        some = slice(None, None, 1 + len(logp) // 200)
+        # Rounding near a bound may move a few.
+        close = np.isclose(surface.logp(points[:, some], 0.0), load(draws.stats["logp"]).ravel()[some], 1e-6, 1e-3)
+        agrees = close.mean() > 0.9
+    if not agrees:
+        hint = "The file, or a Python function that its spec calls, has changed since the run."
+        raise InputError("the model does not give the log density that these draws record", place, hint)
+    return points.reshape(-1, *shape), logp.reshape(shape)
+
+
+def _unnormalised(model: Model) -> list[str]:
+    titles = dict.fromkeys(
+        factor.title for factor in model.factors if factor.distribution is None or not factor.distribution.proper
+    )
+    if not titles:
+        return []
+    listed = ", ".join(list(titles)[:3]) + ", …" * (len(titles) > 3)
+    return [
+        f"The model may be unnormalised, because of {listed}. The result is the integral of the density as written, "
+        "and a Bayes factor from it is wrong by whatever constant is missing."
+    ]
+
+
+def _unconverged(surface: Surface, points: Array, logp: Array) -> list[str]:
+    watched = np.arange(0, surface.size, 1 + surface.size // 50)
+    values = np.nan_to_num(rhat(np.dstack([*points[watched], logp])), posinf=math.inf)
+    if values.max() <= _WORST_RHAT:
+        return []
+    name = [*map(surface.axes.name, watched.tolist()), "the log density"][int(values.argmax())]
+    return [f"The chains have not converged (R-hat of {name} is {values.max():.3g}), and may have missed some mass."]
+
+
+def _heavy(log_weights: Array, what: str) -> list[str]:
+    # Weights that hardly differ have no tail to fear, whatever shape their small differences take.
+    if log_weights.max() - logsumexp(log_weights) < math.log(5 / log_weights.size):
+        return []
+    if (shape := pareto_k(log_weights)) <= _WORST_K:
+        return []
+    return [f"The {what} have a heavy tail (Pareto k = {shape:.2f}): neither the result nor its error can be trusted."]

@@ -1,0 +1,121 @@
+"""Fits of the same observations, side by side."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+from typing import Any
+
+import numpy as np
+
+from mhcli.compare import loo
+from mhcli.draws import Draws
+from mhcli.draws.pieces import load
+from mhcli.errors import InputError, MhcliError, Place
+from mhcli.model.model import Model
+from mhcli.predict.observed import requirements, written_terms
+
+# Above this variance of an observation's log likelihood, WAIC is unreliable.
+_LARGEST_WAIC_VARIANCE = 0.4
+FIELDS = (
+    *("file", "elpd_loo", "se_loo", "p_loo", "loo_diff", "se_loo_diff", "max_pareto_k", "high_pareto_k"),
+    *("elpd_waic", "se_waic", "p_waic", "waic_diff", "se_waic_diff"),
+    *("log_evidence", "se_log_evidence", "log_bayes_factor", "se_log_bayes_factor"),
+)
+
+
+@dataclass(frozen=True)
+class Fit:
+    origin: str
+    model: Model
+    draws: Draws
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`models` has `FIELDS` for each, best first. Differences and Bayes factors are against the first."""
+
+    models: list[dict[str, Any]]
+    observations: list[str]
+    pointwise: dict[str, loo.Pointwise]
+    notes: list[str]
+
+
+def compare_fits(fits: Sequence[Fit], seed: int, with_evidence: bool = True) -> Comparison:
+    observed = [loo.observed_by(fit.model, fit.origin) for fit in fits]
+    for fit, own in zip(fits[1:], observed[1:], strict=True):
+        _refuse_different(fits[0].origin, observed[0], fit.origin, own)
+    notes, terms, rows = [], {}, []
+    for fit, own in zip(fits, observed, strict=True):
+        weights = load(fit.draws.stats["log_weight"]) if "log_weight" in fit.draws.stats else None
+        found = loo.pointwise(loo.log_likelihoods(fit.model, fit.draws, fit.origin), weights)
+        terms[fit.origin] = found = loo.Pointwise(*(each[own.order] for each in astuple(found)))
+        limit = loo.largest_good_k(fit.draws.chains * fit.draws.draws)
+        remarks = _cautions(fit.model, own, found, limit)
+        evidence, error = _evidence(fit, seed, remarks) if with_evidence else (math.nan, math.nan)
+        notes += [f"{fit.origin}: {remark}" for remark in remarks]
+        row = {"file": fit.origin, "log_evidence": evidence, "se_log_evidence": error}
+        row |= {"max_pareto_k": float(found.pareto_k.max()), "high_pareto_k": int((found.pareto_k > limit).sum())}
+        for name, values in (("loo", found.loo), ("waic", found.waic)):
+            row |= {f"elpd_{name}": values.sum(), f"se_{name}": loo.standard_error(values)}
+            row[f"p_{name}"] = (found.fitted - values).sum()
+        rows.append(row)
+    rows.sort(key=lambda row: -row["elpd_loo"])  # type: ignore[operator]
+    _add_differences(rows, terms)
+    return Comparison([{key: row[key] for key in FIELDS} for row in rows], observed[0].names, terms, notes)
+
+
+def _add_differences(rows: list[dict[str, Any]], terms: dict[str, loo.Pointwise]) -> None:
+    best = terms[rows[0]["file"]]
+    base = next((row for row in rows if math.isfinite(row["log_evidence"])), rows[0])
+    for row in rows:
+        own = terms[row["file"]]
+        for name, differences in (("loo", own.loo - best.loo), ("waic", own.waic - best.waic)):
+            row |= {f"{name}_diff": differences.sum(), f"se_{name}_diff": loo.standard_error(differences)}
+        row["log_bayes_factor"] = row["log_evidence"] - base["log_evidence"]
+        row["se_log_bayes_factor"] = math.hypot(row["se_log_evidence"], base["se_log_evidence"]) * (row is not base)
+
+
+def _refuse_different(first: str, expected: loo.Observed, origin: str, own: loo.Observed) -> None:
+    if len(own.values) != len(expected.values) or not np.allclose(own.values, expected.values, rtol=1e-12, atol=0):
+        here, there = (f"{', '.join(each.lefts)} ({len(each.values):,} values)" for each in (own, expected))
+        problem = f"its values of {here} differ from those in {first}" if here == there else None
+        hint = "Models must observe the same values. In place of log(y) ~ normal(...), write y ~ lognormal(...)."
+        raise InputError(problem or f"it observes {here}, but {first} observes {there}", Place(origin), hint)
+    if not np.array_equal(own.sizes, expected.sizes):
+        counts = f"{len(own.sizes):,} observations, but {first} as {len(expected.sizes):,}"
+        hint = "A multivariate distribution makes one observation of each vector."
+        raise InputError(f"it takes the values as {counts}", Place(origin), hint)
+    if not np.array_equal(own.discrete, expected.discrete):
+        problem = f"of this and {first}, one gives probabilities and the other densities, which cannot be compared"
+        raise InputError(problem, Place(origin), "Give the observations discrete distributions in both, or in neither.")
+
+
+def _cautions(model: Model, observed: loo.Observed, found: loo.Pointwise, limit: float) -> list[str]:
+    remarks = [f"{each.title} is left out of LOO and WAIC." for each in written_terms(model)]
+    total = len(observed.names)
+    if high := int((found.pareto_k > limit).sum()):
+        worst = ", ".join(observed.names[i] for i in np.argsort(-found.pareto_k)[: min(high, 3)])
+        remarks.append(
+            f"Pareto k is above {limit:.2g} for {high:,} of {total:,} observations (worst: {worst}), "
+            "so LOO is unreliable, and probably too favourable."
+        )
+    if wide := int((found.fitted - found.waic > _LARGEST_WAIC_VARIANCE).sum()):
+        remarks.append(f"WAIC is unreliable for {wide:,} of {total:,} observations; prefer LOO.")
+    return remarks
+
+
+def _evidence(fit: Fit, seed: int, remarks: list[str]) -> tuple[float, float]:
+    from mhcli.compare.bridge_sampling import estimate_evidence
+
+    model = fit.model
+    flat = [each for each in model.factors if each.distribution and not each.distribution.proper]
+    if loose := [*flat, *requirements(model), *written_terms(model)]:
+        remarks.append(f"No Bayes factor, because {loose[0].title} leaves the model unnormalised.")
+        return math.nan, math.nan
+    try:
+        found = estimate_evidence(model, fit.draws, "bridge", seed)
+    except MhcliError as error:
+        remarks.append(f"No Bayes factor: {error.message}.")
+        return math.nan, math.nan
+    remarks += found.warnings
+    return found.log_evidence, found.error

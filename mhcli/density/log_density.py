@@ -1,0 +1,193 @@
+"""The log density as written, its gradient and chosen variables, at many points a call.
+
+Points are columns: an array of them is coordinates by points.
+"""
+
+import math
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.codegen.passes import Linkage, Pass, sweep_cost
+from mhcli.codegen.tables import whole_at
+from mhcli.density.axes import Axes
+from mhcli.graph.dependencies import whole
+from mhcli.graph.graph import FAULT_SLOT
+from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.schedule import producers, schedule
+from mhcli.graph.stages import Opaque, Recurrence, Stage, Term
+from mhcli.jit import foreign
+from mhcli.jit.module import Module, Storage
+from mhcli.jit.native import Native, aligned_zeros, register_lanes
+from mhcli.model.model import Model
+from mhcli.model.transforms import coordinates
+from mhcli.sampling.engine import available_threads
+
+_NUMBERS_AT_ONCE = 4_000_000
+# In multiply-adds: the work that pays for a thread, and about the least that a call of a Python function takes.
+_THREAD_WORK, _PYTHON_COST = 2e6, 2e4
+
+
+class Heights(NamedTuple):
+    """`logp` is -inf where the density is zero or undefined. `tracked` is elements by points."""
+
+    logp: Array
+    tracked: Array
+
+
+class _Compiled(NamedTuple):
+    native: Native
+    reals: Array
+    ints: Array
+    scratch_size: int
+
+
+class Surface:
+    """The density has its constants, and no tilt or temperature.
+
+    `tracked` are slots to report. The log Jacobian of the coordinates and any `barriers` are added to the log density,
+    times the `weight` that each call gives: 1 for integrals, 0 for the density of the parameters as declared.
+    """
+
+    def __init__(
+        self, model: Model, unconstrained: bool = True, tracked: Array | None = None, barriers: Sequence[Term] = ()
+    ) -> None:
+        self.model, self.graph = model, model.graph
+        self.axes = Axes(model, unconstrained)
+        self._coordinates = found = coordinates(model, model.parameters[None], unconstrained)
+        self._free, self.size = found.free[0], found.free.shape[1]
+        self.tracked = np.zeros(0, np.int64) if tracked is None else tracked
+        own = [term for term in model.terms if term.role != "adjustment"]
+        # The compiled passes can weigh one role, so the Jacobian takes it and the whole target takes the other.
+        terms = [replace(term, role="prior") if term.role == "likelihood" else term for term in own]
+        terms += [
+            replace(term, role="likelihood") if term.role == "adjustment" else term
+            for term in [*found.terms, *barriers]
+        ]
+        targets: list[Stage] = [*found.overrides, *sorted(terms, key=lambda term: term.role != "constraint")]
+        reported = producers(self.graph, self.tracked, found.overrides)
+        self._steps = schedule(self.graph, targets, found.overrides)
+        self._all_steps = schedule(self.graph, targets + reported, found.overrides)
+        self.calls_python = any(map(_calls_python, self._all_steps))
+        self._slots = self.graph.size
+        self._compiled: dict[str, _Compiled] = {}
+        # About how many multiply-adds a point takes.
+        self.cost = _PYTHON_COST if self.calls_python else sweep_cost(whole(self.graph, self._all_steps))
+
+    def logp(self, points: Array, weight: float = 1.0) -> Array:
+        return np.asarray(self._evaluate("value", points, weight)[0])
+
+    def heights(self, points: Array, weight: float = 1.0) -> Heights:
+        rows = self._evaluate("tracked", points, weight)
+        return Heights(rows[0], rows[1:])
+
+    def gradient(self, points: Array, weight: float = 1.0, widths: Array | None = None) -> Array:
+        """A Python function is differenced, over `widths`. The rows of discrete coordinates mean nothing."""
+        if not self.calls_python:
+            return self._evaluate("gradient", points, weight)[1:]
+        widths = 1e-6 * (abs(points) + 1e-2) if widths is None else widths
+        slopes = np.zeros(points.shape)
+        for axis in self.axes.continuous:
+            step = widths * (np.arange(self.size) == axis)[:, None]
+            with np.errstate(all="ignore"):
+                slopes[axis] = (self.logp(points + step, weight) - self.logp(points - step, weight)) / (2 * step[axis])
+        return slopes
+
+    def locate(self, parameters: Array) -> Array:
+        """The coordinates of points that are given by the values of `model.parameters`."""
+        found = []
+        for part in self._batches(parameters):
+            evaluator = Evaluator(self.graph, part.shape[1])
+            evaluator.memory[self.model.parameters] = part
+            found.append(evaluator.compute(self._coordinates.current)[0])
+        return np.hstack(found)
+
+    def _batches(self, points: Array) -> list[Array]:
+        numbers = points.shape[1] * (self.graph.size + sum(stage.rows for stage in self._all_steps))
+        return np.array_split(points, max(1, min(points.shape[1], 1 + numbers // _NUMBERS_AT_ONCE)), axis=1)
+
+    def _evaluate(self, job: str, points: Array, weight: float) -> Array:
+        if self.calls_python:
+            rows = np.hstack([self._interpret(job, part, weight) for part in self._batches(points)])
+        else:
+            rows = self._run(job, points, weight)
+        rows[0, np.isnan(rows[0])] = -math.inf
+        return rows
+
+    def _interpret(self, job: str, points: Array, weight: float) -> Array:
+        evaluator = Evaluator(self.graph, points.shape[1])
+        evaluator.memory[self._free] = points
+        evaluator.run(self._all_steps if job == "tracked" else self._steps)
+        terms = [stage for stage in self._steps if isinstance(stage, Term)]
+        own, added = (
+            evaluator.totals(term for term in terms if (term.role == "likelihood") == side) for side in (False, True)
+        )
+        with np.errstate(all="ignore"):
+            logp = own + self.model.constant + weight * added
+        return np.vstack([logp, evaluator.memory[self.tracked if job == "tracked" else self.tracked[:0]]])
+
+    def _run(self, job: str, points: Array, weight: float) -> Array:
+        if job not in self._compiled:
+            self._compiled[job] = self._compile(job)
+        compiled, lanes, count = self._compiled[job], register_lanes(), points.shape[1]
+        groups = -(-count // lanes)
+        # Spare lanes repeat the last point, so they meet no fault that it does not.
+        padded = points if count == groups * lanes else np.hstack([points, points[:, [-1] * (groups * lanes - count)]])
+        inputs = np.ascontiguousarray(padded, np.float64)
+        outputs = np.empty((1 + {"value": 0, "tracked": len(self.tracked), "gradient": self.size}[job], groups * lanes))
+
+        def run(first: int, last: int) -> None:
+            state = aligned_zeros((self._slots, lanes))
+            compiled.native(
+                [first, last, groups, inputs, outputs],
+                state=state,
+                shared=np.array([weight], np.float64),
+                scratch=aligned_zeros((compiled.scratch_size, lanes)),
+                reals=compiled.reals,
+                ints=compiled.ints,
+            )
+            if fault := state[FAULT_SLOT].max():
+                raise self.graph.describe_fault(fault)
+
+        threads = max(1, min(available_threads(), groups, int(count * self.cost / _THREAD_WORK)))
+        if threads == 1:
+            run(0, groups)
+        else:
+            ends = [groups * i // threads for i in range(threads + 1)]
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(run, ends[:-1], ends[1:]))
+        return outputs[:, :count]
+
+    def _compile(self, job: str) -> _Compiled:
+        storage, sloped = Storage(), job == "gradient"
+        module = Module(storage)
+        code, linkage = module.main, Linkage(storage.reserve_scratch(self._slots), 0, self._slots)
+        first, last, groups = (foreign.word(code, i) for i in range(3))
+        inputs, outputs = (foreign.pointed_to(foreign.word(code, i), "real", wide=True) for i in (3, 4))
+        sweep = whole(self.graph, self._all_steps if job == "tracked" else self._steps)
+        for group in code.loop(first, last):
+            for i in code.each(self.size):
+                code.state[whole_at(code, self._free, i)] = inputs[groups * i + group]
+            run = Pass(code, linkage, sweep, 0, weight := code.shared[0])
+            for slot in code.loop(self._slots if sloped else 0):
+                run.adjoint[slot] = 0.0
+            totals = run.forward(sloped)
+            outputs[group] = totals["prior"] + self.model.constant + totals["likelihood"] * weight
+            if sloped:
+                run.reverse()
+            if job != "value":
+                source, table = (run.adjoint, self._free) if sloped else (code.state, self.tracked)
+                for i in code.each(len(table)):
+                    outputs[groups * (i + 1) + group] = source[whole_at(code, table, i)]
+        native = Native(module.text(), register_lanes())
+        return _Compiled(native, storage.reals.joined(), storage.ints.joined(), storage.scratch_size)
+
+
+def _calls_python(stage: Stage) -> bool:
+    if isinstance(stage, Recurrence):
+        return any(_calls_python(member.stage) for member in stage.members)
+    return isinstance(stage, Opaque) and stage.function is not None

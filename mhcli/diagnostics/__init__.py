@@ -1,0 +1,1 @@
+"""Summaries of draws, convergence diagnostics, and the verdict on them."""

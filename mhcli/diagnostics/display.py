@@ -1,0 +1,151 @@
+"""A summary's numbers as people should read them, for the terminal and for the report alike."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mhcli.diagnostics.findings import Finding
+from mhcli.diagnostics.summary import Summary
+from mhcli.text import counted
+
+UNDEFINED = "-"
+_BARS = "▁▂▃▄▅▆▇█"
+
+
+def to_error(value: float, error: float) -> str:
+    """The value down to the first digit that its error leaves in doubt."""
+    if not math.isfinite(value):
+        return UNDEFINED
+    if not 0 < error < math.inf:
+        return f"{value:.6g}"
+    place = math.floor(math.log10(error))
+    size = math.floor(math.log10(max(abs(value), error)))
+    if place >= -5 and size < 7:
+        return f"{value:z.{max(-place, 0)}f}"
+    if abs(value) < 10.0**place / 2:
+        return "0"
+    return f"{value:.{min(size - place, 16)}e}"
+
+
+def headings(summary: Summary) -> dict[str, str]:
+    """The fields that a table shows, with their headings."""
+    tail = 50 * (1 - summary.prob)
+    return {
+        "mean": "mean",
+        "mcse_mean": "mcse",
+        "sd": "sd",
+        "lower": f"{tail:.6g}%",
+        "median": "median",
+        "upper": f"{100 - tail:.6g}%",
+        "ess_bulk": "ess",
+        "ess_tail": "tail",
+        "rhat": "rhat",
+    }
+
+
+def cells(row: Mapping[str, float]) -> dict[str, str]:
+    """An element's fields as text."""
+    # However poor the run, two digits of the sd are shown.
+    error = min(row["mcse_mean"], row["sd"] / 10) if row["mcse_mean"] > 0 else row["sd"] / 100
+    sd_error = min(row["mcse_sd"], row["sd"] / 10) if row["mcse_sd"] > 0 else error
+    text = {"mean": to_error(row["mean"], error), "sd": to_error(row["sd"], max(sd_error, error / 10))}
+    # A quantile is less certain than the mean, and that of a discrete variable is often exact.
+    for name in ("lower", "median", "upper", "hpd_lower", "hpd_upper"):
+        is_whole = row[name].is_integer() and abs(row[name]) < 1e7
+        text[name] = f"{row[name]:z.0f}" if is_whole else to_error(row[name], min(2 * error, row["sd"] / 10))
+    text["mcse_mean"] = to_error(row["mcse_mean"], row["mcse_mean"])
+    text |= {name: _size(row[name]) for name in ("ess_bulk", "ess_tail")}
+    rhat = row["rhat"]
+    text["rhat"] = UNDEFINED if math.isnan(rhat) else f"{rhat:.3f}" if rhat < 10 else f"{rhat:.3g}"
+    return text
+
+
+def _size(ess: float) -> str:
+    if not math.isfinite(ess):
+        return UNDEFINED
+    if ess < 1e5:
+        return str(int(ess))
+    return f"{int(ess / 1e3)}k" if ess < 1e6 else f"{ess / 1e6:.3g}M" if ess < 1e9 else f"{ess:.1e}"
+
+
+def faulty_fields(summary: Summary) -> dict[str, set[str]]:
+    """For each element with a problem, the fields that show it."""
+    faults: dict[str, set[str]] = {}
+    for problem in summary.problems:
+        if problem.variable is not None:
+            fields, row = faults.setdefault(problem.variable, set()), summary.variables[problem.variable]
+            if problem.code == "rhat":
+                fields.add("rhat")
+            elif problem.code == "ess":
+                fields.update(name for name in ("ess_bulk", "ess_tail") if row[name] < summary.limits.min_ess)
+    return faults
+
+
+def sparkline(histogram: Sequence[float]) -> str:
+    top = max(histogram)
+    if not top > 0:
+        return ""
+    return "".join(_BARS[round(share / top * (len(_BARS) - 1))] if share > 0 else " " for share in histogram)
+
+
+def headline(summary: Summary) -> str:
+    if summary.converged:
+        return f"Converged: {summary.extent()}."
+    failing = len({problem.variable for problem in summary.problems} - {None})
+    among = f" in {failing:,} of {counted(len(summary.variables), 'variable')}" if failing else ""
+    run = f"{counted(summary.chains, 'chain')} of {counted(summary.draws, 'draw')}"
+    return f"Not converged: {counted(len(summary.problems), 'problem')}{among} ({run})."
+
+
+def leading(findings: Sequence[Finding], most: int) -> tuple[list[Finding], str | None]:
+    """The findings on the first `most` elements and a few of every other kind; and a count of the rest."""
+    first = set(list(dict.fromkeys(f.variable for f in findings if f.variable is not None))[:most])
+    seen = Counter(finding.code for finding in findings if finding.variable in first)
+    shown: list[Finding] = []
+    left: Counter[str] = Counter()
+    for finding in findings:
+        if finding.variable in first:
+            shown.append(finding)
+        elif seen[finding.code] < (most if finding.variable is None else 1):
+            shown.append(finding)
+            seen[finding.code] += 1
+        else:
+            left[finding.code] += 1
+    counts = ", ".join(f"{count:,} {code}" for code, count in left.items())
+    return shown, f"and {left.total():,} more ({counts})" if left else None
+
+
+def paragraphs(findings: Sequence[Finding]) -> list[tuple[str | None, str]]:
+    """Each element's findings as one text, in which a remedy that they share is said once, at the end."""
+    grouped: dict[object, tuple[str | None, list[str]]] = {}
+    for finding in findings:
+        _, sentences = grouped.setdefault(finding.variable or finding, (finding.variable, []))
+        fresh = re.split(r"(?<=\.) ", finding.message)
+        sentences[:] = [sentence for sentence in sentences if sentence not in fresh] + fresh
+    return [(name, " ".join(sentences)) for name, sentences in grouped.values()]
+
+
+def block_table(blocks: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[list[str]]]:
+    """Headings and rows, with only the columns that some block fills."""
+    formats = {"acceptance": ".3f", "trials": ".2f", "divergences": ",.0f", "nan_proposals": ",.0f"}
+    keys = [key for key in formats if key == "acceptance" or any(block.get(key) for block in blocks)]
+    rows = [
+        [str(block.get("update", "")), str(block.get("kind", ""))]
+        + [UNDEFINED if block.get(key) is None else format(block[key], formats[key]) for key in keys]
+        for block in blocks
+    ]
+    return ["block", "kernel", *(key.replace("nan_", "NaN ") for key in keys)], rows
+
+
+def run_facts(summary: Summary) -> list[str]:
+    """Sentences on the weights and the temperatures, where the run has them."""
+    facts = []
+    if summary.weight_ess is not None:
+        share = summary.weight_ess / (summary.chains * summary.draws)
+        facts.append(f"The draws are weighted. The weights' effective size is {summary.weight_ess:,.0f} ({share:.1%}).")
+    if rates := summary.run.get("swap_rates"):
+        shown = ", ".join(UNDEFINED if rate is None else f"{rate:.2f}" for rate in rates)
+        facts.append(f"Swap rates between neighbouring temperatures: {shown}.")
+    return facts

@@ -1,0 +1,144 @@
+"""What every distribution offers."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property, reduce
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from mhcli.arrays import Array, Shape
+from mhcli.errors import InputError
+from mhcli.graph.graph import Graph
+from mhcli.graph.nodes import Like, Node, common_shape, data, floor, log, log1mexp, slots, where
+from mhcli.graph.stages import Search
+
+DISTRIBUTIONS: dict[str, type[Distribution]] = {}
+Structure = Literal["simplex", "covariance", "correlation", "composition"]
+Condition = tuple[Node, str]
+LOG_2PI = math.log(2 * math.pi)
+
+
+def all_of(conditions: list[Node]) -> Node:
+    return reduce(lambda a, b: a & b, conditions, data(True))
+
+
+class Distribution:
+    """One value is an *event*. The axes of the arguments before their own event axes are the batch, and broadcast."""
+
+    name: ClassVar[str]
+    # Each positional argument, with the number of axes that one event's share of it has.
+    parameters: ClassVar[dict[str, int]] = {}
+    # Keywords that may stand in for a positional argument.
+    alternatives: ClassVar[dict[str, str]] = {}
+    optional: ClassVar[tuple[str, ...]] = ()
+    positive: ClassVar[tuple[str, ...]] = ()
+    discrete = False
+    proper = True
+    structure: Structure | None = None
+    # Whether a continuous support includes its ends.
+    closed = False
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            DISTRIBUTIONS[cls.name] = cls
+
+    def __init__(self, graph: Graph, **args: Node) -> None:
+        self.graph, self.args = graph, args
+
+    @classmethod
+    def rank_of(cls, argument: str) -> int:
+        return cls.parameters[cls.alternatives.get(argument, argument)]
+
+    def __getitem__(self, argument: str) -> Node:
+        return self.args[argument]
+
+    @property
+    def title(self) -> str:
+        return self.name
+
+    @cached_property
+    def batch_shape(self) -> Shape:
+        return common_shape([(), *(arg.shape[: arg.ndim - self.rank_of(name)] for name, arg in self.args.items())])
+
+    @property
+    def event_shape(self) -> Shape:
+        return ()
+
+    @property
+    def bounds(self) -> tuple[Like, Like]:
+        return -math.inf, math.inf
+
+    @property
+    def values(self) -> Array | None:
+        """Where the support is not a range of numbers: all that a draw can be, in rising order."""
+        return None
+
+    @property
+    def is_whole(self) -> bool:
+        return self.discrete and (self.values is None or bool((self.values == np.floor(self.values)).all()))
+
+    def conditions(self) -> list[Condition]:
+        """What the arguments must satisfy. The density is NaN elsewhere."""
+        names = [name for name in self.args if self.alternatives.get(name, name) in self.positive]
+        return [(self[name] > 0, f"{name} must be positive") for name in names if self[name].op != "exp"]
+
+    def contains(self, x: Node) -> Node:
+        ends = [data(end) for end in self.bounds]
+        inside = [ends[0] <= x, x <= ends[1]] if self.discrete or self.closed else [ends[0] < x, x < ends[1]]
+        checks = [check for check, end in zip(inside, ends, strict=True) if x.is_data or not _infinite(end)]
+        return all_of([*checks, floor(x).eq(x)] if self.discrete and not x.is_whole else checks)
+
+    def log_density(self, x: Node) -> Node:
+        """For valid arguments, and x in the support."""
+        raise NotImplementedError
+
+    def draw(self, batch: Shape) -> Node:
+        raise InputError(f"{self.title} has no random draws")
+
+    def _log_cdf(self, x: Node) -> Node:
+        """For x inside the support, and whole where that is. A distribution defines this, its complement, or both."""
+        if type(self)._log_ccdf is Distribution._log_ccdf:
+            raise InputError(f"{self.title} has no distribution function")
+        return log1mexp(self._log_ccdf(x))
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return log1mexp(self._log_cdf(x))
+
+    def logpdf(self, x: Node, checked: bool = True) -> Node:
+        """The log density anywhere. Without `checked`, the caller vouches for the arguments."""
+        density = self.log_density(x)
+        if checked:
+            density = density + where(all_of([holds for holds, _ in self.conditions()]), 0.0, math.nan)
+        shape = common_shape([self.batch_shape, x.shape[: x.ndim - len(self.event_shape)]])
+        return where(self.contains(x), density, -math.inf).with_shape(shape)
+
+    def log_tail(self, x: Node, upper: bool) -> Node:
+        """log P(X > x) if `upper`, else log P(X <= x), anywhere."""
+        x = floor(x) if self.discrete and self.values is None else x
+        low, high = (data(end) for end in self.bounds)
+        result = self._log_ccdf(x) if upper else self._log_cdf(x)
+        if x.is_data or self.discrete or not _infinite(high):
+            result = where(x >= high, -math.inf if upper else 0.0, result)
+        if x.is_data or not _infinite(low):
+            result = where(x < low if self.discrete else x <= low, 0.0 if upper else -math.inf, result)
+        return result
+
+    def quantile(self, log_p: Node, upper: Node, known: Node) -> Node:
+        """The x whose lower tail, or upper where `upper`, has this probability; or `known`, where that is not NaN."""
+        out = self.graph.allocate(known.shape)
+        x, log_p = slots(out), self.graph.stored(log_p)
+        reached = where(upper, self.log_tail(x, True) <= log_p, self.log_tail(x, False) >= log_p)
+        self.graph.add(Search(out.ravel(), reached.with_shape(out.shape).flat(), known.flat()))
+        return slots(out, "int" if self.discrete else "real")
+
+    def uniform(self, shape: Shape) -> Node:
+        return self.graph.noise("uniform", shape)
+
+    def exponential(self, shape: Shape) -> Node:
+        return -log(self.uniform(shape))
+
+
+def _infinite(end: Node) -> bool:
+    return end.is_data and bool(np.isinf(end.table).all())

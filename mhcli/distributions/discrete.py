@@ -1,0 +1,248 @@
+"""Distributions on the integers."""
+
+import math
+from functools import cached_property
+from typing import ClassVar
+
+from mhcli.arrays import Shape
+from mhcli.distributions.base import Condition, Distribution
+from mhcli.graph.nodes import (
+    Like,
+    Node,
+    apply,
+    data,
+    exp,
+    expit,
+    floor,
+    lbeta,
+    lgamma,
+    log,
+    log1p,
+    minimum,
+    softplus,
+    weigh,
+    where,
+)
+
+
+def log_choose(n: Like, k: Node) -> Node:
+    return -log1p(n) - lbeta(n - k + 1, k + 1)
+
+
+def is_count(node: Node, name: str) -> Condition:
+    holds = node >= 0 if node.is_whole else (node >= 0) & floor(node).eq(node)
+    return holds, f"{name} must be a whole number, at least 0"
+
+
+def _is_probability(p: Node) -> list[Condition]:
+    return [] if p.op in ("expit", "ndtr") else [((p >= 0) & (p <= 1), "p must be between 0 and 1")]
+
+
+class Count(Distribution):
+    discrete = True
+
+    @property
+    def bounds(self) -> tuple[Like, Like]:
+        return 0, math.inf
+
+
+class Binomial(Count):
+    name = "binomial"
+    parameters: ClassVar = {"n": 0, "p": 0}
+
+    @property
+    def trials(self) -> Node:
+        return self["n"]
+
+    @cached_property
+    def p(self) -> Node:
+        return self["p"]
+
+    @property
+    def bounds(self) -> tuple[Like, Like]:
+        return 0, self.trials
+
+    def conditions(self) -> list[Condition]:
+        return [is_count(self.trials, "n"), *_is_probability(self.p)]
+
+    def log_density(self, x: Node) -> Node:
+        if self.p.op != "expit":
+            return weigh(x, log(self.p)) + weigh(self.trials - x, log1p(-self.p)) + log_choose(self.trials, x)
+        # One softplus serves both outcomes: written around the size of the logit, nothing cancels.
+        logit = self.p.args[0].with_shape(self.p.shape)
+        unlikely = where(logit < 0, x, self.trials - x)
+        return log_choose(self.trials, x) - weigh(unlikely, abs(logit)) - self.trials * softplus(-abs(logit))
+
+    def _chance(self, sign: int) -> Node:
+        """That of a success, or for -1 that of a failure."""
+        if self.p.op == "expit":
+            return expit(sign * self.p.args[0].with_shape(self.p.shape))
+        return self.p if sign > 0 else 1 - self.p
+
+    def _log_cdf(self, x: Node) -> Node:
+        return apply("log_betainc", self.trials - x, x + 1, self._chance(-1))
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return apply("log_betainc", x + 1, self.trials - x, self._chance(1))
+
+    def draw(self, batch: Shape) -> Node:
+        return self.graph.noise("binomial", batch, self.trials, self.p)
+
+
+class BinomialLogit(Binomial):
+    name = "binomial_logit"
+    parameters: ClassVar = {"n": 0, "logit": 0}
+
+    @cached_property
+    def p(self) -> Node:
+        # Left unfolded for data too, so that the density stays accurate in the tails.
+        return Node("expit", (self["logit"],), self["logit"].shape, "real")
+
+
+class Bernoulli(Binomial):
+    name = "bernoulli"
+    parameters: ClassVar = {"p": 0}
+
+    @property
+    def trials(self) -> Node:
+        return data(1)
+
+    def log_density(self, x: Node) -> Node:
+        if self.p.op in ("expit", "ndtr"):
+            signed = (2 * x - 1) * self.p.args[0].with_shape(self.p.shape)
+            return -softplus(-signed) if self.p.op == "expit" else apply("log_ndtr", signed)
+        return log(where(x, self.p, 1 - self.p))
+
+    def _log_cdf(self, x: Node) -> Node:
+        return self.log_density(data(0))
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return self.log_density(data(1))
+
+    def draw(self, batch: Shape) -> Node:
+        return (self.uniform(batch) < self.p).with_kind("int")
+
+
+class BernoulliLogit(Bernoulli):
+    name = "bernoulli_logit"
+    parameters: ClassVar = {"logit": 0}
+    p = BinomialLogit.p
+
+
+class BernoulliProbit(Bernoulli):
+    name = "bernoulli_probit"
+    parameters: ClassVar = {"probit": 0}
+
+    @cached_property
+    def p(self) -> Node:
+        return Node("ndtr", (self["probit"],), self["probit"].shape, "real")
+
+
+class Poisson(Count):
+    name = "poisson"
+    parameters: ClassVar = {"rate": 0}
+
+    @cached_property
+    def rate(self) -> Node:
+        return self["rate"]
+
+    def conditions(self) -> list[Condition]:
+        return [] if self.rate.op == "exp" else [(self.rate >= 0, "rate must not be negative")]
+
+    def log_density(self, x: Node) -> Node:
+        return weigh(x, log(self.rate)) - self.rate - lgamma(x + 1)
+
+    def _log_cdf(self, x: Node) -> Node:
+        return apply("log_gammaincc", x + 1, self.rate)
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return apply("log_gammainc", x + 1, self.rate)
+
+    def draw(self, batch: Shape) -> Node:
+        return self.graph.noise("poisson", batch, self.rate)
+
+
+class PoissonLog(Poisson):
+    name = "poisson_log"
+    parameters: ClassVar = {"log_rate": 0}
+
+    @cached_property
+    def rate(self) -> Node:
+        return exp(self["log_rate"])
+
+    def log_density(self, x: Node) -> Node:
+        return weigh(x, self["log_rate"]) - self.rate - lgamma(x + 1)
+
+
+class NegBinomial(Count):
+    """Its variance is mean + mean² / size."""
+
+    name = "neg_binomial"
+    parameters: ClassVar = {"mean": 0, "size": 0}
+    positive = ("size",)
+
+    def conditions(self) -> list[Condition]:
+        return [*super().conditions(), (self["mean"] >= 0, "mean must not be negative")]
+
+    def log_density(self, x: Node) -> Node:
+        mean, size = self["mean"], self["size"]
+        ways = -lbeta(size, x + 1) - log(size + x)
+        return ways + weigh(x, log(mean) - log(size)) - (size + x) * log1p(mean * (1 / size))
+
+    def _log_cdf(self, x: Node) -> Node:
+        return apply("log_betainc", self["size"], x + 1, self["size"] / (self["size"] + self["mean"]))
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return apply("log_betainc", x + 1, self["size"], self["mean"] / (self["size"] + self["mean"]))
+
+    def draw(self, batch: Shape) -> Node:
+        rate = self.graph.noise("gamma", batch, self["size"]) * self["mean"] / self["size"]
+        return self.graph.noise("poisson", batch, rate)
+
+
+class Geometric(Count):
+    """The failures before the first success."""
+
+    name = "geometric"
+    parameters: ClassVar = {"p": 0}
+
+    def conditions(self) -> list[Condition]:
+        return [((self["p"] > 0) & (self["p"] <= 1), "p must be above 0 and at most 1")]
+
+    def log_density(self, x: Node) -> Node:
+        return weigh(x, log1p(-self["p"])) + log(self["p"])
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return (x + 1) * log1p(-self["p"])
+
+    def draw(self, batch: Shape) -> Node:
+        return floor(abs(log(self.uniform(batch)) / log1p(-self["p"])))
+
+
+class DiscreteUniform(Count):
+    name = "discrete_uniform"
+    parameters: ClassVar = {"lower": 0, "upper": 0}
+
+    @property
+    def bounds(self) -> tuple[Like, Like]:
+        return self["lower"], self["upper"]
+
+    @cached_property
+    def count(self) -> Node:
+        return self["upper"] - self["lower"] + 1
+
+    def conditions(self) -> list[Condition]:
+        ends = [(floor(end).eq(end), f"{name} must be whole") for name, end in self.args.items() if not end.is_whole]
+        return [*ends, ((self.count > 0) & (self.count < math.inf), "lower must not be above upper, and both finite")]
+
+    def log_density(self, x: Node) -> Node:
+        return -log(self.count)
+
+    def _log_cdf(self, x: Node) -> Node:
+        return log((x - self["lower"] + 1) / self.count)
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return log((self["upper"] - x) / self.count)
+
+    def draw(self, batch: Shape) -> Node:
+        return floor(minimum(self["lower"] + self.count * self.uniform(batch), self["upper"]))

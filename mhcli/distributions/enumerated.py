@@ -1,0 +1,175 @@
+"""Discrete distributions whose outcomes can be listed."""
+
+import math
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from mhcli.arrays import Array, Shape
+from mhcli.distributions.base import Condition, Distribution
+from mhcli.distributions.discrete import Count, is_count, log_choose
+from mhcli.distributions.positive import Beta
+from mhcli.errors import InputError
+from mhcli.graph import tensors
+from mhcli.graph.indexing import pick_last
+from mhcli.graph.nodes import Like, Node, checked_size, data, exp, lbeta, log, where
+
+
+class Enumerated(Count):
+    """A distribution whose tails and draws come from listing all its outcomes."""
+
+    @cached_property
+    def outcomes(self) -> tuple[Node, Node]:
+        """The outcomes and their log probabilities, along a last axis."""
+        raise NotImplementedError
+
+    def rank(self, x: Node) -> Node:
+        """The position of an outcome, or of the one before a number that is none."""
+        return x
+
+    def _log_cdf(self, x: Node) -> Node:
+        return pick_last(self.graph, self._running_from_below, self.rank(x))
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return pick_last(self.graph, self._running_from_above, self.rank(x) + 1)
+
+    @cached_property
+    def _running_from_below(self) -> Node:
+        return tensors.running_logsumexp(self.graph, self.outcomes[1])
+
+    @cached_property
+    def _running_from_above(self) -> Node:
+        return tensors.running_logsumexp(self.graph, self.outcomes[1][..., ::-1])[..., ::-1]
+
+    def draw(self, batch: Shape) -> Node:
+        return self.draw_between(batch, data(-math.inf), data(math.inf))
+
+    def draw_between(self, batch: Shape, lower: Node, upper: Node) -> Node:
+        outcomes, log_masses = self.outcomes
+        allowed = (lower[..., None] <= outcomes) & (outcomes <= upper[..., None])
+        masses = exp(tensors.log_softmax(self.graph, where(allowed, log_masses, -math.inf)))
+        running = tensors.cumsum(self.graph, masses)
+        passed = running < (self.uniform(batch) * running[..., -1])[..., None]
+        return pick_last(self.graph, outcomes, self.graph.stored(tensors.total(self.graph, passed)))
+
+
+class BetaBinomial(Enumerated):
+    name = "beta_binomial"
+    parameters: ClassVar = {"n": 0, "a": 0, "b": 0}
+    positive = ("a", "b")
+
+    @property
+    def bounds(self) -> tuple[Like, Like]:
+        return 0, self["n"]
+
+    def conditions(self) -> list[Condition]:
+        return [*super().conditions(), is_count(self["n"], "n")]
+
+    def log_density(self, x: Node) -> Node:
+        n, a, b = self["n"], self["a"], self["b"]
+        return log_choose(n, x) + lbeta(x + a, n - x + b) - lbeta(a, b)
+
+    @cached_property
+    def outcomes(self) -> tuple[Node, Node]:
+        if not self["n"].is_data:
+            raise InputError("the tails of beta_binomial need an n that is data")
+        most = np.nan_to_num(self["n"].table).max(initial=0)
+        counts = data(np.arange(*checked_size((int(most) + 1,))))
+        listed = BetaBinomial(self.graph, **{name: arg[..., None] for name, arg in self.args.items()})
+        return counts, listed.logpdf(counts, checked=False)
+
+    def draw(self, batch: Shape) -> Node:
+        return self.graph.noise("binomial", batch, self["n"], Beta(self.graph, a=self["a"], b=self["b"]).draw(batch))
+
+
+def log_shares(distribution: Distribution, weights: Node) -> Node:
+    """The logs of weights on the last axis, scaled to sum to 1."""
+    graph = distribution.graph
+    if graph.sums_to_one(weights):
+        return log(weights)
+    return log(weights) - graph.stored(log(tensors.total(graph, weights)))[..., None]
+
+
+def are_weights(distribution: Distribution, weights: Node, name: str) -> list[Condition]:
+    if distribution.graph.sums_to_one(weights, and_positive=True):
+        return []
+    least = -tensors.reduce_last(distribution.graph, "max", -weights)
+    holds = (least >= 0) & (tensors.total(distribution.graph, weights) > 0)
+    return [(holds, f"{name} must not be negative, nor all 0")]
+
+
+class Categorical(Enumerated):
+    """Outcomes from 0. Weights that do not sum to 1 are scaled so that they do."""
+
+    name = "categorical"
+    parameters: ClassVar = {"p": 1}
+
+    @cached_property
+    def outcomes(self) -> tuple[Node, Node]:
+        return data(np.arange(self["p"].shape[-1])), log_shares(self, self["p"])
+
+    @property
+    def bounds(self) -> tuple[Like, Like]:
+        return 0, next(iter(self.args.values())).shape[-1] - 1
+
+    def conditions(self) -> list[Condition]:
+        return are_weights(self, self["p"], "p") if "p" in self.args else []
+
+    def log_density(self, x: Node) -> Node:
+        if "p" in self.args and not self["p"].is_data and self.graph.sums_to_one(self["p"]):
+            return log(pick_last(self.graph, self["p"], x))
+        return pick_last(self.graph, self.outcomes[1], x)
+
+
+class CategoricalLogit(Categorical):
+    name = "categorical_logit"
+    parameters: ClassVar = {"logits": 1}
+
+    @cached_property
+    def outcomes(self) -> tuple[Node, Node]:
+        return data(np.arange(self["logits"].shape[-1])), tensors.log_softmax(self.graph, self["logits"])
+
+
+class Choice(Enumerated):
+    """One of the listed numbers, equally likely unless `p` says otherwise."""
+
+    name = "choice"
+    parameters: ClassVar = {"values": 1, "p": 1}
+    optional = ("p",)
+
+    @cached_property
+    def values(self) -> Array:
+        listed = self["values"]
+        if not listed.is_data or listed.size != listed.shape[-1] or not np.isfinite(listed.table).all():
+            raise InputError("the values of choice must be one list of finite numbers from the data")
+        if len(set(listed.array.ravel().tolist())) != listed.size:
+            raise InputError("the values of choice must all differ")
+        return np.sort(listed.array.ravel())
+
+    @cached_property
+    def outcomes(self) -> tuple[Node, Node]:
+        count = len(self.values)
+        weights = self.args.get("p", data(np.ones(count)))
+        if weights.shape[-1] != count:
+            raise InputError(f"choice has {count} values but {weights.shape[-1]} probabilities")
+        rising = np.argsort(self["values"].array.ravel())
+        return data(self.values, "int" if self.is_whole else "real"), log_shares(self, weights)[..., rising]
+
+    @property
+    def bounds(self) -> tuple[Like, Like]:
+        return self.values[0], self.values[-1]
+
+    def conditions(self) -> list[Condition]:
+        return are_weights(self, self["p"], "p") if "p" in self.args else []
+
+    def contains(self, x: Node) -> Node:
+        return tensors.total(self.graph, self.outcomes[0].eq(x[..., None])) > 0
+
+    def log_density(self, x: Node) -> Node:
+        if "p" not in self.args:
+            return data(-math.log(len(self.values)))
+        return pick_last(self.graph, self.outcomes[1], self.rank(x))
+
+    def rank(self, x: Node) -> Node:
+        return tensors.total(self.graph, self.outcomes[0] <= x[..., None]) - 1

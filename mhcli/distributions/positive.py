@@ -1,0 +1,233 @@
+"""Distributions on the positive numbers, and on (0, 1)."""
+
+import math
+from functools import cached_property
+from typing import ClassVar
+
+from mhcli.arrays import Shape
+from mhcli.distributions.base import LOG_2PI, Distribution
+from mhcli.distributions.real import LOG_2, log_t_tail
+from mhcli.graph.nodes import (
+    Like,
+    Node,
+    apply,
+    exp,
+    expit,
+    lbeta,
+    lgamma,
+    log,
+    log1mexp,
+    log1p,
+    log_ndtr,
+    maximum,
+    minimum,
+    square,
+    weigh,
+    where,
+)
+
+# A draw that underflows is kept this far inside the support, where its density is still finite.
+TINY = 1e-300
+_BELOW_ONE = 1 - 2**-53
+
+
+class Positive(Distribution):
+    @property
+    def bounds(self) -> tuple[Like, Like]:
+        return 0.0, math.inf
+
+
+class HalfNormal(Positive):
+    name = "half_normal"
+    parameters: ClassVar = {"sd": 0}
+    positive = ("sd",)
+    closed = True
+
+    def log_density(self, x: Node) -> Node:
+        return square(x) * (-0.5 * square(1 / self["sd"])) - log(self["sd"]) + (LOG_2 - LOG_2PI / 2)
+
+    def _log_cdf(self, x: Node) -> Node:
+        z = x / self["sd"]
+        return where(z < 1, log(apply("erf", z / math.sqrt(2))), super()._log_cdf(x))
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return LOG_2 + log_ndtr(-x / self["sd"])
+
+    def draw(self, batch: Shape) -> Node:
+        return self["sd"] * abs(self.graph.noise("normal", batch))
+
+
+class HalfCauchy(Positive):
+    name = "half_cauchy"
+    parameters: ClassVar = {"scale": 0}
+    positive = ("scale",)
+    closed = True
+
+    def log_density(self, x: Node) -> Node:
+        return -log1p(square(x * (1 / self["scale"]))) - log(self["scale"]) + math.log(2 / math.pi)
+
+    def _log_cdf(self, x: Node) -> Node:
+        return LOG_2 + log_t_tail(1.0, -self["scale"] / x)
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return LOG_2 + log_t_tail(1.0, -x / self["scale"])
+
+    def draw(self, batch: Shape) -> Node:
+        return self["scale"] * apply("tan", math.pi / 2 * self.uniform(batch))
+
+
+class Exponential(Positive):
+    name = "exponential"
+    parameters: ClassVar = {"rate": 0}
+    positive = ("rate",)
+    closed = True
+
+    def log_density(self, x: Node) -> Node:
+        return log(self["rate"]) - self["rate"] * x
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return -self["rate"] * x
+
+    def draw(self, batch: Shape) -> Node:
+        return self.exponential(batch) / self["rate"]
+
+
+class Gamma(Positive):
+    name = "gamma"
+    parameters: ClassVar = {"alpha": 0, "rate": 0}
+    alternatives: ClassVar = {"scale": "rate"}
+    positive: ClassVar[tuple[str, ...]] = ("alpha", "rate")
+
+    @cached_property
+    def shape_and_rate(self) -> tuple[Node, Like]:
+        return self["alpha"], self["rate"] if "rate" in self.args else 1 / self["scale"]
+
+    def log_density(self, x: Node) -> Node:
+        alpha, rate = self.shape_and_rate
+        return weigh(alpha - 1, log(x)) - x * rate + alpha * log(rate) - lgamma(alpha)
+
+    def _log_cdf(self, x: Node) -> Node:
+        return apply("log_gammainc", self.shape_and_rate[0], x * self.shape_and_rate[1])
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return apply("log_gammaincc", self.shape_and_rate[0], x * self.shape_and_rate[1])
+
+    def draw(self, batch: Shape) -> Node:
+        alpha, rate = self.shape_and_rate
+        return maximum(self.graph.noise("gamma", batch, alpha) / rate, TINY)
+
+
+class ChiSquare(Gamma):
+    name = "chi_square"
+    parameters: ClassVar = {"df": 0}
+    alternatives: ClassVar = {}
+    positive = ("df",)
+
+    @cached_property
+    def shape_and_rate(self) -> tuple[Node, Like]:
+        return self["df"] / 2, 0.5
+
+
+class InvGamma(Positive):
+    name = "inv_gamma"
+    parameters: ClassVar = {"alpha": 0, "scale": 0}
+    positive = ("alpha", "scale")
+
+    def log_density(self, x: Node) -> Node:
+        alpha, scale = self["alpha"], self["scale"]
+        return -(alpha + 1) * log(x) - scale / x + alpha * log(scale) - lgamma(alpha)
+
+    def _log_cdf(self, x: Node) -> Node:
+        return apply("log_gammaincc", self["alpha"], self["scale"] / x)
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return apply("log_gammainc", self["alpha"], self["scale"] / x)
+
+    def draw(self, batch: Shape) -> Node:
+        return minimum(self["scale"] / self.graph.noise("gamma", batch, self["alpha"]), 1 / TINY)
+
+
+class Lognormal(Positive):
+    name = "lognormal"
+    parameters: ClassVar = {"meanlog": 0, "sdlog": 0}
+    positive = ("sdlog",)
+
+    def log_density(self, x: Node) -> Node:
+        logged, sd = log(x), self["sdlog"]
+        return square(logged - self["meanlog"]) * (-0.5 * square(1 / sd)) - log(sd) - logged - LOG_2PI / 2
+
+    def _log_cdf(self, x: Node) -> Node:
+        return log_ndtr((log(x) - self["meanlog"]) / self["sdlog"])
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return log_ndtr((self["meanlog"] - log(x)) / self["sdlog"])
+
+    def draw(self, batch: Shape) -> Node:
+        return exp(self["meanlog"] + self["sdlog"] * self.graph.noise("normal", batch))
+
+
+class Weibull(Positive):
+    name = "weibull"
+    parameters: ClassVar = {"alpha": 0, "scale": 0}
+    positive = ("alpha", "scale")
+
+    def log_density(self, x: Node) -> Node:
+        alpha, logged = self["alpha"], log(x) - log(self["scale"])
+        return (alpha - 1) * logged - exp(alpha * logged) + log(alpha) - log(self["scale"])
+
+    def _log_hazard(self, x: Node) -> Node:
+        """The log of the cumulative hazard."""
+        return self["alpha"] * (log(x) - log(self["scale"]))
+
+    def _log_cdf(self, x: Node) -> Node:
+        logged = self._log_hazard(x)
+        return where(logged < -40, logged, log1mexp(-exp(logged)))
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return -exp(self._log_hazard(x))
+
+    def draw(self, batch: Shape) -> Node:
+        return maximum(self["scale"] * self.exponential(batch) ** (1 / self["alpha"]), TINY)
+
+
+class Pareto(Distribution):
+    name = "pareto"
+    parameters: ClassVar = {"minimum": 0, "alpha": 0}
+    positive = ("minimum", "alpha")
+    closed = True
+
+    @property
+    def bounds(self) -> tuple[Like, Like]:
+        return self["minimum"], math.inf
+
+    def log_density(self, x: Node) -> Node:
+        return log(self["alpha"]) + self["alpha"] * log(self["minimum"]) - (self["alpha"] + 1) * log(x)
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return self["alpha"] * log(self["minimum"] / x)
+
+    def draw(self, batch: Shape) -> Node:
+        return self["minimum"] * exp(self.exponential(batch) / self["alpha"])
+
+
+class Beta(Distribution):
+    name = "beta"
+    parameters: ClassVar = {"a": 0, "b": 0}
+    positive = ("a", "b")
+
+    @property
+    def bounds(self) -> tuple[Like, Like]:
+        return 0.0, 1.0
+
+    def log_density(self, x: Node) -> Node:
+        return weigh(self["a"] - 1, log(x)) + weigh(self["b"] - 1, log1p(-x)) - lbeta(self["a"], self["b"])
+
+    def _log_cdf(self, x: Node) -> Node:
+        return apply("log_betainc", self["a"], self["b"], x)
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return apply("log_betainc", self["b"], self["a"], 1 - x)
+
+    def draw(self, batch: Shape) -> Node:
+        a, b = (self.graph.noise("log_gamma", batch, self[name]) for name in "ab")
+        return minimum(maximum(expit(a - b), TINY), _BELOW_ONE)

@@ -1,0 +1,225 @@
+"""Distributions on the real line, or on an interval of it."""
+
+import math
+from functools import cached_property
+from typing import ClassVar
+
+from mhcli.arrays import Shape
+from mhcli.distributions.base import LOG_2PI, Condition, Distribution
+from mhcli.graph.nodes import (
+    Like,
+    Node,
+    apply,
+    data,
+    exp,
+    lbeta,
+    log,
+    log1mexp,
+    log1p,
+    log_ndtr,
+    softplus,
+    sqrt,
+    square,
+    where,
+)
+
+LOG_2 = math.log(2)
+
+
+def log_t_tail(df: Like, z: Node) -> Node:
+    """log P(T <= z) for Student's t."""
+    df, squared = data(df), square(z)
+    far = apply("log_betainc", df / 2, 0.5, df / (df + squared)) - LOG_2
+    # Near zero, that argument rounds to 1; and at zero itself only the linear form has a usable derivative.
+    near = log1mexp(apply("log_betainc", 0.5, df / 2, squared / (df + squared))) - LOG_2
+    smaller = where(squared < 1, near, far)
+    linear = 2 * z * exp(-lbeta(df / 2, 0.5)) / sqrt(df)
+    return where(squared < 1e-12, log1p(linear) - LOG_2, where(z < 0, smaller, log1mexp(smaller)))
+
+
+class Flat(Distribution):
+    """Density 1 between its bounds. It is the one distribution that is not normalised."""
+
+    name = "flat"
+    parameters: ClassVar = {"lower": 0, "upper": 0}
+    optional = ("lower", "upper")
+    proper = False
+    closed = True
+
+    @property
+    def bounds(self) -> tuple[Like, Like]:
+        return self.args.get("lower", -math.inf), self.args.get("upper", math.inf)
+
+    def conditions(self) -> list[Condition]:
+        ordered = data(self.bounds[0]) < data(self.bounds[1])
+        return [(ordered, "lower must be below upper")] if ordered.is_data else []
+
+    def log_density(self, x: Node) -> Node:
+        return data(0.0)
+
+
+class Uniform(Distribution):
+    name = "uniform"
+    parameters: ClassVar = {"lower": 0, "upper": 0}
+    closed = True
+
+    @property
+    def bounds(self) -> tuple[Like, Like]:
+        return self["lower"], self["upper"]
+
+    @cached_property
+    def width(self) -> Node:
+        return self["upper"] - self["lower"]
+
+    def conditions(self) -> list[Condition]:
+        return [((self.width > 0) & (self.width < math.inf), "lower must be below upper, and both finite")]
+
+    def log_density(self, x: Node) -> Node:
+        return -log(self.width)
+
+    def _log_cdf(self, x: Node) -> Node:
+        return log((x - self["lower"]) / self.width)
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return log((self["upper"] - x) / self.width)
+
+    def draw(self, batch: Shape) -> Node:
+        return self["lower"] + self.width * self.uniform(batch)
+
+
+class Normal(Distribution):
+    name = "normal"
+    parameters: ClassVar = {"mean": 0, "sd": 0}
+    alternatives: ClassVar = {"var": "sd", "precision": "sd"}
+    positive = ("sd",)
+
+    @cached_property
+    def sd(self) -> Node:
+        if "sd" in self.args:
+            return self["sd"]
+        return sqrt(self["var"]) if "var" in self.args else 1 / sqrt(self["precision"])
+
+    def log_density(self, x: Node) -> Node:
+        # The squared residual stands alone, so that its sum over rows can become sufficient statistics.
+        squared = square(x - self["mean"])
+        if "sd" in self.args:
+            return squared * (-0.5 * square(1 / self["sd"])) - log(self["sd"]) - LOG_2PI / 2
+        if "var" in self.args:
+            return squared * (-0.5 / self["var"]) - 0.5 * log(self["var"]) - LOG_2PI / 2
+        return squared * (-0.5 * self["precision"]) + 0.5 * log(self["precision"]) - LOG_2PI / 2
+
+    def _log_cdf(self, x: Node) -> Node:
+        return log_ndtr((x - self["mean"]) / self.sd)
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return log_ndtr((self["mean"] - x) / self.sd)
+
+    def quantile(self, log_p: Node, upper: Node, known: Node) -> Node:
+        return where(known.eq(known), known, self["mean"] + where(upper, -self.sd, self.sd) * apply("ndtri_exp", log_p))
+
+    def draw(self, batch: Shape) -> Node:
+        return self["mean"] + self.sd * self.graph.noise("normal", batch)
+
+
+class LocationScale(Distribution):
+    """A standard shape, shifted and stretched. Unless it says otherwise, the shape is symmetric."""
+
+    parameters: ClassVar = {"loc": 0, "scale": 0}
+    positive: ClassVar[tuple[str, ...]] = ("scale",)
+
+    def standard_log_density(self, z: Node) -> Node:
+        raise NotImplementedError
+
+    def standard_log_cdf(self, z: Node) -> Node:
+        raise NotImplementedError
+
+    def standard_draw(self, batch: Shape) -> Node:
+        raise NotImplementedError
+
+    def standardised(self, x: Node) -> Node:
+        return (x - self["loc"]) * (1 / self["scale"])
+
+    def log_density(self, x: Node) -> Node:
+        return self.standard_log_density(self.standardised(x)) - log(self["scale"])
+
+    def _log_cdf(self, x: Node) -> Node:
+        return self.standard_log_cdf(self.standardised(x))
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return self.standard_log_cdf(-self.standardised(x))
+
+    def draw(self, batch: Shape) -> Node:
+        return self["loc"] + self["scale"] * self.standard_draw(batch)
+
+
+class StudentT(LocationScale):
+    name = "student_t"
+    parameters: ClassVar = {"df": 0, "loc": 0, "scale": 0}
+    positive = ("df", "scale")
+
+    def standard_log_density(self, z: Node) -> Node:
+        df = self["df"]
+        return -0.5 * (df + 1) * log1p(square(z) * (1 / df)) - lbeta(df / 2, 0.5) - 0.5 * log(df)
+
+    def standard_log_cdf(self, z: Node) -> Node:
+        return log_t_tail(self["df"], z)
+
+    def standard_draw(self, batch: Shape) -> Node:
+        half = self["df"] / 2
+        return self.graph.noise("normal", batch) * sqrt(half / self.graph.noise("gamma", batch, half))
+
+
+class Cauchy(LocationScale):
+    name = "cauchy"
+
+    def standard_log_density(self, z: Node) -> Node:
+        return -log1p(square(z)) - math.log(math.pi)
+
+    def standard_log_cdf(self, z: Node) -> Node:
+        return log_t_tail(1.0, z)
+
+    def standard_draw(self, batch: Shape) -> Node:
+        return apply("tan", math.pi * (self.uniform(batch) - 0.5))
+
+
+class Laplace(LocationScale):
+    name = "laplace"
+
+    def standard_log_density(self, z: Node) -> Node:
+        return -abs(z) - LOG_2
+
+    def standard_log_cdf(self, z: Node) -> Node:
+        return where(z < 0, z - LOG_2, log1p(-0.5 * exp(-z)))
+
+    def standard_draw(self, batch: Shape) -> Node:
+        return log(self.uniform(batch) / self.uniform(batch))
+
+
+class Logistic(LocationScale):
+    name = "logistic"
+
+    def standard_log_density(self, z: Node) -> Node:
+        return -abs(z) - 2 * softplus(-abs(z))
+
+    def standard_log_cdf(self, z: Node) -> Node:
+        return -softplus(-z)
+
+    def standard_draw(self, batch: Shape) -> Node:
+        return apply("logit", self.uniform(batch))
+
+
+class Gumbel(LocationScale):
+    name = "gumbel"
+
+    def standard_log_density(self, z: Node) -> Node:
+        return -z - exp(-z)
+
+    def standard_log_cdf(self, z: Node) -> Node:
+        return -exp(-z)
+
+    def _log_ccdf(self, x: Node) -> Node:
+        z = self.standardised(x)
+        return where(z > 40, -z, log1mexp(-exp(-z)))
+
+    def standard_draw(self, batch: Shape) -> Node:
+        return -log(self.exponential(batch))

@@ -1,0 +1,185 @@
+"""Stages evaluated with NumPy, at many points at once.
+
+It folds constants, finds starting points and is the oracle for the compiled code. It never runs a chain.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.graph.folds import fold_runs
+from mhcli.graph.graph import Graph
+from mhcli.graph.nodes import Node, walk
+from mhcli.graph.operations import OPERATIONS
+from mhcli.graph.schedule import producers, schedule
+from mhcli.graph.stages import Assign, Opaque, Recurrence, Reduce, Search, Stage, Term, expression_reads, ranges
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+SEARCH_STEPS = 64
+# A long term is summed in pieces of about this many numbers.
+_IN_CACHE = 2**16
+
+
+def matrix_result(op: str, a: Array, b: Array | None = None) -> Array:
+    """A matrix routine on a batch. A matrix that it cannot take gives NaN, as in the compiled code."""
+
+    def attempt(a: Array, b: Array | None) -> Array:
+        if op == "logdet":
+            sign, size = np.linalg.slogdet(a)
+            return np.where(sign < 0, np.nan, size)
+        return np.linalg.cholesky(a) if b is None else np.linalg.solve(np.tril(a) if op == "solve_lower" else a, b)
+
+    with np.errstate(all="ignore"):
+        try:
+            return attempt(a, b)
+        except np.linalg.LinAlgError:
+            if a.ndim == 2:
+                return np.full((a if b is None else b).shape, np.nan)
+            if b is None:
+                return np.stack([matrix_result(op, each) for each in a])
+            batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+            left, right = (np.broadcast_to(x, (*batch, *x.shape[-2:])) for x in (a, b))
+            return np.stack([matrix_result(op, *pair) for pair in zip(left, right, strict=True)])
+
+
+class Evaluator:
+    """`memory[slot, point]` holds the state of each point."""
+
+    def __init__(self, graph: Graph, points: int, generator: Generator | None = None) -> None:
+        self.graph, self.points, self.generator = graph, points, generator
+        self._memory = np.zeros((graph.size, points))
+        # A user's function is called only at points that no constraint has ruled out yet.
+        self._called = np.ones(points, bool)
+
+    @property
+    def memory(self) -> Array:
+        if len(self._memory) < self.graph.size:
+            self._memory = np.vstack([self._memory, np.zeros((self.graph.size - len(self._memory), self.points))])
+        return self._memory
+
+    def compute(self, node: Node, overrides: Sequence[Stage] = ()) -> Array:
+        """An expression's value, with the points on the last axis, after running the stages that it needs."""
+        read = np.concatenate([np.zeros(0, np.int64), *(read for _, read in expression_reads(node.flat()))])
+        self.run(schedule(self.graph, producers(self.graph, read, overrides), overrides))
+        return self.value(node)
+
+    def value(self, node: Node, rows: Array | slice | None = None) -> Array:
+        """An expression's value from memory as it stands: whole, or just some rows of a flat one."""
+        shape = node.shape if rows is None else np.broadcast_to(0, node.shape)[rows].shape
+        memory, full = self.memory, (*shape, self.points)
+        values: dict[Node, Array] = {}
+        with np.errstate(all="ignore"):
+            for each in walk(node):
+                args = [values[arg] for arg in each.args]
+                table = each.table if rows is None or not each.table.ndim else each.table[rows]
+                if each.op == "data":
+                    values[each] = table[..., None]
+                elif each.op == "slot":
+                    values[each] = memory[table]
+                elif each.choices:
+                    picked = each.choices.table[(args[0] + args[1]).astype(np.int64)]
+                    values[each] = memory[picked, np.arange(self.points)] if each.choices.of_slots else picked
+                elif each.op in OPERATIONS:
+                    values[each] = np.asarray(OPERATIONS[each.op].numpy(*args), np.float64)
+                else:
+                    values[each] = self._random(each.op, full, *args)
+        return np.broadcast_to(values[node], full)
+
+    def run(self, stages: Iterable[Stage]) -> None:
+        constraints = []
+        for stage in stages:
+            if isinstance(stage, Term) and stage.role == "constraint":
+                constraints.append(stage)
+            elif isinstance(stage, Opaque) and stage.function is not None:
+                self._called = self.totals(constraints) == 0
+            self._run(stage, slice(None))
+        self._called = np.ones(self.points, bool)
+
+    def totals(self, terms: Iterable[Stage]) -> Array:
+        """The sum of the terms among some stages that have been run: -inf where a constraint or a guard fails."""
+        total, possible = np.zeros(self.points), np.ones(self.points, bool)
+        step = max(_IN_CACHE // self.points, 1024)
+        for term in (each for each in terms if isinstance(each, Term)):
+            for start in range(0, term.rows, step):
+                values = self.value(term.expr, slice(start, start + step))
+                if term.role in ("constraint", "guard"):
+                    possible &= ((values != 0) == (term.role == "constraint")).all(axis=0)
+                else:
+                    with np.errstate(all="ignore"):
+                        total += values.sum(axis=0)
+        return np.where(possible, total, -np.inf)
+
+    def _run(self, stage: Stage, rows: slice) -> None:
+        out = stage.out[rows]
+        if isinstance(stage, Search):
+            self._search(stage, rows)
+        elif isinstance(stage, Assign):
+            self.memory[out] = self.value(stage.expr, rows)
+        elif isinstance(stage, Reduce):
+            count = stage.count[rows]
+            self.memory[out] = fold_runs(stage.op, self.value(stage.expr, ranges(stage.first[rows], count)), count)
+        elif isinstance(stage, Opaque):
+            inputs = [np.moveaxis(self.memory[table[rows]], -1, 1) for table in stage.inputs]
+            if stage.function is None:
+                result = matrix_result(stage.op, *inputs)
+            else:
+                result = np.full((len(out), self.points, *out.shape[1:]), np.nan)
+                indices = [index for index in np.ndindex(len(out), self.points) if self._called[index[1]]]
+                found = stage.function([[each[(*index, ...)] for each in inputs] for index in indices])
+                for index, value in zip(indices, found, strict=True):
+                    result[index] = value
+            self.memory[out] = np.moveaxis(result, 1, -1)
+        elif isinstance(stage, Recurrence):
+            for level in ranges(stage.first, stage.count):
+                for member in stage.members:
+                    assert member.starts is not None
+                    if member.starts[level] < member.starts[level + 1]:
+                        self._run(member.stage, slice(member.starts[level], member.starts[level + 1]))
+
+    def _search(self, stage: Search, rows: slice) -> None:
+        def as_double(rank: Array) -> Array:
+            return np.where(rank < 0, -(np.abs(rank).view(np.float64)), rank.view(np.float64))
+
+        out, start = stage.out[rows], self.value(stage.start, rows).copy()
+        if np.isnan(start).any():
+            high = np.full(start.shape, np.inf).view(np.int64)
+            low = -high
+            for _ in range(SEARCH_STEPS):
+                middle = (low >> 1) + (high >> 1) + (low & high & 1)
+                self.memory[out] = as_double(middle)
+                reached = self.value(stage.expr, rows) != 0
+                low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+            start = np.where(np.isnan(start), as_double(high), start)
+        self.memory[out] = start
+
+    def _random(self, op: str, shape: tuple[int, ...], *args: Array) -> Array:
+        generator = self.generator
+        assert generator is not None
+
+        def uniform() -> Array:
+            return np.maximum(generator.random(shape), 2.0**-54)
+
+        def checked(valid: Array, draw: Callable[..., Array]) -> Array:
+            return np.where(valid, draw(*(np.where(valid, arg, 1) for arg in args)), np.nan)
+
+        match op.removeprefix("random_"):
+            case "uniform":
+                return uniform()
+            case "normal":
+                return generator.standard_normal(shape)
+            case "gamma":
+                return checked(args[0] > 0, lambda a: np.maximum(generator.gamma(a, size=shape), 5e-324))
+            case "log_gamma":
+                return checked(
+                    args[0] > 0, lambda a: np.log(generator.gamma(a + 1, size=shape)) + np.log(uniform()) / a
+                )
+            case "poisson":
+                return checked((args[0] >= 0) & (args[0] < 1e18), lambda rate: generator.poisson(rate, shape))
+        valid = (args[0] >= 0) & (args[0] < 1e18) & (args[1] >= 0) & (args[1] <= 1)
+        return checked(valid, lambda n, p: generator.binomial(n.astype(np.int64), p, shape))

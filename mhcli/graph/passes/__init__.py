@@ -1,0 +1,1 @@
+"""Analyses and optimisations of the graph."""

@@ -1,0 +1,166 @@
+"""Operations on whole arrays. Matrices are on the last two axes; any axes before them are a batch."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce as fold
+from typing import Literal
+
+import numpy as np
+
+from mhcli import limits
+from mhcli.arrays import Array, Shape
+from mhcli.errors import InputError
+from mhcli.graph.folds import EMPTY, PAIRWISE, UFUNCS, Fold, fold_runs
+from mhcli.graph.graph import ZERO_SLOT, Graph
+from mhcli.graph.interpreter import matrix_result
+from mhcli.graph.nodes import (
+    Kind,
+    Node,
+    apply,
+    checked_size,
+    common_shape,
+    data,
+    exp,
+    log,
+    logaddexp,
+    slots,
+    walk,
+    where,
+)
+from mhcli.graph.stages import Opaque, Reduce
+
+# A short fold is written out, which lets a row's terms be seen whole; a long one is a loop.
+_WRITTEN_OUT, _WRITTEN_OUT_PER_ROW, _WRITTEN_OUT_NODES = 6, 24, 160
+
+
+def _kind(*nodes: Node) -> Kind:
+    if all(node.kind == "bool" for node in nodes):
+        return "bool"
+    return "int" if all(node.is_whole for node in nodes) else "real"
+
+
+def reduce_last(graph: Graph, op: Fold, x: Node) -> Node:
+    shape, length = x.shape[:-1], x.shape[-1]
+    rows = math.prod(shape)
+    if x.is_data or not x.size:
+        values = x.array if x.is_data else np.zeros(x.shape)
+        return data(UFUNCS[op].reduce(values, axis=-1, initial=EMPTY[op]), "int" if x.is_whole else "real")
+    most = _WRITTEN_OUT if rows < 2 * length else _WRITTEN_OUT_PER_ROW
+    if length == 1 or (length <= most and length * len(walk(x)) <= _WRITTEN_OUT_NODES):
+        total = fold(lambda a, b: apply(PAIRWISE[op], a, b), (x[..., k] for k in range(length)))
+        return total.with_kind("int") if total.kind == "bool" else total
+    return reduce_runs(graph, op, x.flat(), np.full(rows, length)).reshape(shape)
+
+
+def reduce_runs(graph: Graph, op: Fold, x: Node, counts: Array) -> Node:
+    """Fold consecutive runs, of these lengths, along the first axis."""
+    kind: Kind = "int" if x.is_whole else "real"
+    first = np.cumsum(counts) - counts
+    if x.is_data or not x.size:
+        return data(fold_runs(op, x.array if x.is_data else np.zeros(x.shape), counts), kind)
+    out = graph.allocate((*x.shape[1:], len(counts)))
+    columns = math.prod(x.shape[1:])
+    starts = (np.arange(columns)[:, None] * x.shape[0] + first).ravel()
+    inner = x.rearranged(lambda table: np.moveaxis(table, 0, -1)).flat()
+    graph.add(Reduce(out.ravel(), op, inner, starts, np.tile(counts, columns)))
+    return slots(np.moveaxis(out, -1, 0), kind)
+
+
+def total(graph: Graph, x: Node) -> Node:
+    return reduce_last(graph, "sum", x)
+
+
+def finite_shift(largest: Node) -> Node:
+    """What to subtract before exponentiating. The result does not depend on it, so neither does the gradient."""
+    return apply("constant", where(abs(largest) < math.inf, largest, 0.0))
+
+
+def logsumexp(graph: Graph, x: Node) -> Node:
+    if 0 < x.shape[-1] <= 2:
+        return fold(logaddexp, (x[..., k] for k in range(x.shape[-1])))
+    x = graph.stored(x)
+    shift = graph.stored(finite_shift(reduce_last(graph, "max", x)))
+    return log(total(graph, exp(x - shift[..., None]))) + shift
+
+
+def log_softmax(graph: Graph, x: Node) -> Node:
+    return x - graph.stored(logsumexp(graph, x))[..., None]
+
+
+def cumsum(graph: Graph, x: Node) -> Node:
+    kind: Kind = "int" if x.is_whole else "real"
+    if x.is_data:
+        return data(np.cumsum(x.array, axis=-1), kind)
+    out = graph.allocate(x.shape)
+    before = np.concatenate([np.full((*x.shape[:-1], 1), ZERO_SLOT), out[..., :-1]], axis=-1)
+    graph.assign(out, slots(before[..., : x.shape[-1]]) + x)
+    return slots(out, kind)
+
+
+def running_logsumexp(graph: Graph, x: Node) -> Node:
+    if x.is_data:
+        return data(np.logaddexp.accumulate(x.array, axis=-1))
+    out = graph.allocate(x.shape)
+    before = np.concatenate([np.full((*x.shape[:-1], 1), ZERO_SLOT), out[..., :-1]], axis=-1)
+    graph.assign(out, logaddexp(where(before != ZERO_SLOT, slots(before), -math.inf), x))
+    return slots(out)
+
+
+def concatenate(graph: Graph, parts: Sequence[Node], axis: int = -1) -> Node:
+    checked_size((sum(part.size for part in parts),))
+    if all(part.is_data for part in parts):
+        joined = np.concatenate([part.array for part in parts], axis)
+        return data(joined, "text" if parts[0].kind == "text" else _kind(*parts))
+    return slots(np.concatenate([graph.in_slots(part) for part in parts], axis), _kind(*parts))
+
+
+def stack(graph: Graph, parts: Sequence[Node], axis: int = -1) -> Node:
+    shape = common_shape(part.shape for part in parts)
+    columns = [part.with_shape(shape).rearranged(lambda table: np.expand_dims(table, axis)) for part in parts]
+    return concatenate(graph, columns, axis)
+
+
+def matmul(graph: Graph, a: Node, b: Node) -> Node:
+    rows = math.prod(checked_size(common_shape([(*a.shape[:-1], 1), (*b.shape[:-2], 1, b.shape[-1])])))
+    if a.is_data and b.is_data:
+        with np.errstate(all="ignore"):
+            return data(a.array @ b.array, "int" if a.is_whole and b.is_whole else "real")
+    a, b = (graph.stored(x) if x.size < rows * a.shape[-1] else x for x in (a, b))
+    return total(graph, a[..., :, None, :] * b.swapped()[..., None, :, :])
+
+
+def matvec(graph: Graph, a: Node, x: Node) -> Node:
+    return matmul(graph, a, x[..., None])[..., 0]
+
+
+def diagonal(x: Node) -> Node:
+    return x.rearranged(lambda table: np.diagonal(table, axis1=-2, axis2=-1))
+
+
+def eye(order: int) -> Node:
+    return data(np.eye(order))
+
+
+def _distinct(x: Node) -> Node:
+    """A batch of matrices without the repeats that broadcasting made."""
+    tables = common_shape([x.shape[-2:], *(leaf.table.shape for leaf in walk(x) if not leaf.args)])
+    return x.with_shape(tables)
+
+
+def matrix_routine(graph: Graph, op: Literal["cholesky", "solve_lower", "solve", "logdet"], *inputs: Node) -> Node:
+    order = inputs[0].shape[-1]
+    if order > limits.MATRIX_ORDER:
+        raise InputError(f"a matrix of order {order:,} is past the limit of {limits.MATRIX_ORDER:,}")
+    result: Shape = () if op == "logdet" else inputs[-1].shape[-2:]
+    shape = (*common_shape(x.shape[:-2] for x in inputs), *result)
+    inputs = tuple(_distinct(x) for x in inputs)
+    batch = common_shape(x.shape[:-2] for x in inputs)
+    if all(x.is_data for x in inputs):
+        return data(matrix_result(op, *(x.array for x in inputs))).with_shape(shape)
+    if op in ("solve", "solve_lower") and (inputs[0].is_data or math.prod(inputs[0].shape[:-2]) < math.prod(batch)):
+        # One inverse serves the whole batch, and each right-hand side then touches only its own terms.
+        return matmul(graph, matrix_routine(graph, op, inputs[0], eye(order)), inputs[1]).with_shape(shape)
+    out = graph.allocate((*batch, *result))
+    tables = [np.broadcast_to(graph.in_slots(x), (*batch, *x.shape[-2:])).reshape(-1, *x.shape[-2:]) for x in inputs]
+    graph.add(Opaque(out.reshape(-1, *result), op, tuple(tables)))
+    return slots(out).with_shape(shape)

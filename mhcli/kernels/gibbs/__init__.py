@@ -1,0 +1,74 @@
+from collections.abc import Callable
+
+from mhcli.blocks.block import Block
+from mhcli.blocks.conditional import Space, Visit
+from mhcli.blocks.context import Site
+from mhcli.blocks.location_scale import total
+from mhcli.jit.code import Code
+from mhcli.kernels.base import Kernel, Options
+from mhcli.kernels.gibbs import conjugate
+from mhcli.kernels.gibbs.enumeration import Enumeration
+from mhcli.kernels.gibbs.rules import NoRule, Rule, find_rules
+from mhcli.kernels.shared.prior import Prior
+
+
+class PriorDraw(Kernel):
+    """With nothing below it, a parameter's conditional is its own distribution."""
+
+    def __init__(self, rule: Rule) -> None:
+        self.block, self.space, self.prior = rule.block, Space(rule.block, "raw"), Prior(rule.block)
+
+    def step(self, site: Site) -> None:
+        visit = Visit(self.space, site, evaluate=False)
+        point = self.prior.draw(site)
+        visit.place(point)
+        drawn = total(point, abs) < float("inf")
+        self.block.count(site, "nan", ~drawn)
+        visit.settle(drawn, point, visit.density)
+
+
+_FAMILIES: dict[str, Callable[[Rule], Kernel]] = {
+    "prior": PriorDraw,
+    "enumeration": Enumeration,
+    "normal": conjugate.NormalConditional,
+    "joint normal": conjugate.JointNormalConditional,
+    "gamma": conjugate.GammaConditional,
+    "beta": conjugate.BetaConditional,
+    "dirichlet": conjugate.DirichletConditional,
+    "wishart": conjugate.WishartConditional,
+}
+
+
+def _family(rule: Rule) -> str:
+    return "joint normal" if rule.family == "normal" and rule.block.size > 1 else rule.family
+
+
+class Gibbs(Kernel):
+    """The exact conditional, found from the model: a conjugate one, or one with a finite support."""
+
+    def __init__(self, block: Block, options: Options) -> None:
+        if block.carry is not None:
+            raise block.refuse("gibbs cannot be the step of a skew move", hint="Use slice.")
+        try:
+            self.block, self.rules = block, find_rules(block)
+        except NoRule as failure:
+            raise failure.error() from None
+        self.kernels = [_FAMILIES[_family(rule)](rule) for rule in self.rules]
+
+    def sweep(self, code: Code) -> None:
+        for kernel in self.kernels:
+            kernel.sweep(code)
+
+    def step(self, site: Site) -> None:
+        for kernel in self.kernels:
+            if kernel.block.units == self.block.units:
+                kernel.step(site)
+            else:
+                kernel.sweep(site.code)
+
+    def describe(self) -> str:
+        def name(rule: Rule) -> str:
+            family = f"inverse {rule.family}" if rule.power < 0 else _family(rule)
+            return family + (" by element" if rule.block.units > 1 and rule.block.size == 1 else "")
+
+        return ", ".join(dict.fromkeys(map(name, self.rules)))

@@ -1,0 +1,266 @@
+"""How carried parameters follow a block in a skew move, and the Jacobian of that (Sawyer, section 4)."""
+
+import ast
+from dataclasses import replace
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.blocks.block import Block, Computed, option_text
+from mhcli.blocks.conditional import Carry, Visit
+from mhcli.blocks.context import Site
+from mhcli.blocks.location_scale import total
+from mhcli.codegen.tables import SlotSet
+from mhcli.errors import InputError
+from mhcli.graph.dependencies import touched_by
+from mhcli.graph.graph import ZERO_SLOT, assignment
+from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.nodes import Node, apply, data, exp, log, slots, walk, where
+from mhcli.graph.operations import OPERATIONS
+from mhcli.graph.passes.monomials import Analysis, X, expanded
+from mhcli.graph.passes.split_terms import split
+from mhcli.graph.schedule import producers, schedule
+from mhcli.graph.stages import Opaque, Term
+from mhcli.jit import linalg, maths
+from mhcli.jit.memory import Vector
+from mhcli.jit.values import Value
+from mhcli.language.lowering import Lowering
+from mhcli.language.parser import parse_expression, shown
+from mhcli.language.values import Item, Scope, describe_shape
+
+_LARGEST_DENSE, _RESOLUTION, _ROWS_WATCHED = 300, 1e10, 4
+
+
+class Slopes:
+    """The Jacobian of some results with respect to the carried slots, by reverse sweeps."""
+
+    def __init__(self, block: Block, results: Array, carried: Array, option: str) -> None:
+        graph = block.context.graph
+        steps = schedule(graph, producers(graph, results))
+        self.results, self.carried, self.sweep = results, carried, touched_by(graph, steps, carried)
+        self.cleared = SlotSet(np.hstack([carried, results]), self.sweep)
+        if any(isinstance(each.stage, Opaque) and each.stage.function for each in self.sweep.pieces):
+            raise block.refuse(f"{option} has no Jacobian, as it passes what is carried to a Python function", option)
+        last = touched_by(graph, steps, carried.reshape(-1, 1)).pieces[-1:]
+        self.diagonal = carried.shape[1] == 1 or any(
+            each.starts is not None
+            and np.array_equal(each.stage.out, results.ravel())
+            and (np.diff(each.starts) == 1).all()
+            for each in last
+        )
+        if not self.diagonal and carried.shape[1] > _LARGEST_DENSE:
+            message = f"{option} mixes {carried.shape[1]:,} carried numbers, and the limit is {_LARGEST_DENSE}"
+            raise block.refuse(message, option, hint="A 'hold' in which each element brings in one more has no limit.")
+
+    def solve(self, site: Site, right: Vector | None = None) -> Value:
+        """Replace `right` by the Jacobian's inverse times it, and give log |det|."""
+        code, size, run = site.code, self.carried.shape[1], site.run(self.sweep)
+        matrix = code.vector(size if self.diagonal else size * size)
+        for row in code.loop(1 if self.diagonal else size):
+            for slot in self.cleared.each(code, site.unit):
+                run.adjoint[slot] = 0.0
+            for seeded in code.each(size) if self.diagonal else [row]:
+                run.adjoint[site.slot(self.results, seeded)] = 1.0
+            run.reverse()
+            matrix.part(row * size, size).fill(lambda i: run.adjoint[site.slot(self.carried, i)])
+        if not self.diagonal:
+            return linalg.solve(matrix, right or matrix, size, int(right is not None))[0]
+        if right is not None:
+            right.fill(lambda i: right[i] / matrix[i])
+        return total(matrix, lambda each: maths.log(abs(each)))
+
+
+def _by_unit(block: Block, item: Item, carried: Array, option: str) -> Node:
+    count = carried.shape[1]
+    if np.prod(item.shape) != count:
+        raise block.refuse(f"{option} has {describe_shape(item.shape)}, but {count} numbers are carried", option)
+    return block.by_unit(item.node.reshape((item.node.shape[0], count)))
+
+
+def require_affine(block: Block, results: Array, carried: Array, *option: str) -> None:
+    graph = block.context.graph
+    analysis = Analysis(graph, np.unique(carried)[None], "polynomial")
+    for stage in schedule(graph, producers(graph, results)):
+        analysis.learn(stage)
+    if expanded([analysis.of(slots(results.ravel()))]) != {X}:
+        hint = "Otherwise, write 'to'." if option == ("hold",) else None
+        raise block.refuse(
+            f"{option[0]} must be affine in what is carried: a × it + b, or a × log(it) + b", *option, hint=hint
+        )
+
+
+def holding(block: Block, carried: Array, hold: object) -> Carry:
+    """The carried values move so that an expression, which is affine in them, keeps its value."""
+    graph = block.context.graph
+    if block.model.is_discrete(carried).any():
+        raise block.refuse("hold cannot carry a discrete parameter", "carry", hint="Use 'to'.")
+    node = _by_unit(block, block.read(hold, "hold"), carried, "hold")
+    if len(absent := carried[~graph.sources(node)[carried]]):
+        raise block.refuse(f"hold does not determine {block.model.element_at(int(absent[0]))}", "hold")
+    results, held = graph.copy(node).array, graph.allocate(carried.shape)
+    value = Computed(block.context, slots(results))
+    carry = Carry(carried, [(held, value)])
+    if block.units == 1 and solve_in_logs(block, node[0].flat(), held[0], carry, "hold"):
+        return carry
+    require_affine(block, results, carried, "hold")
+    if block.units == 1 and solve_in_order(block, node[0].flat(), held[0], carry):
+        return carry
+    slopes = Slopes(block, results, carried, "hold")
+
+    def follow(visit: Visit) -> tuple[Vector, Value]:
+        site = visit.site
+        wanted, now, before = site.load(held), value(site), site.load(carried)
+        change = wanted.fill(lambda i: wanted[i] - now[i])
+        volume = slopes.solve(site, change)
+        return change.fill(lambda i: before[i] + change[i]), -volume
+
+    def volume_here(site: Site) -> Value:
+        return -slopes.solve(site)
+
+    carry.follow, carry.log_volume = follow, volume_here
+    return carry
+
+
+def solve_in_order(block: Block, node: Node, held: Array, carry: Carry) -> bool:
+    """Where each element brings in one more carried slot, write the solution as stages, which have a gradient."""
+    graph, carried = block.context.graph, carry.table[0]
+    is_carried = np.zeros(graph.size, bool)
+    is_carried[carried] = True
+    reading = [each for each in walk(node) if each.op == "slot" or each.choices]
+    reading = [each for each in reading if graph.depends_on(each.with_shape(node.shape), carried)]
+    leaves = [each for each in reading if each.op == "slot"]
+    computed = [slots(np.where(is_carried[each.table], ZERO_SLOT, each.table)) for each in leaves]
+    if len(leaves) < len(reading) or any(graph.depends_on(each, carried) for each in computed):
+        return False
+    tables = np.array([np.broadcast_to(each.table, node.shape) for each in leaves])
+    last = np.where(is_carried[tables], tables, -1).max(axis=0)
+    first = np.where(is_carried[tables], tables, graph.size).min(axis=0)
+    for pivots in (last, first):
+        if np.array_equal(np.sort(pivots), np.sort(carried)) and (slope := _slope(node, pivots)) is not None:
+            carry.overrides.append(assignment(pivots, (slots(held) - _without(node, pivots)) * (1 / slope)))
+            # Where rounding would swallow the held values, a chain could get in but never out again.
+            is_resolved = abs(slots(pivots) * slope) < _RESOLUTION * (1 + abs(slots(held)))
+            carry.terms.append(Term.of([is_resolved[:: 1 + node.size // _ROWS_WATCHED]], "constraint"))
+            carry.terms += split(graph, (-log(abs(slope))).with_shape(node.shape), "adjustment")[0]
+            return True
+    return False
+
+
+def solve_in_logs(block: Block, node: Node, held: Array, carry: Carry, *option: str) -> bool:
+    """As `solve_in_order`, where the expression reads only the logs of what is carried."""
+    graph, carried = block.context.graph, carry.table[0]
+    taken = [each for each in walk(node) if each.op == "log" and each.args[0].op == "slot"]
+    if not (taken := [each for each in taken if np.isin(each.args[0].table, carried).any()]):
+        return False
+    log_of, new = np.zeros(graph.size, np.int64), dict[Node, Node]()
+    others = np.setdiff1d(np.concatenate([each.args[0].table.ravel() for each in taken]), carried)
+    log_of[carried], log_of[others] = graph.allocate(carried.shape), graph.copy(log(slots(others))).array
+    for each in walk(node):
+        if each in taken:
+            new[each] = slots(log_of[each.args[0].table])
+        elif each.op in OPERATIONS and any(arg in new for arg in each.args):
+            new[each] = apply(each.op, *(new.get(arg, arg).with_shape(node.shape) for arg in each.args))
+    in_logs, logs = new.get(node, node).with_shape(node.shape), Carry(log_of[carry.table])
+    if graph.depends_on(in_logs, carried):
+        return False
+    require_affine(block, graph.copy(in_logs).array, logs.table, *option)
+    if not solve_in_order(block, in_logs, held, logs):
+        return False
+    carry.overrides += [*logs.overrides, assignment(carried, exp(slots(logs.table[0])))]
+    carry.terms += [*logs.terms, *split(graph, slots(logs.table[0]), "adjustment")[0]]
+    return True
+
+
+def _without(node: Node, pivots: Array) -> Node:
+    """The expression with each element's own pivot set to 0."""
+
+    def emptied(leaf: Node) -> Node:
+        if leaf.op != "slot" or not (own := leaf.table == pivots).any():
+            return leaf.with_shape(leaf.table.shape)
+        return data(0.0) if own.all() else slots(np.where(own, ZERO_SLOT, leaf.table))
+
+    return node.rebuilt(emptied, node.shape, lambda _: True)
+
+
+def _slope(root: Node, pivots: Array) -> Node | None:
+    """The derivative of each element of an affine expression with respect to its own pivot."""
+    slopes: dict[Node, Node] = {}
+    for node in walk(root):
+        args = [arg.with_shape(root.shape) for arg in node.args]
+        own = [slopes.get(arg, data(0.0)) for arg in node.args]
+        if node.op == "slot" and (node.table == pivots).any():
+            slopes[node] = data(1.0 * (node.table == pivots))
+        elif not any(arg in slopes for arg in node.args):
+            continue
+        elif node.op in ("add", "sub", "neg"):
+            slopes[node] = apply(node.op, *own)
+        elif node.op == "mul":
+            slopes[node] = own[0] * args[1] if node.args[0] in slopes else args[0] * own[1]
+        elif node.op == "div":
+            slopes[node] = own[0] / args[1]
+        elif node.op == "where":
+            slopes[node] = where(args[0], own[1], own[2])
+        else:
+            return None
+    return slopes[root].with_shape(root.shape).flat()
+
+
+class Mapping:
+    """The carried values go `to` an expression of the state and, through new(...), of the block's candidate."""
+
+    def __init__(self, block: Block, carried: Array, to: object, stepped: bool) -> None:
+        self.block, self.carried, graph = block, carried, block.context.graph
+        self._shares_rows = block.units > block.selection.scope.rows
+        self._proposed = np.zeros(len(block.model.declared_by), np.int64)
+        self._proposed[block.table] = graph.allocate(block.table.shape) if stepped else ZERO_SLOT
+        with block.reading(text := option_text(to), "to", extras={"new": self._new}) as lowering:
+            item = lowering.number(parse_expression(text), block.selection.scope)
+        self.results = graph.copy(_by_unit(block, item, carried, "to")).array
+        self.values = Computed(block.context, slots(self.results))
+        smooth = ~block.model.is_discrete(carried[0])
+        self.slopes = Slopes(block, self.results[:, smooth], carried[:, smooth], "to") if smooth.any() else None
+
+    def _new(self, lowering: Lowering, call: ast.Call, scope: Scope) -> Item:
+        if len(call.args) != 1 or call.keywords:
+            raise InputError("new takes one argument")
+        item, graph = lowering.number(call.args[0], scope), self.block.context.graph
+        renamed = np.arange(graph.size)
+        renamed[self.block.table] = self._proposed[self.block.table]
+
+        def leaf(each: Node) -> Node:
+            return slots(renamed[each.table], each.kind) if each.op == "slot" else each.with_shape(each.table.shape)
+
+        node = item.node.rebuilt(leaf, item.node.shape, lambda _: True)
+        is_renamed = self._proposed.any() and graph.depends_on(node, renamed[self.block.table])
+        if not is_renamed or self.block.depends_on_itself(node):
+            raise InputError(f"new({shown(call.args[0])}) must be of parameters that 'step' moves")
+        return Item(node, item.labels)
+
+    def apply(self, site: Site) -> tuple[Vector, Value]:
+        values = self.values(site)
+        return values, site.code.real(0.0) if self.slopes is None else self.slopes.solve(site)
+
+    def follow(self, visit: Visit) -> tuple[Vector, Value]:
+        proposed = visit.site.load(self.block.table)
+        visit.undo()
+        if self._shares_rows:
+            # Under `each`, new(...) of the elements that stay is their current value.
+            everything, site = self.block.table.reshape(1, -1), replace(visit.site, unit=0)
+            site.store(self._proposed[everything], site.load(everything))
+        visit.site.store(self._proposed[self.block.table], proposed)
+        return self.apply(visit.site)
+
+    def ends(self, states: Array, unit: int, path: list[Array]) -> Array:
+        """The carried values after the block has gone through the points of a path, with NumPy."""
+        evaluator = Evaluator(self.block.context.graph, states.shape[1])
+        evaluator.memory[: len(states)] = states
+        own, stepped = self.block.table[unit], bool(self._proposed.any())
+        for point in path:
+            if stepped:
+                evaluator.memory[self._proposed[self.block.table]] = evaluator.memory[self.block.table]
+                evaluator.memory[self._proposed[own]] = point
+            carried = evaluator.compute(slots(self.results[unit]))
+            if stepped:
+                evaluator.memory[own] = point
+            evaluator.memory[self.carried[unit]] = carried
+        return np.asarray(evaluator.memory[self.carried[unit]])

@@ -1,0 +1,126 @@
+"""The options that size a step, and the stretch that they come to."""
+
+import math
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from mhcli.adaptation.mass_matrix import Metric
+from mhcli.adaptation.step_size import StepSize, Window, middle
+from mhcli.arrays import Array
+from mhcli.blocks.block import Block, Computed
+from mhcli.blocks.conditional import Space
+from mhcli.blocks.context import Site
+from mhcli.blocks.location_scale import Noise, Stretch
+from mhcli.graph import tensors
+from mhcli.graph.nodes import Node
+from mhcli.jit.values import Operand
+from mhcli.kernels.base import Numeric, TunedOptions
+
+# Beyond this size, a full covariance costs more than it can be learnt well enough to save.
+_DENSE = 200
+
+
+class NoiseOptions(TunedOptions):
+    scale: Numeric = Field(None, description="Multiplies the noise: a half-width for uniform noise. May use the state.")
+    cov: Numeric = Field(None, description="The step's covariance matrix, times scale squared; or 'laplace'.")
+    noise: Literal["normal", "uniform", "student_t", "laplace"] = Field("normal", description="Its shape.")
+    df: Numeric = Field(None, description="The degrees of freedom of student_t noise; 5 if left out.")
+
+    def make_noise(self, block: Block) -> Noise:
+        if self.noise != "student_t" and self.df is not None:
+            raise block.refuse(f"df has no effect on {self.noise} noise", "df", hint="Add 'noise: student_t'.")
+        return Noise(self.noise, 5.0 if self.df is None else block.number(self.df, "df"))
+
+
+def walk_target(size: int) -> float:
+    """The best acceptance of a normal walk on a normal target (Gelman, Roberts and Gilks, 1996)."""
+    return 0.234 + 0.206 / size
+
+
+def per_coordinate(space: Space, value: Any, name: str) -> Node:
+    """A positive option with a value for each coordinate."""
+    block = space.block
+    item = block.read(value, name)
+    if space.size != block.size and item.shape not in ((), (space.size,)):
+        raise block.refuse(f"{name} must be one number, or one for each of the block's {space.size} free ones", name)
+    if space.size == block.size:
+        node = block.spread(item, name)
+    else:
+        node = block.by_unit(item.node if item.ndim else item.node[:, None]).with_shape((block.units, space.size))
+    if node.is_data and not (node.table > 0).all():
+        raise block.refuse(f"{name} must be positive", name)
+    return node
+
+
+class Sizes:
+    """scale × (the Cholesky factor of cov), with whatever of it is tuned."""
+
+    def __init__(
+        self, space: Space, scale: Any, cov: Any, target: float | None, *, name: str = "scale", natural: float = 1.0
+    ) -> None:
+        """It is tuned if there is a `target`. `natural` is the best scale where cov is the target's own."""
+        self.space, block, context = space, space.block, space.block.context
+        given = None if scale is None else per_coordinate(space, scale, name)
+        self.laplace = self.metric = self.step = None
+        self.root: Computed | None = None
+        if cov == "laplace":
+            from mhcli.adaptation.laplace import Laplace
+
+            self.laplace = Laplace(block, space.view, "cov")
+        elif cov is not None:
+            self.root = Computed(context, _root(space, cov))
+        elif target is not None and (given is None or given.is_data) and space.size > 1:
+            dense = space.size <= (_DENSE if not space.sloped else min(_DENSE, 30 + math.sqrt(space.cost)))
+            self.metric = Metric(space, dense, 1.0 if given is None else given.array / natural)
+            given = None
+        self.scale = None if given is None else Computed(context, given)
+        if target is not None:
+            self.step = StepSize(block, target, natural if given is None else 1.0)
+            if self.metric is not None:
+                self.metric.steps.append(self.step)
+                # The metric takes over any lasting change, and its own bound then holds.
+                self.step.most = 1e3
+        self.moves_with_block = any(block.depends_on_itself(each.node) for each in (self.scale, self.root) if each)
+
+    def stretch(self, site: Site, factor: Operand | None = None) -> Stretch:
+        if factor is None:
+            factor = 1.0 if self.step is None else self.step.value(site)
+        if self.metric is not None:
+            return self.metric.stretch(site, factor)
+        stretch = Stretch(factor, lower=self.root(site) if self.root else None)
+        if self.laplace is not None:
+            stretch = self.laplace.stretch(site, factor)
+        return replace(stretch, diagonal=self.scale(site)) if self.scale else stretch
+
+    def in_steps(self, window: Window) -> Array:
+        """A window's deviations from each chain's mean, measured in steps: units, chains, records, size."""
+        if self.metric is not None:
+            deviations = self.metric.whitened(window)
+        else:
+            draws, size = window.coordinates(self.space), self.space.size
+            deviations = np.moveaxis(draws - draws.mean(axis=1, keepdims=True), 2, 0)
+            if self.scale is not None:
+                deviations = deviations / _typical(window, self.scale)[:, None, None]
+            if self.laplace or self.root:
+                root = self.laplace.root.view(window.shared) if self.laplace else _typical(window, self.root)
+                deviations = deviations @ np.linalg.pinv(root.reshape(-1, size, size)).swapaxes(1, 2)[:, None]
+        return deviations if self.step is None else deviations / self.step.pooled(window)[:, :, None, None]
+
+
+def _typical(window: Window, computed: Computed | None) -> Array:
+    assert computed is not None
+    return computed.node.array if computed.node.is_data else np.nan_to_num(middle(window.values[:, computed.table]))
+
+
+def _root(space: Space, cov: Any) -> Node:
+    block, item = space.block, space.block.read(cov, "cov")
+    matrix = block.square(item, "cov", space.size)
+    root = tensors.matrix_routine(block.context.graph, "cholesky", matrix)
+    if root.is_data and not (
+        np.isfinite(root.table).all() and np.allclose(matrix.array, matrix.swapped().array, 1e-6, 0)
+    ):
+        raise block.refuse("cov must be symmetric and positive definite", "cov")
+    return root

@@ -1,0 +1,1 @@
+"""The posterior mode (MAP), by interior-point search and by simulated annealing."""

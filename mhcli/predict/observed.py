@@ -1,0 +1,107 @@
+"""What a model observes, and where in the data it lies."""
+
+import ast
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.graph.interpreter import Evaluator
+from mhcli.language.parser import Statement, quoted_column
+from mhcli.language.shapes import Part
+from mhcli.language.values import Item
+from mhcli.model.model import Model
+from mhcli.model.variables import Factor
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    name: str
+    statement: Statement
+    factor: Factor
+    # The data variable on the left of ~; None where the left is computed from the data.
+    column: str | None
+    # For each of the statement's values, its flat position in the column, or else in the statement.
+    positions: Array
+
+    @property
+    def event_positions(self) -> Array:
+        return np.asarray(self.positions.reshape(math.prod(self.factor.batch), -1)[self.factor.events])
+
+
+def observations(model: Model) -> list[Observation]:
+    statements, found = {each.text: each for each in model.statements}, []
+    for factor in model.factors:
+        if factor.role != "likelihood" or factor.name is None or factor.value is None:
+            continue
+        statement, variable = statements[factor.text], model.variables.get(factor.name)
+        is_column = statement.name is not None and (variable is None or variable.role == "missing")
+        column = column_of(model, factor.name) if is_column else None
+        if column is None:
+            positions = np.arange(factor.value.size).reshape(factor.value.shape)
+        else:
+            positions = positions_in(model, statement, column)
+        found.append(Observation(factor.name, statement, factor, column, positions))
+    return found
+
+
+def column_of(model: Model, name: str) -> str | None:
+    return model.columns.exact(name) or model.columns.alike(name)
+
+
+def positions_in(model: Model, statement: Statement, column: str) -> Array:
+    values = model.loaded.data.values[column]
+    whole = _without_key(statement.left) if statement.left and _is_keyed(statement) else statement.left
+    part = Part.begin(replace(statement, left=whole), model.names.lowering(statement))
+    return part.select(Item.of(np.arange(values.size).reshape(values.shape)))
+
+
+def _is_keyed(statement: Statement) -> bool:
+    return statement.name == "data" and any(quoted_column(each) for each in ast.walk(statement.left or ast.Name("")))
+
+
+def _without_key(left: ast.expr) -> ast.expr:
+    if quoted_column(left) is None and isinstance(left, ast.Subscript):
+        return ast.Subscript(_without_key(left.value), left.slice)
+    return ast.Name("data")
+
+
+def observed_values(model: Model, observation: Observation) -> Array:
+    """An event a row. A missing element of an event is 0."""
+    factor = observation.factor
+    assert factor.value is not None
+    return np.array(Evaluator(model.graph, 1).value(factor.by_event(factor.value))[..., 0])
+
+
+def columns_read(model: Model, trees: Iterable[ast.AST]) -> set[str]:
+    """The data variables whose values these expressions use, directly or through definitions. `len` uses none."""
+    pending, seen, found = list(trees), set[str](), set[str]()
+    while pending:
+        match tree := pending.pop():
+            case ast.Call(func=ast.Name(id="len")):
+                pass
+            case ast.Call():
+                pending += [*tree.args, *tree.keywords]
+            case ast.Name(id=name) if name not in seen:
+                seen.add(name)
+                defining = [each for each in model.statements if each.kind == "define" and each.name == name]
+                pending += [part for each in defining for part in (each.right, *each.clauses)]
+                variable = model.variables.get(name)
+                if (variable is None or variable.role == "missing") and (key := column_of(model, name)):
+                    found.add(key)
+            case _ if key := quoted_column(tree):
+                found.add(key)
+            case _:
+                pending += ast.iter_child_nodes(tree)
+    return found & model.columns.used.keys()
+
+
+def written_terms(model: Model) -> list[Factor]:
+    """The factors of `logp +=`, which say nothing of how data arises."""
+    return [factor for factor in model.factors if factor.distribution is None and factor.role == "likelihood"]
+
+
+def requirements(model: Model) -> list[Factor]:
+    return [factor for factor in model.factors if factor.distribution is None and factor.role == "prior"]

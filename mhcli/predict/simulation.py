@@ -1,0 +1,201 @@
+"""A model run forwards: rebuilt with its observations unknown, and drawn from statement by statement."""
+
+import ast
+import copy
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.errors import InputError
+from mhcli.graph.graph import ZERO_SLOT, assignment
+from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.nodes import Node
+from mhcli.graph.schedule import CycleError, producers, schedule
+from mhcli.graph.stages import Stage, expression_reads
+from mhcli.language.parser import Statement, is_hidden_loop, names_in, quoted_column
+from mhcli.language.values import Scope
+from mhcli.model.model import Model
+from mhcli.model.variables import Factor
+from mhcli.predict.observed import column_of, observations, positions_in, requirements
+from mhcli.spec import Data, LoadedSpec
+
+_SUMMARIES = ("mean", "std", "min", "max", "sum")
+_LEAST_SHARE, _PATIENCE = 1e-3, 20_000
+
+
+def with_values(loaded: LoadedSpec, values: Mapping[str, Array]) -> LoadedSpec:
+    return replace(loaded, data=replace(loaded.data, values={**loaded.data.values, **values}))
+
+
+def with_fixed_summaries(model: Model, new: Data | None = None) -> LoadedSpec:
+    """The spec with each summary of the data, such as mean(x), fixed at its present value.
+
+    Given `new` data, `levels` of a column holds its present labels and the new ones.
+    """
+    values: dict[str, Array] = {}
+    statements = []
+    for written, statement in zip(model.loaded.statements, model.statements, strict=True):
+        fixer = _Fixer(model, statement, new)
+        text = fixer.text()
+        statements.append(replace(written, text=text) if fixer.values else written)
+        values |= fixer.values
+    return replace(with_values(model.loaded, values), statements=statements)
+
+
+class _Fixer(ast.NodeTransformer):
+    def __init__(self, model: Model, statement: Statement, new: Data | None) -> None:
+        self.model, self.statement, self.new = model, statement, new
+        self.values: dict[str, Array] = {}
+        nodes = [node for tree in (statement.right, *statement.clauses) for node in ast.walk(tree)]
+        self.loops = {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+
+    def text(self) -> str:
+        def fixed(tree: ast.expr) -> str:
+            return ast.unparse(self.visit(copy.deepcopy(tree)))
+
+        statement = self.statement
+        sign = {"sample": " ~ ", "define": " = ", "logp": "logp += ", "require": "require "}[statement.kind]
+        # A left side that is itself a summary is what the statement observes.
+        left = "" if statement.left is None else (fixed if statement.name else ast.unparse)(statement.left)
+        text = f"{left}{sign}({fixed(statement.right)})"
+        for clause in statement.clauses:
+            if not (isinstance(clause.target, ast.Name) and is_hidden_loop(clause.target.id)):
+                text += f" for {ast.unparse(clause.target)} in ({fixed(clause.iter)})"
+            text += "".join(f" if ({fixed(test)})" for test in clause.ifs)
+        return text
+
+    def visit_Call(self, call: ast.Call) -> ast.AST:
+        name = call.func.id if isinstance(call.func, ast.Name) else None
+        if not call.args or name in self.model.names.extras or names_in(call) & self.loops:
+            return self.generic_visit(call)
+        if name == "levels" and (labels := self._labels(call.args[0])) is not None:
+            return ast.Call(call.func, [self._stored(f"labels of {ast.unparse(call.args[0])}", labels)], [])
+        axes = [*call.args[1:], *(each.value for each in call.keywords)]
+        over_rows = all(isinstance(axis, ast.Constant) and axis.value == 0 for axis in axes)
+        if name in _SUMMARIES and over_rows and (value := self._value(call)) is not None:
+            return self._stored(ast.unparse(call), value)
+        return self.generic_visit(call)
+
+    def _stored(self, key: str, value: Array) -> ast.expr:
+        self.values[key] = value
+        return ast.Subscript(ast.Name("data"), ast.Constant(key))
+
+    def _value(self, call: ast.Call) -> Array | None:
+        model = self.model
+        try:
+            with model.graph.temporarily(), model.lowering(self.statement.place, self.statement.text) as lowering:
+                item = lowering.number(call, Scope())
+        except InputError:  # It stands in a branch that is never taken.
+            return None
+        if not item.node.is_data or any(each is not None for each in item.labels) or np.isnan(item.node.table).any():
+            return None
+        return np.array(item.node.array[0], np.int64 if item.node.is_whole else np.float64)
+
+    def _labels(self, tree: ast.expr) -> Array | None:
+        key = quoted_column(tree)
+        if isinstance(tree, ast.Name) and tree.id not in self.model.variables:
+            key = column_of(self.model, tree.id)
+        if self.new is None or key is None or key not in self.new.values:
+            return None
+        old, new = self.model.loaded.data.values[key].ravel(), self.new.values[key].ravel()
+        # The model itself reports a gap, with its row.
+        return np.concatenate([old, new[new != "" if new.dtype.kind == "U" else ~np.isnan(new)]])
+
+
+def blanked(model: Model, columns: Collection[str]) -> dict[str, Array]:
+    """These data variables, with NaN for every element that the model observes."""
+    values = {key: np.array(model.loaded.data.values[key], np.float64) for key in columns}
+    for each in observations(model):
+        if each.column in values:
+            values[each.column].flat[positions_in(model, each.statement, each.column).ravel()] = np.nan
+    return values
+
+
+def slots_of_columns(model: Model, columns: Collection[str]) -> Array:
+    """The slots of the unknown elements of some data variables."""
+    tables = [
+        each.free.ravel()
+        for each in model.variables.values()
+        if each.role == "missing" and column_of(model, each.name) in columns
+    ]
+    slots = np.concatenate([np.zeros(0, np.int64), *tables])
+    return np.asarray(slots[slots != ZERO_SLOT])
+
+
+class CircularError(InputError):
+    """Statements need each other's values, so no order draws them."""
+
+
+class Simulation:
+    """Draws the slots `drawn` from their distributions, in the order in which they need each other.
+
+    `results` are then evaluated. `inputs` are the other parameters that all this reads.
+    """
+
+    def __init__(self, model: Model, drawn: Array, results: Sequence[Node]) -> None:
+        self.model, self.results = model, results
+        overrides = [stage for factor in model.priors if (stage := _drawing(model, factor, drawn))]
+        read = [table.ravel() for node in results for _, table in expression_reads(node.flat())]
+        wanted = np.concatenate([np.zeros(0, np.int64), *read])
+        try:
+            self.steps = schedule(model.graph, producers(model.graph, wanted, overrides), overrides)
+        except CycleError as error:
+            circular = np.intersect1d(error.slots, model.parameters)
+            name = model.element_at(int(circular[0])) if len(circular) else "a variable"
+            message = f"the distribution of {name} depends on its own value, so it cannot be drawn"
+            raise CircularError(message, model.loaded.place("target")) from None
+        used = np.zeros(model.graph.size, bool)
+        for table in [wanted, *(table for stage in self.steps for _, table in stage.reads)]:
+            used[table] = True
+        used[drawn] = False
+        self.inputs = model.parameters[used[model.parameters]]
+
+    def run(self, inputs: Array, generator: np.random.Generator) -> list[Array]:
+        """Each result, with the points on the last axis, for inputs of shape (slots, points)."""
+        evaluator = Evaluator(self.model.graph, inputs.shape[1], generator)
+        evaluator.memory[self.inputs] = inputs
+        evaluator.run(self.steps)
+        return [evaluator.value(node) for node in self.results]
+
+
+def _drawing(model: Model, factor: Factor, drawn: Array) -> Stage | None:
+    assert factor.slots is not None and factor.distribution is not None
+    chosen = np.isin(factor.slots, drawn)
+    if not chosen.any():
+        return None
+    if (chosen.any(axis=1) & ~chosen.all(axis=1)).any():
+        raise InputError(f"in {factor.title}: part of a vector cannot be drawn given the rest", factor.place)
+    if factor.distribution.proper:
+        return assignment(factor.slots[chosen], factor.draw()[chosen])
+    lower, upper = factor.bounds
+    if not all(end.is_data and np.isfinite(end.table).all() for end in (lower, upper)):
+        hint = "Give it a proper prior."
+        raise InputError(f"'{factor.name}' has a flat prior, from which nothing can be drawn", factor.place, hint)
+    uniform = lower + (upper - lower) * model.graph.noise("uniform", factor.slots.shape)
+    return assignment(factor.slots[chosen], uniform[chosen])
+
+
+class PriorSimulation:
+    """Independent draws of all that is unknown. Those that break a `require` are thrown away."""
+
+    def __init__(self, model: Model, results: Sequence[Node]) -> None:
+        self._required = requirements(model)
+        densities = [factor.log_density for factor in self._required]
+        self._simulation = Simulation(model, model.parameters, [*results, *densities])
+        self._count = len(results)
+
+    def run(self, points: int, generator: np.random.Generator) -> list[Array]:
+        parts, kept, tried = [], 0, 0
+        while kept < points:
+            values = self._simulation.run(np.zeros((0, points)), generator)
+            holds = np.ones(points, bool)
+            for density in values[self._count :]:
+                holds &= (density == 0).all(axis=0)
+            parts.append([each[..., holds] for each in values[: self._count]])
+            kept, tried = kept + int(holds.sum()), tried + points
+            if tried >= _PATIENCE and kept < _LEAST_SHARE * tried:
+                message = f"only {kept} of {tried:,} draws from the prior meet the 'require' statements"
+                raise InputError(message, self._required[0].place, "State the limits with lower= and upper=.")
+        return [np.concatenate(each, axis=-1)[..., :points] for each in zip(*parts, strict=True)]

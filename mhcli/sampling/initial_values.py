@@ -1,0 +1,239 @@
+"""Starting points: dispersed, and of finite density."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.blocks.block import option_text
+from mhcli.errors import InputError
+from mhcli.graph.graph import assignment
+from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.schedule import CycleError, schedule
+from mhcli.graph.stages import Stage, Term
+from mhcli.language.distribution_calls import distribution_name
+from mhcli.language.parser import parse_expression
+from mhcli.language.values import Scope, broadcast_shape, describe_shape, padded
+from mhcli.model.model import Model
+from mhcli.model.selection import select
+from mhcli.model.transforms import coordinates
+from mhcli.model.variables import Factor
+
+_RADIUS, _PLAIN_ATTEMPTS, _MOST_ATTEMPTS, _PATIENCE = 2.0, 10, 600, 40
+_AT_ONCE = 20_000_000
+_PRIOR_SAMPLE = 32
+# Which parameters start from their prior. After the first attempts, these take turns.
+Priors = Literal["elsewhere", "discrete", "all"]
+_TURNS: tuple[Priors, ...] = ("elsewhere", "discrete", "all")
+
+
+def find_starts(model: Model, count: int, seed: int) -> Array:
+    """The model's slots, by `count` points."""
+    generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0, 0)))
+    with model.graph.temporarily():
+        search = _Search(model, generator)
+        batches = np.array_split(np.arange(count), min(count, 1 + count * search.cost // _AT_ONCE))
+        return np.hstack([search.run(len(batch)) for batch in batches])
+
+
+class _Search:
+    """But for `init`, free coordinates start between -2 and 2, and discrete parameters from their prior."""
+
+    def __init__(self, model: Model, generator: np.random.Generator) -> None:
+        self.model, self.graph, self.generator = model, model.graph, generator
+        self.given, self.random = np.zeros(model.graph.size, bool), np.zeros(model.graph.size, bool)
+        self.random[model.parameters] = True
+        self.inits = [self._init(key, value) for key, value in model.loaded.spec.init.items()]
+        self.cost = model.graph.size + sum(stage.rows for stage in model.steps)
+        self._plans: dict[Priors, tuple[Array, list[Stage]]] = {}
+
+    def _init(self, key: str, value: Any) -> Stage:
+        model, place = self.model, self.model.loaded.place("init", key)
+        table = select(model, [key], place).table
+        if value is None or isinstance(value, dict):
+            raise InputError(f"the start of '{key}' must be a value, an expression or a distribution", place)
+        with model.lowering(place, text := option_text(value)) as lowering:
+            tree = parse_expression(text)
+            if is_drawn := distribution_name(tree) is not None:
+                draft = lowering.draft(tree, Scope())
+                shape, distribution = draft.value_shape, draft.for_value(table.shape[1:])
+            else:
+                item = lowering.number(tree, Scope())
+                shape = item.shape
+            if broadcast_shape([shape, table.shape[1:]], f"the start and '{key}'") != table.shape[1:]:
+                raise InputError(
+                    f"the start has {describe_shape(shape)}, but '{key}' has {describe_shape(table.shape[1:])}"
+                )
+            node = (
+                distribution.draw(table.shape[: table.ndim - len(draft.event)])
+                if is_drawn
+                else padded(item.node, table.ndim - 1)
+            )
+            if node.is_data and not np.isfinite(node.table).all():
+                raise InputError("a start must be finite")
+        if self.given[table].any():
+            raise InputError(f"init gives '{key}' a second start", place)
+        self.given[table], self.random[table] = True, not node.is_data
+        return assignment(table, node)
+
+    def _plan(self, priors: Priors) -> tuple[Array, list[Stage]]:
+        """The free coordinates to draw, and the stages that then set all parameters."""
+        if priors not in self._plans:
+            model, overrides, rest = self.model, list(self.inits), []
+            for factor in model.priors:
+                assert factor.slots is not None
+                open_slots = (factor.slots > 0) & ~self.given[factor.slots]
+                if open_slots.any() and self._is_drawn(factor, priors):
+                    overrides.append(assignment(factor.slots[open_slots], factor.draw()[open_slots]))
+                else:
+                    rest.append(factor.slots[open_slots])
+            table = np.concatenate([np.zeros(0, np.int64), *rest])
+            found = coordinates(model, table[None], True) if table.size else None
+            overrides += found.overrides if found else []
+            try:
+                self._plans[priors] = found.free[0] if found else table, schedule(self.graph, overrides, overrides)
+            except CycleError:
+                if priors != "discrete":
+                    return self._plan("discrete")
+                raise InputError("the starts are computed from each other", model.loaded.place("init")) from None
+        return self._plans[priors]
+
+    def _is_drawn(self, factor: Factor, priors: Priors) -> bool:
+        if not factor.can_draw or factor.distribution is None:
+            return False
+        return factor.distribution.discrete or priors == "all" or (priors == "elsewhere" and self._is_elsewhere(factor))
+
+    def _is_elsewhere(self, factor: Factor) -> bool:
+        """Whether a prior with fixed arguments is much narrower than the usual range, or far from it."""
+        assert factor.distribution is not None
+        if factor.distribution.structure or self.graph.size * _PRIOR_SAMPLE > _AT_ONCE:
+            return False
+        if self.graph.depends_on(node := factor.draw(), self.model.parameters) or not all(
+            end.is_data for end in factor.bounds
+        ):
+            return False
+        lower, upper = (end.array[..., None] for end in factor.bounds)
+        drawn = Evaluator(self.graph, _PRIOR_SAMPLE, self.generator).compute(node)
+        with np.errstate(all="ignore"):
+            free = np.where(np.isfinite(lower), np.log(drawn - lower), 0) - np.where(
+                np.isfinite(upper), np.log(upper - drawn), 0
+            )
+        unbounded = np.isinf(lower) & np.isinf(upper)
+        free = np.where(unbounded, drawn, free)
+        low, high = free.min(axis=-1), free.max(axis=-1)
+        return bool((((low > -0.5) | (high < 0.5)) & (unbounded[..., 0] | (high - low < 15))).any())
+
+    def _fresh(self, count: int, attempt: int) -> Array:
+        free, steps = self._plan(_TURNS[attempt % 3 if attempt >= _PLAIN_ATTEMPTS else 0])
+        evaluator = Evaluator(self.graph, count, self.generator)
+        reach = 0 if attempt < _PLAIN_ATTEMPTS else min(1 + attempt / 40, 8)
+        radius = _RADIUS * 10 ** self.generator.uniform(-min(reach, 3), reach, count)
+        evaluator.memory[free] = radius * self.generator.uniform(-1, 1, (len(free), count))
+        evaluator.run(steps)
+        return evaluator.memory[self.model.parameters]
+
+    def run(self, count: int) -> Array:
+        model, found, first = self.model, np.zeros(count, bool), None
+        values, memory = self._fresh(count, 0), np.zeros((len(self.given), count))
+        self._require_whole(values)
+        attempts = max(_PLAIN_ATTEMPTS + 20, min(_MOST_ATTEMPTS, 10 * _AT_ONCE // (self.cost * count)))
+        for attempt in range(1, attempts + 1):
+            evaluator = Evaluator(self.graph, len(todo := np.flatnonzero(~found)))
+            evaluator.memory[model.parameters] = values[:, todo]
+            first, fine = first or evaluator, self._are_fine(evaluator)
+            if self._leave_bounds(evaluator, fine):
+                fine = self._are_fine(evaluator)
+            memory[:, todo], found[todo] = evaluator.memory[: len(memory)], fine
+            if found.all():
+                return memory
+            blamed = self._blamed(evaluator) & self.random[model.parameters, None] & ~fine
+            if not blamed.any() or (found.any() and attempt > _PATIENCE):
+                break
+            # Only what a failing term depends on is drawn again, or many constraints would never all hold at once.
+            values[:, todo] = np.where(blamed, self._fresh(len(todo), attempt), values[:, todo])
+        if not found.any():
+            raise self._failure(first or evaluator)
+        memory[:, ~found] = memory[:, np.resize(np.flatnonzero(found), count - found.sum())]
+        return memory
+
+    def _require_whole(self, values: Array) -> None:
+        model = self.model
+        tables = [f.slots for f in model.priors if f.slots is not None and f.value is not None and f.value.is_whole]
+        counted = np.isin(model.parameters, np.concatenate([model.parameters[:0], *map(np.ravel, tables)]))
+        for position, point in np.argwhere(counted[:, None] & (values > np.floor(values)))[:1]:
+            start = f"{model.element_at(model.parameters[position])} = {values[position, point]:g}"
+            raise InputError(f"the start {start} must be a whole number", model.loaded.place("init"))
+
+    def _are_fine(self, evaluator: Evaluator) -> Array:
+        evaluator.run(self.model.steps)
+        finite = np.isfinite(evaluator.memory[self.model.parameters]).all(axis=0)
+        return np.asarray(finite & np.isfinite(evaluator.totals(self.model.steps)))
+
+    def _leave_bounds(self, evaluator: Evaluator, points: Array) -> bool:
+        """A start exactly on a bound has no free coordinate, so it moves a hair inside. Says whether any did."""
+        moved = False
+        for factor in self.model.priors:
+            assert factor.slots is not None and factor.distribution is not None
+            if factor.distribution.discrete or factor.distribution.event_shape:
+                continue
+            for end, inward in zip(factor.bounds, (1, -1), strict=True):
+                x = evaluator.memory[factor.slots]
+                if end.is_data and (on_bound := points & (x == end.array[..., None])).any():
+                    evaluator.memory[factor.slots], moved = x + on_bound * inward * 1e-9 * (1e-3 + abs(x)), True
+        return moved
+
+    def _failing(self, evaluator: Evaluator, term: Term) -> Array:
+        values = evaluator.value(term.expr)
+        return (
+            values == 0 if term.role == "constraint" else values != 0 if term.role == "guard" else ~np.isfinite(values)
+        )
+
+    def _blamed(self, evaluator: Evaluator) -> Array:
+        """Which parameters, at which points, a failing row depends on."""
+        model, marked = self.model, np.zeros(evaluator.memory.shape, bool)
+        marked[model.parameters] = ~np.isfinite(evaluator.memory[model.parameters])
+        for stage in reversed(model.steps):
+            if isinstance(stage, Term):
+                failing = self._failing(evaluator, stage)
+            else:
+                failing, (writing, written) = np.zeros((stage.rows, evaluator.points), bool), stage.writes
+                edge, point = np.nonzero(marked[written])
+                failing[writing[edge], point] = True
+            for rows, read in stage.reads if failing.any() else ():
+                if rows is None:
+                    marked[read] |= failing.any(axis=0)
+                else:
+                    edge, point = np.nonzero(failing[rows])
+                    marked[read[edge], point] = True
+        for factor in model.priors:
+            if factor.distribution and factor.distribution.structure:
+                marked[factor.slots] = marked[factor.slots].any(axis=1, keepdims=True)
+        return marked[model.parameters]
+
+    def _failure(self, evaluator: Evaluator) -> Exception:
+        model = self.model
+        hint = (
+            "Check 'init'."
+            if self.inits
+            else "Check that the statements can hold together, or give a start with 'init'."
+        )
+        for term in [each for each in model.terms if each.role == "guard"]:
+            if fault := evaluator.value(term.expr)[:, 0].max():
+                return model.graph.describe_fault(fault)
+        for factor in model.factors:
+            densities = evaluator.compute(factor.log_density)[:, 0]
+            if not np.isfinite(densities).all():
+                event = int(np.argmin(np.isfinite(densities)))
+                used = model.parameters[model.graph.sources(factor.log_density[event : event + 1])[model.parameters]]
+                listed = ", ".join(f"{model.element_at(slot)} = {evaluator.memory[slot, 0]:.6g}" for slot in used[:5])
+                problem = (
+                    "undefined" if math.isnan(densities[event]) else "zero" if densities[event] < 0 else "infinite"
+                )
+                message = (
+                    f"found no start with a finite density: that of {factor.title}{factor.describe(event)} is {problem}"
+                )
+                return InputError(f"{message} at {listed}{', …' * (len(used) > 5)}", factor.place, hint)
+        return InputError(
+            "found no start at which the density and log_tilt are finite", model.loaded.place("target"), hint
+        )

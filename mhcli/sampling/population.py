@@ -1,0 +1,64 @@
+"""Many independent chains of a sampler whose tuning is over."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.errors import RunError
+from mhcli.graph.graph import WORK_SLOT
+from mhcli.jit.seeds import seed_words
+from mhcli.sampling.engine import Engine
+from mhcli.sampling.sampler import Sampler
+from mhcli.sampling.state import State
+
+STATE_NUMBERS = 2**24
+_STRETCH = 200
+
+
+class Lanes:
+    """Work is counted in multiply-adds, never by the clock, so that a seed fixes how far a test goes."""
+
+    def __init__(self, sampler: Sampler, engine: Engine, state: State, most_work: float = math.inf) -> None:
+        self.sampler, self.assembly, self.engine, self.state = sampler, sampler.assembly, engine, state
+        while sampler.is_burning(state):
+            sampler.burn(engine, state, _STRETCH)
+            under_way = state.values[:, :, WORK_SLOT].sum() if state.progress.done else 0
+            if state.progress.work * self.chains + under_way > most_work:
+                raise RunError("the burn-in takes too long")
+        self.assembly.clear_tallies(state)
+        probe = 10 * self.assembly.rounds(state.progress.scheme)
+        self.advance(probe)
+        # What an iteration of one chain costs.
+        self.cost = max(float(state.values[:, :, WORK_SLOT].sum(axis=1).mean()) / probe, 100.0)
+
+    @property
+    def chains(self) -> int:
+        return len(self.state.values)
+
+    def multiply(self, chains: int, generator: np.random.Generator) -> None:
+        """Copy the chains, and give each copy random numbers of its own."""
+        values = self.state.values[np.arange(chains) % self.chains]
+        self.state = replace(self.state, values=values, streams=seed_words(int(generator.integers(2**62)), chains))
+
+    def place(self, memory: Array) -> None:
+        """Put the chains at these values of the model's slots, which are slots by chains."""
+        own = slice(WORK_SLOT + 1, self.assembly.model_slots)
+        self.state.values[:, :, own] = memory[own].T[:, None]
+        self.assembly.clear_tallies(self.state)
+
+    def advance(self, iterations: int, block: int | None = None) -> None:
+        """Run the whole scheme, or one block of it."""
+        task = self.assembly.task(self.state, iterations, first=iterations + 1, sweeps=self.state.progress.sweeps)
+        task = task if block is None else replace(task, blocks=[task.blocks[block]])
+        self.assembly.advance(self.engine, task, self.state, [])
+
+    def record(self, records: int, thin: int, tables: Sequence[Array], derive: bool = False) -> list[Array]:
+        """For each table of slots: chains by records by its shape."""
+        options = {"first": thin, "thin": thin, "sweeps": self.state.progress.sweeps, "derive": derive}
+        task = self.assembly.task(self.state, records * thin, columns=tables, **options)
+        arrays = [np.empty((self.chains, records, *table.shape)) for table in tables]
+        self.assembly.advance(self.engine, task, self.state, arrays)
+        return arrays

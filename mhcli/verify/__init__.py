@@ -1,0 +1,1 @@
+"""Tests of whether a sampler draws from its target."""
