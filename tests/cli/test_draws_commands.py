@@ -14,7 +14,7 @@ from mhcli.cli.plot import Kind
 from mhcli.diagnostics.display import to_error
 from mhcli.draws import Draws, read_draws, write_draws
 from mhcli.plots import KINDS
-from tests.analysis.simulated import autoregressive
+from tests.diagnostics.simulated import autoregressive
 
 X = autoregressive(0.2, (4, 500, 2))
 FIELDS = (

@@ -14,8 +14,8 @@ from mhcli import limits
 from mhcli.errors import InputError
 from mhcli.graph.dependencies import touched_by, whole
 from mhcli.jit.module import Module, Storage
+from tests.language.statements import exercise, from_choices
 from tests.model.harness import Compiled, assert_density, build, evaluated, memory_at, numpy_density, sweep_writer
-from tests.model.statements import exercise, from_choices
 
 GROUPS, ROWS = 4, 40
 normal = stats.norm.logpdf

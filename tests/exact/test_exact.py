@@ -16,8 +16,8 @@ from mhcli.errors import InputError
 from mhcli.exact import TooLarge, exact_answer
 from mhcli.exact.against import judge_run
 from mhcli.exact.marginals import exact_curves
-from tests.checks import targets
-from tests.checks.targets import command, model_for, write_spec
+from tests.density import targets
+from tests.density.targets import command, model_for, write_spec
 
 TAIL = stats.truncnorm(5, np.inf)
 FAR = "x ~ flat(); logp += logaddexp(logpdf(normal(0, 1), x), logpdf(normal(1000, 0.1), x))"

@@ -8,7 +8,7 @@ from scipy import stats
 
 from mhcli.density import stored_draws
 from mhcli.draws import read_draws
-from tests.checks.commands import Shell, write_fit, write_spec
+from tests.cli.shell import Shell, write_fit, write_spec
 
 N = 8000
 NOISE = np.random.default_rng(5).standard_normal((3, N))

@@ -17,7 +17,7 @@ from mhcli.diagnostics.summary import summarise
 from mhcli.draws import Draws, list_elements
 from mhcli.plots import KINDS, Curve, figures, plot_image, report
 from mhcli.plots.kde import estimate_density
-from tests.analysis.simulated import autoregressive
+from tests.diagnostics.simulated import autoregressive
 
 MARKUP = "<img src=x onerror=\"document.title='ran'\">$\\x$"
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")

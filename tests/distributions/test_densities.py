@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, special, stats
 
 from mhcli.distributions import DISTRIBUTIONS
-from tests.model.families import FAMILIES
+from tests.distributions.families import FAMILIES
 from tests.model.harness import assert_density, build, memory_at, numpy_density, values_of
 
 FUNCTIONS = ("logpdf", "logcdf", "logccdf")

@@ -7,7 +7,7 @@ from scipy import stats
 from mhcli.diagnostics.summary import summarise
 from mhcli.draws import Draws
 from mhcli.errors import InputError
-from tests.analysis.simulated import autoregressive, random_walk
+from tests.diagnostics.simulated import autoregressive, random_walk
 
 GOOD = autoregressive(0.3, (4, 1000))
 LAST_CHAIN = np.array([[0], [0], [0], [1]])

@@ -10,8 +10,8 @@ from scipy import stats
 from mhcli.compare.bridge_sampling import METHODS, estimate_evidence
 from mhcli.draws import Draws
 from mhcli.errors import InputError
-from tests.checks import targets
-from tests.checks.targets import command, model_for, sampled, write_spec
+from tests.density import targets
+from tests.density.targets import command, model_for, sampled, write_spec
 
 SHAPE = (4, 1000)
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from tests.distributions.test_densities import COV, assert_values
 from tests.model.harness import assert_density, build, values_of
-from tests.model.test_densities import COV, assert_values
 
 _RANDOM = np.random.default_rng(5)
 INPUTS = {"x": _RANDOM.uniform(0.1, 0.9, 9), "A": COV, "C": _RANDOM.normal(size=(2, 3, 4)), "s": np.array(0.7)}

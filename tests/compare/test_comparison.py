@@ -6,7 +6,7 @@ from scipy import stats
 
 from mhcli.compare import loo
 from mhcli.density import stored_draws
-from tests.checks.commands import Shell, write_fit
+from tests.cli.shell import Shell, write_fit
 
 N = 8000
 GENERATOR = np.random.default_rng(3)

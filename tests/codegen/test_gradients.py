@@ -7,9 +7,9 @@ from mhcli.graph.dependencies import whole
 from mhcli.graph.schedule import schedule
 from mhcli.language.functions import FUNCTIONS
 from mhcli.model.transforms import coordinates
-from tests.model.families import FAMILIES
+from tests.distributions.families import FAMILIES
+from tests.distributions.test_densities import COV, OTHER, SHARES
 from tests.model.harness import Compiled, assert_gradient, build, central_differences, evaluated, memory_at
-from tests.model.test_densities import COV, OTHER, SHARES
 
 ELEMENTWISE = "exp log log1p expm1 sqrt abs sin cos tan tanh lgamma logit expit softplus ndtr log_ndtr erf"
 SPD = "(A @ A.T + eye(3))"

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.model.families import FAMILIES
+from tests.distributions.families import FAMILIES
+from tests.distributions.test_densities import COV, MEAN, SHARES
 from tests.model.harness import both_ways, build, memory_at
-from tests.model.test_densities import COV, MEAN, SHARES
 
 DRAWS = 3000
 # Some 300 tests share this chance of a false alarm each.

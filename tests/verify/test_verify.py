@@ -16,7 +16,7 @@ from mhcli.spec import load_spec
 from mhcli.verify import geweke, windows
 from mhcli.verify.references import references
 from mhcli.verify.verification import _compared, verify_sampler
-from tests.checks.commands import Shell, write_spec
+from tests.cli.shell import Shell, write_spec
 
 COUNTS = ["shift ~ normal(0, 1)", "rate ~ gamma(3, 2)", "y ~ poisson(rate)", "z ~ normal(shift, 1)"]
 DATA = {"y": [1, 3, 2], "z": [0.2, -0.4]}

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.checks.commands import Shell
+from tests.cli.shell import Shell
 
 ROOT = Path(__file__).parents[2]
 

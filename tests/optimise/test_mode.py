@@ -10,8 +10,8 @@ from scipy import optimize
 from mhcli.errors import InputError
 from mhcli.optimise.annealing import anneal
 from mhcli.optimise.mode import find_mode
-from tests.checks import targets
-from tests.checks.targets import command, model_for, spec_of, write_spec
+from tests.density import targets
+from tests.density.targets import command, model_for, spec_of, write_spec
 
 
 @pytest.mark.parametrize(

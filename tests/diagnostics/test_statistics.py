@@ -15,7 +15,7 @@ from mhcli.diagnostics.ranks import normal_scores, sort_rows
 from mhcli.diagnostics.summary import summarise
 from mhcli.draws import Draws, read_draws
 from mhcli.errors import InputError
-from tests.analysis.simulated import autoregressive, random_walk
+from tests.diagnostics.simulated import autoregressive, random_walk
 
 with warnings.catch_warnings(action="ignore"):
     import arviz
