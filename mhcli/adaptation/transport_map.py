@@ -4,23 +4,35 @@ import math
 
 import numpy as np
 
-from mhcli.adaptation.leaning import fitted_leanings, lead_of, leaning
 from mhcli.adaptation.mass_matrix import Metric
 from mhcli.adaptation.step_size import Tuner, Window
-from mhcli.adaptation.warps import bent, fitted_warps, straightened
 from mhcli.arrays import Array
 from mhcli.blocks.context import Site
 from mhcli.blocks.location_scale import Noise, t_constant
 from mhcli.jit import maths, random
 from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
-from mhcli.jit.values import Value, fma, where
+from mhcli.jit.values import Operand, Value, clamp, fma, maximum, minimum, sqrt, where
 
 _LEAST_SHARE, _FEWEST_RECORDS = 0.1, 200
 _DRAWS_AN_AXIS, _ENOUGH_DRAWS = 1600, 7000
 # In units of the spread within a chain.
 _WIDEST_SPREAD = 2.0
 _MOST_SLOPES = 16
+# The normal scores at which a sample's quantiles are matched.
+_SCORES = np.linspace(-3, 3, 25)
+_ROUNDS, _MOST_BEND, _NUDGE = 8, 2.0, 1e-6
+# In standard errors of a bend, which are about this over the root of the sample's size.
+_SIGNIFICANT = 1.5
+# No sample shows how far a long tail goes, and a chain sticks where it goes further than the fit. So beyond this score,
+# a long side gets a second bend, of this many times the first.
+_SEEN, _GUARD = 2.0, 8.0
+# Shift, log scale, and the bend of each side: b where it is positive, and -a where it is not.
+_PLAIN = np.zeros(4)
+# The draws say little about what lies beyond this many standard deviations, so the lead is held there.
+_REACH = 3.0
+# In standard errors, which are about 1 over the root of the sample's size.
+_SIGNIFICANT_SLOPE, _STEEPEST = 2.5, 0.5
 
 
 class Fit(Tuner):
@@ -163,3 +175,102 @@ class _Product:
     def log_over(self, above: Value) -> Value:
         """log(above / it)."""
         return maths.log(above) - self._total.value if self._in_logs else maths.log(above / self._total.value)
+
+
+def bent(x: Value, left: Value, right: Value, inverse: bool = False) -> tuple[Value, Value]:
+    """The map's value and its slope, for bends as in `_PLAIN`."""
+    bend = where(x < 0, left, right)
+    short, long = maximum(-bend, 0.0), maximum(bend, 0.0)
+    guard = minimum(_GUARD * long, _MOST_BEND)
+
+    def guarded(size: Value) -> tuple[Value, Value]:
+        beyond = maximum(size - _SEEN, 0.0)
+        value, slope = (_root if inverse else _square)(beyond, guard)
+        return minimum(size, _SEEN) + value, slope
+
+    def lengthened(size: Value) -> tuple[Value, Value]:
+        return (_root if inverse else _square)(size, long)
+
+    def shortened(size: Value) -> tuple[Value, Value]:
+        return (_square if inverse else _root)(size, short)
+
+    size, product = abs(x), x.code.real(1.0)
+    for step in [guarded, lengthened, shortened][:: -1 if inverse else 1]:
+        size, slope = step(size)
+        product *= slope
+    return where(x < 0, -size, size), product
+
+
+def _square(x: Value, bend: Value) -> tuple[Value, Value]:
+    """x + bend x², and its slope."""
+    return x * fma(bend, x, 1.0), fma(2 * bend, x, 1.0)
+
+
+def _root(x: Value, bend: Value) -> tuple[Value, Value]:
+    """The inverse of `_square`, and its slope."""
+    root = sqrt(fma(4 * bend, x, 1.0))
+    both = 1 / fma(root, root, root)
+    return 2 * x * root * both, fma(root, both, both)
+
+
+def straightened(y: Array, warps: Array) -> Array:
+    """The scores, but for the second bend, of samples along the last axis, each with its own row of `warps`."""
+    shift, log_scale, left, right = np.moveaxis(warps, -1, 0)[..., None]
+    x = (y - shift) * np.exp(-log_scale)
+    bend = np.where(x < 0, left, right)
+    level = x * (1 + np.maximum(-bend, 0) * abs(x))
+    return np.asarray(2 * level / (1 + np.sqrt(1 + 4 * np.maximum(bend, 0) * abs(level))))
+
+
+def fitted_warps(samples: Array) -> Array:
+    """For standardised samples along the last axis, by Gauss-Newton steps on their quantiles."""
+    count = samples.shape[-1]
+    shares = np.array([math.erfc(-score / math.sqrt(2)) / 2 for score in _SCORES])
+    quantiles = np.sort(samples)[..., (shares * count).astype(int)]
+    # Wider than the normal's own weights, as a tail that is too light costs more than one that is too heavy.
+    weights = np.exp(-(_SCORES**2) / 6) * (count * np.minimum(shares, 1 - shares) >= 2)
+    low, middle, high = (quantiles[..., np.searchsorted(_SCORES, score)] for score in (-1, 0, 1))
+    warps = np.stack(np.broadcast_arrays(middle, np.log((high - low) / 2), 0.0, 0.0), axis=-1)
+    for _ in range(_ROUNDS):
+        scores = straightened(quantiles, warps)
+        slopes = np.stack([straightened(quantiles, warps + nudge) - scores for nudge in _NUDGE * np.eye(4)], axis=-2)
+        slopes *= weights / _NUDGE
+        squares = slopes @ slopes.swapaxes(-1, -2) + 1e-3 * np.eye(4)
+        step = np.linalg.solve(squares, slopes @ ((_SCORES - scores) * weights)[..., None])[..., 0]
+        warps += step / np.maximum(2 * abs(step).max(axis=-1, keepdims=True), 1)
+        warps[..., 2:] = np.clip(warps[..., 2:], -_MOST_BEND, _MOST_BEND)
+    is_bent = abs(warps[..., 2:]).max(axis=-1) > _SIGNIFICANT / math.sqrt(count)
+    return np.where((is_bent & np.isfinite(warps).all(axis=-1))[..., None], warps, _PLAIN)
+
+
+def lead_of(values: Vector, leanings: Vector) -> Value:
+    lead = values.code.variable(0.0)
+    for i in values.code.each(values.size):
+        lead.value = fma(values[i], leanings[3 * i], lead.value)
+    return clamp(lead.value, -_REACH, _REACH)
+
+
+def leaning(lead: Value, leanings: Vector, axis: Operand) -> tuple[Value, Value]:
+    """An axis's factor, which is at least a half, and its shift."""
+    tilt = lead * leanings[3 * axis + 1]
+    return fma(tilt, fma(tilt, 0.5, 1.0), 1.0), fma(lead, lead, -1.0) * leanings[3 * axis + 2]
+
+
+def fitted_leanings(samples: Array) -> tuple[Array, Array]:
+    """For standardised samples, as units by axes by draws: their leanings, and the samples stood upright."""
+    count, units, axes = samples.shape[-1], np.arange(len(samples)), np.arange(samples.shape[1])
+    leads = np.clip(samples, -_REACH, _REACH)
+
+    def slopes(responses: Array, predictors: Array) -> Array:
+        centred = predictors - predictors.mean(axis=-1, keepdims=True)
+        found = responses @ centred.swapaxes(1, 2) / np.maximum((centred**2).sum(axis=-1), 1.0)[:, None]
+        found[:, axes, axes] = 0
+        return np.where(abs(found) > _SIGNIFICANT_SLOPE / np.sqrt(count), np.clip(found, -_STEEPEST, _STEEPEST), 0)
+
+    sizes = abs(leads) / np.maximum(abs(leads).mean(axis=-1, keepdims=True), 1e-300)
+    spreads, centres = slopes(sizes, leads), slopes(leads, leads**2)
+    best = np.argmax((spreads**2 + centres**2).sum(axis=1), axis=1)
+    spread, centre, lead = spreads[units, :, best], centres[units, :, best], leads[units, best][:, None]
+    tilt = spread[..., None] * lead
+    upright = (samples - centre[..., None] * (lead**2 - 1)) / (1 + tilt + tilt**2 / 2)
+    return np.stack([axes == best[:, None], spread, centre], axis=-1), upright

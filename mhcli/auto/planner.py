@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.auto.childless import joint_block
-from mhcli.auto.structure import hierarchies
+from mhcli.auto.structure import hierarchies, joint_block, latent_among
 from mhcli.blocks.block import Block
 from mhcli.blocks.context import Context
 from mhcli.codegen.passes import sweep_cost
@@ -193,8 +192,6 @@ class Planner:
             yield self._sweep()
 
     def _collapsed(self) -> Iterator[Scheme]:
-        from mhcli.auto.latents import latent_among
-
         latent = latent_among(self.context, self.continuous, self.hierarchies, _FEW)
         proposal = {"kind": "collapsed", "latent": describe(self.model, latent)}
         if 0 < latent.size < self.all.size:

@@ -5,23 +5,38 @@ that also has the centred one mixes whether the data are strong or weak (Yu and 
 """
 
 import ast
+import copy
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from mhcli.adaptation.sparse_laplace import MOST_PRODUCTS, curvature_pattern
 from mhcli.arrays import Array
+from mhcli.blocks.block import Block, Ledger
+from mhcli.blocks.context import Context
+from mhcli.blocks.support import is_unbounded
 from mhcli.distributions.multivariate import MvNormal
 from mhcli.distributions.positive import Lognormal
 from mhcli.distributions.real import LocationScale, Normal
+from mhcli.graph.dependencies import touched_by
+from mhcli.graph.schedule import schedule
+from mhcli.graph.stages import Term
+from mhcli.kernels.gibbs.rules import has_nothing_below, is_jointly_normal
 from mhcli.language.distribution_calls import bind
 from mhcli.language.parser import Statement, is_hidden_loop
+from mhcli.language.values import Scope
 from mhcli.model.model import Model
-from mhcli.model.selection import describe
+from mhcli.model.selection import Selection, describe
 from mhcli.model.variables import Factor
 
 _LARGEST_GOVERNOR, _MOST_GOVERNORS, _LARGEST_CORRELATED = 4, 8, 40
 _CENTRES = ("mean", "loc", "meanlog")
+_SHORT, _FEW_GROUPS, _SMALL = 4, 8, 40
+# A step of the other parameters takes a gradient for each product. Beyond a few, a path of HMC is cheaper, unless the
+# approximation is exact or the block is small.
+_FEW_PRODUCTS, _SOME_PRODUCTS = 8, 16
 
 
 @dataclass(frozen=True)
@@ -105,3 +120,82 @@ def _listed(tree: ast.expr | None, statement: Statement) -> str:
     clauses = [each for each in statement.clauses if not is_hidden_loop(getattr(each.target, "id", ""))]
     has_loop = any(each is clause for each in ast.walk(tree) for clause in clauses)
     return ast.unparse(ast.ListComp(tree, clauses) if clauses and not has_loop else tree)
+
+
+def _joined(tables: Iterable[Array]) -> Array:
+    return np.concatenate([np.zeros(0, np.int64), *tables])
+
+
+def latent_among(context: Context, tables: list[Array], hierarchies: list[Hierarchy], most_others: int) -> Array:
+    """Of these variables, some whose curvature is cheap and that leave few others; or else none."""
+    latent = _candidates(context, tables, hierarchies, most_others)
+    others = sum(map(len, tables)) - latent.size
+    if not latent.size or others > most_others:
+        return latent[:0]
+    is_crossed = len(hierarchies) > 1
+    # A few groups say little of their scale, and no one metric then suits the ridges between crossed effects.
+    if not others or (is_crossed and min(each.slots.size for each in hierarchies) <= _FEW_GROUPS):
+        most = MOST_PRODUCTS
+    elif is_jointly_normal(joint_block(context, latent)):
+        most = MOST_PRODUCTS if is_crossed else _SOME_PRODUCTS
+    else:
+        most = _SOME_PRODUCTS if latent.size <= _SMALL else _FEW_PRODUCTS
+    return latent if curvature_pattern(context.graph, context.model.steps, latent, most) else latent[:0]
+
+
+def _candidates(context: Context, tables: list[Array], hierarchies: list[Hierarchy], most_others: int) -> Array:
+    model, members = context.model, _joined(each.slots for each in hierarchies)
+    parents = _joined(each.parents for each in hierarchies)
+
+    def is_long(table: Array) -> bool:
+        are_scales = (
+            table.size <= most_others and np.isin(table, parents).all() and not is_unbounded(model, table).any()
+        )
+        return bool(np.isin(table, members).any() or (table.size > _SHORT and not are_scales))
+
+    long = _joined(filter(is_long, tables))
+    short = [table for table in tables if table[0] not in long and is_unbounded(model, table).all()]
+    if not long.size or sum(map(len, tables)) - long.size > most_others:
+        return _joined([long, *short])
+    if is_jointly_normal(joint_block(context, long)):
+        return long
+
+    def meets_data(table: Array) -> bool:
+        return any(term.role == "likelihood" for term in touched_by(model.graph, model.steps, table[None]).terms)
+
+    # An intercept that moved by itself would take the linear predictor away from where the curvature is found.
+    return _joined([long, *filter(meets_data, short)])
+
+
+def joint_block(context: Context, table: Array) -> Block:
+    """A block to ask questions about, not to build a kernel on."""
+    selection = Selection(table[None], Scope(), False)
+    return Block(context, selection, np.arange(table.size)[None], ("proposal",), Ledger({}))
+
+
+def childless_among(context: Context, table: Array) -> Array:
+    model = context.model
+    others = model.priors_of(model.parameters[~np.isin(model.parameters, table)])
+    free = [factor for factor in model.priors if factor.can_draw and factor not in others]
+    below = [factor.log_density for factor in model.factors if factor not in free]
+    below += [] if model.tilt is None else [model.tilt]
+    while below and free:
+        needed = model.graph.sources(below.pop(0))
+        below += [factor.log_density for factor in free if needed[factor.slots].any()]
+        free = [factor for factor in free if not needed[factor.slots].any()]
+    found = table[np.isin(model.declared_by[table, 0], [model.priors.index(factor) for factor in free])]
+    return found if found.size and has_nothing_below(joint_block(context, found)) else table[:0]
+
+
+def without(model: Model, childless: Array) -> tuple[Model, Model]:
+    """The model as the other blocks see it; and as the childless block does, knowing what they leave out of date."""
+    dropped = {model.factors.index(factor) for factor in model.priors_of(childless)}
+
+    def kept(terms: list[Term]) -> list[Term]:
+        return [term for term in terms if term.factor not in dropped]
+
+    marginal, whole = copy.copy(model), copy.copy(model)
+    marginal.terms, marginal.whole_terms = kept(model.terms), kept(model.whole_terms)
+    marginal.steps = schedule(model.graph, marginal.terms)
+    marginal.live = whole.live = model.graph.members(marginal.steps)
+    return marginal, whole

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mhcli.cli import spec_options as options
+from mhcli.cli import options as options
 from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json, wants_colour
 
 _COLUMNS = {
@@ -58,7 +58,7 @@ def _print_as_csv(found: dict[str, Any]) -> None:
 
 
 def _print_as_tables(found: dict[str, Any]) -> None:
-    from mhcli.cli.table import table_text
+    from mhcli.cli.output import table_text
     from mhcli.text import counted, shortened
 
     for section, keys in _COLUMNS.items():

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from mhcli.cli import options as options
-from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json
-from mhcli.cli.spec_options import AllowCodeOption
-from mhcli.cli.table import print_table
+from mhcli.cli.options import AllowCodeOption
+from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json, print_table
 from mhcli.errors import InputError, Place
 
 if TYPE_CHECKING:

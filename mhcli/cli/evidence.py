@@ -5,10 +5,8 @@ from typing import Annotated
 
 import typer
 
-from mhcli.cli.options import BurnInOption, load_draws
-from mhcli.cli.output import Format, FormatOption, note, print_csv, print_json
-from mhcli.cli.spec_options import AllowCodeOption
-from mhcli.cli.table import print_table
+from mhcli.cli.options import AllowCodeOption, BurnInOption, load_draws
+from mhcli.cli.output import Format, FormatOption, note, print_csv, print_json, print_table
 
 
 class Method(StrEnum):

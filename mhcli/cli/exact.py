@@ -5,10 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
-from mhcli.cli import spec_options as options
+from mhcli.cli import options as options
 from mhcli.cli.options import load_draws
-from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json
-from mhcli.cli.table import print_table
+from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json, print_table
 from mhcli.errors import InputError
 from mhcli.text import printable
 

@@ -6,12 +6,10 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json
-from mhcli.cli.table import print_table
+from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json, print_table
 from mhcli.errors import InputError
 from mhcli.markov.chain import analyse, metropolis_hastings, n_step
-from mhcli.markov.reading import Chain, Kind, read_chain
-from mhcli.markov.weights import read_start, read_weights
+from mhcli.markov.reading import Chain, Kind, read_chain, read_start, read_weights
 from mhcli.tables.cells import is_plain_number
 
 _MATRICES = ("counts", "proposal", "transition", "n_step")

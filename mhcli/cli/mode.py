@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mhcli.cli import spec_options as options
-from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json
-from mhcli.cli.table import print_table
+from mhcli.cli import options as options
+from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json, print_table
 from mhcli.errors import InputError
 from mhcli.text import counted
 

@@ -1,4 +1,4 @@
-"""The arguments of the commands that read draws."""
+"""The arguments that several commands share: those for a spec, and those for draws."""
 
 import os
 import sys
@@ -13,6 +13,18 @@ from mhcli.errors import InputError, Place
 if TYPE_CHECKING:
     from mhcli.draws import Draws
 
+SpecArgument = Annotated[str, typer.Argument(metavar="SPEC", help="A YAML spec; - is standard input.")]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in blocks.0.repeat=5. Repeatable."),
+]
+DataOption = Annotated[
+    list[str] | None,
+    typer.Option("--data", metavar="FILE", help="Use this in place of the spec's data files. Repeatable."),
+]
+AllowCodeOption = Annotated[
+    bool, typer.Option("--allow-code", help="Let the spec call the Python code that 'functions' names.")
+]
 FilesArgument = Annotated[
     list[str],
     typer.Argument(

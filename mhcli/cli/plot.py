@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from mhcli.cli import options as options
+from mhcli.cli.options import AllowCodeOption
 from mhcli.cli.output import note
-from mhcli.cli.spec_options import AllowCodeOption
 from mhcli.errors import InputError, Place
 
 if TYPE_CHECKING:

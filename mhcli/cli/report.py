@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from mhcli.cli import options as options
+from mhcli.cli.options import AllowCodeOption
 from mhcli.cli.output import note
-from mhcli.cli.spec_options import AllowCodeOption
 from mhcli.errors import InputError
 
 if TYPE_CHECKING:
@@ -47,8 +47,8 @@ def _predictive_pictures(draws: "Draws", origin: str, seed: int, allow_code: boo
     """The rest of the page does not need the model, so a failure here is only a note."""
     if "spec" not in draws.meta or not any(key.startswith("_data/") for key in draws.extras):
         return []
-    from mhcli.plots.report_predictive import predictive_picture
-    from mhcli.predict.replicates import replicates
+    from mhcli.plots.report import predictive_picture
+    from mhcli.predict.predictive import replicates
     from mhcli.running import model_of
 
     try:

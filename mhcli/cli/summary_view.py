@@ -6,8 +6,7 @@ import textwrap
 from collections.abc import Sequence
 from typing import TextIO
 
-from mhcli.cli.output import Format, emit, note, print_json, styled, wants_colour
-from mhcli.cli.table import GAP, Cell, table_text, width_of
+from mhcli.cli.output import GAP, Cell, Format, emit, note, print_json, styled, table_text, wants_colour, width_of
 from mhcli.diagnostics import display
 from mhcli.diagnostics.findings import Finding
 from mhcli.diagnostics.summary import Summary

@@ -7,18 +7,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.codegen.across import goes_across, sum_across
 from mhcli.codegen.calls import reverse_opaque, run_opaque
 from mhcli.codegen.expression import Frame, Level
 from mhcli.codegen.row_sums import RowSum
+from mhcli.codegen.rows_in_lanes import goes_across, sum_across
 from mhcli.codegen.tables import rows_of, span, whole_at
 from mhcli.graph.dependencies import Sweep
-from mhcli.graph.folds import EMPTY, PAIRWISE
 from mhcli.graph.graph import FAULT_SLOT
 from mhcli.graph.interpreter import SEARCH_STEPS
 from mhcli.graph.nodes import walk
 from mhcli.graph.operations import OPERATIONS
-from mhcli.graph.stages import Assign, Opaque, Piece, Recurrence, Reduce, Search, Stage, Term
+from mhcli.graph.stages import EMPTY, PAIRWISE, Assign, Opaque, Piece, Recurrence, Reduce, Search, Stage, Term
 from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Operand, Value, maximum, where

@@ -1,16 +1,32 @@
 """Sums over every state of the discrete parameters."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.density.integral import Integral
 from mhcli.density.log_density import Surface
 from mhcli.errors import InputError
 
 _NUMBERS_AT_ONCE = 2**19
+
+
+@dataclass
+class Integral:
+    """A moment that does not exist is NaN."""
+
+    log_evidence: float
+    means: Array
+    sds: Array
+    # Of the log evidence; and of each element's mean and sd, whichever is larger, as a share of its sd.
+    error: float
+    errors: Array
+    evaluations: int
+    # Batches of the tracked elements' values and of weights, which together stand for the normalised target.
+    weighted: Callable[[], Iterator[tuple[Array, Array]]]
+    warnings: list[str] = field(default_factory=list)
 
 
 def count_states(lower: Array, upper: Array) -> int:

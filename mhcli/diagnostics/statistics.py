@@ -10,10 +10,11 @@ from typing import TypeAlias
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.diagnostics.autocorrelation import Mixing, mixing
 from mhcli.diagnostics.convergence import (
     TAIL_PROBABILITIES,
+    Mixing,
     as_rows,
+    mixing,
     rhat_from,
     split,
     standardise,

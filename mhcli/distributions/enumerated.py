@@ -12,8 +12,8 @@ from mhcli.distributions.discrete import Count, is_count, log_choose
 from mhcli.distributions.positive import Beta
 from mhcli.errors import InputError
 from mhcli.graph import tensors
-from mhcli.graph.indexing import pick_last
 from mhcli.graph.nodes import Like, Node, checked_size, data, exp, lbeta, log, where
+from mhcli.graph.tensors import pick_last
 
 
 class Enumerated(Count):

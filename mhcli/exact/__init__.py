@@ -8,10 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.density.axes import Axes, kept_elements
-from mhcli.density.enumeration import count_states, enumerate_states, grid
-from mhcli.density.integral import Integral
-from mhcli.density.log_density import Surface
+from mhcli.density.enumeration import Integral, count_states, enumerate_states, grid
+from mhcli.density.log_density import Axes, Surface, kept_elements
 from mhcli.density.search_starts import prior_points, sampler_starts
 from mhcli.errors import InputError
 from mhcli.exact.mode_bases import MOST_MODES, find_frames

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from mhcli.arrays import Array
-from mhcli.density.integral import Integral
+from mhcli.density.enumeration import Integral
 from mhcli.density.log_density import Surface
 from mhcli.exact.mode_bases import Frames, improper
 

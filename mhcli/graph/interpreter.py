@@ -11,12 +11,22 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.graph.folds import fold_runs
 from mhcli.graph.graph import Graph
 from mhcli.graph.nodes import Node, walk
 from mhcli.graph.operations import OPERATIONS
 from mhcli.graph.schedule import producers, schedule
-from mhcli.graph.stages import Assign, Opaque, Recurrence, Reduce, Search, Stage, Term, expression_reads, ranges
+from mhcli.graph.stages import (
+    Assign,
+    Opaque,
+    Recurrence,
+    Reduce,
+    Search,
+    Stage,
+    Term,
+    expression_reads,
+    fold_runs,
+    ranges,
+)
 
 if TYPE_CHECKING:
     from numpy.random import Generator

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,12 +11,25 @@ from typing import Literal, Self, TypeAlias
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.graph.folds import Fold
 from mhcli.graph.nodes import Node, checked_size, walk
 
+Fold = Literal["sum", "prod", "max"]
+# The elementwise operation of each, its NumPy form, and its value on no elements.
+PAIRWISE = {"sum": "add", "prod": "mul", "max": "maximum"}
+UFUNCS = {"sum": np.add, "prod": np.multiply, "max": np.maximum}
+EMPTY = {"sum": 0.0, "prod": 1.0, "max": -math.inf}
 # Rows and slots, side by side. Rows of None mean that every row has all these slots.
 Edges: TypeAlias = tuple[Array | None, Array]
 Role: TypeAlias = Literal["prior", "likelihood", "adjustment", "constraint", "guard"]
+
+
+def fold_runs(op: Fold, values: Array, counts: Array) -> Array:
+    """Fold consecutive runs, of these lengths, along the first axis."""
+    result = np.full((len(counts), *values.shape[1:]), EMPTY[op])
+    if values.size:
+        with np.errstate(all="ignore"):
+            result[counts > 0] = UFUNCS[op].reduceat(values, (np.cumsum(counts) - counts)[counts > 0], axis=0)
+    return result
 
 
 def ranges(first: Array, count: Array) -> Array:

@@ -1,18 +1,15 @@
 """The elementary functions, to a few ulp, from operations that every processor rounds alike. Results are wide.
 
-Integers move in and out of reals through their bits, since AVX2 cannot convert 64-bit ones.
+Integers move in and out of reals through their bits, since AVX2 cannot convert 64-bit ones. Beyond 2**45,
+the angle of a sine or cosine is off by a part in 2**104, far less than its own rounding.
 """
 
 import math
 import sys
+from collections.abc import Sequence
 
 from mhcli.jit import coefficients
 from mhcli.jit.module import routine
-from mhcli.jit.polynomials import polynomial
-from mhcli.jit.trigonometry import ROUNDER
-from mhcli.jit.trigonometry import cos as cos
-from mhcli.jit.trigonometry import sin as sin
-from mhcli.jit.trigonometry import tan as tan
 from mhcli.jit.values import Operand, Value, floor, fma, maximum, minimum, real_intrinsic, where
 
 LN2, LN2_REST = 0.6931471805599453, 2.3190468138462996e-17
@@ -21,6 +18,26 @@ _BIAS = 1023
 _ONE_BITS = _BIAS << 52
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 LIFT = 64  # Scaling by this power of two takes any subnormal number into the normal range.
+# Adding this rounds a real to a whole number, and leaves that number in the low bits.
+ROUNDER = 1.5 * 2.0**52
+# π / 2 as a sum, each part the rounding of what the earlier ones leave.
+_RIGHT_ANGLE = (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33)
+
+
+def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+    """Estrin's scheme, whose chains of dependent steps are short. The constant term comes last, for accuracy."""
+    terms: list[Operand] = list(coefficients[1:])
+    power = x
+    while len(terms) > 1:
+        pairs = [fma(high, power, low) for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms = [*pairs, *terms[2 * len(pairs) :]]
+        if len(terms) > 1:
+            power = power * power
+    return fma(terms[0], x, coefficients[0])
+
+
+def rational(x: Value, above: Sequence[float], below: Sequence[float]) -> Value:
+    return polynomial(x, above) / polynomial(x, below)
 
 
 def _split_exponent(x: Value, bias: int) -> tuple[Value, Value]:
@@ -235,3 +252,49 @@ def _ordered_sum(larger: Value, smaller: Value) -> tuple[Value, Value]:
     """The rounded sum and its exact error (Dekker, 1971)."""
     total = larger + smaller
     return total, smaller - (total - larger)
+
+
+def _less_right_angles(x: Value, count: Value) -> Value:
+    for part in _RIGHT_ANGLE:
+        x = fma(count, -part, x)
+    return x
+
+
+def _reduced(x: Value) -> tuple[Value, Value, Value]:
+    """With x = n π / 2 + r: sin(r), cos(r), and an integer whose low bits are n."""
+    angle = x.code.variable(x)
+    with x.code.while_(lambda: abs(angle.value) > 2.0**45):
+        angle.value = _less_right_angles(angle.value, 4.0 * floor(angle.value * (0.5 / math.pi)))
+    shifted = fma(angle.value, 2 / math.pi, ROUNDER)
+    r = _less_right_angles(angle.value, shifted - ROUNDER)
+    square = r * r
+    sine = fma(r * square, polynomial(square, coefficients.SIN), r)
+    return sine, fma(square, polynomial(square, coefficients.COS), 1.0), shifted.bits_as("int")
+
+
+def _turned(sine: Value, cosine: Value, right_angles: Value) -> Value:
+    size = where((right_angles & 1).eq(0), sine, cosine)
+    return where((right_angles & 2).eq(0), size, -size)
+
+
+@routine(inline=False)
+def sin(x: Value) -> Value:
+    return _turned(*_reduced(x))
+
+
+@routine(inline=False)
+def cos(x: Value) -> Value:
+    sine, cosine, right_angles = _reduced(x)
+    return _turned(sine, cosine, right_angles + 1)
+
+
+@routine(inline=False)
+def tan(x: Value) -> Value:
+    sine, cosine, right_angles = _reduced(x)
+    even = (right_angles & 1).eq(0)
+    return where(even, sine, -cosine) / where(even, cosine, sine)
+
+
+def sin_pi(r: Value) -> Value:
+    """sin(πr) for |r| <= 1/2."""
+    return r * polynomial(r * r, coefficients.SIN_PI)

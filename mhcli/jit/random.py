@@ -5,17 +5,20 @@ Invalid arguments give NaN.
 
 import math
 from collections.abc import Callable
+from itertools import permutations
 
+import numpy as np
+
+from mhcli.arrays import Array
 from mhcli.jit.code import Code
-from mhcli.jit.maths import SMALLEST_NORMAL, exp, expm1, log, log1p, log_ordinary
+from mhcli.jit.maths import SMALLEST_NORMAL, exp, expm1, log, log1p, log_ordinary, sin_pi
 from mhcli.jit.memory import Vector
-from mhcli.jit.seeds import seed_words as seed_words
 from mhcli.jit.special.gamma import log_beta_kernel, log_gamma_kernel
-from mhcli.jit.trigonometry import sin_pi
 from mhcli.jit.values import Operand, Value, floor, fma, maximum, minimum, sqrt, unify, where
 
 # Hörmann's hats for counts hold from this mean on.
 _LARGE_MEAN = 10.0
+_POOL = 4
 
 
 def _rotated(word: Value, places: int) -> Value:
@@ -199,3 +202,44 @@ def _transformed_rejection(
         with code.when(pending.value & (k >= 0) & (k <= largest)):
             pending.value = ~(log_ordinary(v / (a / (margin * margin) + b)) <= log_height(k))
     return count.value
+
+
+def _hasher(multiplier: int, step: int) -> Callable[[Array], Array]:
+    """A hash of 32-bit words that changes with each use."""
+
+    def hashed(words: Array) -> Array:
+        nonlocal multiplier
+        words = words ^ multiplier
+        multiplier = multiplier * step % 2**32
+        return _folded(words * multiplier)
+
+    return hashed
+
+
+def _folded(words: Array) -> Array:
+    return np.asarray(words ^ (words >> 16))
+
+
+def _mixed(kept: Array, added: Array) -> Array:
+    return _folded(kept * 0xCA01F9DD - added * 0x4973F715)
+
+
+def seed_words(seed: int, chains: int) -> Array:
+    """The first state of each chain's generator, by NumPy's hash (after Melissa O'Neill's seed_seq_fe), all at once.
+
+    Row c equals `SeedSequence(seed, spawn_key=(c,)).generate_state(4, uint64)`.
+    """
+    if seed < 0:
+        raise ValueError("a seed cannot be negative")
+    shifts = range(0, max(seed.bit_length(), 32 * _POOL), 32)
+    entropy: list[Array] = [np.array([(seed >> shift) % 2**32], np.uint32) for shift in shifts]
+    entropy.append(np.arange(chains, dtype=np.uint32))
+    hashed = _hasher(0x43B0D7E5, 0x931E8875)
+    pool = [hashed(words) for words in entropy[:_POOL]]
+    for source, target in permutations(range(_POOL), 2):
+        pool[target] = _mixed(pool[target], hashed(pool[source]))
+    for words in entropy[_POOL:]:
+        pool = [_mixed(kept, hashed(words)) for kept in pool]
+    hashed = _hasher(0x8B51F9DD, 0x58F38DED)
+    halves = np.stack([hashed(words) for words in pool * 2], axis=1)
+    return halves.astype("<u4", copy=False).view("<u8").astype(np.uint64, copy=False)

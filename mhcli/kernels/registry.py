@@ -9,7 +9,7 @@ from mhcli.blocks.block import Block
 from mhcli.errors import InputError, Place, suggest
 from mhcli.kernels.base import Kernel
 
-# Each is in the module of its own name, which is imported only when it is used.
+# A kernel's module is imported only when it is used.
 _BUILT_IN = {
     "random_walk": "RandomWalk",
     "multiplicative": "Multiplicative",
@@ -30,6 +30,7 @@ _BUILT_IN = {
     "nuts": "Nuts",
     "differential_evolution": "DifferentialEvolution",
 }
+_MODULES = {"accept_reject": "rejection", "pseudo_rejection": "rejection"}
 RawProposal = str | Mapping[str, Any]
 
 
@@ -46,7 +47,7 @@ def kernel_names() -> list[str]:
 
 def kernel_class(name: str, place: Place | None = None) -> type[Kernel]:
     if name in _BUILT_IN:
-        found = getattr(import_module(f"mhcli.kernels.{name}"), _BUILT_IN[name])
+        found = getattr(import_module(f"mhcli.kernels.{_MODULES.get(name, name)}"), _BUILT_IN[name])
     elif point := _plug_ins().get(name):
         try:
             found = point.load()

@@ -1,22 +1,26 @@
-"""The accept-reject loop that two kernels share."""
+"""Two kernels that draw their candidates by rejection sampling."""
 
+import math
 from dataclasses import dataclass
 
 from pydantic import Field
 
 from mhcli.blocks.block import Block, Computed
 from mhcli.blocks.conditional import Space, Visit
+from mhcli.blocks.context import Site
 from mhcli.errors import RunError
 from mhcli.graph.dependencies import reaches_own_row
 from mhcli.graph.graph import FAULT_SLOT
 from mhcli.graph.nodes import log
 from mhcli.jit import random
 from mhcli.jit.memory import Vector
-from mhcli.jit.values import Value
+from mhcli.jit.values import Value, maximum, where
 from mhcli.kernels.base import Kernel, Numeric, Options
 from mhcli.kernels.shared.sources import Source, independent_source
 
 MOST_TRIALS = 1_000_000
+# Rounding may put the target this far above a c × h that touches it.
+_SLACK = 1e-9
 
 
 class RejectionOptions(Options):
@@ -79,3 +83,38 @@ class Rejection(Kernel):
 
     def unreachable(self) -> dict[int, str]:
         return self.source.unreachable()
+
+
+class AcceptReject(Rejection):
+    """Exact, independent draws, where c × h is nowhere below the target."""
+
+    kind = "accept_reject"
+
+    def __init__(self, block: Block, options: RejectionOptions) -> None:
+        hint = "Use pseudo_rejection, which needs no such bound."
+        if block.context.tempered:
+            raise block.refuse("accept_reject cannot be tempered: one c does not serve every temperature", hint=hint)
+        super().__init__(block, options)
+        message = "c × h was seen below the target, so accept_reject's draws would be wrong"
+        self._exceeded = block.context.fault(RunError(message, block.place(), f"Raise c. {hint}"))
+
+    def step(self, site: Site) -> None:
+        visit = Visit(self.space, site, evaluate=False)
+        trial = self.search(visit, self.log_c(site)[0])
+        site.fail(trial.excess > _SLACK, self._exceeded)
+        visit.settle(trial.found, trial.point, trial.density)
+
+
+class PseudoRejection(Rejection):
+    """Tierney's accept-reject Metropolis-Hastings: c × h need not dominate the target."""
+
+    kind = "pseudo_rejection"
+    acceptance_range = (0.05, 1.0)
+
+    def step(self, site: Site) -> None:
+        visit, log_c = Visit(self.space, site), self.log_c(site)[0]
+        excess = self.excess(visit, log_c, visit.density, visit.here)
+        trial = self.search(visit, log_c)
+        # The candidates' density is proportional to min(target, c h).
+        back, forth = visit.density - maximum(excess, 0.0), trial.density - maximum(trial.excess, 0.0)
+        visit.decide(trial.point, trial.density, where(trial.found, back - forth, -math.inf))

@@ -9,9 +9,9 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.errors import InputError
 from mhcli.graph import tensors
-from mhcli.graph.folds import Fold
 from mhcli.graph.graph import Graph
 from mhcli.graph.nodes import Node, exp, log, sqrt, square
+from mhcli.graph.stages import Fold
 from mhcli.language.functions import REDUCTIONS, ranges_by_row, within_limit
 from mhcli.language.parser import shown
 from mhcli.language.values import Item, Scope, owners_of

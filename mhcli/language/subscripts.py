@@ -10,9 +10,9 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.errors import InputError, suggest
 from mhcli.graph.graph import Graph
-from mhcli.graph.indexing import gather, in_range, silenced
 from mhcli.graph.nodes import Node, checked_size, common_shape, data, where
 from mhcli.graph.stages import ranges
+from mhcli.graph.tensors import gather, in_range, silenced
 from mhcli.language.functions import within_limit
 from mhcli.language.values import Item, Scope, broadcast_shape, describe_shape, label_text, misused_ragged, padded
 

@@ -21,8 +21,7 @@ from mhcli.language.lowering import CONSTANTS, Extra, Lowering
 from mhcli.language.parser import Statement, located
 from mhcli.language.shapes import Part, element_name, layout
 from mhcli.language.values import Item, Labels, broadcast_shape, describe_shape, padded
-from mhcli.model.factors import conditioning_factors, prior_factor, written_factor
-from mhcli.model.missing import impute, with_named_column
+from mhcli.model.factors import conditioning_factors, impute, prior_factor, with_named_column, written_factor
 from mhcli.model.variables import Factor, Variable
 
 # A longer definition is computed into slots, not copied into each place that uses it.

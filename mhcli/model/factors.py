@@ -1,8 +1,8 @@
-"""From statements to the factors of the density."""
+"""From statements to the factors of the density. The missing values of an observed variable become parameters."""
 
 import ast
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,16 +10,16 @@ import numpy as np
 from mhcli.arrays import Array, Shape
 from mhcli.distributions import Distribution
 from mhcli.errors import InputError
-from mhcli.graph.graph import ZERO_SLOT
-from mhcli.graph.nodes import Node, slots, walk, where
+from mhcli.graph.graph import ZERO_SLOT, Graph
+from mhcli.graph.nodes import Kind, Node, data, slots, walk, where
 from mhcli.graph.stages import Role
 from mhcli.language import ragged
-from mhcli.language.distribution_calls import Draft
+from mhcli.language.distribution_calls import Draft, is_discrete
 from mhcli.language.lowering import Lowering
-from mhcli.language.parser import Statement, shown
+from mhcli.language.parser import Statement, located, quoted_column, shown
 from mhcli.language.shapes import Part
-from mhcli.language.values import broadcast_shape, describe_shape, label_text
-from mhcli.model.variables import Factor
+from mhcli.language.values import Item, broadcast_shape, describe_shape, label_text
+from mhcli.model.variables import Factor, Variable
 
 
 def _fitting(draft: Draft, shape: Shape, left: str) -> tuple[Distribution, Shape]:
@@ -132,3 +132,43 @@ def written_factor(statement: Statement, lowering: Lowering) -> list[Factor]:
             f"the data alone makes it {'false' if statement.kind == 'require' else 'infinite or undefined'}{at}"
         )
     return [factor] if math.prod(batch) else []
+
+
+def with_named_column(statement: Statement) -> Statement:
+    """The statement with `data["key"]` on its left turned into the name `key`."""
+
+    def named(left: ast.expr) -> ast.expr:
+        if (key := quoted_column(left)) is not None:
+            return ast.Name(key)
+        return ast.Subscript(named(left.value), left.slice) if isinstance(left, ast.Subscript) else left
+
+    return statement if statement.left is None else replace(statement, left=named(statement.left))
+
+
+def _observed_gaps(gaps: Array, parts: Sequence[Part]) -> Array:
+    numbered = Item.of(np.arange(gaps.size).reshape(gaps.shape))
+    times = np.zeros(gaps.shape, np.int64)
+    for part in parts:
+        with located(part.statement.place, part.statement.text):
+            times += np.bincount(part.select(numbered).ravel(), minlength=gaps.size).reshape(gaps.shape)
+            if (times[gaps] > 1).any():
+                raise InputError(f"a missing value of '{part.statement.name}' is given two distributions")
+    return np.asarray(gaps & (times > 0))
+
+
+def impute(graph: Graph, column: Item, parts: Sequence[Part]) -> tuple[Item, Variable] | None:
+    """The column with slots for the missing elements that these statements observe, if there are any."""
+    assert column.gaps is not None
+    imputed = _observed_gaps(column.gaps, parts)
+    if not imputed.any():
+        return None
+    table = np.full(imputed.shape, ZERO_SLOT)
+    table[imputed] = graph.allocate((int(imputed.sum()),))
+    known = np.where(column.gaps, 0, column.node.array[0])
+    discrete = all(is_discrete(part.statement.right) for part in parts)
+    kind: Kind = "int" if discrete and (known == np.floor(known)).all() else "real"
+    value = where(imputed, slots(table, kind), data(known, kind))
+    rest = column.gaps & ~imputed
+    item = Item(value[None], column=column.column, gaps=rest if rest.any() else None)
+    stored = where(rest, math.nan, value) if rest.any() else value
+    return item, Variable(parts[0].statement.name or "", "missing", stored, (), table)

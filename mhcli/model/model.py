@@ -20,9 +20,9 @@ from mhcli.language.data_names import Columns
 from mhcli.language.lowering import Extra, Lowering
 from mhcli.language.parser import located, parse_expression, parse_statement
 from mhcli.language.values import Scope
-from mhcli.model.calls import user_calls
 from mhcli.model.declarations import Declarations
 from mhcli.model.prior_only_warnings import prior_warnings
+from mhcli.model.python_functions import user_calls
 from mhcli.model.variables import Factor, Variable
 from mhcli.spec import LoadedSpec
 

@@ -9,10 +9,10 @@ from mhcli.arrays import Array
 from mhcli.errors import InputError
 from mhcli.graph import tensors
 from mhcli.graph.graph import ZERO_SLOT, assignment
-from mhcli.graph.indexing import pick_last
 from mhcli.graph.nodes import Node, data, exp, expit, log, slots, softplus, square, walk, where
 from mhcli.graph.schedule import CycleError, schedule
 from mhcli.graph.stages import Stage, Term
+from mhcli.graph.tensors import pick_last
 from mhcli.model.model import Model
 from mhcli.model.variables import Factor
 

@@ -8,9 +8,8 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.blocks.support import declared_bounds
-from mhcli.density.axes import Axes, kept_elements
 from mhcli.density.enumeration import all_states, count_states, grid
-from mhcli.density.log_density import Surface
+from mhcli.density.log_density import Axes, Surface, kept_elements
 from mhcli.density.newton import derivatives, first_widths, scaled_spectrum
 from mhcli.density.search_starts import prior_points, sampler_starts, scattered
 from mhcli.errors import InputError

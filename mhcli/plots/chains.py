@@ -7,9 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from mhcli.arrays import Array
-from mhcli.diagnostics.autocorrelation import autocovariance
-from mhcli.diagnostics.convergence import standardise
-from mhcli.plots.kde import estimate_density
+from mhcli.diagnostics.convergence import autocovariance, standardise
+from mhcli.plots.marginals import estimate_density
 from mhcli.plots.panel import ACCENT, INK, PALE, Panel, say
 
 _LINE_POINTS = 1000

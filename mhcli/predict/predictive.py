@@ -2,12 +2,13 @@
 
 import ast
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.density.stored_draws import Spool, StoredParameters, points_at_once
+from mhcli.diagnostics.weights import load_weights
 from mhcli.draws import Draws
 from mhcli.errors import InputError, Place
 from mhcli.graph import nodes
@@ -32,6 +33,7 @@ from mhcli.predict.simulation import (
 from mhcli.spec import Data, LoadedSpec
 
 _INVERSES: dict[str, Callable[..., Node]] = {"log": nodes.exp, "log1p": nodes.expm1, "logit": nodes.expit}
+_MOST, _FEWEST, _NUMBERS = 1000, 40, 4_000_000
 
 
 @dataclass(frozen=True)
@@ -216,3 +218,22 @@ def _collected(
         if variable.role == "missing" and not variable.free.all():
             constant[name] = np.flatnonzero(variable.free == ZERO_SLOT).tolist()
     return Prediction(Draws(variables, stats, labels, meta={**meta, "constant": constant}), plan.observed, notes)
+
+
+def replicates(
+    model: Model, draws: Draws, origin: str, seed: int, allow_code: bool = False
+) -> tuple[dict[str, tuple[Array, Array]], list[str]]:
+    """For each response, its observed values and a replicate of them in each row; and the notes on drawing them."""
+    size = sum(factor.log_density.size for factor in model.factors if factor.role == "likelihood")
+    count = max(min(_MOST, _NUMBERS // max(size, 1)), _FEWEST)
+    weights = load_weights(draws)
+    mass = np.arange(1, draws.chains * draws.draws + 1) if weights is None else np.cumsum(weights)
+    chains, steps = np.divmod(np.searchsorted(mass, (np.arange(count) + 0.5) / count * mass[-1]), draws.draws)
+    picked = {name: np.asarray(array[chains, steps])[None] for name, array in draws.variables.items()}
+    found = posterior_predictive(model, replace(draws, variables=picked, stats={}), origin, seed, allow_code=allow_code)
+    pairs = {}
+    for name, observed in found.observed.items():
+        known = np.isfinite(observed.ravel())
+        known[found.draws.meta["constant"].get(name, [])] = False
+        pairs[name] = observed.ravel()[known], found.draws.variables[name].reshape(count, -1)[:, known]
+    return pairs, found.notes

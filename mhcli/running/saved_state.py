@@ -148,9 +148,7 @@ class SavedState:
         )
 
     def _streams(self, chains: int) -> Array:
-        from mhcli.jit.seeds import seed_words
-
-        streams = self._array(STATE + "streams", (chains, 4), seed_words(0, 1).dtype.name)
+        streams = self._array(STATE + "streams", (chains, 4), "uint64")
         # A generator of all zeros gives only zeros, and a rejection loop would never end.
         self._require(streams.any(axis=1).all(), "a random generator is empty")
         return streams

@@ -9,7 +9,7 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.errors import RunError
 from mhcli.graph.graph import WORK_SLOT
-from mhcli.jit.seeds import seed_words
+from mhcli.jit.random import seed_words
 from mhcli.sampling.engine import Engine
 from mhcli.sampling.sampler import Sampler
 from mhcli.sampling.state import State

@@ -10,7 +10,7 @@ from mhcli import limits
 from mhcli.adaptation.step_size import Tuner
 from mhcli.adaptation.temperatures import first_heats
 from mhcli.arrays import Array
-from mhcli.auto.childless import childless_among, without
+from mhcli.auto.structure import childless_among, without
 from mhcli.blocks.context import Context, Setting
 from mhcli.codegen.passes import Linkage
 from mhcli.errors import InputError

@@ -8,7 +8,7 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.blocks.context import Setting
-from mhcli.jit.seeds import seed_words
+from mhcli.jit.random import seed_words
 from mhcli.model.model import Model
 from mhcli.sampling.engine import Engine
 from mhcli.sampling.initial_values import find_starts

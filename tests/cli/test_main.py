@@ -11,8 +11,7 @@ import numpy as np
 import pytest
 
 from mhcli.cli import main
-from mhcli.cli.output import print_csv, print_json
-from mhcli.cli.table import Cell, table_text
+from mhcli.cli.output import Cell, print_csv, print_json, table_text
 from mhcli.draws import Draws, write_draws
 from mhcli.errors import InputError, Place, RunError
 

@@ -224,7 +224,7 @@ def test_twins_broadcast():
 def test_the_common_twins_do_not_import_scipy():
     script = """if True:
         import sys
-        from mhcli.model import numeric
+        from mhcli.jit.special import numpy_forms
         for name in "softplus expit logit log1mexp lgamma erf ndtr log_ndtr mills".split():
             getattr(numpy_forms, name)([0.5, -1])
         numpy_forms.lbeta(1, 2)

@@ -9,7 +9,7 @@ from mhcli.graph.interpreter import Evaluator
 from mhcli.graph.schedule import schedule
 from mhcli.jit.module import Module, Storage
 from mhcli.jit.native import Native, aligned_zeros
-from mhcli.jit.seeds import seed_words
+from mhcli.jit.random import seed_words
 from mhcli.model.model import Model
 from mhcli.spec import load_spec
 

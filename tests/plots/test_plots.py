@@ -16,7 +16,7 @@ from scipy import stats
 from mhcli.diagnostics.summary import summarise
 from mhcli.draws import Draws, list_elements
 from mhcli.plots import KINDS, Curve, figures, plot_image, report
-from mhcli.plots.kde import estimate_density
+from mhcli.plots.marginals import estimate_density
 from tests.diagnostics.simulated import autoregressive
 
 MARKUP = "<img src=x onerror=\"document.title='ran'\">$\\x$"

@@ -3,10 +3,8 @@
 import math
 
 from mhcli.jit import coefficients
-from mhcli.jit.maths import SMALLEST_NORMAL, log, log1p, log1p_shortfall
+from mhcli.jit.maths import SMALLEST_NORMAL, log, log1p, log1p_shortfall, polynomial, rational, sin_pi
 from mhcli.jit.module import routine
-from mhcli.jit.polynomials import polynomial, rational
-from mhcli.jit.trigonometry import sin_pi
 from mhcli.jit.values import Value, fma, maximum, minimum, real_intrinsic, where
 
 # The fits change over to asymptotic forms here.

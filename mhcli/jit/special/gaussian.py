@@ -14,9 +14,10 @@ from mhcli.jit.maths import (
     log1mexp,
     log_ordinary,
     match_scale,
+    polynomial,
+    rational,
 )
 from mhcli.jit.module import routine
-from mhcli.jit.polynomials import polynomial, rational
 from mhcli.jit.values import Value, fma, minimum, real_intrinsic, sqrt, where
 
 PEAK_DENSITY = 0.3989422804014327

@@ -6,12 +6,38 @@ the domain gives the limit, and a shape that is not positive and finite gives Na
 
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
+from mhcli.arrays import Array
 from mhcli.jit.maths import log, log1mexp, log1p
 from mhcli.jit.module import routine
-from mhcli.jit.special.fractions import MOST_LEVELS, TOLERANCE, beta_level, upper_gamma_level
 from mhcli.jit.special.gamma import beta_gap, lgamma1p, log_beta_kernel, log_gamma_kernel
 from mhcli.jit.values import Operand, Value, fma, minimum, where
+
+Number = TypeVar("Number", Value, Array)
+
+# Enough at the mean for shapes up to 1e12.
+MOST_LEVELS = 200_000
+TOLERANCE = 2.0**-54
+
+
+# Each of the next two gives the numerator and denominator of level m >= 1 in d0 + n1 / (d1 + n2 / (d2 + ...)), for lane
+# values and arrays alike. These contracted forms are written in the gap from the mean, and so lose nothing to
+# cancellation near it. There they need ten times the cube root of the smaller shape in levels; elsewhere far fewer.
+def upper_gamma_level(m: Number, a: Number, gap: Number) -> tuple[Number, Number]:
+    """Legendre's fraction, with gap = x - a and d0 = gap + 1."""
+    return m * (a - m), gap + 1.0 + 2.0 * m
+
+
+def beta_level(m: Number, a: Number, bx: Number, x: Number, gap: Number) -> tuple[Number, Number]:
+    """DiDonato and Morris (1992), with bx = b x, gap = a - (a + b) x and d0 = (gap + 1) a / (a + 1).
+
+    At x = 0 it is the fraction of the lower gamma function at bx.
+    """
+    inverse, grown = 1.0 / (a + (2.0 * m - 1.0)), a + (m - 1.0)
+    share = m * ((bx - m * x) * inverse)
+    numerator = grown * inverse * (grown * x + bx) * share
+    return numerator, m + share + (a + m) / (a + (2.0 * m + 1.0)) * (gap + 1.0 + m * (2.0 - x))
 
 
 def _fraction(first: Value, level: Callable[[Value], tuple[Value, Value]]) -> Value:

@@ -13,9 +13,9 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.jit import coefficients
 from mhcli.jit.maths import LN2, LN2_REST
-from mhcli.jit.special.fractions import MOST_LEVELS, TOLERANCE, beta_level, upper_gamma_level
 from mhcli.jit.special.gamma import HALF_LOG_TAU, LARGE
 from mhcli.jit.special.gaussian import FAR, PEAK_DENSITY
+from mhcli.jit.special.incomplete import MOST_LEVELS, TOLERANCE, beta_level, upper_gamma_level
 
 # SciPy's incomplete functions underflow in the tails, and lose digits there for large shapes.
 _THIN_TAIL = 1e-4

@@ -9,7 +9,7 @@ from mhcli.kernels.base import Kernel, Options
 from mhcli.kernels.gibbs import conjugate
 from mhcli.kernels.gibbs.enumeration import Enumeration
 from mhcli.kernels.gibbs.rules import NoRule, Rule, find_rules
-from mhcli.kernels.shared.prior import Prior
+from mhcli.kernels.shared.sources import Prior
 
 
 class PriorDraw(Kernel):

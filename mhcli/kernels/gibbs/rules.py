@@ -13,12 +13,22 @@ from mhcli.distributions.multivariate import InvWishart, MvNormal, Wishart
 from mhcli.errors import InputError
 from mhcli.graph.dependencies import touched_by
 from mhcli.graph.nodes import Node, walk
-from mhcli.graph.passes.matrix_forms import matrix_power
-from mhcli.graph.passes.monomials import LOG, LOG_COMPLEMENT, X_SQUARED, Analysis, Form, Mode, Monomial, X, expanded
+from mhcli.graph.passes.monomials import (
+    LOG,
+    LOG_COMPLEMENT,
+    X_SQUARED,
+    Analysis,
+    Form,
+    Mode,
+    Monomial,
+    X,
+    expanded,
+    matrix_power,
+)
 from mhcli.graph.passes.split_terms import is_validity_check
 from mhcli.graph.schedule import schedule
 from mhcli.graph.stages import Term
-from mhcli.kernels.shared.prior import Prior
+from mhcli.kernels.shared.sources import Prior
 from mhcli.model.variables import Factor
 
 MOST_VALUES, MOST_JOINT_VALUES, LARGEST_NORMAL = 100_000, 256, 200
