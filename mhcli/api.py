@@ -45,7 +45,7 @@ def run(
     from mhcli.spec import load_spec
 
     if threads is not None and (not isinstance(threads, int) or threads < 1):
-        raise InputError(f"threads must be a whole number of at least 1, not {threads!r}")
+        raise InputError(f"threads must be an integer of at least 1, not {threads!r}")
     loaded = load_spec(spec if isinstance(spec, Mapping) else os.fspath(spec), keys=keys, values={"output": output})
     path = loaded.spec.output if "output" in loaded.spec.model_fields_set else None
     job = Job(loaded, path, threads, resume, scheduler, allow_code)

@@ -1,5 +1,5 @@
 # Advanced Simulation Methods, chapter 6, section 4.2: probit regression, here to tell forged Swiss banknotes.
-# The walk's covariance is the inverse curvature at the mode; `scale` is the chapter's tau.
+# The walk's covariance is the inverse negative Hessian at the mode; `scale` is the chapter's tau.
 data: ../data/banknote.csv
 target:
   - X = column_stack([length, left, right, bottom])

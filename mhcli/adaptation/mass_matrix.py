@@ -1,22 +1,22 @@
-"""The covariance of a block, learnt from all chains."""
+"""The mass matrix, learnt from all chains. It is held as its inverse: the covariance of the block."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from mhcli.adaptation.step_size import LARGEST_STEP, SMALLEST_STEP, StepSize, Tuner, Window, typical_change
+from mhcli.adaptation.step_size import LARGEST_STEP, SMALLEST_STEP, Adapter, StepSize, Window, typical_change
 from mhcli.arrays import Array
 from mhcli.blocks.conditional import Space
 from mhcli.blocks.context import Site
-from mhcli.blocks.location_scale import Stretch
+from mhcli.blocks.location_scale import ScaleMatrix
 from mhcli.jit.values import Operand
 
 # After a change this large, a step size that was tuned to the old covariance means nothing.
-_UPHEAVAL = 3.0
+_RESTART_FACTOR = 3.0
 
 
-class Metric(Tuner):
-    """A centre and a Cholesky factor for each unit, or just standard deviations where it is not `dense`.
+class MassMatrix(Adapter):
+    """A centre and a Cholesky factor for each unit, or just standard deviations for a diagonal mass matrix.
 
     Each window is whitened by the last factor, and corrects it. That keeps the arithmetic well conditioned however far
     apart the scales are, and lets a short window be shrunk towards what is known.
@@ -27,19 +27,21 @@ class Metric(Tuner):
         context, units, size = space.block.context, space.block.units, space.size
         self.space, self.dense = space, dense and size > 1
         scales = np.broadcast_to(initial, (units, size))
-        self.root = context.shared(scales[:, :, None] * np.eye(size) if self.dense else scales)
+        self.chol = context.shared(scales[:, :, None] * np.eye(size) if self.dense else scales)
         self.centre = context.shared(np.zeros((units, size)))
-        self.volume = context.shared(np.log(scales).sum(axis=1, keepdims=True))
-        self.watched = space.slope.ravel()
+        self.log_det = context.shared(np.log(scales).sum(axis=1, keepdims=True))
+        self.watched = space.gradient_slots.ravel()
         self.steps: list[StepSize] = []
-        # Steps along each whitened axis, which are a floor for its spread while the chains explore.
-        self.scouts: StepSize | None = None
+        # Step sizes along each whitened axis, which are a floor for its spread in the fast windows.
+        self.coordinate_steps: StepSize | None = None
 
-    def stretch(self, site: Site, factor: Operand = 1.0) -> Stretch:
-        root = self.root.of(site)
-        stretch = Stretch(factor, lower=root) if self.dense else Stretch(factor, diagonal=root)
+    def scale_matrix(self, site: Site, factor: Operand = 1.0) -> ScaleMatrix:
+        chol = self.chol.of(site)
+        scale_matrix = ScaleMatrix(factor, lower=chol) if self.dense else ScaleMatrix(factor, diagonal=chol)
         return (
-            replace(stretch, volume=self.volume.of(site)[0]) if isinstance(factor, float) and factor == 1 else stretch
+            replace(scale_matrix, log_det=self.log_det.of(site)[0])
+            if isinstance(factor, float) and factor == 1
+            else scale_matrix
         )
 
     def whitened(self, window: Window) -> Array:
@@ -48,21 +50,21 @@ class Metric(Tuner):
         return self.whiten(window, draws - draws.mean(axis=1, keepdims=True))
 
     def whiten(self, window: Window, vectors: Array, gradients: bool = False) -> Array:
-        root, by_unit = self.root.view(window.shared), np.moveaxis(vectors, 2, 0)
+        chol, by_unit = self.chol.view(window.shared), np.moveaxis(vectors, 2, 0)
         if not self.dense:
-            return np.asarray(by_unit * root[:, None, None] ** (1 if gradients else -1))
+            return np.asarray(by_unit * chol[:, None, None] ** (1 if gradients else -1))
         if gradients:
-            return np.asarray(by_unit @ root[:, None])
-        scales = np.diagonal(root, axis1=1, axis2=2)
+            return np.asarray(by_unit @ chol[:, None])
+        scales = np.diagonal(chol, axis1=1, axis2=2)
         return np.asarray(
-            (by_unit / scales[:, None, None]) @ np.linalg.inv(root / scales[:, :, None]).swapaxes(1, 2)[:, None]
+            (by_unit / scales[:, None, None]) @ np.linalg.inv(chol / scales[:, :, None]).swapaxes(1, 2)[:, None]
         )
 
     def _second_moments(self, z: Array) -> Array:
         rows = z.reshape(len(z), -1, z.shape[-1])
         return np.asarray((rows.swapaxes(1, 2) @ rows if self.dense else (rows * rows).sum(axis=1)) / rows.shape[1])
 
-    def tune(self, window: Window) -> float:
+    def adapt(self, window: Window) -> float:
         if window.phase == "final":
             return 1.0
         with np.errstate(all="ignore"):
@@ -77,76 +79,78 @@ class Metric(Tuner):
         # Chains that sit in different modes say nothing about the shape of either.
         agree = ((between**2).mean(axis=(1, 2)) <= variances).all(axis=1)
         moments = self._second_moments(within + np.where(agree[:, None, None, None], between, 0))
-        # Each chain's mean square jump gives its autocorrelation, and so what its records are worth.
+        # Each chain's mean square jump gives its autocorrelation, and so its effective sample size.
         jumps = (np.diff(within, axis=2) ** 2).mean(axis=(1, 2)) / np.maximum(2 * variances, 1e-300)
-        worth = draws.shape[0] * draws.shape[1] * np.clip(jumps, 0, 1).mean(axis=1)
-        trust = (worth / (worth + (size if self.space.sloped and window.phase != "adopted" else 2 * size)))[
+        ess = draws.shape[0] * draws.shape[1] * np.clip(jumps, 0, 1).mean(axis=1)
+        weight = (ess / (ess + (size if self.space.with_gradient and window.phase != "adopted" else 2 * size)))[
             :, None, None
         ]
         floor = np.where(variances > 0, 0, 1e-2)
-        if self.scouts is not None and window.phase == "exploring":
-            floor = (self.scouts.pooled(window) / 2.4) ** 2
-            self.scouts.reset(window)
-        if self.space.sloped and window.phase != "adopted":
-            slopes = np.clip(np.nan_to_num(window.recorded(self.space.slope)), -1e100, 1e100)
-            turned = self.whiten(window, slopes - slopes.mean(axis=1, keepdims=True), gradients=True)
-            correction = self._balanced(moments, self._second_moments(np.clip(turned, -1e100, 1e100)), floor, trust)
+        if self.coordinate_steps is not None and window.phase == "fast":
+            floor = (self.coordinate_steps.pooled(window) / 2.4) ** 2
+            self.coordinate_steps.reset(window)
+        if self.space.with_gradient and window.phase != "adopted":
+            gradients = np.clip(np.nan_to_num(window.recorded(self.space.gradient_slots)), -1e100, 1e100)
+            turned = self.whiten(window, gradients - gradients.mean(axis=1, keepdims=True), gradients=True)
+            correction = self._geometric_mean(
+                moments, self._second_moments(np.clip(turned, -1e100, 1e100)), floor, weight
+            )
         else:
-            scales, shape = self._split(moments, floor, trust)
+            scales, shape = self._split(moments, floor, weight)
             correction = scales if shape is None else scales[:, :, None] * np.linalg.cholesky(shape)
         return self._apply(window, correction)
 
-    def _split(self, moments: Array, floor: Array | float, trust: Array) -> tuple[Array, Array | None]:
+    def _split(self, moments: Array, floor: Array | float, weight: Array) -> tuple[Array, Array | None]:
         """Standard deviations, and correlations shrunk towards 0."""
         variances = np.diagonal(moments, axis1=1, axis2=2) if self.dense else moments
         scales = np.sqrt(np.maximum(np.maximum(variances, floor), 1e-200))
         if not self.dense:
             return scales, None
-        shape = moments / scales[:, :, None] / scales[:, None, :] * np.minimum(trust, 1 - 1e-9)
+        shape = moments / scales[:, :, None] / scales[:, None, :] * np.minimum(weight, 1 - 1e-9)
         return scales, np.where(np.eye(self.space.size, dtype=bool), 1.0, shape)
 
-    def _balanced(self, moments: Array, slope_moments: Array, floor: Array, trust: Array) -> Array:
+    def _geometric_mean(self, moments: Array, gradient_moments: Array, floor: Array, weight: Array) -> Array:
         """The geometric mean of the draws' covariance and the inverse of the gradients'.
 
         For a normal target it is exact even while the chains still drift (Seyboldt's idea, in nutpie).
         """
-        scales, shape = self._split(moments, floor, trust)
-        slope_scales, slope_shape = self._split(slope_moments, 1e-6 / scales**2, trust)
-        balanced = np.sqrt(scales / slope_scales)
-        if shape is None or slope_shape is None:
+        scales, shape = self._split(moments, floor, weight)
+        gradient_scales, gradient_shape = self._split(gradient_moments, 1e-6 / scales**2, weight)
+        balanced = np.sqrt(scales / gradient_scales)
+        if shape is None or gradient_shape is None:
             return np.asarray(balanced)
-        sizes = np.sqrt(scales * slope_scales)
+        sizes = np.sqrt(scales * gradient_scales)
         sizes /= sizes.max(axis=1, keepdims=True)
         sizes = np.maximum(sizes, 1e-3)[:, :, None]
-        draw_root, slope_root = sizes * np.linalg.cholesky(shape), sizes * np.linalg.cholesky(slope_shape)
-        _, values, right = np.linalg.svd(slope_root.swapaxes(1, 2) @ draw_root)
-        half = draw_root @ right.swapaxes(1, 2) / np.sqrt(values)[:, None, :]
+        draw_chol, gradient_chol = sizes * np.linalg.cholesky(shape), sizes * np.linalg.cholesky(gradient_shape)
+        _, values, right = np.linalg.svd(gradient_chol.swapaxes(1, 2) @ draw_chol)
+        half = draw_chol @ right.swapaxes(1, 2) / np.sqrt(values)[:, None, :]
         lower = np.linalg.qr(half.swapaxes(1, 2)).R.swapaxes(1, 2)
         return np.asarray(balanced[:, :, None] * lower * np.sign(np.diagonal(lower, axis1=1, axis2=2))[:, None, :])
 
     def _apply(self, window: Window, correction: Array) -> float:
-        root = self.root.view(window.shared)
+        chol = self.chol.view(window.shared)
         if not np.isfinite(correction).all():
             return 1.0
-        new = root @ correction if self.dense else (root * correction)[:, :, None]
+        new = chol @ correction if self.dense else (chol * correction)[:, :, None]
         spread = np.sqrt((new**2).sum(axis=2))
         # Below the spacing of the doubles, or of the integers, a step moves nothing.
         least = np.maximum(
-            np.where(self.space.whole, 0.3, SMALLEST_STEP), 1e-15 * np.abs(self.centre.view(window.shared))
+            np.where(self.space.is_integer, 0.3, SMALLEST_STEP), 1e-15 * np.abs(self.centre.view(window.shared))
         )
         new *= (np.minimum(np.maximum(spread, least), LARGEST_STEP) / spread)[:, :, None]
         if self.dense:
             index = np.arange(self.space.size)
-            floor = np.maximum(np.where(self.space.whole, 0.3, 0), 1e-13 * np.sqrt((new**2).sum(axis=2)))
+            floor = np.maximum(np.where(self.space.is_integer, 0.3, 0), 1e-13 * np.sqrt((new**2).sum(axis=2)))
             new[:, index, index] = np.maximum(new[:, index, index], floor)
-        before = np.diagonal(root, axis1=1, axis2=2).copy() if self.dense else root.copy()
-        root[:] = new if self.dense else new[:, :, 0]
-        after = np.diagonal(root, axis1=1, axis2=2) if self.dense else root
-        self.volume.view(window.shared)[:, 0] = np.log(after).sum(axis=1)
+        before = np.diagonal(chol, axis1=1, axis2=2).copy() if self.dense else chol.copy()
+        chol[:] = new if self.dense else new[:, :, 0]
+        after = np.diagonal(chol, axis1=1, axis2=2) if self.dense else chol
+        self.log_det.view(window.shared)[:, 0] = np.log(after).sum(axis=1)
         change = typical_change(after / before)
-        if self.dense and not self.space.whole.any():
+        if self.dense and not self.space.is_integer.any():
             change = max(change, typical_change(np.linalg.svd(correction, compute_uv=False)))
-        if change > _UPHEAVAL:
+        if change > _RESTART_FACTOR:
             for step in self.steps:
                 step.reset(window)
         return change

@@ -1,6 +1,6 @@
-"""A normal approximation to some parameters' conditional, which each chain fits to its own other parameters.
+"""A Laplace approximation to some parameters' conditional, which each chain fits to its own other parameters.
 
-The fit is one Newton step from the posterior mean, with a sparse curvature. It never looks at the parameters' own
+The fit is one Newton step from the posterior mean, with a sparse Hessian. It never looks at the parameters' own
 values, so it is a fixed change of coordinates: a poor one costs speed, and cannot bias the draws.
 """
 
@@ -9,15 +9,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mhcli.adaptation.step_size import LARGEST_STEP, SMALLEST_STEP, Tuner, Window, typical_change
+from mhcli.adaptation.step_size import LARGEST_STEP, SMALLEST_STEP, Adapter, Window, typical_change
 from mhcli.arrays import Array
 from mhcli.blocks.block import Block, Computed
 from mhcli.blocks.conditional import Space, Visit
 from mhcli.blocks.context import Site
 from mhcli.codegen.sparse_cholesky import SparseFactor
-from mhcli.codegen.tables import span, whole_at
-from mhcli.graph.dependencies import sharing_terms
-from mhcli.graph.graph import WORK_SLOT, Graph
+from mhcli.codegen.tables import int_at, span
+from mhcli.graph.dependencies import interacting_pairs
+from mhcli.graph.graph import OPS_SLOT, Graph
 from mhcli.graph.nodes import slots
 from mhcli.graph.passes.hessian_sparsity import Pattern, pattern_of
 from mhcli.graph.stages import Stage
@@ -27,18 +27,18 @@ from mhcli.jit.values import Value, where
 
 MOST_PRODUCTS = 64
 _UPDATES_EACH, _UPDATES_ANYWAY = 30, 50_000
-# In standard deviations: how far apart the gradients are whose difference gives the curvature.
+# In standard deviations: how far apart the gradients are whose difference gives the Hessian.
 _NUDGE = 0.01
 
 
-def curvature_pattern(graph: Graph, steps: Sequence[Stage], table: Array, most_products: int) -> Pattern | None:
+def hessian_pattern(graph: Graph, steps: Sequence[Stage], table: Array, most_products: int) -> Pattern | None:
     """None where it is too dense to be worth fitting."""
     most = _UPDATES_EACH * table.size + _UPDATES_ANYWAY
-    pairs = sharing_terms(graph, steps, table, most_products)
+    pairs = interacting_pairs(graph, steps, table, most_products)
     return None if pairs is None or len(pairs) > most else pattern_of(table.size, pairs, most_products, most)
 
 
-class Moments(Tuner):
+class Moments(Adapter):
     """The mean and the standard deviations over all chains. `version` counts their changes."""
 
     def __init__(self, space: Space) -> None:
@@ -47,7 +47,7 @@ class Moments(Tuner):
         self.mean, self.spread = (shared(np.full((1, space.size), start)) for start in (0.0, 1.0))
         self.version = shared(np.zeros((1, 1)))
 
-    def tune(self, window: Window) -> float:
+    def adapt(self, window: Window) -> float:
         # The temperature may have changed too.
         self.version.view(window.shared)[:] += 1
         draws = window.coordinates(self.space)
@@ -62,19 +62,19 @@ class Moments(Tuner):
         return typical_change(1 + shift)
 
 
-class Approximation:
+class SparseLaplace:
     """It lives in the block's unconstrained coordinates."""
 
     def __init__(self, block: Block) -> None:
         model, context = block.model, block.context
-        self.block, self.space = block, Space(block, "unconstrained", sloped=True)
+        self.block, self.space = block, Space(block, "unconstrained", with_gradient=True)
         self.space.require_gradient("collapsed")
         steps, coordinates = [piece.stage for piece in self.space.sweep.pieces], self.space.coordinates
-        if (pattern := curvature_pattern(model.graph, steps, coordinates.free[0], MOST_PRODUCTS)) is None:
+        if (pattern := hessian_pattern(model.graph, steps, coordinates.free[0], MOST_PRODUCTS)) is None:
             hint = "Name fewer, or use reparametrised or hmc."
             raise block.refuse("too many of the latent values share terms with each other", "latent", hint=hint)
         self.pattern, self.moments = pattern, Moments(self.space)
-        self._log_jacobian = Computed(context, coordinates.log_jacobian.with_shape((1,)))
+        self._transform_jacobian = Computed(context, coordinates.log_jacobian.with_shape((1,)))
         read = [table for stage in steps for _, table in stage.reads]
         is_given = model.graph.sources(slots(np.concatenate([block.table[0], *read])))
         is_given[block.table] = False
@@ -82,7 +82,7 @@ class Approximation:
         # The fit is kept with the values and the version that it was made for, and is made again once they change.
         sizes = [pattern.entries, pattern.size, 1, 1, len(self._given)]
         self.slots = context.slots((sum(sizes),), math.nan)
-        self._entries, self._centre, self._volume, self._version, self._key, _ = np.split(self.slots, np.cumsum(sizes))
+        self._entries, self._centre, self._log_det, self._version, self._key, _ = np.split(self.slots, np.cumsum(sizes))
         self.solve_cost = 4.0 * pattern.entries
 
     def _vector(self, code: Code, table: Array) -> Vector:
@@ -91,9 +91,9 @@ class Approximation:
     def factor(self, code: Code) -> SparseFactor:
         return SparseFactor(self.pattern, self._vector(code, self._entries))
 
-    def log_volume(self, site: Site) -> Value:
+    def log_jacobian(self, site: Site) -> Value:
         """Of the map from the standardised values to the parameters, where the chain stands."""
-        return site.code.state[int(self._volume[0])] + self._log_jacobian(site)[0]
+        return site.code.state[int(self._log_det[0])] + self._transform_jacobian(site)[0]
 
     def standardised(self, point: Vector, into: Vector) -> Vector:
         centre = self._vector(point.code, self._centre)
@@ -108,7 +108,7 @@ class Approximation:
         code = site.code
         stale = code.variable(code.state[int(self._version[0])].ne(self.moments.version.of(site)[0]))
         for i in code.each(len(self._given)):
-            stale.value |= code.state[whole_at(code, self._key, i)].ne(code.state[whole_at(code, self._given, i)])
+            stale.value |= code.state[int_at(code, self._key, i)].ne(code.state[int_at(code, self._given, i)])
         with code.when(stale.value):
             visit = Visit(self.space, site, evaluate=False)
             self.fit(site)
@@ -121,30 +121,30 @@ class Approximation:
     def _fit(self, site: Site) -> list[Value]:
         code, pattern, table = site.code, self.pattern, self.space.coordinates.free
         mean, spread, factor = self.moments.mean.of(site), self.moments.spread.of(site), self.factor(code)
-        adjoint, slope, products = site.context.linkage.adjoint(code), code.vector(pattern.size), pattern.readings
+        adjoint, gradient, products = site.context.linkage.adjoint(code), code.vector(pattern.size), pattern.readings
         site.run(self.space.preparation).forward()
         filled_in = np.setdiff1d(np.arange(pattern.entries), products.table[:, 0])
         for i in code.each(len(filled_in)):
-            factor.entries[whole_at(code, filled_in, i)] = 0.0
+            factor.entries[int_at(code, filled_in, i)] = 0.0
         for product in code.loop(-1, len(products)):
             for i in code.each(pattern.size):
-                is_nudged = product.eq(whole_at(code, pattern.colours, i))
+                is_nudged = product.eq(int_at(code, pattern.colours, i))
                 code.state[site.slot(table, i)] = mean[i] + where(is_nudged, _NUDGE * spread[i], 0.0)
-            self.space.evaluate(site, sloped=True, valued=False)
+            self.space.evaluate(site, with_gradient=True, valued=False)
             with code.when(product < 0):
-                self.space.gradient(site, slope)
+                self.space.gradient(site, gradient)
             with code.when(product >= 0):
                 for reading in span(code, products.starts, product):
-                    entry, row, column = (whole_at(code, each, reading) for each in products.table.T)
-                    change = (slope[row] - adjoint[site.slot(table, row)]) * (1 / (_NUDGE * spread[column]))
+                    entry, row, column = (int_at(code, each, reading) for each in products.table.T)
+                    change = (gradient[row] - adjoint[site.slot(table, row)]) * (1 / (_NUDGE * spread[column]))
                     factor.entries[entry] = _or_zero(change)
-        code.state[int(self._volume[0])] = factor.factor(spread.__getitem__)
-        step = factor.colour(factor.colour_transposed(slope))
+        code.state[int(self._log_det[0])] = factor.factor(spread.__getitem__)
+        step = factor.colour(factor.colour_transposed(gradient))
         self._vector(code, self._centre).fill(lambda i: mean[i] + _or_zero(step[i]))
         code.state[int(self._version[0])] = self.moments.version.of(site)[0]
         for i in code.each(len(self._given)):
-            code.state[whole_at(code, self._key, i)] = code.state[whole_at(code, self._given, i)]
-        code.state[WORK_SLOT] += 3 * self.solve_cost + 3.0 * len(pattern.updates.table) + 40.0 * pattern.size
+            code.state[int_at(code, self._key, i)] = code.state[int_at(code, self._given, i)]
+        code.state[OPS_SLOT] += 3 * self.solve_cost + 3.0 * len(pattern.updates.table) + 40.0 * pattern.size
         return []
 
 

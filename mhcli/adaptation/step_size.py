@@ -11,18 +11,18 @@ from mhcli.arrays import Array
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Space
 from mhcli.blocks.context import Setting, Site
-from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.interpreter import Interpreter
 from mhcli.jit.values import Operand, Value, clamp, fma
 
 # "adopted" is a window of another scheme's draws, from which a kernel that has not run yet takes its first tuning.
-Phase = Literal["exploring", "learning", "final", "adopted"]
+Phase = Literal["fast", "slow", "final", "adopted"]
 LARGEST_STEP, SMALLEST_STEP = 1e25, 1e-100
 _EVALUATED_AT_ONCE = 4_000_000
 
 
 @dataclass
 class Window:
-    """A stretch of burn-in at one temperature. Tuners write to `values` (chains by slots) and `shared`."""
+    """A window of warm-up at one temperature. Adapters write to `values` (chains by slots) and `shared`."""
 
     phase: Phase
     values: Array
@@ -49,15 +49,15 @@ class Window:
                 for part in np.array_split(
                     points, min(1 + len(points) * model.graph.size // _EVALUATED_AT_ONCE, len(points))
                 ):
-                    evaluator = Evaluator(model.graph, len(part))
-                    evaluator.memory[model.parameters] = part.T
-                    parts.append(np.moveaxis(evaluator.compute(current), -1, 0))
+                    interpreter = Interpreter(model.graph, len(part))
+                    interpreter.memory[model.parameters] = part.T
+                    parts.append(np.moveaxis(interpreter.compute(current), -1, 0))
                 found = np.concatenate(parts).reshape(*draws.shape[:2], *current.shape)
             self._coordinates[space] = np.nan_to_num(found, nan=0.0, posinf=745.0, neginf=-745.0)
         return self._coordinates[space]
 
 
-class Tuner:
+class Adapter:
     """Made in a kernel's `__init__`, which is enough to have the burn-in call it."""
 
     # Slots, other than parameters, that the windows must record.
@@ -72,9 +72,9 @@ class Tuner:
 
     def __init__(self, block: Block) -> None:
         self.block = block
-        block.ledger.tuners.append(self)
+        block.stats.adapters.append(self)
 
-    def tune(self, window: Window) -> float:
+    def adapt(self, window: Window) -> float:
         """Learn from a window, and say by what factor, at least 1, the steps have changed."""
         return 1.0
 
@@ -85,7 +85,7 @@ class Tuner:
         """Pool what `calibrate` found."""
 
 
-def middle(values: Array) -> Array:
+def median(values: Array) -> Array:
     """The median along the first axis, without the import that numpy.median makes."""
     ordered = np.sort(values, axis=0)
     return np.asarray((ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2)
@@ -97,7 +97,7 @@ def typical_change(ratios: Array) -> float:
     return float(np.exp(min(sizes[int(0.97 * len(sizes))], 50)))
 
 
-class StepSize(Tuner):
+class StepSize(Adapter):
     """A positive number for each unit, or `count` of them, that shrinks when candidates are rejected too often."""
 
     def __init__(self, block: Block, target: float, initial: Array | float = 1.0, count: int = 1) -> None:
@@ -113,28 +113,28 @@ class StepSize(Tuner):
     def _slot(self, site: Site, index: Operand) -> Operand:
         return site.slot(self.table[:, 0]) + index
 
-    def learn(self, site: Site, chance: Value, index: Operand = 0) -> None:
-        gain = site.setting(Setting.GAIN)
-        with site.code.when(gain > 0):
-            change = gain * (chance - self.target)
+    def learn(self, site: Site, accept_prob: Value, index: Operand = 0) -> None:
+        rate = site.setting(Setting.ADAPTATION_RATE)
+        with site.code.when(rate > 0):
+            change = rate * (accept_prob - self.target)
             changed = self.value(site, index) * fma(fma(change, 0.5, 1.0), change, 1.0)
             site.code.state[self._slot(site, index)] = clamp(changed, self.least, self.most)
 
     def pooled(self, window: Window) -> Array:
         logs = np.log(window.values[window.good][:, self.table])
-        centre = middle(logs)
+        centre = median(logs)
         return np.asarray(np.exp(np.clip(logs, centre - 1, centre + 1).mean(axis=0)))
 
     def reset(self, window: Window) -> None:
         window.values[:, self.table] = self._before.view(window.shared)[:] = self.initial
 
-    def tune(self, window: Window) -> float:
+    def adapt(self, window: Window) -> float:
         if window.phase == "adopted":
             return 1.0
         pooled, before = self.pooled(window), self._before.view(window.shared)
-        # While exploring, the sizes jump about by design.
-        change = typical_change(pooled / before) ** (0.5 if window.phase == "exploring" else 1)
+        # In the fast windows, the sizes jump about by design.
+        change = typical_change(pooled / before) ** (0.5 if window.phase == "fast" else 1)
         before[:] = pooled
-        if window.phase != "exploring":
+        if window.phase != "fast":
             window.values[np.ix_(window.good | (window.phase == "final"), self.table.ravel())] = pooled.ravel()
         return change

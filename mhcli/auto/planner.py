@@ -157,9 +157,9 @@ class Planner:
         """Untuned steps that bring the chains near the mass. Far from it, gradients' paths are long and gain little."""
         if self.discrete or not (self.hierarchies or self.all.size > _NEAR_NORMAL):
             return []
-        if (whole := self._cost(self.all[None])) < _COSTLY or not self._smooth:
+        if (joint_cost := self._cost(self.all[None])) < _COSTLY or not self._smooth:
             return []
-        if sum(self._cost(table[:, None]) * table.size for table in self.continuous) > _MOST_EVALUATIONS * whole:
+        if sum(self._cost(table[:, None]) * table.size for table in self.continuous) > _MOST_EVALUATIONS * joint_cost:
             return []
         return [self._written(self.all, {"kind": "slice", "width": 2, "space": "unconstrained"}, each=True)]
 
@@ -202,9 +202,9 @@ class Planner:
 
     def _suits_a_sweep(self) -> bool:
         """Whether every variable is conjugate and can be drawn whole, but for the scalars of a hierarchy."""
-        return all(self._is_drawn_whole(table) for table in self.continuous if table.size > 2 or not self.hierarchies)
+        return all(self._is_drawn_jointly(table) for table in self.continuous if table.size > 2 or not self.hierarchies)
 
-    def _is_drawn_whole(self, table: Array) -> bool:
+    def _is_drawn_jointly(self, table: Array) -> bool:
         rules = self._conjugate(table)
         if not rules:
             return False

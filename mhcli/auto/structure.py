@@ -1,8 +1,4 @@
-"""The hierarchies of a model, and the moves that get through their funnels, written as a user would write them.
-
-A scale and the values that it governs form a funnel. A move in the standardised values is the non-centred step; a sweep
-that also has the centred one mixes whether the data are strong or weak (Yu and Meng, 2011).
-"""
+"""What `auto` reads from a model's structure: hierarchies, latent variables and unobserved leaves."""
 
 import ast
 import copy
@@ -12,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mhcli.adaptation.sparse_laplace import MOST_PRODUCTS, curvature_pattern
+from mhcli.adaptation.sparse_laplace import MOST_PRODUCTS, hessian_pattern
 from mhcli.arrays import Array
-from mhcli.blocks.block import Block, Ledger
+from mhcli.blocks.block import Block, SamplerStats
 from mhcli.blocks.context import Context
 from mhcli.blocks.support import is_unbounded
 from mhcli.distributions.multivariate import MvNormal
@@ -23,7 +19,7 @@ from mhcli.distributions.real import LocationScale, Normal
 from mhcli.graph.dependencies import touched_by
 from mhcli.graph.schedule import schedule
 from mhcli.graph.stages import Term
-from mhcli.kernels.gibbs.rules import has_nothing_below, is_jointly_normal
+from mhcli.kernels.gibbs.rules import is_jointly_normal, is_unobserved_leaf
 from mhcli.language.distribution_calls import bind
 from mhcli.language.parser import Statement, is_hidden_loop
 from mhcli.language.values import Scope
@@ -31,7 +27,7 @@ from mhcli.model.model import Model
 from mhcli.model.selection import Selection, describe
 from mhcli.model.variables import Factor
 
-_LARGEST_GOVERNOR, _MOST_GOVERNORS, _LARGEST_CORRELATED = 4, 8, 40
+_LARGEST_HYPERPARAMETER, _MOST_HYPERPARAMETERS, _LARGEST_CORRELATED = 4, 8, 40
 _CENTRES = ("mean", "loc", "meanlog")
 _SHORT, _FEW_GROUPS, _SMALL = 4, 8, 40
 # A step of the other parameters takes a gradient for each product. Beyond a few, a path of HMC is cheaper, unless the
@@ -41,20 +37,26 @@ _FEW_PRODUCTS, _SOME_PRODUCTS = 8, 16
 
 @dataclass(frozen=True)
 class Hierarchy:
+    """A scale and the values that have it, which form a funnel.
+
+    A move in the standardised values is the non-centred step. A sweep that also has the centred one mixes whether the
+    data are strong or weak (Yu and Meng, 2011).
+    """
+
     slots: Array
     # Expressions for its members, and for their standardised values.
     members: str
     standardised: str
     # The other parameters that it depends on; and the few of them to move with the standardised values held.
     parents: Array
-    governors: Array
+    hyperparameters: Array
     is_correlated: bool
 
     def skew(self, model: Model) -> list[dict[str, Any]]:
-        if not self.governors.size or (self.is_correlated and self.slots.size > _LARGEST_CORRELATED):
+        if not self.hyperparameters.size or (self.is_correlated and self.slots.size > _LARGEST_CORRELATED):
             return []
         proposal = {"kind": "skew", "step": "slice", "carry": self.members, "hold": self.standardised}
-        return [{"update": describe(model, self.governors), "proposal": proposal}]
+        return [{"update": describe(model, self.hyperparameters), "proposal": proposal}]
 
 
 def hierarchies(model: Model, table: Array) -> list[Hierarchy]:
@@ -76,13 +78,13 @@ def hierarchies(model: Model, table: Array) -> list[Hierarchy]:
             continue
         parents = others[np.any([graph.sources(each)[others] for each in arguments.values()], axis=0)]
         by_variable = [np.intersect1d(parents, each.free) for each in model.variables.values()]
-        governors = np.sort(
-            np.concatenate([parents[:0], *(own for own in by_variable if own.size <= _LARGEST_GOVERNOR)])
+        hyperparameters = np.sort(
+            np.concatenate([parents[:0], *(own for own in by_variable if own.size <= _LARGEST_HYPERPARAMETER)])
         )
-        governors = governors[in_scale[governors] | (len(governors) <= _MOST_GOVERNORS)]
+        hyperparameters = hyperparameters[in_scale[hyperparameters] | (len(hyperparameters) <= _MOST_HYPERPARAMETERS)]
         members, standardised = (_listed(tree, statement) for tree in (statement.left, written[0]))
         is_correlated = bool(factor.distribution.event_shape)
-        found.append(Hierarchy(factor.slots.ravel(), members, standardised, parents, governors, is_correlated))
+        found.append(Hierarchy(factor.slots.ravel(), members, standardised, parents, hyperparameters, is_correlated))
     return found
 
 
@@ -127,20 +129,20 @@ def _joined(tables: Iterable[Array]) -> Array:
 
 
 def latent_among(context: Context, tables: list[Array], hierarchies: list[Hierarchy], most_others: int) -> Array:
-    """Of these variables, some whose curvature is cheap and that leave few others; or else none."""
+    """Of these variables, some whose Hessian is cheap and that leave few others; or else none."""
     latent = _candidates(context, tables, hierarchies, most_others)
     others = sum(map(len, tables)) - latent.size
     if not latent.size or others > most_others:
         return latent[:0]
     is_crossed = len(hierarchies) > 1
-    # A few groups say little of their scale, and no one metric then suits the ridges between crossed effects.
+    # A few groups say little of their scale, and no one mass matrix then suits the ridges between crossed effects.
     if not others or (is_crossed and min(each.slots.size for each in hierarchies) <= _FEW_GROUPS):
         most = MOST_PRODUCTS
     elif is_jointly_normal(joint_block(context, latent)):
         most = MOST_PRODUCTS if is_crossed else _SOME_PRODUCTS
     else:
         most = _SOME_PRODUCTS if latent.size <= _SMALL else _FEW_PRODUCTS
-    return latent if curvature_pattern(context.graph, context.model.steps, latent, most) else latent[:0]
+    return latent if hessian_pattern(context.graph, context.model.steps, latent, most) else latent[:0]
 
 
 def _candidates(context: Context, tables: list[Array], hierarchies: list[Hierarchy], most_others: int) -> Array:
@@ -163,17 +165,21 @@ def _candidates(context: Context, tables: list[Array], hierarchies: list[Hierarc
     def meets_data(table: Array) -> bool:
         return any(term.role == "likelihood" for term in touched_by(model.graph, model.steps, table[None]).terms)
 
-    # An intercept that moved by itself would take the linear predictor away from where the curvature is found.
+    # An intercept that moved by itself would take the linear predictor away from where the Hessian is found.
     return _joined([long, *filter(meets_data, short)])
 
 
 def joint_block(context: Context, table: Array) -> Block:
     """A block to ask questions about, not to build a kernel on."""
     selection = Selection(table[None], Scope(), False)
-    return Block(context, selection, np.arange(table.size)[None], ("proposal",), Ledger({}))
+    return Block(context, selection, np.arange(table.size)[None], ("proposal",), SamplerStats({}))
 
 
-def childless_among(context: Context, table: Array) -> Array:
+def unobserved_leaves(context: Context, table: Array) -> Array:
+    """Parameters with no children but each other, such as predictions.
+
+    They integrate out exactly. So if they are drawn last, parents first, they need not hold the other blocks back.
+    """
     model = context.model
     others = model.priors_of(model.parameters[~np.isin(model.parameters, table)])
     free = [factor for factor in model.priors if factor.can_draw and factor not in others]
@@ -184,18 +190,18 @@ def childless_among(context: Context, table: Array) -> Array:
         below += [factor.log_density for factor in free if needed[factor.slots].any()]
         free = [factor for factor in free if not needed[factor.slots].any()]
     found = table[np.isin(model.declared_by[table, 0], [model.priors.index(factor) for factor in free])]
-    return found if found.size and has_nothing_below(joint_block(context, found)) else table[:0]
+    return found if found.size and is_unobserved_leaf(joint_block(context, found)) else table[:0]
 
 
-def without(model: Model, childless: Array) -> tuple[Model, Model]:
-    """The model as the other blocks see it; and as the childless block does, knowing what they leave out of date."""
-    dropped = {model.factors.index(factor) for factor in model.priors_of(childless)}
+def marginalised(model: Model, leaves: Array) -> tuple[Model, Model]:
+    """The model as the other blocks see it; and as the leaves' block does, knowing what they leave out of date."""
+    dropped = {model.factors.index(factor) for factor in model.priors_of(leaves)}
 
     def kept(terms: list[Term]) -> list[Term]:
         return [term for term in terms if term.factor not in dropped]
 
     marginal, whole = copy.copy(model), copy.copy(model)
-    marginal.terms, marginal.whole_terms = kept(model.terms), kept(model.whole_terms)
+    marginal.terms, marginal.unsplit_terms = kept(model.terms), kept(model.unsplit_terms)
     marginal.steps = schedule(model.graph, marginal.terms)
     marginal.live = whole.live = model.graph.members(marginal.steps)
     return marginal, whole

@@ -26,18 +26,18 @@ from mhcli.model.model import Model
 from mhcli.model.selection import Selection
 
 if TYPE_CHECKING:
-    from mhcli.adaptation.step_size import Tuner
+    from mhcli.adaptation.step_size import Adapter
     from mhcli.blocks.conditional import Carry
 
-TALLIES = ("proposed", "accepted", "nan", "trials", "divergences", "judged_divergences")
+COUNTERS = ("proposed", "accepted", "nan", "trials", "divergences", "judged_divergences")
 
 
 @dataclass
-class Ledger:
-    """What all the kernels that serve one entry of `blocks` have in common."""
+class SamplerStats:
+    """The slots in which all the kernels that serve one entry of `blocks` count what happens."""
 
-    tallies: dict[str, int]
-    tuners: list[Tuner] = field(default_factory=list)
+    counters: dict[str, int]
+    adapters: list[Adapter] = field(default_factory=list)
     # The slot with the log of target / proposal for the last candidate, where a kernel keeps one.
     log_weight: int | None = None
 
@@ -50,7 +50,7 @@ class Block:
     positions: Array
     # Where in the spec the proposal stands, or the proposal that `auto` stands in for.
     path: tuple[str | int, ...]
-    ledger: Ledger
+    stats: SamplerStats
     carry: Carry | None = None
 
     @property
@@ -97,8 +97,8 @@ class Block:
         if self.carry is not None and self.carry.coordinates:
             raise self.refuse("this kernel acts on the variables as declared, so it cannot be reparametrised")
 
-    def count(self, site: Site, tally: str, amount: Operand = 1.0) -> None:
-        site.code.state[self.ledger.tallies[tally]] += amount
+    def count(self, site: Site, counter: str, amount: Operand = 1.0) -> None:
+        site.code.state[self.stats.counters[counter]] += amount
 
     def depends_on_itself(self, node: Node) -> bool:
         return self.context.graph.depends_on(node, self.moving)
@@ -146,11 +146,14 @@ class Block:
             raise self.refuse(f"{name} must be a number{' and'.join(ends)}, from the data alone", name)
         return float(node.table)
 
-    def whole_number(self, value: Any, name: str, most: int) -> int:
+    def integer(self, value: Any, name: str, most: int) -> int:
         number = self.number(value, name, 0, most + 1)
         if not number.is_integer():
-            raise self.refuse(f"{name} must be a whole number", name)
+            raise self.refuse(f"{name} must be an integer", name)
         return int(number)
+
+    # The name that plug-ins of version 0.1 use.
+    whole_number = integer
 
     def square(self, item: Item, name: str, size: int | None = None) -> Node:
         """An option with one matrix for each unit. One number stands for a multiple of the identity."""

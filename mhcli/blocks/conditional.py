@@ -13,9 +13,9 @@ from mhcli.blocks.context import Site
 from mhcli.codegen.passes import sweep_cost
 from mhcli.codegen.tables import SlotSet
 from mhcli.graph.dependencies import Sweep, needed_for, touched_by
-from mhcli.graph.graph import WORK_SLOT
+from mhcli.graph.graph import OPS_SLOT
 from mhcli.graph.nodes import slots
-from mhcli.graph.passes.common_subexpressions import shared
+from mhcli.graph.passes.common_subexpressions import without_repeats
 from mhcli.graph.passes.hoisting import hoisted
 from mhcli.graph.schedule import schedule
 from mhcli.graph.stages import Assign, Opaque, Recurrence, Stage, Term
@@ -45,7 +45,7 @@ class Carry:
     # Once the block is at its new place: the carried values, and the log Jacobian.
     follow: Callable[["Visit"], tuple[Vector, Value]] | None = None
     # What `follow` would give for that log where the chain stands, if not 0.
-    log_volume: Callable[[Site], Value] | None = None
+    log_jacobian: Callable[[Site], Value] | None = None
     # Further slots that `follow` writes, and that a rejection must put back.
     own: Array = field(default_factory=lambda: np.zeros(0, np.int64))
     # Where the carried parameters have coordinates that move too: their slots, and those of their current values.
@@ -73,34 +73,43 @@ def _coordinates(block: Block, view: View) -> Coordinates:
         found,
         free=np.hstack([found.free, free]),
         current=slots(np.hstack([found.current.array, current])),
-        whole=np.concatenate([found.whole, np.zeros(free.size, bool)]),
+        is_integer=np.concatenate([found.is_integer, np.zeros(free.size, bool)]),
     )
 
 
 class Space:
-    """With `sloped`, each evaluation finds the gradient too. With `whole_terms`, nothing that cancels is dropped."""
+    """A block's conditional density, in one view of its coordinates. With `unsplit_terms`, its constants are kept."""
 
-    def __init__(self, block: Block, view: View, sloped: bool = False, whole_terms: bool = False) -> None:
+    def __init__(
+        self,
+        block: Block,
+        view: View,
+        with_gradient: bool = False,
+        unsplit_terms: bool = False,
+        *,
+        sloped: bool = False,
+    ) -> None:
+        with_gradient = with_gradient or sloped  # The name that plug-ins of version 0.1 use.
         model, context, graph, table = block.model, block.context, block.context.graph, block.table
-        self.block, self.view, self.sloped = block, view, sloped
+        self.block, self.view, self.with_gradient = block, view, with_gradient
         self.carry = carry = block.carry or Carry(table[:, :0])
         found = _coordinates(block, view)
-        self.coordinates, self.size, self.whole = found, found.free.shape[1], found.whole
+        self.coordinates, self.size, self.is_integer = found, found.free.shape[1], found.is_integer
         overrides, extra = found.overrides + carry.overrides, found.terms + carry.terms
-        targets = [*overrides, *(model.whole_terms if whole_terms else model.terms), *extra]
-        steps = schedule(graph, targets, overrides) if overrides or whole_terms else model.steps
+        targets = [*overrides, *(model.unsplit_terms if unsplit_terms else model.terms), *extra]
+        steps = schedule(graph, targets, overrides) if overrides or unsplit_terms else model.steps
         self.sources = np.hstack([found.free, carry.table]) if carry.follow else found.free
-        touched = touched_by(graph, steps, self.sources, whole_terms)
+        touched = touched_by(graph, steps, self.sources, unsplit_terms)
         sweep = hoisted(graph, touched)
         evaluated = {piece.stage for piece in sweep.pieces}
-        self.sweep = sweep = shared(graph, sweep) if block.units == 1 else sweep
+        self.sweep = sweep = without_repeats(graph, sweep) if block.units == 1 else sweep
         self.placing = without_terms(sweep)
         self.preparation = needed_for(graph, table[:, :0], model.live | evaluated, sweep.pieces)
         self.read = Computed(context, found.current)
         self.altered = SlotSet(np.hstack([self.sources, np.tile(carry.own, (block.units, 1))]), sweep)
         self.cost = sweep_cost(sweep) + _OVERHEAD + _OVERHEAD_EACH * self.size
-        self.is_everything = block.units == 1 and not whole_terms and evaluated.issuperset(model.terms)
-        self.slope = graph.allocate((block.units, self.size if sloped else 0))
+        self.is_everything = block.units == 1 and not unsplit_terms and evaluated.issuperset(model.terms)
+        self.gradient_slots = graph.allocate((block.units, self.size if with_gradient else 0))
         # Names the cache of the current state, which only a single unit can keep. See `Context.owner`.
         context.spaces += 1
         self.number = 0 if block.units > 1 or block.carry else context.spaces * (1 if self.is_everything else -1)
@@ -121,32 +130,32 @@ class Space:
             hint = "Use random_walk or slice, or an elementwise 'hold'."
             raise self.block.refuse(f"{kind} needs a gradient, and this skew move has none", hint=hint)
 
-    def evaluate(self, site: Site, sloped: bool, valued: bool = True) -> list[Value]:
+    def evaluate(self, site: Site, with_gradient: bool, valued: bool = True) -> list[Value]:
         """Run the sweep from the coordinates' slots, for the density that the chain follows and the one as written."""
 
         def body(code: Code, unit: Operand = 0) -> list[Value]:
             inner = Site(site.context, code, unit)
             run = inner.run(self.sweep)
-            if sloped:
+            if with_gradient:
                 for slot in self.altered.each(code, unit):
                     run.adjoint[slot] = 0.0
-            totals = run.forward(sloped)
-            if sloped:
+            totals = run.forward(with_gradient)
+            if with_gradient:
                 run.reverse()
-            code.state[WORK_SLOT] += self.cost * (2.2 if sloped else 1.0)
-            followed = totals["prior"] + totals["likelihood"] * run.heat + totals["adjustment"]
+            code.state[OPS_SLOT] += self.cost * (2.2 if with_gradient else 1.0)
+            followed = totals["prior"] + totals["likelihood"] * run.inverse_temperature + totals["adjustment"]
             # An infinite density could never be left, so it counts as undefined.
             followed = where(followed.eq(math.inf), math.nan, followed)
             return [followed, totals["prior"] + totals["likelihood"]] if valued else []
 
-        return site.code.call((self, sloped, valued), body, *([site.unit] if self.block.units > 1 else []))
+        return site.code.call((self, with_gradient, valued), body, *([site.unit] if self.block.units > 1 else []))
 
     def place(self, site: Site, point: Vector) -> None:
         site.store(self.coordinates.free, point)
         site.run(self.placing).forward()
 
     def gradient(self, site: Site, into: Vector) -> Vector:
-        """What the last sloped evaluation found."""
+        """What the last evaluation with a gradient found."""
         adjoint = site.context.linkage.adjoint(site.code)
         return into.fill(lambda i: adjoint[site.slot(self.coordinates.free, i)])
 
@@ -158,8 +167,8 @@ class Visit:
         self.space, self.site, self.code = space, site, site.code
         code, context, size = site.code, site.context, space.size
         self.here = code.vector(size)
-        # The gradient where the chain now stands, in a sloped space.
-        self.slope = code.vector(size if space.sloped else 0)
+        # Where the chain now stands, if the space has a gradient. Plug-ins of version 0.1 call it `slope`.
+        self.gradient = self.slope = code.vector(size if space.with_gradient else 0)
         self._written = code.variable(0.0)
         # Lanes under a mask would disagree about whose cache is valid.
         self._cached = cached and evaluate and space.number != 0 and code.mask is None
@@ -175,8 +184,8 @@ class Visit:
             code.state[context.owner] = space.number
         self.here.assign(site.load(space.cache[:, :size]))
         self.density = code.state[int(space.cache[0, size])]
-        if space.sloped:
-            self.slope.assign(site.load(space.slope))
+        if space.with_gradient:
+            self.gradient.assign(site.load(space.gradient_slots))
 
     def _arrive(self, evaluate: bool) -> Value:
         space, site = self.space, self.site
@@ -184,11 +193,11 @@ class Visit:
             site.store(table, computed(site))
         site.run(space.preparation).forward()
         self.here.assign(space.read(site))
-        volume = 0.0 if space.carry.log_volume is None else space.carry.log_volume(site)
+        log_jacobian = 0.0 if space.carry.log_jacobian is None else space.carry.log_jacobian(site)
         density = self._evaluate(self.here) if evaluate else self.code.real(0.0)
         if evaluate and space.carry.overrides:
             density = where(self._is_reproduced(), density, math.nan)
-        return density if isinstance(volume, float) else density + volume
+        return density if isinstance(log_jacobian, float) else density + log_jacobian
 
     def _is_reproduced(self) -> Value:
         """Whether solving for the carried values gave them back. An explosive series blows rounding up instead."""
@@ -206,15 +215,15 @@ class Visit:
         state[int(space.cache[0, space.size])] = density
         if space.is_everything:
             state[self.site.context.logp] = self._written.value + space.block.model.constant
-        if space.sloped:
-            self.site.store(space.slope, self.slope)
+        if space.with_gradient:
+            self.site.store(space.gradient_slots, self.gradient)
 
     def _evaluate(self, point: Vector) -> Value:
         space = self.space
         self.site.store(space.coordinates.free, point)
-        density, self._written.value = space.evaluate(self.site, space.sloped)
-        if space.sloped:
-            space.gradient(self.site, self.slope)
+        density, self._written.value = space.evaluate(self.site, space.with_gradient)
+        if space.with_gradient:
+            space.gradient(self.site, self.gradient)
         return density
 
     def place(self, point: Vector) -> None:
@@ -235,7 +244,7 @@ class Visit:
     def probe(self, point: Vector) -> Vector:
         """Put the chain at a point, and give just the gradient there."""
         self.site.store(self.space.coordinates.free, point)
-        self.space.evaluate(self.site, sloped=True, valued=False)
+        self.space.evaluate(self.site, with_gradient=True, valued=False)
         return self.space.gradient(self.site, self.code.vector(self.space.size))
 
     def undo(self) -> None:
@@ -245,12 +254,12 @@ class Visit:
             self.code.state[slot] = saved[slot]
 
     def decide(self, point: Vector, density: Value, log_correction: Operand = 0.0) -> Value:
-        """The Metropolis-Hastings rule, for a chain that has moved to the candidate. Gives the chance that it had."""
+        """The Metropolis-Hastings rule, once the chain has moved to the candidate. Gives the acceptance probability."""
         log_ratio = density - self.density + log_correction
-        chance = where(log_ratio.is_nan(), 0.0, maths.exp(minimum(log_ratio, 0.0)))
+        accept_prob = where(log_ratio.is_nan(), 0.0, maths.exp(minimum(log_ratio, 0.0)))
         self.space.block.count(self.site, "nan", density.is_nan())
-        self.settle(random.uniform(self.code) < chance, point, density)
-        return chance
+        self.settle(random.uniform(self.code) < accept_prob, point, density)
+        return accept_prob
 
     def settle(self, accepted: Value, point: Vector, density: Value, share: Value | None = None) -> None:
         """Stay at the point where accepted, and go back elsewhere. `share` is what to count as the acceptance."""
@@ -262,5 +271,5 @@ class Visit:
         with self.code.masked(accepted):
             if self._cached:
                 self._remember(point, density)
-            elif self.space.sloped:
-                self.site.store(self.space.slope, self.slope)
+            elif self.space.with_gradient:
+                self.site.store(self.space.gradient_slots, self.gradient)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mhcli.arrays import Array, Shape
 from mhcli.codegen.passes import Linkage, Pass
-from mhcli.codegen.tables import whole_at
+from mhcli.codegen.tables import int_at
 from mhcli.errors import MhcliError
 from mhcli.graph.dependencies import Sweep
 from mhcli.graph.graph import FAULT_SLOT
@@ -22,12 +22,11 @@ class Setting(IntEnum):
     """The first entries of the `shared` buffer, which is the same for all chains at one temperature."""
 
     # How fast step sizes follow the acceptance. It is 0 once they are frozen.
-    GAIN = 0
-    # Whether the burn-in is still looking for the mass and its scales.
-    EXPLORING = 1
+    ADAPTATION_RATE = 0
+    # Whether the warm-up is in its fast windows, which look for the mass and its scales.
+    FAST_WINDOW = 1
     CALIBRATING = 2
-    # 1 / temperature.
-    HEAT = 3
+    INVERSE_TEMPERATURE = 3
     # Seeds the choices that all chains make alike.
     KEY = 4
 
@@ -93,7 +92,7 @@ class Site:
 
     def slot(self, table: Array, index: Operand = 0) -> Operand:
         """The address of one element of this unit's row of a table."""
-        return whole_at(self.code, table, self.unit * (table.size // len(table)) + index)
+        return int_at(self.code, table, self.unit * (table.size // len(table)) + index)
 
     def load(self, table: Array) -> Vector:
         return self.code.vector(table.size // len(table)).fill(lambda i: self.code.state[self.slot(table, i)])
@@ -103,10 +102,10 @@ class Site:
             self.code.state[self.slot(table, i)] = values[i]
 
     def run(self, sweep: Sweep) -> Pass:
-        heat = self.setting(Setting.HEAT) if self.context.tempered else 1.0
-        return Pass(self.code, self.context.linkage, sweep, self.unit if sweep.units > 1 else 0, heat)
+        inverse_temperature = self.setting(Setting.INVERSE_TEMPERATURE) if self.context.tempered else 1.0
+        return Pass(self.code, self.context.linkage, sweep, self.unit if sweep.units > 1 else 0, inverse_temperature)
 
     def fail(self, condition: Value, fault: float) -> None:
-        """End the run with an error, once this stretch of it is over."""
+        """End the run with an error, once this chunk of it is over."""
         known = self.code.state[FAULT_SLOT]
         self.code.state[FAULT_SLOT] = where(condition & known.eq(0), fault, known)

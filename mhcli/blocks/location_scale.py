@@ -1,4 +1,4 @@
-"""Distributions of candidates: noise, stretched and put around a centre."""
+"""Location-scale distributions of candidates: a centre, plus a scale matrix times noise."""
 
 import math
 from collections.abc import Callable
@@ -41,8 +41,8 @@ class Noise:
         random.fill_normal(into)
         if self.kind == "normal":
             return into
-        stretch = self.radius(code)
-        return into.fill(lambda i: into[i] * stretch)
+        radius = self.radius(code)
+        return into.fill(lambda i: into[i] * radius)
 
     def radius(self, code: Code) -> Value:
         """What turns a normal vector into a t."""
@@ -74,7 +74,7 @@ def t_constant(df: float, size: int) -> float:
 
 
 @dataclass(frozen=True)
-class Stretch:
+class ScaleMatrix:
     """The linear map z -> factor * diagonal * (L z), where L is `lower` or, with `inverted`, its inverse transposed."""
 
     factor: Operand = 1.0
@@ -82,7 +82,7 @@ class Stretch:
     lower: Vector | None = None
     inverted: bool = False
     # The log determinant, where it is known beforehand.
-    volume: Operand | None = None
+    log_det: Operand | None = None
 
     def _scaled(self, z: Vector, divide: bool = False) -> Vector:
         def element(i: Operand) -> Value:
@@ -119,8 +119,8 @@ class Stretch:
         return z
 
     def log_determinant(self, like: Vector) -> Operand:
-        if self.volume is not None:
-            return self.volume
+        if self.log_det is not None:
+            return self.log_det
 
         def element(i: Operand) -> Value:
             scale = like.code.real(self.factor if self.diagonal is None else self.diagonal[i] * self.factor)
@@ -131,16 +131,14 @@ class Stretch:
         return total(like.code.vector(like.size).fill(element), lambda each: maths.log(abs(each)))
 
 
-class Around:
-    """centre + stretch(noise)."""
-
-    def __init__(self, centre: Vector, stretch: Stretch, noise: Noise) -> None:
-        self.centre, self.stretch, self.noise = centre, stretch, noise
+class LocationScale:
+    def __init__(self, centre: Vector, scale_matrix: ScaleMatrix, noise: Noise) -> None:
+        self.centre, self.scale_matrix, self.noise = centre, scale_matrix, noise
         self._drawn: tuple[Vector, Vector] | None = None
 
     def draw(self) -> Vector:
         z = self.noise.draw(self.centre.code.vector(self.centre.size))
-        point = self.stretch.apply(z)
+        point = self.scale_matrix.apply(z)
         self._drawn = point.fill(lambda i: self.centre[i] + point[i]), z
         return point
 
@@ -148,5 +146,5 @@ class Around:
         if self._drawn is not None and self._drawn[0] is point:
             z = self._drawn[1]
         else:
-            z = self.stretch.solve(point.code.vector(point.size).fill(lambda i: point[i] - self.centre[i]))
-        return self.noise.log_density(z) - self.stretch.log_determinant(point)
+            z = self.scale_matrix.solve(point.code.vector(point.size).fill(lambda i: point[i] - self.centre[i]))
+        return self.noise.log_density(z) - self.scale_matrix.log_determinant(point)

@@ -32,7 +32,7 @@ def mode(
     allow_code: options.AllowCodeOption = False,
     format: FormatOption = Format.TABLE,
 ) -> None:
-    """Find the mode of the density as written, with standard errors and correlations from its curvature."""
+    """Find the mode (MAP) of the density as written, with standard errors and correlations from its Hessian."""
     from mhcli.model.model import Model
     from mhcli.optimise.mode import find_mode
     from mhcli.spec import load_spec

@@ -3,7 +3,7 @@
 import math
 
 from mhcli.arrays import Array
-from mhcli.codegen.tables import whole_at
+from mhcli.codegen.tables import int_at
 from mhcli.graph.stages import Opaque
 from mhcli.jit import foreign, linalg
 from mhcli.jit.code import Code
@@ -13,12 +13,12 @@ from mhcli.jit.values import Operand, fma, where
 
 def _gather(source: Vector, table: Array, row: Operand, into: Vector | None = None) -> Vector:
     code, size = source.code, table[0].size
-    return (into or code.vector(size)).fill(lambda i: source[whole_at(code, table, row * size + i)])
+    return (into or code.vector(size)).fill(lambda i: source[int_at(code, table, row * size + i)])
 
 
 def _accumulate(adjoint: Vector, table: Array, row: Operand, values: Vector) -> None:
     for i in adjoint.code.each(values.size):
-        adjoint[whole_at(adjoint.code, table, row * values.size + i)] += values[i]
+        adjoint[int_at(adjoint.code, table, row * values.size + i)] += values[i]
 
 
 def run_opaque(code: Code, stage: Opaque, row: Operand, function_number: int) -> None:
@@ -43,7 +43,7 @@ def run_opaque(code: Code, stage: Opaque, row: Operand, function_number: int) ->
             size, sign = linalg.solve(matrix, matrix, order, 0)
             result[0] = where(sign < 0, math.nan, size)
     for i in code.each(width):
-        code.state[whole_at(code, stage.out, row * width + i)] = result[i]
+        code.state[int_at(code, stage.out, row * width + i)] = result[i]
 
 
 def reverse_opaque(code: Code, stage: Opaque, row: Operand, adjoint: Vector) -> None:

@@ -5,7 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.codegen.tables import real_at, whole_at
+from mhcli.codegen.tables import int_at, real_at
 from mhcli.graph.nodes import Node, walk
 from mhcli.graph.operations import OPERATIONS
 from mhcli.jit import random
@@ -84,7 +84,7 @@ class Frame:
             table = self._tables.get(node, node.table)
             if node.op == "data":
                 return real_at(code, table, index if table.ndim else 0)
-            self._addresses[node] = whole_at(code, table, index if table.ndim else 0)
+            self._addresses[node] = int_at(code, table, index if table.ndim else 0)
             return code.state[self._addresses[node]]
         args = self._arguments(node)
         if node.choices:
@@ -121,7 +121,7 @@ class Frame:
         assert choices
         for chosen, position in self._alternatives(node):
             if choices.of_slots:
-                value = code.state[whole_at(code, choices.table, position)]
+                value = code.state[int_at(code, choices.table, position)]
             else:
                 value = real_at(code, choices.table, position)
             result = value if result is None or chosen is None else where(chosen, value, result)
@@ -175,7 +175,7 @@ class Frame:
             elif node.choices:
                 for chosen, position in self._alternatives(node):
                     share = total if chosen is None else where(chosen, total, 0.0)
-                    adjoint[whole_at(self.code, node.choices.table, position)] += share
+                    adjoint[int_at(self.code, node.choices.table, position)] += share
             else:
                 partials = OPERATIONS[node.op].partials
                 assert partials is not None

@@ -11,7 +11,7 @@ from mhcli.codegen.calls import reverse_opaque, run_opaque
 from mhcli.codegen.expression import Frame, Level
 from mhcli.codegen.row_sums import RowSum
 from mhcli.codegen.rows_in_lanes import goes_across, sum_across
-from mhcli.codegen.tables import rows_of, span, whole_at
+from mhcli.codegen.tables import int_at, rows_of, span
 from mhcli.graph.dependencies import Sweep
 from mhcli.graph.graph import FAULT_SLOT
 from mhcli.graph.interpreter import SEARCH_STEPS
@@ -45,10 +45,18 @@ class Linkage:
 
 
 class Pass:
-    """One run through a sweep, for one unit. `heat` is the power of the tempered terms."""
+    """One run through a sweep, for one unit. `inverse_temperature` is the power of the tempered terms."""
 
-    def __init__(self, code: Code, linkage: Linkage, sweep: Sweep, unit: Operand, heat: Operand = 1.0) -> None:
-        self.code, self.linkage, self.sweep, self.unit, self.heat = code, linkage, sweep, unit, heat
+    def __init__(
+        self, code: Code, linkage: Linkage, sweep: Sweep, unit: Operand, inverse_temperature: Operand = 1.0
+    ) -> None:
+        self.code, self.linkage, self.sweep, self.unit, self.inverse_temperature = (
+            code,
+            linkage,
+            sweep,
+            unit,
+            inverse_temperature,
+        )
         self.adjoint = linkage.adjoint(code)
 
     def forward(self, differentiate: bool = False) -> dict[str, Value]:
@@ -71,7 +79,7 @@ class Pass:
             elif stage.role == "guard":
                 totals["guard"] = maximum(totals["guard"], self._fold_term(piece, 0.0, maximum))
             else:
-                seed = (self.heat if stage.role == "likelihood" else 1.0) if differentiate else None
+                seed = (self.inverse_temperature if stage.role == "likelihood" else 1.0) if differentiate else None
                 totals[stage.role] += self._sum(piece, stage, seed)
         fault = totals.pop("guard")
         if any(term.role == "guard" for term in self.sweep.terms):
@@ -114,7 +122,7 @@ class Pass:
                 frame.backward(Level.FIXED, self.adjoint)
 
     def _has_rows(self, piece: Piece) -> Value:
-        count = 1 if piece.starts is None else whole_at(self.code, np.minimum(np.diff(piece.starts), 1), self.unit)
+        count = 1 if piece.starts is None else int_at(self.code, np.minimum(np.diff(piece.starts), 1), self.unit)
         return self.code.value(count) > 0
 
     def _sum(self, piece: Piece, term: Term, seed: Operand | None) -> Value:
@@ -155,7 +163,7 @@ class Pass:
             volatile[member.stage.writes[1]] = True
         frames = [(member, self._frame(member.stage, None, reverse, volatile)) for member in stage.members]
         for strand in rows_of(code, piece, self.unit, write_out=False):
-            first, count = whole_at(code, stage.first, strand), whole_at(code, stage.count, strand)
+            first, count = int_at(code, stage.first, strand), int_at(code, stage.count, strand)
             for step in code.loop(count):
                 level = first + (count - 1 - step if reverse else step)
                 for member, frame in frames:
@@ -177,7 +185,7 @@ class Pass:
                 self.linkage.functions.append(stage)
             run_opaque(code, stage, row, len(self.linkage.functions) - 1)
             return
-        out = whole_at(code, stage.out, row)
+        out = int_at(code, stage.out, row)
         if isinstance(stage, Search):
             self._search(stage, row, out)
             return
@@ -193,7 +201,7 @@ class Pass:
 
     def _reduce(self, stage: Reduce, frame: Frame, row: Operand, out: Operand, reverse: bool) -> None:
         code = self.code
-        first, count = whole_at(code, stage.first, row), whole_at(code, stage.count, row)
+        first, count = int_at(code, stage.first, row), int_at(code, stage.count, row)
         if not reverse:
             total = code.variable(EMPTY[stage.op])
             for inner in code.loop(count):

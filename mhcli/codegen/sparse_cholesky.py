@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from mhcli.codegen.tables import span, whole_at
+from mhcli.codegen.tables import int_at, span
 from mhcli.graph.passes.hessian_sparsity import Pattern
 from mhcli.jit import maths
 from mhcli.jit.memory import Vector
@@ -18,33 +18,33 @@ class SparseFactor:
     def __init__(self, pattern: Pattern, entries: Vector) -> None:
         self.pattern, self.entries, self.code = pattern, entries, entries.code
 
-    def factor(self, stand_in: Callable[[Operand], Value]) -> Value:
+    def factor(self, fallback: Callable[[Operand], Value]) -> Value:
         """Factor in place, and give the log determinant of `colour`.
 
-        A pivot that is not positive gets its `stand_in` and an empty column, so the factor can always be inverted.
+        A pivot that is not positive gets its `fallback` and an empty column, so the factor can always be inverted.
         """
         code, pattern, entries = self.code, self.pattern, self.entries
         for turn in code.loop(pattern.size if len(pattern.below.table) else 0):
-            column = whole_at(code, pattern.order, turn)
+            column = int_at(code, pattern.order, turn)
             pivot = entries[column]
             inverse = where(_is_usable(pivot), 1 / pivot, 0.0)
             for update in span(code, pattern.updates.starts, turn):
-                reduced, first, second = (whole_at(code, table, update) for table in pattern.updates.table.T)
+                reduced, first, second = (int_at(code, table, update) for table in pattern.updates.table.T)
                 entries[reduced] = fma(-entries[first] * entries[second], inverse, entries[reduced])
             for entry in span(code, pattern.below.starts, turn):
                 entries[entry + pattern.size] *= inverse
-        volume = code.variable(0.0)
+        log_det = code.variable(0.0)
         for i in code.each(pattern.size):
             pivot = entries[i]
-            entries[i] = scale = where(_is_usable(pivot), 1 / sqrt(pivot), stand_in(i))
-            volume.value += maths.log_ordinary(scale)
-        return volume.value
+            entries[i] = scale = where(_is_usable(pivot), 1 / sqrt(pivot), fallback(i))
+            log_det.value += maths.log_ordinary(scale)
+        return log_det.value
 
     def _subtract(self, x: Vector, transposed: bool, backwards: bool, sign: float = -1.0) -> Vector:
         code, places = self.code, self.pattern.below.table
         for step in code.each(len(places)):
             entry = len(places) - 1 - step if backwards else step
-            row, column = (whole_at(code, table, entry) for table in places.T[:: -1 if transposed else 1])
+            row, column = (int_at(code, table, entry) for table in places.T[:: -1 if transposed else 1])
             x[row] = fma(self.entries[entry + self.pattern.size] * sign, x[column], x[row])
         return x
 

@@ -11,7 +11,7 @@ from mhcli.jit.code import Code
 from mhcli.jit.values import Operand, Value
 
 
-def whole_at(code: Code, table: Array, index: Operand) -> Operand:
+def int_at(code: Code, table: Array, index: Operand) -> Operand:
     """An element of a table of integers. An arithmetic progression needs no table."""
     table = table.ravel()
     if not isinstance(index, Value):
@@ -32,12 +32,12 @@ def real_at(code: Code, table: Array, index: Operand) -> Value:
 def span(code: Code, starts: Array, group: Operand, write_out: bool = True) -> Iterator[Operand]:
     """The positions from `starts[group]` up to `starts[group + 1]`."""
     counts = np.diff(starts)
-    first = whole_at(code, starts, group)
+    first = int_at(code, starts, group)
     if (counts == counts[0]).all():
         for offset in (code.each if write_out or counts[0] == 1 else code.loop)(int(counts[0])):
             yield first + offset
     else:
-        yield from code.loop(first, whole_at(code, starts, group + 1))
+        yield from code.loop(first, int_at(code, starts, group + 1))
 
 
 def rows_of(code: Code, piece: Piece, unit: Operand, write_out: bool) -> Iterator[Operand]:
@@ -68,6 +68,6 @@ class SlotSet:
 
     def each(self, code: Code, unit: Operand) -> Iterator[Operand]:
         for position in span(code, self._starts, unit):
-            yield whole_at(code, self._slots, position)
+            yield int_at(code, self._slots, position)
         for position in code.each(len(self._common)):
-            yield whole_at(code, self._common, position)
+            yield int_at(code, self._common, position)

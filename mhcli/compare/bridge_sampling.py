@@ -1,6 +1,6 @@
 """The evidence of a model from a run's draws: bridge sampling, importance sampling and the reciprocal estimator.
 
-The first half of each chain fits a stand-in density g, and the second half estimates, so that g is not tuned to the
+The first half of each chain fits a Gaussian mixture g, and the second half estimates, so that g is not tuned to the
 points that it is judged at. All work is in unconstrained coordinates, with the Jacobian in the target f.
 """
 
@@ -13,8 +13,8 @@ from scipy.optimize import brentq
 from scipy.special import log_expit, logsumexp
 
 from mhcli.arrays import Array
-from mhcli.compare.gaussian_mixture import StandIn, fit_stand_in
-from mhcli.density.log_density import Surface
+from mhcli.compare.gaussian_mixture import GaussianMixture, fit_mixture
+from mhcli.density.log_density import LogDensity
 from mhcli.density.stored_draws import StoredParameters
 from mhcli.diagnostics.convergence import ess_mean, rhat
 from mhcli.diagnostics.psis import pareto_k
@@ -27,7 +27,7 @@ from mhcli.model.model import Model
 METHODS = ("bridge", "importance", "reciprocal")
 _FEWEST_DRAWS, _MOST_DRAWS, _MOST_NUMBERS, _MOST_DIMENSIONS = 40, 400_000, 2**24, 4000
 # Fresh draws from g: at least so many, where they take less than so many multiply-adds.
-_FRESH_DRAWS, _FRESH_WORK = 40_000, 2e8
+_FRESH_DRAWS, _FRESH_OPS = 40_000, 2e8
 _DF = 5.0
 # The reciprocal estimator cuts from g where f / g is as low as at this share of the draws.
 _TRIMMED = 0.02
@@ -76,24 +76,24 @@ def estimate_evidence(model: Model, draws: Draws, method: str = "bridge", seed: 
     if method not in METHODS:
         raise InputError(f"there is no method called '{method}'", hint=suggest(method, METHODS))
     place, generator = Place(model.loaded.place("target").file), np.random.default_rng(seed)
-    surface = Surface(model)
-    draws = _affordable(surface, draws, place)
-    points, logp = _located(surface, draws, place)
+    density = LogDensity(model)
+    draws = _affordable(density, draws, place)
+    points, logp = _located(density, draws, place)
     weights = load_weights(draws)
     weights = np.ones(logp.shape) if weights is None else weights
     early, late = slice(draws.draws // 2), slice(draws.draws // 2, None)
-    fit = fit_stand_in(points[:, :, early], weights[:, early], model.is_discrete(surface.axes.slots), generator)
+    fit = fit_mixture(points[:, :, early], weights[:, early], model.is_discrete(density.axes.slots), generator)
 
-    def from_run(part: slice, source: StandIn = fit) -> _Sample:
-        logs = source.log_density(points[:, :, part].reshape(surface.size, -1))
+    def from_run(part: slice, source: GaussianMixture = fit) -> _Sample:
+        logs = source.log_density(points[:, :, part].reshape(density.size, -1))
         return _Sample(logp[:, part] - logs.reshape(draws.chains, -1), weights[:, part])
 
-    def from_fit(source: StandIn) -> _Sample:
-        count = max(logp.size // 2, int(min(_FRESH_DRAWS, _FRESH_WORK / surface.cost, _MOST_NUMBERS / surface.size)))
+    def from_fit(source: GaussianMixture) -> _Sample:
+        count = max(logp.size // 2, int(min(_FRESH_DRAWS, _FRESH_OPS / density.cost, _MOST_NUMBERS / density.size)))
         fresh = source.draw(count, generator)
-        return _Sample((surface.logp(fresh) - source.log_density(fresh))[None], np.ones((1, count)), independent=True)
+        return _Sample((density.logp(fresh) - source.log_density(fresh))[None], np.ones((1, count)), independent=True)
 
-    warnings = _unnormalised(model) + _unconverged(surface, points, logp)
+    warnings = _unnormalised(model) + _unconverged(density, points, logp)
     if method == "bridge":
         above, below = _bridge(from_run(late), from_fit(fit))
     elif method == "importance":
@@ -141,34 +141,34 @@ def _bridge(run: _Sample, fresh: _Sample) -> tuple[_Mean, _Mean]:
     return fresh.mean(above), run.mean(below)
 
 
-def _affordable(surface: Surface, draws: Draws, place: Place) -> Draws:
+def _affordable(density: LogDensity, draws: Draws, place: Place) -> Draws:
     """All the draws, or as many as memory allows, evenly spaced."""
-    if surface.size > _MOST_DIMENSIONS:
-        raise InputError(f"the model has {surface.size:,} dimensions, past the limit of {_MOST_DIMENSIONS:,}", place)
+    if density.size > _MOST_DIMENSIONS:
+        raise InputError(f"the model has {density.size:,} dimensions, past the limit of {_MOST_DIMENSIONS:,}", place)
     if draws.draws < 8 or draws.chains * draws.draws < _FEWEST_DRAWS:
         raise InputError(f"the evidence needs at least {_FEWEST_DRAWS} draws, and 8 in each chain", place)
-    most = min(_MOST_DRAWS, _MOST_NUMBERS // surface.size)
+    most = min(_MOST_DRAWS, _MOST_NUMBERS // density.size)
     thin = min(-(-draws.chains * draws.draws // most), max(draws.draws // 100, 1))
     stride = -(-draws.chains * (draws.draws // thin) // most)
     return draws.sliced(slice(None, None, thin), slice(None, None, stride))
 
 
-def _located(surface: Surface, draws: Draws, place: Place) -> tuple[Array, Array]:
+def _located(density: LogDensity, draws: Draws, place: Place) -> tuple[Array, Array]:
     """The coordinates of the draws, and log f there."""
-    stored = StoredParameters(surface.model, draws, surface.model.parameters, place.file)
-    points = np.hstack([surface.locate(piece) for piece in stored.pieces(_MOST_DRAWS)])
+    stored = StoredParameters(density.model, draws, density.model.parameters, place.file)
+    points = np.hstack([density.locate(piece) for piece in stored.pieces(_MOST_DRAWS)])
     if not (finite := np.isfinite(points).all(axis=1)).all():
-        name = surface.axes.name(int(finite.argmin()))
+        name = density.axes.name(int(finite.argmin()))
         raise InputError(f"some draws of {name} are not finite, or lie on or past a bound", place)
-    for axis in surface.axes.continuous.tolist():
+    for axis in density.axes.continuous.tolist():
         if points[axis].min() == points[axis].max():
-            raise InputError(f"{surface.axes.name(axis)} never moves in these draws", place)
-    shape, logp = (draws.chains, draws.draws), surface.logp(points)
+            raise InputError(f"{density.axes.name(axis)} never moves in these draws", place)
+    shape, logp = (draws.chains, draws.draws), density.logp(points)
     agrees = np.isfinite(logp).all()
     if agrees and "logp" in draws.stats:
         some = slice(None, None, 1 + len(logp) // 200)
         # Rounding near a bound may move a few.
-        close = np.isclose(surface.logp(points[:, some], 0.0), load(draws.stats["logp"]).ravel()[some], 1e-6, 1e-3)
+        close = np.isclose(density.logp(points[:, some], 0.0), load(draws.stats["logp"]).ravel()[some], 1e-6, 1e-3)
         agrees = close.mean() > 0.9
     if not agrees:
         hint = "The file, or a Python function that its spec calls, has changed since the run."
@@ -189,12 +189,12 @@ def _unnormalised(model: Model) -> list[str]:
     ]
 
 
-def _unconverged(surface: Surface, points: Array, logp: Array) -> list[str]:
-    watched = np.arange(0, surface.size, 1 + surface.size // 50)
+def _unconverged(density: LogDensity, points: Array, logp: Array) -> list[str]:
+    watched = np.arange(0, density.size, 1 + density.size // 50)
     values = np.nan_to_num(rhat(np.dstack([*points[watched], logp])), posinf=math.inf)
     if values.max() <= _WORST_RHAT:
         return []
-    name = [*map(surface.axes.name, watched.tolist()), "the log density"][int(values.argmax())]
+    name = [*map(density.axes.name, watched.tolist()), "the log density"][int(values.argmax())]
     return [f"The chains have not converged (R-hat of {name} is {values.max():.3g}), and may have missed some mass."]
 
 

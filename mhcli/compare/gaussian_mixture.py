@@ -12,7 +12,7 @@ import numpy as np
 from mhcli.arrays import Array
 
 _SIZES, _ROUNDS = (2, 3, 5, 8), 20
-_FITTED_POINTS, _FITTED_WORK = 4000, 2e9
+_FITTED_POINTS, _FITTING_OPS = 4000, 2e9
 # A larger mixture must raise the mean log density of held-out draws by this much.
 _WORTHWHILE = 0.03
 
@@ -42,40 +42,42 @@ class _Counts:
 
 
 class _Component:
-    def __init__(self, points: Array, weights: Array, whole: Array, shrinkage: float, floor: Array) -> None:
-        self.whole, self.share = whole, float(weights.sum())
+    def __init__(self, points: Array, weights: Array, is_integer: Array, shrinkage: float, floor: Array) -> None:
+        self.is_integer, self.share = is_integer, float(weights.sum())
         weights = weights / self.share
         effective = 1 / float(weights @ weights)
-        self.counts = [_Counts(row, weights, effective) for row in points[whole]]
-        self.mean = points[~whole] @ weights
-        centred = (points[~whole] - self.mean[:, None]) * np.sqrt(weights)
+        self.counts = [_Counts(row, weights, effective) for row in points[is_integer]]
+        self.mean = points[~is_integer] @ weights
+        centred = (points[~is_integer] - self.mean[:, None]) * np.sqrt(weights)
         covariance = centred @ centred.T
         variances = np.diag(covariance)
-        self.root = np.linalg.cholesky((1 - shrinkage) * covariance + np.diag(shrinkage * variances + floor))
-        self.inverse = np.linalg.inv(self.root)
+        self.chol = np.linalg.cholesky((1 - shrinkage) * covariance + np.diag(shrinkage * variances + floor))
+        self.inverse = np.linalg.inv(self.chol)
 
     def log_density(self, points: Array, df: float) -> Array:
-        size, offsets = len(self.mean), points[~self.whole] - self.mean[:, None]
+        size, offsets = len(self.mean), points[~self.is_integer] - self.mean[:, None]
         squares = np.square(self.inverse @ offsets).sum(axis=0)
         if df == math.inf:
             logs = -0.5 * (squares + size * math.log(2 * math.pi))
         else:
             scale = math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi)
             logs = scale - (df + size) / 2 * np.log1p(squares / df)
-        discrete = sum(each.log_density(row) for each, row in zip(self.counts, points[self.whole], strict=True))
-        return np.asarray(math.log(self.share) + logs - np.log(np.diag(self.root)).sum() + discrete)
+        discrete = sum(each.log_density(row) for each, row in zip(self.counts, points[self.is_integer], strict=True))
+        return np.asarray(math.log(self.share) + logs - np.log(np.diag(self.chol)).sum() + discrete)
 
     def draw(self, count: int, df: float, generator: np.random.Generator) -> Array:
-        points = np.empty((len(self.whole), count))
+        points = np.empty((len(self.is_integer), count))
         widths = 1.0 if df == math.inf else np.sqrt(df / generator.chisquare(df, count))
-        points[~self.whole] = self.mean[:, None] + self.root @ generator.normal(size=(len(self.mean), count)) * widths
-        for axis, each in zip(np.flatnonzero(self.whole), self.counts, strict=True):
+        points[~self.is_integer] = (
+            self.mean[:, None] + self.chol @ generator.normal(size=(len(self.mean), count)) * widths
+        )
+        for axis, each in zip(np.flatnonzero(self.is_integer), self.counts, strict=True):
             points[axis] = each.draw(count, generator)
         return points
 
 
 @dataclass(frozen=True)
-class StandIn:
+class GaussianMixture:
     components: list[_Component]
     df: float = math.inf
 
@@ -88,46 +90,48 @@ class StandIn:
         return np.hstack([each.draw(n, self.df, generator) for each, n in zip(self.components, counts, strict=True)])
 
 
-def fit_stand_in(points: Array, weights: Array, whole: Array, generator: np.random.Generator) -> StandIn:
+def fit_mixture(points: Array, weights: Array, is_integer: Array, generator: np.random.Generator) -> GaussianMixture:
     """`points` is coordinates by chains by draws. The later draws judge what the earlier ones fit, and then all fit."""
     size, cut = len(points), max(2 * points.shape[2] // 3, 1)
     every, early, late = (
         (points[:, :, part].reshape(size, -1), weights[:, part].ravel())
         for part in (slice(None), slice(cut), slice(cut, None))
     )
-    floor = 1e-12 * every[0][~whole].var(axis=1) + 1e-300
+    floor = 1e-12 * every[0][~is_integer].var(axis=1) + 1e-300
 
     def thinned(sample: tuple[Array, Array]) -> tuple[Array, Array]:
         step = 1 + len(sample[1]) // max(_FITTED_POINTS, 20 * size)
         return sample[0][:, ::step], (sample[1][::step] + 1e-300) / (sample[1][::step] + 1e-300).sum()
 
-    def refit(sample: tuple[Array, Array], claims: Array, shrinkage: float) -> StandIn:
+    def refit(sample: tuple[Array, Array], claims: Array, shrinkage: float) -> GaussianMixture:
         """`claims` is each component's share of each point. One with too few points to stand on is dropped."""
         weights = claims * sample[1]
         sizes = weights.sum(axis=1) ** 2 / (np.square(weights).sum(axis=1) + 1e-300)
         weights = weights[(sizes > 5 * (size + 1)) | (sizes == sizes.max())]
-        return StandIn([_Component(sample[0], each / weights.sum(), whole, shrinkage, floor) for each in weights])
+        return GaussianMixture(
+            [_Component(sample[0], each / weights.sum(), is_integer, shrinkage, floor) for each in weights]
+        )
 
-    def improved(fit: StandIn, sample: tuple[Array, Array], shrinkage: float) -> StandIn:
+    def improved(fit: GaussianMixture, sample: tuple[Array, Array], shrinkage: float) -> GaussianMixture:
         logs = np.array([each.log_density(sample[0], math.inf) for each in fit.components])
         claims = np.exp(logs - logs.max(axis=0))
         return refit(sample, claims / claims.sum(axis=0), shrinkage)
 
-    def score(fit: StandIn) -> float:
+    def score(fit: GaussianMixture) -> float:
         return float(fit.log_density(late[0]) @ late[1])
 
     early, late = thinned(early), thinned(late)
     singles = {each: refit(early, np.ones((1, len(early[1]))), each) for each in (1e-9, 0.01, 0.1, 0.4, 1.0)}
     shrinkage = max(singles, key=lambda each: score(singles[each]))
-    best, height = singles[shrinkage], score(singles[shrinkage])
+    best, best_score = singles[shrinkage], score(singles[shrinkage])
     for count in _SIZES:
-        if _ROUNDS * count * early[0].size * (size + 200 * whole.mean()) > _FITTED_WORK:
+        if _ROUNDS * count * early[0].size * (size + 200 * is_integer.mean()) > _FITTING_OPS:
             break
         fit = refit(early, _clusters(early[0], count, generator), shrinkage)
         for _ in range(_ROUNDS):
             fit = improved(fit, early, shrinkage)
-        if score(fit) > height + _WORTHWHILE:
-            best, height = fit, score(fit)
+        if score(fit) > best_score + _WORTHWHILE:
+            best, best_score = fit, score(fit)
         elif count > 2 * len(best.components):
             break
     return improved(best, every, shrinkage)
@@ -136,9 +140,9 @@ def fit_stand_in(points: Array, weights: Array, whole: Array, generator: np.rand
 def _clusters(points: Array, count: int, generator: np.random.Generator) -> Array:
     """Each point given to the nearest of some that are drawn to lie far apart."""
     scaled = points / (points.std(axis=1, keepdims=True) + 1e-300)
-    distances, chances = [], np.ones(points.shape[1])
+    distances, weights = [], np.ones(points.shape[1])
     for _ in range(count):
-        centre = scaled[:, [generator.choice(len(chances), p=chances / chances.sum())]]
+        centre = scaled[:, [generator.choice(len(weights), p=weights / weights.sum())]]
         distances.append(np.square(scaled - centre).sum(axis=0))
-        chances = np.min(distances, axis=0) + 1e-300
+        weights = np.min(distances, axis=0) + 1e-300
     return np.asarray(np.argmin(distances, axis=0) == np.arange(count)[:, None], np.float64)

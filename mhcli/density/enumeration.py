@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.density.log_density import Surface
+from mhcli.density.log_density import LogDensity
 from mhcli.errors import InputError
 
 _NUMBERS_AT_ONCE = 2**19
@@ -40,9 +40,9 @@ def grid(lower: Array, upper: Array, numbers: Array) -> Array:
     return np.asarray(lower[:, None] + numbers // (np.cumprod(sizes) // sizes)[:, None] % sizes[:, None])
 
 
-def all_states(surface: Surface, lower: Array, upper: Array) -> Iterator[Array]:
+def all_states(density: LogDensity, lower: Array, upper: Array) -> Iterator[Array]:
     """Every state, in batches. Each batch is overwritten by the next."""
-    total, most = count_states(lower, upper), max(_NUMBERS_AT_ONCE // (surface.size + len(surface.tracked)), 8)
+    total, most = count_states(lower, upper), max(_NUMBERS_AT_ONCE // (density.size + len(density.tracked)), 8)
     periods = np.cumprod(upper - lower + 1)
     # The fastest coordinates are the same in every batch.
     fast = int((periods <= most).sum())
@@ -55,16 +55,16 @@ def all_states(surface: Surface, lower: Array, upper: Array) -> Iterator[Array]:
         yield points[:, : slow.shape[1] * period]
 
 
-def enumerate_states(surface: Surface, lower: Array, upper: Array) -> Integral:
+def enumerate_states(density: LogDensity, lower: Array, upper: Array) -> Integral:
     def batches() -> Iterator[tuple[Array, Array]]:
-        for points in all_states(surface, lower, upper):
-            logp, values = surface.heights(points)
+        for points in all_states(density, lower, upper):
+            logp, values = density.evaluate(points)
             if (logp == math.inf).any():
-                raise InputError("the density is infinite at some state", surface.model.loaded.place("target"))
+                raise InputError("the density is infinite at some state", density.model.loaded.place("target"))
             possible = logp > -math.inf
             yield (values, logp) if possible.all() else (values[:, possible], logp[possible])
 
-    log_total, means, variances = -math.inf, np.zeros(len(surface.tracked)), np.zeros(len(surface.tracked))
+    log_total, means, variances = -math.inf, np.zeros(len(density.tracked)), np.zeros(len(density.tracked))
     with np.errstate(all="ignore"):
         for values, logp in batches():
             if not len(logp):

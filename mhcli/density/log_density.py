@@ -15,12 +15,12 @@ from mhcli.arrays import Array
 from mhcli.blocks.context import Context
 from mhcli.blocks.support import declared_bounds
 from mhcli.codegen.passes import Linkage, Pass, sweep_cost
-from mhcli.codegen.tables import whole_at
+from mhcli.codegen.tables import int_at
 from mhcli.draws.elements import element_names
 from mhcli.errors import InputError
-from mhcli.graph.dependencies import whole
+from mhcli.graph.dependencies import full_sweep
 from mhcli.graph.graph import FAULT_SLOT
-from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.schedule import producers, schedule
 from mhcli.graph.stages import Opaque, Recurrence, Stage, Term
 from mhcli.jit import foreign
@@ -35,7 +35,7 @@ from mhcli.sampling.outputs import Outputs
 _ROUNDING, _TINY = 1e-13, 1e-130
 _NUMBERS_AT_ONCE = 4_000_000
 # In multiply-adds: the work that pays for a thread, and about the least that a call of a Python function takes.
-_THREAD_WORK, _PYTHON_COST = 2e6, 2e4
+_THREAD_OPS, _PYTHON_COST = 2e6, 2e4
 
 
 class Axes:
@@ -47,10 +47,10 @@ class Axes:
             raise InputError("the target has no parameter", model.loaded.place("target"), hint)
         self.model = model
         self.slots = model.parameters[~np.isin(model.parameters, _redundant(model))]
-        whole = model.is_discrete(self.slots)
-        self.discrete, self.continuous = np.flatnonzero(whole), np.flatnonzero(~whole)
+        full_sweep = model.is_discrete(self.slots)
+        self.discrete, self.continuous = np.flatnonzero(full_sweep), np.flatnonzero(~full_sweep)
         self.lower, self.upper = declared_bounds(model, self.slots)
-        self.structured, self.transformed = np.zeros(len(whole), bool), np.zeros(len(whole), bool)
+        self.structured, self.transformed = np.zeros(len(full_sweep), bool), np.zeros(len(full_sweep), bool)
         for position, factor in enumerate(model.priors):
             assert factor.distribution is not None
             own = model.declared_by[self.slots, 0] == position
@@ -59,7 +59,7 @@ class Axes:
             if (values := factor.distribution.values) is not None:
                 self.lower[own], self.upper[own] = 0, len(values) - 1
         self.transformed |= self.structured | np.isfinite(self.lower) | np.isfinite(self.upper)
-        self.transformed &= ~whole & unconstrained
+        self.transformed &= ~full_sweep & unconstrained
 
     def name(self, axis: int) -> str:
         return self.model.element_at(int(self.slots[axis]))
@@ -102,7 +102,7 @@ def kept_elements(model: Model) -> Elements:
     return Elements(names, np.concatenate([np.ravel(each.slots) for each in kept]))
 
 
-class Heights(NamedTuple):
+class Evaluation(NamedTuple):
     """`logp` is -inf where the density is zero or undefined. `tracked` is elements by points."""
 
     logp: Array
@@ -116,7 +116,7 @@ class _Compiled(NamedTuple):
     scratch_size: int
 
 
-class Surface:
+class LogDensity:
     """The density has its constants, and no tilt or temperature.
 
     `tracked` are slots to report. The log Jacobian of the coordinates and any `barriers` are added to the log density,
@@ -146,34 +146,36 @@ class Surface:
         self._slots = self.graph.size
         self._compiled: dict[str, _Compiled] = {}
         # About how many multiply-adds a point takes.
-        self.cost = _PYTHON_COST if self.calls_python else sweep_cost(whole(self.graph, self._all_steps))
+        self.cost = _PYTHON_COST if self.calls_python else sweep_cost(full_sweep(self.graph, self._all_steps))
 
     def logp(self, points: Array, weight: float = 1.0) -> Array:
         return np.asarray(self._evaluate("value", points, weight)[0])
 
-    def heights(self, points: Array, weight: float = 1.0) -> Heights:
+    def evaluate(self, points: Array, weight: float = 1.0) -> Evaluation:
         rows = self._evaluate("tracked", points, weight)
-        return Heights(rows[0], rows[1:])
+        return Evaluation(rows[0], rows[1:])
 
     def gradient(self, points: Array, weight: float = 1.0, widths: Array | None = None) -> Array:
         """A Python function is differenced, over `widths`. The rows of discrete coordinates mean nothing."""
         if not self.calls_python:
             return self._evaluate("gradient", points, weight)[1:]
         widths = 1e-6 * (abs(points) + 1e-2) if widths is None else widths
-        slopes = np.zeros(points.shape)
+        gradients = np.zeros(points.shape)
         for axis in self.axes.continuous:
             step = widths * (np.arange(self.size) == axis)[:, None]
             with np.errstate(all="ignore"):
-                slopes[axis] = (self.logp(points + step, weight) - self.logp(points - step, weight)) / (2 * step[axis])
-        return slopes
+                gradients[axis] = (self.logp(points + step, weight) - self.logp(points - step, weight)) / (
+                    2 * step[axis]
+                )
+        return gradients
 
     def locate(self, parameters: Array) -> Array:
         """The coordinates of points that are given by the values of `model.parameters`."""
         found = []
         for part in self._batches(parameters):
-            evaluator = Evaluator(self.graph, part.shape[1])
-            evaluator.memory[self.model.parameters] = part
-            found.append(evaluator.compute(self._coordinates.current)[0])
+            interpreter = Interpreter(self.graph, part.shape[1])
+            interpreter.memory[self.model.parameters] = part
+            found.append(interpreter.compute(self._coordinates.current)[0])
         return np.hstack(found)
 
     def _batches(self, points: Array) -> list[Array]:
@@ -189,16 +191,16 @@ class Surface:
         return rows
 
     def _interpret(self, job: str, points: Array, weight: float) -> Array:
-        evaluator = Evaluator(self.graph, points.shape[1])
-        evaluator.memory[self._free] = points
-        evaluator.run(self._all_steps if job == "tracked" else self._steps)
+        interpreter = Interpreter(self.graph, points.shape[1])
+        interpreter.memory[self._free] = points
+        interpreter.run(self._all_steps if job == "tracked" else self._steps)
         terms = [stage for stage in self._steps if isinstance(stage, Term)]
         own, added = (
-            evaluator.totals(term for term in terms if (term.role == "likelihood") == side) for side in (False, True)
+            interpreter.totals(term for term in terms if (term.role == "likelihood") == side) for side in (False, True)
         )
         with np.errstate(all="ignore"):
             logp = own + self.model.constant + weight * added
-        return np.vstack([logp, evaluator.memory[self.tracked if job == "tracked" else self.tracked[:0]]])
+        return np.vstack([logp, interpreter.memory[self.tracked if job == "tracked" else self.tracked[:0]]])
 
     def _run(self, job: str, points: Array, weight: float) -> Array:
         if job not in self._compiled:
@@ -223,7 +225,7 @@ class Surface:
             if fault := state[FAULT_SLOT].max():
                 raise self.graph.describe_fault(fault)
 
-        threads = max(1, min(available_threads(), groups, int(count * self.cost / _THREAD_WORK)))
+        threads = max(1, min(available_threads(), groups, int(count * self.cost / _THREAD_OPS)))
         if threads == 1:
             run(0, groups)
         else:
@@ -233,26 +235,26 @@ class Surface:
         return outputs[:, :count]
 
     def _compile(self, job: str) -> _Compiled:
-        storage, sloped = Storage(), job == "gradient"
+        storage, with_gradient = Storage(), job == "gradient"
         module = Module(storage)
         code, linkage = module.main, Linkage(storage.reserve_scratch(self._slots), 0, self._slots)
         first, last, groups = (foreign.word(code, i) for i in range(3))
         inputs, outputs = (foreign.pointed_to(foreign.word(code, i), "real", wide=True) for i in (3, 4))
-        sweep = whole(self.graph, self._all_steps if job == "tracked" else self._steps)
+        sweep = full_sweep(self.graph, self._all_steps if job == "tracked" else self._steps)
         for group in code.loop(first, last):
             for i in code.each(self.size):
-                code.state[whole_at(code, self._free, i)] = inputs[groups * i + group]
+                code.state[int_at(code, self._free, i)] = inputs[groups * i + group]
             run = Pass(code, linkage, sweep, 0, weight := code.shared[0])
-            for slot in code.loop(self._slots if sloped else 0):
+            for slot in code.loop(self._slots if with_gradient else 0):
                 run.adjoint[slot] = 0.0
-            totals = run.forward(sloped)
+            totals = run.forward(with_gradient)
             outputs[group] = totals["prior"] + self.model.constant + totals["likelihood"] * weight
-            if sloped:
+            if with_gradient:
                 run.reverse()
             if job != "value":
-                source, table = (run.adjoint, self._free) if sloped else (code.state, self.tracked)
+                source, table = (run.adjoint, self._free) if with_gradient else (code.state, self.tracked)
                 for i in code.each(len(table)):
-                    outputs[groups * (i + 1) + group] = source[whole_at(code, table, i)]
+                    outputs[groups * (i + 1) + group] = source[int_at(code, table, i)]
         native = Native(module.text(), register_lanes())
         return _Compiled(native, storage.reals.joined(), storage.ints.joined(), storage.scratch_size)
 

@@ -3,22 +3,22 @@
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.density.log_density import Surface
+from mhcli.density.log_density import LogDensity
 from mhcli.errors import InputError
 from mhcli.graph.graph import assignment
-from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.schedule import CycleError, schedule
 from mhcli.sampling.initial_values import find_starts
 
 
-def sampler_starts(surface: Surface, count: int, seed: int) -> Array:
+def sampler_starts(density: LogDensity, count: int, seed: int) -> Array:
     """Where a run would start its chains: of finite density, and as `init` says."""
-    return surface.locate(find_starts(surface.model, count, seed)[surface.model.parameters])
+    return density.locate(find_starts(density.model, count, seed)[density.model.parameters])
 
 
-def prior_points(surface: Surface, count: int, generator: np.random.Generator) -> Array:
+def prior_points(density: LogDensity, count: int, generator: np.random.Generator) -> Array:
     """Up to `count` draws from the priors that are proper, which show where distant modes may lie."""
-    model, graph = surface.model, surface.graph
+    model, graph = density.model, density.graph
     with graph.temporarily():
         try:
             drawn = [
@@ -28,18 +28,18 @@ def prior_points(surface: Surface, count: int, generator: np.random.Generator) -
             ]
             steps = schedule(graph, drawn, drawn)
         except (CycleError, InputError):
-            return np.zeros((surface.size, 0))
-        evaluator = Evaluator(graph, count, generator)
-        lower, upper = surface.axes.lower[:, None], surface.axes.upper[:, None]
-        size = generator.exponential(size=(surface.size, count))
+            return np.zeros((density.size, 0))
+        interpreter = Interpreter(graph, count, generator)
+        lower, upper = density.axes.lower[:, None], density.axes.upper[:, None]
+        size = generator.exponential(size=(density.size, count))
         with np.errstate(invalid="ignore"):
             between = lower + (upper - lower) * np.exp(-size)
         beside = np.where(np.isfinite(upper), upper - size, generator.normal(size=size.shape))
         inside = np.where(np.isfinite(lower), np.where(np.isfinite(upper), between, lower + size), beside)
-        evaluator.memory[surface.axes.slots] = inside
-        evaluator.run(steps)
-        values = evaluator.memory[model.parameters]
-    points = surface.locate(values)
+        interpreter.memory[density.axes.slots] = inside
+        interpreter.run(steps)
+        values = interpreter.memory[model.parameters]
+    points = density.locate(values)
     return points[:, np.isfinite(points).all(axis=0)]
 
 

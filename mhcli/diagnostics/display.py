@@ -53,8 +53,8 @@ def cells(row: Mapping[str, float]) -> dict[str, str]:
     text = {"mean": to_error(row["mean"], error), "sd": to_error(row["sd"], max(sd_error, error / 10))}
     # A quantile is less certain than the mean, and that of a discrete variable is often exact.
     for name in ("lower", "median", "upper", "hpd_lower", "hpd_upper"):
-        is_whole = row[name].is_integer() and abs(row[name]) < 1e7
-        text[name] = f"{row[name]:z.0f}" if is_whole else to_error(row[name], min(2 * error, row["sd"] / 10))
+        is_integer = row[name].is_integer() and abs(row[name]) < 1e7
+        text[name] = f"{row[name]:z.0f}" if is_integer else to_error(row[name], min(2 * error, row["sd"] / 10))
     text["mcse_mean"] = to_error(row["mcse_mean"], row["mcse_mean"])
     text |= {name: _size(row[name]) for name in ("ess_bulk", "ess_tail")}
     rhat = row["rhat"]

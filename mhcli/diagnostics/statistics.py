@@ -34,7 +34,7 @@ FIELDS = (
 EVIDENCE = (
     "nonfinite",  # how many draws are NaN or infinite
     "constant",  # 1 where all draws are equal
-    "rare",  # 1 for a whole number that keeps one value in all but a few short spells
+    "rare",  # 1 for an integer that keeps one value in all but a few short spells
     "stuck_chains",  # how many chains stand still while they should move
     "first_stuck",  # the first of these
     "isolated_chains",  # how many chains keep to a range that the others never enter

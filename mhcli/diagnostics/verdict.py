@@ -16,7 +16,7 @@ FEWEST_DRAWS = 20
 # Up to these sizes the limits hold to the letter. Beyond them, chance alone would often break one.
 FEW_ELEMENTS = 10
 FEW_CHAINS = 8
-# The chance that any element of a sound run differs between chains by more than is put down to chance.
+# The probability that any element of a sound run differs between chains by more than is put down to chance.
 _FALSE_ALARM = 0.001
 _NEVER_CHANCE_RHAT = 1.1
 # Autocorrelation times from short chains come out low, so that their disagreement comes out high.
@@ -132,7 +132,7 @@ def _judge_mixing(
         verdict.warnings.append(Finding("chance", None, message))
     if names := [elements[row].name for row in np.flatnonzero(excused & rare).tolist()]:
         message = (
-            f"Over 99% of the draws have one value for {listing(names)}. The chance of the other values is small, "
+            f"Over 99% of the draws have one value for {listing(names)}. The probability of the other values is small, "
             "and only roughly known: draw more if it matters."
         )
         verdict.warnings.append(Finding("rare", None, message))

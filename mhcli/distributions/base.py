@@ -76,7 +76,7 @@ class Distribution:
         return None
 
     @property
-    def is_whole(self) -> bool:
+    def is_integer(self) -> bool:
         return self.discrete and (self.values is None or bool((self.values == np.floor(self.values)).all()))
 
     def conditions(self) -> list[Condition]:
@@ -88,7 +88,7 @@ class Distribution:
         ends = [data(end) for end in self.bounds]
         inside = [ends[0] <= x, x <= ends[1]] if self.discrete or self.closed else [ends[0] < x, x < ends[1]]
         checks = [check for check, end in zip(inside, ends, strict=True) if x.is_data or not _infinite(end)]
-        return all_of([*checks, floor(x).eq(x)] if self.discrete and not x.is_whole else checks)
+        return all_of([*checks, floor(x).eq(x)] if self.discrete and not x.is_integer else checks)
 
     def log_density(self, x: Node) -> Node:
         """For valid arguments, and x in the support."""
@@ -98,7 +98,7 @@ class Distribution:
         raise InputError(f"{self.title} has no random draws")
 
     def _log_cdf(self, x: Node) -> Node:
-        """For x inside the support, and whole where that is. A distribution defines this, its complement, or both."""
+        """For x in the support, so an integer if discrete. A distribution defines this, its complement, or both."""
         if type(self)._log_ccdf is Distribution._log_ccdf:
             raise InputError(f"{self.title} has no distribution function")
         return log1mexp(self._log_ccdf(x))

@@ -55,8 +55,8 @@ class Truncated(Distribution):
 
     @cached_property
     def bounds(self) -> tuple[Like, Like]:
-        whole = self.discrete and self.values is None
-        own = (-floor(-self.lower), floor(self.upper)) if whole else (self.lower, self.upper)
+        is_integer = self.discrete and self.values is None
+        own = (-floor(-self.lower), floor(self.upper)) if is_integer else (self.lower, self.upper)
         ends = zip(self.base.bounds, own, (maximum, minimum), strict=True)
         low, high = (
             end if data(base).is_data and np.isinf(data(base).table).all() else both(base, end)

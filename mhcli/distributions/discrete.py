@@ -30,8 +30,8 @@ def log_choose(n: Like, k: Node) -> Node:
 
 
 def is_count(node: Node, name: str) -> Condition:
-    holds = node >= 0 if node.is_whole else (node >= 0) & floor(node).eq(node)
-    return holds, f"{name} must be a whole number, at least 0"
+    holds = node >= 0 if node.is_integer else (node >= 0) & floor(node).eq(node)
+    return holds, f"{name} must be an integer, at least 0"
 
 
 def _is_probability(p: Node) -> list[Condition]:
@@ -73,17 +73,17 @@ class Binomial(Count):
         unlikely = where(logit < 0, x, self.trials - x)
         return log_choose(self.trials, x) - weigh(unlikely, abs(logit)) - self.trials * softplus(-abs(logit))
 
-    def _chance(self, sign: int) -> Node:
+    def _probability(self, sign: int) -> Node:
         """That of a success, or for -1 that of a failure."""
         if self.p.op == "expit":
             return expit(sign * self.p.args[0].with_shape(self.p.shape))
         return self.p if sign > 0 else 1 - self.p
 
     def _log_cdf(self, x: Node) -> Node:
-        return apply("log_betainc", self.trials - x, x + 1, self._chance(-1))
+        return apply("log_betainc", self.trials - x, x + 1, self._probability(-1))
 
     def _log_ccdf(self, x: Node) -> Node:
-        return apply("log_betainc", x + 1, self.trials - x, self._chance(1))
+        return apply("log_betainc", x + 1, self.trials - x, self._probability(1))
 
     def draw(self, batch: Shape) -> Node:
         return self.graph.noise("binomial", batch, self.trials, self.p)
@@ -232,7 +232,9 @@ class DiscreteUniform(Count):
         return self["upper"] - self["lower"] + 1
 
     def conditions(self) -> list[Condition]:
-        ends = [(floor(end).eq(end), f"{name} must be whole") for name, end in self.args.items() if not end.is_whole]
+        ends = [
+            (floor(end).eq(end), f"{name} must be an integer") for name, end in self.args.items() if not end.is_integer
+        ]
         return [*ends, ((self.count > 0) & (self.count < math.inf), "lower must not be above upper, and both finite")]
 
     def log_density(self, x: Node) -> Node:

@@ -154,7 +154,7 @@ class Choice(Enumerated):
         if weights.shape[-1] != count:
             raise InputError(f"choice has {count} values but {weights.shape[-1]} probabilities")
         rising = np.argsort(self["values"].array.ravel())
-        return data(self.values, "int" if self.is_whole else "real"), log_shares(self, weights)[..., rising]
+        return data(self.values, "int" if self.is_integer else "real"), log_shares(self, weights)[..., rising]
 
     @property
     def bounds(self) -> tuple[Like, Like]:

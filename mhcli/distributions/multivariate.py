@@ -59,8 +59,8 @@ class Multivariate(Distribution):
         return rows
 
     def is_symmetric(self, matrix: Node) -> Node:
-        roots = sqrt(abs(tensors.diagonal(matrix)))
-        return self.everywhere(abs(matrix - matrix.swapped()) <= _TOLERANCE * roots[..., None] * roots[..., None, :], 2)
+        sds = sqrt(abs(tensors.diagonal(matrix)))
+        return self.everywhere(abs(matrix - matrix.swapped()) <= _TOLERANCE * sds[..., None] * sds[..., None, :], 2)
 
     def is_positive_definite(self, name: str, factor: Node) -> list[Condition]:
         """A matrix of parameters needs no check: where it has no Cholesky factor, the density is NaN by itself."""
@@ -102,7 +102,7 @@ class MvNormal(Multivariate):
     def contains(self, x: Node) -> Node:
         return self.everywhere(abs(x) < math.inf) if x.is_data else data(True)
 
-    def distance_and_volume(self, x: Node) -> tuple[Node, Node]:
+    def distance_and_log_det(self, x: Node) -> tuple[Node, Node]:
         """The squared Mahalanobis distance, and half the log determinant of the covariance."""
         residual = (x - self["mean"])[..., None]
         if self.form == "precision":
@@ -112,14 +112,14 @@ class MvNormal(Multivariate):
         return self.total(square(white), 2), self.log_diagonal(self.factor)
 
     def log_density(self, x: Node) -> Node:
-        distance, volume = self.distance_and_volume(x)
-        return -0.5 * distance - volume - self.event_shape[0] * LOG_2PI / 2
+        distance, log_det = self.distance_and_log_det(x)
+        return -0.5 * distance - log_det - self.event_shape[0] * LOG_2PI / 2
 
     def deviation(self, batch: Shape) -> Node:
-        root = self.factor
+        chol = self.factor
         if self.form == "precision":
-            root = tensors.matrix_routine(self.graph, "solve_lower", root, tensors.eye(*self.event_shape)).swapped()
-        return tensors.matvec(self.graph, root, self.graph.noise("normal", (*batch, *self.event_shape)))
+            chol = tensors.matrix_routine(self.graph, "solve_lower", chol, tensors.eye(*self.event_shape)).swapped()
+        return tensors.matvec(self.graph, chol, self.graph.noise("normal", (*batch, *self.event_shape)))
 
     def draw(self, batch: Shape) -> Node:
         return self["mean"] + self.deviation(batch)
@@ -132,9 +132,9 @@ class MvStudentT(MvNormal):
     positive = ("df",)
 
     def log_density(self, x: Node) -> Node:
-        (distance, volume), df, half = self.distance_and_volume(x), self["df"], self.event_shape[0] / 2
+        (distance, log_det), df, half = self.distance_and_log_det(x), self["df"], self.event_shape[0] / 2
         constant = math.lgamma(half) - lbeta(df / 2, half) - half * log(math.pi * df)
-        return constant - volume - (df / 2 + half) * log1p(distance / df)
+        return constant - log_det - (df / 2 + half) * log1p(distance / df)
 
     def draw(self, batch: Shape) -> Node:
         half = self["df"] / 2
@@ -238,16 +238,16 @@ class Wishart(MatrixValued):
         enough = (self["df"] > least, f"df must be above {least}")
         return [enough, *self.is_positive_definite("scale", self.factor_of(self["scale"]))]
 
-    def ratio_density(self, top: Node, bottom: Node, x: Node) -> Node:
+    def ratio_density(self, numerator: Node, denominator: Node, x: Node) -> Node:
         """The density that Wishart's and its inverse share, in which a trace has one matrix over the other."""
         df, order = self["df"], self.event_shape[0]
-        top, bottom = self.factor_of(top), self.factor_of(bottom)
-        trace = self.total(square(tensors.matrix_routine(self.graph, "solve_lower", bottom, top)), 2)
+        numerator, denominator = self.factor_of(numerator), self.factor_of(denominator)
+        trace = self.total(square(tensors.matrix_routine(self.graph, "solve_lower", denominator, numerator)), 2)
         log_gamma = self.total(lgamma((df[..., None] - np.arange(order)) / 2))
         log_gamma += order * (order - 1) / 4 * math.log(math.pi)
-        volumes = df * (self.log_diagonal(top) - self.log_diagonal(bottom))
-        volumes -= (order + 1) * self.log_diagonal(self.factor_of(x))
-        return volumes - trace / 2 - df * (order / 2 * math.log(2)) - log_gamma
+        log_dets = df * (self.log_diagonal(numerator) - self.log_diagonal(denominator))
+        log_dets -= (order + 1) * self.log_diagonal(self.factor_of(x))
+        return log_dets - trace / 2 - df * (order / 2 * math.log(2)) - log_gamma
 
     def log_density(self, x: Node) -> Node:
         return self.ratio_density(x, self["scale"], x)
@@ -270,8 +270,8 @@ class InvWishart(Wishart):
         return self.ratio_density(self["scale"], x, x)
 
     def draw(self, batch: Shape) -> Node:
-        root = self.factor_of(self["scale"]).swapped()
-        return self.outer(tensors.matrix_routine(self.graph, "solve_lower", self.bartlett(batch), root).swapped())
+        chol = self.factor_of(self["scale"]).swapped()
+        return self.outer(tensors.matrix_routine(self.graph, "solve_lower", self.bartlett(batch), chol).swapped())
 
 
 class Lkj(MatrixValued):
@@ -286,7 +286,7 @@ class Lkj(MatrixValued):
     def event_shape(self) -> Shape:
         size = self["size"]
         if not size.is_data or size.table.ndim or not float(size.table).is_integer() or size.table < 2:
-            raise InputError("the size of lkj must be one whole number from the data, at least 2")
+            raise InputError("the size of lkj must be one integer from the data, at least 2")
         return checked_size((int(size.table),) * 2)
 
     @property
@@ -307,9 +307,11 @@ class Lkj(MatrixValued):
         """The onion method: each row of the factor is a direction and a length."""
         order = self.event_shape[0]
         row = np.arange(order)
-        reach = Beta(self.graph, a=data(np.maximum(row, 1) / 2), b=self["eta"][..., None] + (order - 1 - row) / 2)
-        length = where(row > 0, reach.draw((*batch, order)), 0.0)
+        squared_length = Beta(
+            self.graph, a=data(np.maximum(row, 1) / 2), b=self["eta"][..., None] + (order - 1 - row) / 2
+        )
+        length = where(row > 0, squared_length.draw((*batch, order)), 0.0)
         normals = where(np.tri(order, k=-1, dtype=bool), self.graph.noise("normal", (*batch, order, order)), 0.0)
-        stretch = where(row > 0, sqrt(length / self.total(square(normals))), 0.0)
+        rescale = where(row > 0, sqrt(length / self.total(square(normals))), 0.0)
         unit = np.eye(order, dtype=bool)
-        return where(unit, 1.0, self.outer(where(unit, sqrt(1 - length)[..., None], normals * stretch[..., None])))
+        return where(unit, 1.0, self.outer(where(unit, sqrt(1 - length)[..., None], normals * rescale[..., None])))

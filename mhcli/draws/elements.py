@@ -44,10 +44,10 @@ def list_elements(draws: Draws, patterns: Sequence[str] = ()) -> list[Element]:
         return elements
     chosen: set[Element] = set()
     for pattern in patterns:
-        whole = [element for element in elements if pattern in (element.name, element.variable)]
-        for part in [] if whole else re.split(r",(?![^\[]*\])", pattern):
+        named = [element for element in elements if pattern in (element.name, element.variable)]
+        for part in [] if named else re.split(r",(?![^\[]*\])", pattern):
             chosen.update(_matching(elements, part.strip()))
-        chosen.update(whole)
+        chosen.update(named)
     return [element for element in elements if element in chosen]
 
 

@@ -9,18 +9,18 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.density.enumeration import Integral, count_states, enumerate_states, grid
-from mhcli.density.log_density import Axes, Surface, kept_elements
+from mhcli.density.log_density import Axes, LogDensity, kept_elements
 from mhcli.density.search_starts import prior_points, sampler_starts
 from mhcli.errors import InputError
-from mhcli.exact.mode_bases import MOST_MODES, find_frames
+from mhcli.exact.mode_bases import MOST_MODES, find_mode_bases
 from mhcli.exact.quadrature import Quadrature, first_points
 from mhcli.model.model import Model
 
 # The most discrete states, by the number of continuous dimensions.
 MOST_STATES = {0: 2**24, 1: 2**14, 2: 2**11, 3: 2**6}
 # In multiply-adds: the work that is refused, and that which may go into extra digits and into the search for modes.
-_MOST_WORK, _POLISH_WORK, _SEARCH_WORK = 1e12, 4e9, 1e9
-_POLISH_POINTS, _POINTS_A_CLIMB = 3_000_000, 500
+_MOST_OPS, _POLISH_OPS, _SEARCH_OPS = 1e12, 4e9, 1e9
+_POLISH_POINTS, _POINTS_A_SEARCH = 3_000_000, 500
 # Errors that deserve a warning, and that leave no answer.
 _ROUGH, _USELESS = 1e-3, 0.1
 
@@ -56,13 +56,13 @@ def exact_answer(model: Model, seed: int = 0) -> ExactAnswer:
     endless = ~np.isfinite(upper - lower)
     _check_size(axes, count_states(lower[~endless], upper[~endless]) * 16 ** int(endless.sum()), bool(endless.any()))
     elements = kept_elements(model)
-    surface = Surface(model, tracked=elements.slots)
+    density = LogDensity(model, tracked=elements.slots)
     if len(axes.continuous) or endless.any():
-        known = np.hstack([sampler_starts(surface, 16, seed), prior_points(surface, 256, np.random.default_rng(seed))])
+        known = np.hstack([sampler_starts(density, 16, seed), prior_points(density, 256, np.random.default_rng(seed))])
     else:
-        known = np.zeros((surface.size, 0))
+        known = np.zeros((density.size, 0))
     found = (
-        _widening(surface, lower, upper, known, seed) if endless.any() else _over(surface, lower, upper, known, seed)
+        _widening(density, lower, upper, known, seed) if endless.any() else _over(density, lower, upper, known, seed)
     )
     error = float(np.nanmax([found.error, *found.errors]))
     if found.error > _USELESS:
@@ -96,28 +96,28 @@ def _check_size(axes: Axes, states: int, endless: bool = False) -> None:
         raise TooLarge(f"{cause} states, and enumeration reaches {MOST_STATES[size]:,}{beside}", place, hint)
 
 
-def _over(surface: Surface, lower: Array, upper: Array, known: Array, seed: int) -> Integral:
+def _over(density: LogDensity, lower: Array, upper: Array, known: Array, seed: int) -> Integral:
     """The integral over a finite range of each discrete coordinate."""
-    size, count, place = len(surface.axes.continuous), count_states(lower, upper), surface.model.loaded.place("target")
-    cost = surface.cost + 20 * len(surface.tracked)
-    if (points := count * first_points(size)) * cost > _MOST_WORK:
+    size, count, place = len(density.axes.continuous), count_states(lower, upper), density.model.loaded.place("target")
+    cost = density.cost + 20 * len(density.tracked)
+    if (points := count * first_points(size)) * cost > _MOST_OPS:
         raise TooLarge(f"the density is too costly to evaluate at the {points:,} points that it needs", place)
     if not size:
-        found = enumerate_states(surface, lower, upper)
+        found = enumerate_states(density, lower, upper)
         if found.log_evidence == -math.inf:
             raise InputError(
                 "the density is zero at every state", place, "Check that the statements can hold together."
             )
         return found
-    states = np.zeros((surface.size, count))
-    states[surface.axes.discrete] = grid(lower, upper, np.arange(count))
-    climbs = int(np.clip(min(_SEARCH_WORK / (cost * _POINTS_A_CLIMB), 2048) / count, 8, None))
-    frames = find_frames(surface, states, known, climbs, np.random.default_rng(seed))
-    budget = int(max(min(_POLISH_POINTS, _POLISH_WORK / cost), 2 * len(frames.states) * first_points(size)))
-    found = Quadrature(surface, frames).integrate(budget)
+    states = np.zeros((density.size, count))
+    states[density.axes.discrete] = grid(lower, upper, np.arange(count))
+    searches = int(np.clip(min(_SEARCH_OPS / (cost * _POINTS_A_SEARCH), 2048) / count, 8, None))
+    bases = find_mode_bases(density, states, known, searches, np.random.default_rng(seed))
+    budget = int(max(min(_POLISH_POINTS, _POLISH_OPS / cost), 2 * len(bases.states) * first_points(size)))
+    found = Quadrature(density, bases).integrate(budget)
     # An estimate of error cannot see mass that every node has missed; a rule with other nodes may.
-    _allow_for(found, Quadrature(surface, frames, stretch=0.73).integrate(budget // 3))
-    if frames.crowded:
+    _allow_for(found, Quadrature(density, bases, widening=0.73).integrate(budget // 3))
+    if bases.crowded:
         found.warnings.append(f"The target has more than {MOST_MODES[size]} modes, and a narrow one may be missed.")
     return found
 
@@ -133,18 +133,18 @@ def _allow_for(found: Integral, other: Integral) -> float:
     return max(gap, float(gaps.max()))
 
 
-def _widening(surface: Surface, lower: Array, upper: Array, known: Array, seed: int) -> Integral:
+def _widening(density: LogDensity, lower: Array, upper: Array, known: Array, seed: int) -> Integral:
     """Double the range of the unbounded discrete coordinates until the answer stays the same."""
-    seen, endless = known[surface.axes.discrete], ~np.isfinite(upper - lower)
+    seen, endless = known[density.axes.discrete], ~np.isfinite(upper - lower)
     low = np.where(endless, np.maximum(seen.min(axis=1) - 4, lower), lower)
     high = np.where(endless, np.minimum(seen.max(axis=1) + 4, upper), upper)
     found, change = None, math.inf
     while True:
         states = count_states(low, high)
-        if found is not None and change < _ROUGH and states > MOST_STATES[len(surface.axes.continuous)]:
+        if found is not None and change < _ROUGH and states > MOST_STATES[len(density.axes.continuous)]:
             return found
-        _check_size(surface.axes, states, endless=True)
-        before, found = found, _over(surface, low, high, known, seed)
+        _check_size(density.axes, states, endless=True)
+        before, found = found, _over(density, low, high, known, seed)
         if before is not None:
             noise = float(np.nanmax([1e-9, found.error, *found.errors]))
             if (change := _allow_for(found, before)) <= 2 * noise:

@@ -25,7 +25,7 @@ def exact_curves(answer: ExactAnswer, draws: Draws, elements: Sequence[Element])
         if panel.levels is None:
             low, high = panel.bulk
             if (panel.distribution[0] % 1 == 0).all():
-                # Each bin must hold equally many whole numbers.
+                # Each bin must hold equally many integers.
                 edges[element.name] = np.arange(np.floor(low) - 0.5, high + 1, np.ceil((high - low) / _BINS))
             else:
                 edges[element.name] = np.linspace(low, high, _BINS + 1)

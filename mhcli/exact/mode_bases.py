@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.density.log_density import Surface
-from mhcli.density.newton import climb, derivatives, first_widths, scaled_spectrum
+from mhcli.density.log_density import LogDensity
+from mhcli.density.newton import derivatives, first_widths, maximise, scaled_spectrum
 from mhcli.density.search_starts import scattered
 from mhcli.errors import InputError
 
@@ -21,11 +21,11 @@ _POINTS_AT_ONCE = 2**18
 
 
 @dataclass(frozen=True)
-class Frames:
-    """Near mode j, the mass lies at `centres[:, j] + roots[j] @ z` in the continuous coordinates, for z of order 1."""
+class ModeBases:
+    """Near mode j, the mass lies at `centres[:, j] + chols[j] @ z` in the continuous coordinates, for z of order 1."""
 
     centres: Array
-    roots: Array
+    chols: Array
     # The log of about how much mass each has, and the number of its discrete state.
     log_masses: Array
     states: Array
@@ -33,85 +33,87 @@ class Frames:
     crowded: bool
 
 
-def improper(surface: Surface, axis: int) -> InputError:
+def improper(density: LogDensity, axis: int) -> InputError:
     return InputError(
-        f"the target seems improper: its mass does not die away along {surface.axes.name(axis)}",
-        surface.model.loaded.place("target"),
+        f"the target seems improper: its mass does not die away along {density.axes.name(axis)}",
+        density.model.loaded.place("target"),
         "Give it a proper prior. A proper tail that reaches the limits of floating point looks the same.",
     )
 
 
-def find_frames(surface: Surface, states: Array, known: Array, climbs: int, generator: np.random.Generator) -> Frames:
-    """`states` are points whose discrete coordinates count. Each gets `climbs` searches, some from `known` points."""
-    axes = surface.axes.continuous
-    known = known[axes][:, : max(2 * climbs, 32)]
-    cloud = np.hstack([known, scattered(known, 4 * climbs, generator)])
+def find_mode_bases(
+    density: LogDensity, states: Array, known: Array, searches: int, generator: np.random.Generator
+) -> ModeBases:
+    """`states` are points whose discrete coordinates count. Each gets `searches` searches, some from `known` points."""
+    axes = density.axes.continuous
+    known = known[axes][:, : max(2 * searches, 32)]
+    cloud = np.hstack([known, scattered(known, 4 * searches, generator)])
     starts, owners = [], []
     for part in np.array_split(np.arange(states.shape[1]), 1 + states.shape[1] * cloud.shape[1] // _POINTS_AT_ONCE):
         points = np.repeat(states[:, part, None], cloud.shape[1], axis=2)
         points[axes] = cloud[:, None]
-        heights = surface.logp(points.reshape(surface.size, -1)).reshape(points.shape[1:])
-        possible = np.isfinite(heights)
+        logps = density.logp(points.reshape(density.size, -1)).reshape(points.shape[1:])
+        possible = np.isfinite(logps)
         # Half go to the highest points. The rest go anywhere, since a distant mode has low foothills.
-        highest = np.argsort(np.argsort(-heights, axis=1), axis=1) < climbs // 2
-        luck = np.where(possible, generator.random(heights.shape) + highest, -1)
-        state, column = np.nonzero(possible & (np.argsort(np.argsort(-luck, axis=1), axis=1) < climbs))
+        highest = np.argsort(np.argsort(-logps, axis=1), axis=1) < searches // 2
+        luck = np.where(possible, generator.random(logps.shape) + highest, -1)
+        state, column = np.nonzero(possible & (np.argsort(np.argsort(-luck, axis=1), axis=1) < searches))
         starts.append(points[:, state, column])
         owners.append(part[state])
-    tops, heights = climb(surface, np.hstack(starts), 1.0, 60, 1e-4)
-    kept, crowded = _distinct(surface, tops, heights, owner := np.concatenate(owners))
-    tops, heights, owner = tops[:, kept], heights[kept], owner[kept]
+    modes, logps = maximise(density, np.hstack(starts), 1.0, 60, 1e-4)
+    kept, crowded = _distinct(density, modes, logps, owner := np.concatenate(owners))
+    modes, logps, owner = modes[:, kept], logps[kept], owner[kept]
     with np.errstate(all="ignore"):
-        roots = _roots(surface, tops, heights)
-    log_masses = heights + np.log(np.diagonal(roots, 0, 1, 2)).sum(axis=1)
+        chols = _chols(density, modes, logps)
+    log_masses = logps + np.log(np.diagonal(chols, 0, 1, 2)).sum(axis=1)
     matters = np.flatnonzero(log_masses > log_masses.max() - 2 * _NEGLIGIBLE)
-    best = roots[log_masses.argmax()]
+    best = chols[log_masses.argmax()]
     directions, spreads, _ = np.linalg.svd(best / np.linalg.norm(best, axis=1, keepdims=True))
     if spreads[-1] < _THINNEST:
-        raise improper(surface, axes[abs(directions[:, 0]).argmax()])
-    return Frames(tops[:, matters], roots[matters], log_masses[matters], owner[matters], crowded)
+        raise improper(density, axes[abs(directions[:, 0]).argmax()])
+    return ModeBases(modes[:, matters], chols[matters], log_masses[matters], owner[matters], crowded)
 
 
-def _distinct(surface: Surface, tops: Array, heights: Array, owners: Array) -> tuple[Array, bool]:
+def _distinct(density: LogDensity, modes: Array, logps: Array, owners: Array) -> tuple[Array, bool]:
     """The highest of each state's points, and then those that a valley parts from all that are kept."""
-    left = np.lexsort((-heights, owners))
+    left = np.lexsort((-logps, owners))
     best = np.full(owners.max() + 1, -np.inf)
-    np.maximum.at(best, owners, heights)
-    left = left[heights[left] > best[owners[left]] - _NEGLIGIBLE]
+    np.maximum.at(best, owners, logps)
+    left = left[logps[left] > best[owners[left]] - _NEGLIGIBLE]
     kept: list[Array] = []
-    while len(left) and len(kept) < MOST_MODES[len(surface.axes.continuous)]:
+    while len(left) and len(kept) < MOST_MODES[len(density.axes.continuous)]:
         first = np.diff(owners[left], prepend=-1) > 0
         kept.append(left[first])
         leader, left = left[first][np.cumsum(first) - 1][~first], left[~first]
-        path = tops[:, None, left] + _BETWEEN[:, None] * (tops[:, leader] - tops[:, left])[:, None]
-        lowest = surface.logp(path.reshape(surface.size, -1)).reshape(path.shape[1:]).min(axis=0)
-        left = left[lowest < heights[left] - _VALLEY]
+        path = modes[:, None, left] + _BETWEEN[:, None] * (modes[:, leader] - modes[:, left])[:, None]
+        lowest = density.logp(path.reshape(density.size, -1)).reshape(path.shape[1:]).min(axis=0)
+        left = left[lowest < logps[left] - _VALLEY]
     chosen = np.concatenate(kept)
     return chosen[np.argsort(owners[chosen], kind="stable")], bool(len(left))
 
 
-def _roots(surface: Surface, tops: Array, heights: Array) -> Array:
-    """The curvature gives the directions. The lengths are measured, since edges, kinks and plateaus have none."""
-    axes, widths = surface.axes.continuous, first_widths(tops)
+def _chols(density: LogDensity, modes: Array, logps: Array) -> Array:
+    """The Hessian gives the directions. The lengths are measured, since edges, kinks and plateaus have none."""
+    axes, widths = density.axes.continuous, first_widths(modes)
     for _ in range(2):
-        _, curvature, widths = derivatives(surface, tops, 1.0, widths)
-    values, vectors = scaled_spectrum(curvature)
+        _, neg_hessian, widths = derivatives(density, modes, 1.0, widths)
+    values, vectors = scaled_spectrum(neg_hessian)
     factors = vectors / np.sqrt(np.maximum(values, 1e-15))[:, None]
-    roots = np.linalg.qr(factors.swapaxes(1, 2)).R.swapaxes(1, 2)
-    roots *= np.sign(np.diagonal(roots, 0, 1, 2))[:, None]
-    peaked = (values[:, 0] > -1e-6) & (np.diagonal(curvature, 0, 1, 2) > 0).all(axis=1)
-    roots[~peaked] = np.eye(len(axes))
+    chols = np.linalg.qr(factors.swapaxes(1, 2)).R.swapaxes(1, 2)
+    chols *= np.sign(np.diagonal(chols, 0, 1, 2))[:, None]
+    peaked = (values[:, 0] > -1e-6) & (np.diagonal(neg_hessian, 0, 1, 2) > 0).all(axis=1)
+    chols[~peaked] = np.eye(len(axes))
     for column in range(len(axes)):
-        reach = np.zeros(len(heights))
+        reach = np.zeros(len(logps))
         for sign in (1, -1):
-            going = np.arange(len(heights))
+            going = np.arange(len(logps))
             for distance in _DISTANCES:
-                points = tops[:, going]
-                points[axes] += sign * distance * roots[going, :, column].T
-                going = going[surface.logp(points) > heights[going] - 1.5]
+                points = modes[:, going]
+                points[axes] += sign * distance * chols[going, :, column].T
+                going = going[density.logp(points) > logps[going] - 1.5]
                 reach[going] = np.maximum(reach[going], distance)
                 if not len(going):
                     break
         # In a corner, every step along an axis may leave the support.
-        roots[:, :, column] *= np.where(reach > 1e-6, reach, np.where(peaked, 1e-2, np.maximum(reach, 1e-12)))[:, None]
-    return np.asarray(roots)
+        chols[:, :, column] *= np.where(reach > 1e-6, reach, np.where(peaked, 1e-2, np.maximum(reach, 1e-12)))[:, None]
+    return np.asarray(chols)

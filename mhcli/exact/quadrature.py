@@ -1,7 +1,7 @@
 """Adaptive quadrature in up to three dimensions.
 
-Each mode has a frame, in which a point is `centre + root @ sinh(t)`: even steps in t are fine near the mode and reach
-far into heavy tails. Smooth weights share the density among the frames of one discrete state. A frame is cut into
+Each mode has a basis, in which a point is `centre + chol @ sinh(t)`: even steps in t are fine near the mode and reach
+far into heavy tails. Smooth weights share the density among the bases of one discrete state. A basis is cut into
 boxes, each with a product Lobatto rule, and the boxes with the largest errors are halved. The rule has nodes on the
 faces, so the edge of a `require` cannot hide between two boxes.
 """
@@ -17,8 +17,8 @@ from numpy.polynomial import legendre
 
 from mhcli.arrays import Array
 from mhcli.density.enumeration import Integral
-from mhcli.density.log_density import Surface
-from mhcli.exact.mode_bases import Frames, improper
+from mhcli.density.log_density import LogDensity
+from mhcli.exact.mode_bases import ModeBases, improper
 
 _ORDER = 9
 # The first cuts along each axis, in t. The outermost boxes begin ten billion widths from the mode.
@@ -34,7 +34,7 @@ _TOLERANCE, _FAIR_TOLERANCE, _EXTRA_BUDGET = 1e-7, 3e-4, 5
 
 
 def first_points(size: int) -> int:
-    """About the fewest points that one frame takes."""
+    """About the fewest points that one basis takes."""
     return int((6 * _ORDER) ** size)
 
 
@@ -57,7 +57,7 @@ def _combined(errors: Array) -> Array:
 
 
 class _Boxes(NamedTuple):
-    frame: Array
+    basis: Array
     low: Array
     width: Array
 
@@ -66,28 +66,28 @@ class _Boxes(NamedTuple):
 
     def halved(self, axis: Array) -> "_Boxes":
         cut = self.width * (np.arange(self.width.shape[1]) == axis[:, None]) / 2
-        return _Boxes(np.tile(self.frame, 2), np.vstack([self.low, self.low + cut]), np.tile(self.width - cut, (2, 1)))
+        return _Boxes(np.tile(self.basis, 2), np.vstack([self.low, self.low + cut]), np.tile(self.width - cut, (2, 1)))
 
     def joined(self, other: "_Boxes") -> "_Boxes":
         return _Boxes(*map(np.concatenate, zip(self, other, strict=True)))
 
 
 class Quadrature:
-    """The integrands are the density, and its products with each element's offset and squared offset from the top.
+    """The integrands are the density, and its products with each element's offset and squared offset from the mode.
 
-    Another `stretch` gives other nodes, and so a second opinion.
+    Another `widening` gives other nodes, and so a second opinion.
     """
 
-    def __init__(self, surface: Surface, frames: Frames, stretch: float = 1.0) -> None:
-        self.surface, self.frames, self.axes = surface, frames, surface.axes.continuous
-        self.size, self.count, self.evaluations = len(self.axes), len(surface.tracked), 0
-        self._roots, self._inverses = frames.roots * stretch, np.linalg.inv(frames.roots)
-        self._log_volumes = np.log(np.diagonal(self._roots, 0, 1, 2)).sum(axis=1)
-        self._first, self._last = (np.searchsorted(frames.states, frames.states, side) for side in ("left", "right"))
-        self._offset = float(frames.log_masses.max())
-        origin = surface.heights(frames.centres[:, [frames.log_masses.argmax()]]).tracked
+    def __init__(self, density: LogDensity, bases: ModeBases, widening: float = 1.0) -> None:
+        self.density, self.bases, self.axes = density, bases, density.axes.continuous
+        self.size, self.count, self.evaluations = len(self.axes), len(density.tracked), 0
+        self._chols, self._inverses = bases.chols * widening, np.linalg.inv(bases.chols)
+        self._log_dets = np.log(np.diagonal(self._chols, 0, 1, 2)).sum(axis=1)
+        self._first, self._last = (np.searchsorted(bases.states, bases.states, side) for side in ("left", "right"))
+        self._offset = float(bases.log_masses.max())
+        origin = density.evaluate(bases.centres[:, [bases.log_masses.argmax()]]).tracked
         self._origin = np.nan_to_num(origin, posinf=0, neginf=0)
-        self._trusted = [end[self.axes, None, None] for end in surface.axes.trusted_range()]
+        self._trusted = [end[self.axes, None, None] for end in density.axes.trusted_range()]
         # For each coordinate, the most mass that one node has stood for in its outermost reaches.
         self._escaping = np.zeros(self.size)
 
@@ -98,7 +98,7 @@ class Quadrature:
             while True:
                 totals = sums.sum(axis=0)
                 if not outer[:, 0].sum() <= 0.5 * totals[0] < math.inf:
-                    raise improper(self.surface, self.axes[self._escaping.argmax()])
+                    raise improper(self.density, self.axes[self._escaping.argmax()])
                 shares = np.nan_to_num(errors / self._scales(totals), posinf=0)
                 shares[:, 1:] *= ~(outer.sum(axis=0) > _DIVERGENT * self._scales(totals))[1:]
                 column, rows = shares.argmax(axis=1), np.arange(len(shares))
@@ -123,23 +123,23 @@ class Quadrature:
         ends = np.delete(_CUTS, -2)
         cuts = np.concatenate([-ends[::-1], [_OFF_CENTRE], ends])
         index = np.array(list(itertools.product(range(len(cuts) - 1), repeat=self.size)))
-        count = len(self._roots)
+        count = len(self._chols)
         low, width = (np.tile(each[index], (count, 1)) for each in (cuts, np.diff(cuts)))
         boxes = _Boxes(np.repeat(np.arange(count), len(index)), low, width)
         # A narrow mode leaves a hole in the share of a wide one, which the wide one's nodes must not step over.
         for turn in range(int((self._last - self._first).max())):
             other = np.minimum(self._first + turn, self._last - 1)
-            gap = (self.frames.centres[self.axes][:, other] - self.frames.centres[self.axes]).T
-            centre = np.linalg.solve(self._roots, gap[..., None])[..., 0]
-            reach = 3 * np.linalg.norm(np.linalg.solve(self._roots, self.frames.roots[other]), axis=2)
+            gap = (self.bases.centres[self.axes][:, other] - self.bases.centres[self.axes]).T
+            centre = np.linalg.solve(self._chols, gap[..., None])[..., 0]
+            reach = 3 * np.linalg.norm(np.linalg.solve(self._chols, self.bases.chols[other]), axis=2)
             low, high = np.arcsinh(centre - reach), np.arcsinh(centre + reach)
-            # Far out, this frame has no share to lose.
+            # Far out, this basis has no share to lose.
             near = np.linalg.norm(centre, axis=1) < 30
             while True:
-                start, stop = low[boxes.frame], high[boxes.frame]
+                start, stop = low[boxes.basis], high[boxes.basis]
                 excess = boxes.width / np.maximum(2 * (stop - start), 1e-6)
                 meets = ((boxes.low < stop) & (start < boxes.low + boxes.width)).all(axis=1)
-                if not (coarse := meets & near[boxes.frame] & (excess.max(axis=1) > 1)).any():
+                if not (coarse := meets & near[boxes.basis] & (excess.max(axis=1) > 1)).any():
                     break
                 boxes = boxes.take(~coarse).joined(boxes.take(coarse).halved(excess[coarse].argmax(axis=1)))
         return boxes
@@ -147,38 +147,38 @@ class Quadrature:
     def _density(self, boxes: _Boxes, nodes: Array) -> tuple[Array, Array, Array]:
         """At nodes of the unit box: the mass for each unit of its volume, the elements, and where the outskirts are."""
         t = boxes.low.T[..., None] + boxes.width.T[..., None] * nodes
-        z, frame = np.sinh(t), boxes.frame
-        points = np.repeat(self.frames.centres[:, frame, None], t.shape[2], axis=2)
-        points[self.axes] += (self._roots[frame] @ z.swapaxes(0, 1)).swapaxes(0, 1)
-        logp, values = self.surface.heights(points.reshape(len(points), -1))
+        z, basis = np.sinh(t), boxes.basis
+        points = np.repeat(self.bases.centres[:, basis, None], t.shape[2], axis=2)
+        points[self.axes] += (self._chols[basis] @ z.swapaxes(0, 1)).swapaxes(0, 1)
+        logp, values = self.density.evaluate(points.reshape(len(points), -1))
         self.evaluations += len(logp)
-        scale = self._log_volumes[frame] + np.log(boxes.width).sum(axis=1) - self._offset
+        scale = self._log_dets[basis] + np.log(boxes.width).sum(axis=1) - self._offset
         mass = np.exp(logp.reshape(t.shape[1:]) + scale[:, None]) * np.sqrt((1 + z * z).prod(axis=0))
         placed = points[self.axes]
-        if (self._last - self._first)[frame].max() > 1:
-            mass *= self._share(frame, placed)
+        if (self._last - self._first)[basis].max() > 1:
+            mass *= self._share(basis, placed)
         outside = (abs(t) > _CUTS[-2]) | (placed < self._trusted[0]) | (placed > self._trusted[1])
         outside |= mass < _UNDERFLOWING
         return np.where(np.isnan(mass), 0, mass), values.reshape(self.count, *mass.shape), outside
 
-    def _share(self, frame: Array, placed: Array) -> Array:
+    def _share(self, basis: Array, placed: Array) -> Array:
         def claim(of: Array) -> Array:
-            z = self._inverses[of] @ (placed - self.frames.centres[self.axes][:, of, None]).swapaxes(0, 1)
+            z = self._inverses[of] @ (placed - self.bases.centres[self.axes][:, of, None]).swapaxes(0, 1)
             closeness = 1 / (1 + np.einsum("bin,bin->bn", z, z) / 8)
-            height = self.frames.log_masses[of] - self._log_volumes[of]
-            relative = height - self.frames.log_masses[frame] + self._log_volumes[frame]
+            log_peak = self.bases.log_masses[of] - self._log_dets[of]
+            relative = log_peak - self.bases.log_masses[basis] + self._log_dets[basis]
             return np.asarray(np.square(np.square(closeness)) * np.exp(relative)[:, None])
 
-        first, last = self._first[frame], self._last[frame]
+        first, last = self._first[basis], self._last[basis]
         rivals = range(int((last - first).max()))
         total = sum(claim(np.minimum(first + k, last - 1)) * (first + k < last)[:, None] for k in rivals)
-        return np.asarray(claim(frame) / total)
+        return np.asarray(claim(basis) / total)
 
     def _measure(self, boxes: _Boxes) -> tuple[Array, ...]:
         """Boxes by integrands: the integral, its part in the outskirts, its error, and the axis most to blame."""
         nodes, rule = _rule(self.size)
         step, found = max(_NUMBERS_AT_ONCE // (len(rule) * (2 + self.count // 4)), 1), []
-        for first in range(0, len(boxes.frame), step):
+        for first in range(0, len(boxes.basis), step):
             mass, values, outside = self._density(boxes.take(slice(first, first + step)), nodes[:, None])
             values -= self._origin[..., None]
             if not (finite := np.isfinite(values)).all():
@@ -211,7 +211,7 @@ class Quadrature:
     def _result(self, boxes: _Boxes, sums: Array, outer: Array, errors: Array) -> Integral:
         totals = sums.sum(axis=0)
         if outer[0] > _DIVERGENT * totals[0]:
-            raise improper(self.surface, self.axes[self._escaping.argmax()])
+            raise improper(self.density, self.axes[self._escaping.argmax()])
         (offsets, sds), scales = self._moments(totals), self._scales(totals)
         shares = (errors + outer) / scales + 1e-14 * (1 + abs(self._offset))
         sizes = abs(sums[:, 1:]).sum(axis=0) + 1e-8 * scales[1:] * (outer[1:] == 0)
@@ -230,7 +230,7 @@ class Quadrature:
         """Evenly spread points in each box, as many as its mass deserves. The rule's nodes lie in too few planes."""
         from scipy.stats import qmc
 
-        budget = min(_SPREAD_POINTS, 2e9 / self.surface.cost)
+        budget = min(_SPREAD_POINTS, 2e9 / self.density.cost)
         powers = np.ceil(np.log2(np.maximum(shares * budget, 8))).astype(int)
         nodes, generator = qmc.Sobol(self.size, scramble=False).random_base2(powers.max()).T, np.random.default_rng(0)
         room = max(_NUMBERS_AT_ONCE // (1 + self.count // 4), 8)
@@ -238,7 +238,7 @@ class Quadrature:
             chosen, step = np.flatnonzero((powers == power) & (shares > 0)), max(room >> power, 1)
             for first, start in itertools.product(range(0, len(chosen), step), range(0, 2**power, room)):
                 part = boxes.take(chosen[first : first + step])
-                shifts = generator.random((self.size, len(part.frame), 1))
+                shifts = generator.random((self.size, len(part.basis), 1))
                 with np.errstate(all="ignore"):
                     mass, values, _ = self._density(
                         part, (nodes[:, None, start : min(start + room, 2**power)] + shifts) % 1

@@ -1,4 +1,4 @@
-"""Who depends on whom: the rows that a change touches, and the rows that a value needs.
+"""Dependency analysis: the rows that a change touches, and the rows that a value needs.
 
 A block is updated in *units*: one for a joint block, one an element under `each`. The answers are tables from unit to
 rows, found once with NumPy, so an update costs only what it touches.
@@ -96,14 +96,14 @@ def _marked(graph: Graph, table: Array) -> _Marks:
     return marks
 
 
-def touched_by(graph: Graph, steps: Sequence[Stage], sources: Array, whole_terms: bool = False) -> Sweep:
+def touched_by(graph: Graph, steps: Sequence[Stage], sources: Array, unsplit_terms: bool = False) -> Sweep:
     """The rows of `steps` that depend on each unit's row of `sources`.
 
-    The parts of a term that do not depend on them cancel in every ratio, and are dropped unless `whole_terms`.
+    The parts of a term that do not depend on them cancel in every ratio, and are dropped unless `unsplit_terms`.
     """
     marks, pieces = _marked(graph, sources), []
     for stage in steps:
-        if isinstance(stage, Term) and len(stage.parts) > 1 and not whole_terms:
+        if isinstance(stage, Term) and len(stage.parts) > 1 and not unsplit_terms:
             parts = [part for part in stage.parts if any(marks.any(read).any() for _, read in expression_reads(part))]
             if not parts:
                 continue
@@ -123,7 +123,7 @@ def reaches_own_row(graph: Graph, sources: Array, results: Array) -> bool:
     return marks.meet(results)
 
 
-def sharing_terms(graph: Graph, steps: Sequence[Stage], table: Array, most: int) -> Array | None:
+def interacting_pairs(graph: Graph, steps: Sequence[Stage], table: Array, most: int) -> Array | None:
     """The pairs of positions in `table` that meet in a summand of the density; None if more than `most` meet in one."""
     size = len(table)
     marks, keys = _marked(graph, table[:, None]), [np.zeros(0, np.int64)]
@@ -166,5 +166,5 @@ def needed_for(
     return Sweep(pieces[::-1], len(wanted), changed)
 
 
-def whole(graph: Graph, steps: Sequence[Stage]) -> Sweep:
+def full_sweep(graph: Graph, steps: Sequence[Stage]) -> Sweep:
     return Sweep([Piece(stage) for stage in steps], 1, np.ones(graph.size, bool))

@@ -15,8 +15,8 @@ from mhcli.graph.stages import Assign, Stage, Term, expression_reads
 
 # Always holds 0: where a row that must not read anything is pointed.
 ZERO_SLOT = 0
-# Holds the code of the first fault that a chain has met, and then the work that it has done.
-FAULT_SLOT, WORK_SLOT = 1, 2
+# Holds the code of the first fault that a chain has met, and then its operation count, in multiply-adds.
+FAULT_SLOT, OPS_SLOT = 1, 2
 FAULT_ROWS = 2**30
 
 # From the position at fault to the error.
@@ -26,7 +26,7 @@ AnyStage = TypeVar("AnyStage", bound=Stage)
 
 class Graph:
     def __init__(self) -> None:
-        self.size = WORK_SLOT + 1
+        self.size = OPS_SLOT + 1
         self.stages: list[Stage] = []
         self.guards: list[Term] = []
         self.faults: list[Fault] = []

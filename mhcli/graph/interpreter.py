@@ -58,7 +58,7 @@ def matrix_result(op: str, a: Array, b: Array | None = None) -> Array:
             return np.stack([matrix_result(op, *pair) for pair in zip(left, right, strict=True)])
 
 
-class Evaluator:
+class Interpreter:
     """`memory[slot, point]` holds the state of each point."""
 
     def __init__(self, graph: Graph, points: int, generator: Generator | None = None) -> None:

@@ -58,7 +58,7 @@ class Node:
         return self.op == "data"
 
     @property
-    def is_whole(self) -> bool:
+    def is_integer(self) -> bool:
         return self.kind in ("int", "bool")
 
     @property
@@ -263,7 +263,7 @@ def apply(op: str, *operands: Like) -> Node:
     elif op == "where" and all(arg.kind == "bool" for arg in valued):
         kind = "bool"
     else:
-        kind = "int" if all(arg.is_whole for arg in valued) else "real"
+        kind = "int" if all(arg.is_integer for arg in valued) else "real"
     if all(arg.is_data for arg in args):
         with np.errstate(all="ignore"):
             return Node("data", (), shape, kind, np.asarray(operation.numpy(*(arg.table for arg in args)), np.float64))

@@ -21,7 +21,7 @@ class Operation:
     numpy: Callable[..., Any]
     compiled: Callable[..., Value]
     partials: Partials | None = None
-    # "same" is whole where all the arguments are.
+    # "same" is an integer where all the arguments are.
     result: Literal["real", "int", "bool", "same"] = "real"
     # In multiply-adds.
     cost: float = 1
@@ -91,7 +91,7 @@ OPERATIONS: dict[str, Operation] = {
     "logit": Operation(numpy_forms.logit, maths.logit, lambda y, x: (1 / (x * (1 - x)),), cost=35),
     "expit": Operation(numpy_forms.expit, maths.expit, lambda y, x: (y * (1 - y),), cost=25),
     "softplus": Operation(numpy_forms.softplus, maths.softplus, lambda y, x: (maths.expit(x),), cost=35),
-    # What is left of softplus once a `RowSum` has taken its log out. It keeps the whole slope.
+    # What is left of softplus once a `RowSum` has taken its log out. It keeps softplus's derivative.
     "ramp": Operation(lambda x: np.maximum(x, 0), lambda x: maximum(x, 0.0), lambda y, x: (maths.expit(x),)),
     "log1mexp": Operation(numpy_forms.log1mexp, maths.log1mexp, lambda y, x: (-1 / maths.expm1(-x),), cost=70),
     "logaddexp": Operation(

@@ -156,8 +156,8 @@ class Reduce(Stage):
     def _reads(self) -> Iterator[Edges]:
         owner = np.repeat(np.arange(self.rows), self.count)
         inner = ranges(self.first, self.count)
-        whole = len(inner) == self.expr.size and np.array_equal(inner, np.arange(len(inner)))
-        for rows, read in expression_reads(self.expr if whole else self.expr[inner].flat()):
+        is_complete = len(inner) == self.expr.size and np.array_equal(inner, np.arange(len(inner)))
+        for rows, read in expression_reads(self.expr if is_complete else self.expr[inner].flat()):
             yield (None if rows is None else owner[rows]), read
 
     def take(self, rows: Array) -> Self:
@@ -231,7 +231,7 @@ def distinct_pairs(keys: Array, size: int) -> tuple[Array, Array]:
 
 
 def join(left: Array, right: Array) -> tuple[Array, Array]:
-    """All pairs of positions (i, j) at which `left[i] == right[j]`, for keys that are small whole numbers."""
+    """All pairs of positions (i, j) at which `left[i] == right[j]`, for keys that are small integers."""
     size = 1 + int(max(left.max(initial=0), right.max(initial=0)))
     counts = np.bincount(left, minlength=size)
     matches = counts[right]

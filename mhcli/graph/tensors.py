@@ -37,7 +37,7 @@ _WRITTEN_OUT, _WRITTEN_OUT_PER_ROW, _WRITTEN_OUT_NODES = 6, 24, 160
 def _kind(*nodes: Node) -> Kind:
     if all(node.kind == "bool" for node in nodes):
         return "bool"
-    return "int" if all(node.is_whole for node in nodes) else "real"
+    return "int" if all(node.is_integer for node in nodes) else "real"
 
 
 def reduce_last(graph: Graph, op: Fold, x: Node) -> Node:
@@ -45,7 +45,7 @@ def reduce_last(graph: Graph, op: Fold, x: Node) -> Node:
     rows = math.prod(shape)
     if x.is_data or not x.size:
         values = x.array if x.is_data else np.zeros(x.shape)
-        return data(UFUNCS[op].reduce(values, axis=-1, initial=EMPTY[op]), "int" if x.is_whole else "real")
+        return data(UFUNCS[op].reduce(values, axis=-1, initial=EMPTY[op]), "int" if x.is_integer else "real")
     most = _WRITTEN_OUT if rows < 2 * length else _WRITTEN_OUT_PER_ROW
     if length == 1 or (length <= most and length * len(walk(x)) <= _WRITTEN_OUT_NODES):
         total = fold(lambda a, b: apply(PAIRWISE[op], a, b), (x[..., k] for k in range(length)))
@@ -55,7 +55,7 @@ def reduce_last(graph: Graph, op: Fold, x: Node) -> Node:
 
 def reduce_runs(graph: Graph, op: Fold, x: Node, counts: Array) -> Node:
     """Fold consecutive runs, of these lengths, along the first axis."""
-    kind: Kind = "int" if x.is_whole else "real"
+    kind: Kind = "int" if x.is_integer else "real"
     first = np.cumsum(counts) - counts
     if x.is_data or not x.size:
         return data(fold_runs(op, x.array if x.is_data else np.zeros(x.shape), counts), kind)
@@ -89,7 +89,7 @@ def log_softmax(graph: Graph, x: Node) -> Node:
 
 
 def cumsum(graph: Graph, x: Node) -> Node:
-    kind: Kind = "int" if x.is_whole else "real"
+    kind: Kind = "int" if x.is_integer else "real"
     if x.is_data:
         return data(np.cumsum(x.array, axis=-1), kind)
     out = graph.allocate(x.shape)
@@ -125,7 +125,7 @@ def matmul(graph: Graph, a: Node, b: Node) -> Node:
     rows = math.prod(checked_size(common_shape([(*a.shape[:-1], 1), (*b.shape[:-2], 1, b.shape[-1])])))
     if a.is_data and b.is_data:
         with np.errstate(all="ignore"):
-            return data(a.array @ b.array, "int" if a.is_whole and b.is_whole else "real")
+            return data(a.array @ b.array, "int" if a.is_integer and b.is_integer else "real")
     a, b = (graph.stored(x) if x.size < rows * a.shape[-1] else x for x in (a, b))
     return total(graph, a[..., :, None, :] * b.swapped()[..., None, :, :])
 
@@ -168,9 +168,9 @@ def matrix_routine(graph: Graph, op: Literal["cholesky", "solve_lower", "solve",
 
 
 def in_range(index: Node, size: int) -> Node:
-    # Not `< size`: a fraction in a slot that should be whole must not take an address past the end of a table.
+    # Not `< size`: a fraction in an integer's slot must not take an address past the end of a table.
     inside = (index >= 0) & (index <= size - 1)
-    return inside if index.is_whole else inside & floor(index).eq(index)
+    return inside if index.is_integer else inside & floor(index).eq(index)
 
 
 def gather(graph: Graph, source: Node, indices: Sequence[Node]) -> Node:

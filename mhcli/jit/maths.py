@@ -18,7 +18,7 @@ _BIAS = 1023
 _ONE_BITS = _BIAS << 52
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 LIFT = 64  # Scaling by this power of two takes any subnormal number into the normal range.
-# Adding this rounds a real to a whole number, and leaves that number in the low bits.
+# Adding this rounds a real to an integer, and leaves that number in the low bits.
 ROUNDER = 1.5 * 2.0**52
 # π / 2 as a sum, each part the rounding of what the earlier ones leave.
 _RIGHT_ANGLE = (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33)
@@ -216,10 +216,10 @@ def _power(x: Value, y: Value) -> Value:
     product = y * _with_log_limits(size, high)
     rest = where(abs(product) < 746, fma(y, low, fma(y, high, -product)), 0.0)
     result = where(y.eq(0) | x.eq(1) | (size.eq(1) & abs(y).eq(math.inf)), 1.0, exp_of_sum(product, rest))
-    whole = floor(y).eq(y)
-    odd = whole & (2.0 * floor(0.5 * y)).ne(y)
+    is_integer = floor(y).eq(y)
+    odd = is_integer & (2.0 * floor(0.5 * y)).ne(y)
     result = where(odd, real_intrinsic("copysign", result, x), result)
-    return where((x < 0) & (x > -math.inf) & ~whole, math.nan, result)
+    return where((x < 0) & (x > -math.inf) & ~is_integer, math.nan, result)
 
 
 def _long_log(x: Value) -> tuple[Value, Value]:
@@ -232,7 +232,7 @@ def _long_log(x: Value) -> tuple[Value, Value]:
     square, square_rest = _product(s, s)
     cube, cube_rest = _product(square, s)
     third, third_rest = _product(cube, 2 / 3)
-    # log(1 + f) = 2s + 2s³/3 + ..., with slope 2 / (1 - s²); 2 / 3 rounds down by a part in 2**54.
+    # log(1 + f) = 2s + 2s³/3 + ..., with derivative 2 / (1 - s²); 2 / 3 rounds down by a part in 2**54.
     rest = fma(fma(square_rest, s, cube_rest), 2 / 3, fma(third, 2.0**-54, third_rest))
     rest = fma(2.0 * s_rest, fma(square, square, square) + 1.0, rest)
     rest = fma(cube * square, polynomial(square, coefficients.LONG_LOG), rest)

@@ -44,16 +44,16 @@ def aligned_zeros(shape: Shape, dtype: type = np.float64) -> Array:
 class Native:
     """A compiled module. Calling it releases the GIL.
 
-    No fast-math flag is ever set, so the results depend on neither the lane count, the processor nor `thorough`.
+    No fast-math flag is ever set, so the results depend on neither the lane count, the processor nor `optimised`.
     Without that, it compiles in less than half the time, and runs up to a third slower.
     """
 
-    def __init__(self, text: str, lanes: int, processor: str | None = None, thorough: bool = True) -> None:
+    def __init__(self, text: str, lanes: int, processor: str | None = None, optimised: bool = True) -> None:
         llvm = _llvm()
         machine = llvm.Target.from_default_triple().create_target_machine(
             cpu=processor or llvm.get_host_cpu_name(),
             features="" if processor else llvm.get_host_cpu_features().flatten(),
-            opt=2 if thorough else 1,
+            opt=2 if optimised else 1,
             jit=True,
         )
         context = llvm.create_context()
@@ -64,7 +64,7 @@ class Native:
         options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
         options.loop_interleaving = False
         passes = llvm.create_pass_builder(machine, options)
-        if thorough:
+        if optimised:
             manager = passes.getModulePassManager()
         else:
             manager = llvm.create_new_module_pass_manager()

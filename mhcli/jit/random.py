@@ -140,7 +140,7 @@ def _poisson(code: Code, rate: Value) -> list[Value]:
             centre=rate + 0.43,
             squeeze=0.9277 - 3.6224 / (b - 2.0),
             largest=math.inf,
-            log_height=lambda k: log_gamma_kernel(k + 1.0, rate) - log_scale,
+            log_mass=lambda k: log_gamma_kernel(k + 1.0, rate) - log_scale,
         )
     return [count.value]
 
@@ -149,8 +149,8 @@ def binomial(n: Operand, p: Operand) -> Value:
     return _draw(_binomial, n, p)[0]
 
 
-def _binomial(code: Code, n: Value, chance: Value) -> list[Value]:
-    p = minimum(1.0 - chance, chance)
+def _binomial(code: Code, n: Value, probability: Value) -> list[Value]:
+    p = minimum(1.0 - probability, probability)
     valid, mean = (p >= 0) & (n >= 0) & (n < math.inf) & floor(n).eq(n), n * p
     count = code.variable(math.nan)
     with code.when(valid & (mean < _LARGE_MEAN)):
@@ -170,9 +170,9 @@ def _binomial(code: Code, n: Value, chance: Value) -> list[Value]:
             centre=mean + 0.5,
             squeeze=0.92 - 4.2 / b,
             largest=n,
-            log_height=lambda k: log_weight(k) - log_scale,
+            log_mass=lambda k: log_weight(k) - log_scale,
         )
-    return [where(chance > 0.5, n - count.value, count.value)]
+    return [where(probability > 0.5, n - count.value, count.value)]
 
 
 def _search(first: Value, ratio: Callable[[Value], Value]) -> Value:
@@ -189,7 +189,7 @@ def _search(first: Value, ratio: Callable[[Value], Value]) -> Value:
 
 
 def _transformed_rejection(
-    *, a: Value, b: Value, centre: Value, squeeze: Value, largest: Operand, log_height: Callable[[Value], Value]
+    *, a: Value, b: Value, centre: Value, squeeze: Value, largest: Operand, log_mass: Callable[[Value], Value]
 ) -> Value:
     """The loop of Hörmann's PTRS and BTRS (both 1993), whose constants the callers use."""
     code = a.code
@@ -200,7 +200,7 @@ def _transformed_rejection(
         count.value = k = floor(fma(2.0 * a / margin + b, u, centre))
         pending.value = (margin < 0.07) | (v > squeeze)
         with code.when(pending.value & (k >= 0) & (k <= largest)):
-            pending.value = ~(log_ordinary(v / (a / (margin * margin) + b)) <= log_height(k))
+            pending.value = ~(log_ordinary(v / (a / (margin * margin) + b)) <= log_mass(k))
     return count.value
 
 

@@ -90,19 +90,19 @@ class Value:
             return self
         return self.code.intrinsic(f"llvm.vector.reduce.or.{self.suffix}", [self], "bool", False)
 
-    def _arithmetic(self, other: Operand, real: str, whole: str | None, swap: bool = False) -> Value:
-        a, b = unify(self, other, least="int" if whole else "real")
+    def _arithmetic(self, other: Operand, real: str, integer: str | None, swap: bool = False) -> Value:
+        a, b = unify(self, other, least="int" if integer else "real")
         a, b = (b, a) if swap else (a, b)
-        return self.code.emit(f"{real if a.kind == 'real' else whole} {a}, {b.name}", a.kind, a.wide)
+        return self.code.emit(f"{real if a.kind == 'real' else integer} {a}, {b.name}", a.kind, a.wide)
 
     def _bitwise(self, other: Operand, operation: str) -> Value:
         a, b = unify(self, other)
         assert a.kind != "real"
         return self.code.emit(f"{operation} {a}, {b.name}", a.kind, a.wide)
 
-    def _compare(self, other: Operand, real: str, whole: str) -> Value:
+    def _compare(self, other: Operand, real: str, integer: str) -> Value:
         a, b = unify(self, other, least="int")
-        operation = f"fcmp {real}" if a.kind == "real" else f"icmp {whole}"
+        operation = f"fcmp {real}" if a.kind == "real" else f"icmp {integer}"
         return self.code.emit(f"{operation} {a}, {b.name}", "bool", a.wide)
 
     def __add__(self, other: Operand) -> Value:

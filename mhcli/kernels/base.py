@@ -112,7 +112,7 @@ class Proposal(Kernel):
         """The distribution of the candidate. It is used only while the chain stands at `point`."""
         raise NotImplementedError
 
-    def learn(self, visit: Visit, chance: Value) -> None:
+    def learn(self, visit: Visit, accept_prob: Value) -> None:
         """Called after each step, with the probability that its candidate had of being accepted."""
 
     def step(self, site: Site) -> None:
@@ -139,5 +139,5 @@ class Proposal(Kernel):
         self.learn(visit, visit.decide(candidate, density, way_back.value - forth))
 
     def weigh(self, visit: Visit, log_weight: Value) -> None:
-        if self.block.ledger.log_weight is not None:
-            visit.code.state[self.block.ledger.log_weight] = log_weight
+        if self.block.stats.log_weight is not None:
+            visit.code.state[self.block.stats.log_weight] = log_weight

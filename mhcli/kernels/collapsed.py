@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from mhcli.adaptation.sparse_laplace import Approximation
-from mhcli.adaptation.step_size import StepSize, Tuner, Window
+from mhcli.adaptation.sparse_laplace import SparseLaplace
+from mhcli.adaptation.step_size import Adapter, StepSize, Window
 from mhcli.arrays import Array
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Carry, Visit
 from mhcli.blocks.context import Site
-from mhcli.graph.graph import WORK_SLOT
+from mhcli.graph.graph import OPS_SLOT
 from mhcli.jit import random
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value, fma, where
@@ -29,9 +29,9 @@ class CollapsedOptions(Options):
 
 
 class Collapsed(Kernel):
-    """Moves a hierarchy's parameters as if its latent values were integrated out, and then draws those anew.
+    """Moves hyperparameters as if the latent values were integrated out (after Knorr-Held and Rue, 2002).
 
-    The latent values keep their place in a normal approximation to their conditional, which follows the parameters.
+    The latent values keep their place in a Laplace approximation to their conditional, and are then drawn anew.
     """
 
     Options = CollapsedOptions
@@ -45,13 +45,13 @@ class Collapsed(Kernel):
         if not is_latent.all():
             # The acceptance that is reported is the step's.
             unreported = {name: int(block.context.graph.allocate(())) for name in ("proposed", "accepted")}
-            latent = replace(latent, ledger=replace(block.ledger, tallies=block.ledger.tallies | unreported))
+            latent = replace(latent, stats=replace(block.stats, counters=block.stats.counters | unreported))
         elif options.step is not None:
             raise block.refuse("step has no effect: all of the block is latent", "step")
-        self.fit = Approximation(latent)
-        self.turn, self._held = Turn(self.fit), block.context.graph.allocate((self.fit.space.size,))
+        self.fit = SparseLaplace(latent)
+        self.hmc, self._held = SplitHmc(self.fit), block.context.graph.allocate((self.fit.space.size,))
         if not is_latent.all():
-            carry = Carry(latent.table, follow=self._follow, log_volume=self.fit.log_volume, own=self.fit.slots)
+            carry = Carry(latent.table, follow=self._follow, log_jacobian=self.fit.log_jacobian, own=self.fit.slots)
             others = replace(block, positions=block.positions[:, ~is_latent], carry=carry)
             step = "independence" if options.step is None else options.step
             self.inner = registry.build(others, step, "step")
@@ -65,11 +65,11 @@ class Collapsed(Kernel):
         site, fit = visit.site, self.fit
         fit.fit(site)
         fit.space.place(site, fit.point_at(self._held_at(site)))
-        return site.load(fit.block.table), fit.log_volume(site)
+        return site.load(fit.block.table), fit.log_jacobian(site)
 
     def step(self, site: Site) -> None:
         self.fit.keep_current(site)
-        self.turn.step(site)
+        self.hmc.step(site)
         if self.inner is not None:
             self.fit.standardised(self.fit.space.read(site), self._held_at(site))
             self.inner.step(site)
@@ -93,30 +93,30 @@ def _latent_among(block: Block, texts: str | list[str]) -> Array:
     return np.isin(block.table[0], table)
 
 
-class Turn(Tuner):
-    """Hamiltonian steps through a quarter turn of the approximation, whose own motion they follow exactly.
+class SplitHmc(Adapter):
+    """Split HMC (Shahbaba et al., 2014) through a quarter turn of the approximation, whose own motion is exact.
 
     Where the conditional is normal, that is one step and an independent draw. A step's size is the tangent of half
     its angle, and kicks of that length are exact for an error in the approximation's centre too.
     """
 
-    def __init__(self, fit: Approximation) -> None:
-        self.fit, self.size = fit, StepSize(fit.block, _TARGET, math.tan(math.pi / 4 / _FIRST_STEPS))
-        self.size.most = 1.0
+    def __init__(self, fit: SparseLaplace) -> None:
+        self.fit, self.step_size = fit, StepSize(fit.block, _TARGET, math.tan(math.pi / 4 / _FIRST_STEPS))
+        self.step_size.most = 1.0
         super().__init__(fit.block)
         self.steps = fit.block.context.shared(np.full((1, 1), float(_FIRST_STEPS)))
         self.divergences = Divergences(fit.block, PATIENCE)
 
-    def tune(self, window: Window) -> float:
+    def adapt(self, window: Window) -> float:
         if window.phase != "adopted":
-            angle = 2 * np.arctan(self.size.pooled(window))
+            angle = 2 * np.arctan(self.step_size.pooled(window))
             self.steps.view(window.shared)[:] = np.clip(math.pi / 2 / angle, 1, _MOST_STEPS)
         return 1.0
 
     def step(self, site: Site) -> None:
         code, fit = site.code, self.fit
         visit, factor = Visit(fit.space, site, cached=False), fit.factor(code)
-        short, kick = short_steps(site, self.size)
+        short, kick = short_steps(site, self.step_size)
         sine = 2 * kick / fma(kick, kick, 1.0)
         cosine = fma(-kick, sine, 1.0)
         place, momentum = fit.standardised(visit.here, code.vector(fit.space.size)), code.vector(fit.space.size)
@@ -125,7 +125,7 @@ class Turn(Tuner):
         # Rounded at random, which jitters the path.
         steps = (self.steps.of(site)[0] + site.context.common_uniform(code, -1)).to("int")
         for turn in code.loop(steps + 1):
-            length, pull = where(turn.eq(0) | turn.eq(steps), kick, 2 * kick), factor.colour_transposed(visit.slope)
+            length, pull = where(turn.eq(0) | turn.eq(steps), kick, 2 * kick), factor.colour_transposed(visit.gradient)
             for i in code.each(place.size):
                 momentum[i] = fma(length, pull[i] + place[i], momentum[i])
             with code.when(turn < steps):
@@ -134,7 +134,7 @@ class Turn(Tuner):
                     place[i], momentum[i] = fma(cosine, x, sine * p), fma(cosine, p, -sine * x)
                 density.value = visit.move(fit.point_at(place))
                 possible.value &= density.value > -math.inf
-        code.state[WORK_SLOT] += (steps + 1).to("real") * 2 * fit.solve_cost + 40.0 * place.size
+        code.state[OPS_SLOT] += (steps + 1).to("real") * 2 * fit.solve_cost + 40.0 * place.size
         correction = where(possible.value, kinetic - momentum.dot(momentum) / 2, -math.inf)
-        chance = self.divergences.decide(visit, place, density.value, correction)
-        self.size.learn(site, where(short, self.size.target, chance))
+        accept_prob = self.divergences.decide(visit, place, density.value, correction)
+        self.step_size.learn(site, where(short, self.step_size.target, accept_prob))

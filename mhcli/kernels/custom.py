@@ -13,7 +13,9 @@ class CustomOptions(Options):
 
 
 class Custom(Proposal):
-    """Any distribution of the current state, grad(x) included. A correct full conditional shows acceptance 1."""
+    """Metropolis-Hastings (Hastings, 1970) with any distribution of the current state, grad(x) included.
+    A correct full conditional shows acceptance 1.
+    """
 
     Options = CustomOptions
     acceptance_range = (0.02, 1.0)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic import Field
 
-from mhcli.adaptation.step_size import StepSize, Tuner, Window
+from mhcli.adaptation.step_size import Adapter, StepSize, Window
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Space, Visit
 from mhcli.blocks.context import Setting, Site
@@ -13,7 +13,7 @@ from mhcli.jit import random
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value, minimum, where
 from mhcli.kernels.base import Numeric, Proposal, TunedOptions
-from mhcli.kernels.random_walk import Pilot
+from mhcli.kernels.random_walk import WarmupWalk
 from mhcli.kernels.shared.scales import walk_target
 
 _ARCHIVE_NUMBERS = 2_000_000
@@ -25,7 +25,7 @@ class DifferentialEvolutionOptions(TunedOptions):
     jump: Numeric = Field(0.1, description="The share of steps with gamma 1, which can cross between modes.")
 
 
-class Archive(Tuner):
+class Archive(Adapter):
     """States of all chains from the last window of burn-in. As it is frozen after that, each chain is Markov."""
 
     def __init__(self, space: Space) -> None:
@@ -34,7 +34,7 @@ class Archive(Tuner):
         self.length = max(16, min(512, _ARCHIVE_NUMBERS // (space.block.units * space.size)))
         self.states = space.block.context.shared(np.zeros((space.block.units, self.length, space.size)))
 
-    def tune(self, window: Window) -> float:
+    def adapt(self, window: Window) -> float:
         if window.phase != "final":
             draws = window.coordinates(self.space)
             draws = draws.reshape(-1, *draws.shape[2:])
@@ -55,7 +55,7 @@ class _Drawn:
 
 
 class DifferentialEvolution(Proposal):
-    """x + gamma × the difference of two past states of any chains (ter Braak and Vrugt, 2008)."""
+    """Differential evolution (ter Braak and Vrugt, 2008): x + gamma × the difference of two past states."""
 
     Options = DifferentialEvolutionOptions
     acceptance_range = (0.05, 0.8)
@@ -63,32 +63,34 @@ class DifferentialEvolution(Proposal):
 
     def __init__(self, block: Block, options: DifferentialEvolutionOptions) -> None:
         block.require_continuous("differential_evolution")
-        self.block, self.pilot = block, Pilot(block, options.space or "unconstrained")
-        self.space, self.archive = self.pilot.space, Archive(self.pilot.space)
+        self.block, self.warmup_walk = block, WarmupWalk(block, options.space or "unconstrained")
+        self.space, self.archive = self.warmup_walk.space, Archive(self.warmup_walk.space)
         self.jump = block.number(options.jump, "jump", -math.inf)
         if not 0 <= self.jump <= 1:
             raise block.refuse("jump must be a number from 0 to 1", "jump")
         usual = 2.38 / math.sqrt(2 * self.space.size)
         self.gamma = usual if options.gamma is None else block.number(options.gamma, "gamma")
         tuned = options.is_tuned(block, given=options.gamma is not None)
-        self.size = StepSize(block, options.target(block, 0.9 * walk_target(self.space.size))) if tuned else None
-        if self.size is not None:
-            self.size.least, self.size.most = 1e-3, 10.0
+        self.step_size = StepSize(block, options.target(block, 0.9 * walk_target(self.space.size))) if tuned else None
+        if self.step_size is not None:
+            self.step_size.least, self.step_size.most = 1e-3, 10.0
 
     def at(self, visit: Visit, point: Vector) -> Candidate:
         code, site, length = visit.code, visit.site, self.archive.length
-        gamma = self.gamma * (1.0 if self.size is None else self.size.value(site))
+        gamma = self.gamma * (1.0 if self.step_size is None else self.step_size.value(site))
         gamma = where(random.uniform(code) < self.jump, 1.0, gamma)
         a, b = (minimum((random.uniform(code) * length).to("int"), length - 1) * point.size for _ in range(2))
         states = self.archive.states.of(site)
-        step = self.pilot.metric.stretch(site, _JITTER).apply(random.fill_normal(code.vector(point.size)))
+        step = self.warmup_walk.mass_matrix.scale_matrix(site, _JITTER).apply(
+            random.fill_normal(code.vector(point.size))
+        )
         return _Drawn(step.fill(lambda i: point[i] + step[i] + gamma * (states[a + i] - states[b + i])))
 
     def step(self, site: Site) -> None:
-        self.pilot.step(site)
-        with site.code.when(site.setting(Setting.EXPLORING).eq(0)):
+        self.warmup_walk.step(site)
+        with site.code.when(site.setting(Setting.FAST_WINDOW).eq(0)):
             super().step(site)
 
-    def learn(self, visit: Visit, chance: Value) -> None:
-        if self.size is not None:
-            self.size.learn(visit.site, chance)
+    def learn(self, visit: Visit, accept_prob: Value) -> None:
+        if self.step_size is not None:
+            self.step_size.learn(visit.site, accept_prob)

@@ -1,14 +1,14 @@
 from pydantic import Field
 
-from mhcli.adaptation.transport_map import Fit, Fitted
+from mhcli.adaptation.transport_map import TransportCandidate, TransportMap
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Space, Visit
 from mhcli.blocks.context import Site
-from mhcli.blocks.location_scale import Around, Candidate, Noise
+from mhcli.blocks.location_scale import Candidate, LocationScale, Noise
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import where
 from mhcli.kernels.base import Numeric, Proposal, SpaceOptions
-from mhcli.kernels.random_walk import Pilot
+from mhcli.kernels.random_walk import WarmupWalk
 from mhcli.kernels.shared.sources import Source, independent_source
 
 
@@ -25,7 +25,7 @@ class IndependenceOptions(SpaceOptions):
 
 
 class Independence(Proposal):
-    """Candidates from one fixed distribution: a written one, the prior, or a heavy-tailed fit."""
+    """The independence sampler (Hastings, 1970): candidates from a written distribution, the prior or a fit."""
 
     Options = IndependenceOptions
     acceptance_range = (0.05, 1.0)
@@ -33,7 +33,7 @@ class Independence(Proposal):
 
     def __init__(self, block: Block, options: IndependenceOptions) -> None:
         self.block = block
-        self.pilot = self.fit = self.laplace = self.written = None
+        self.warmup_walk = self.transport = self.laplace = self.written = None
         self.antithetic, self.has_density = options.antithetic, not options.antithetic
         if options.antithetic and options.source is not None:
             raise block.refuse("antithetic is for a fitted proposal", "antithetic", hint="Leave 'from' out.")
@@ -41,16 +41,16 @@ class Independence(Proposal):
             block.require_continuous("a fitted independence proposal")
             view = options.space or "unconstrained"
             if options.source is None:
-                self.pilot, self.needs_burn_in = Pilot(block, view), True
+                self.warmup_walk, self.needs_burn_in = WarmupWalk(block, view), True
             else:
                 from mhcli.adaptation.laplace import Laplace
 
                 self.laplace = Laplace(block, view, "from")
-            self.space = self.pilot.space if self.pilot else Space(block, view)
+            self.space = self.warmup_walk.space if self.warmup_walk else Space(block, view)
             # In more dimensions, a given df puts the candidates further from a normal target.
-            usual = 4 if self.pilot else 6 if self.space.size <= 4 else 8 if self.space.size <= 10 else 12
+            usual = 4 if self.warmup_walk else 6 if self.space.size <= 4 else 8 if self.space.size <= 10 else 12
             self.noise = Noise("spherical_t", usual if options.df is None else block.number(options.df, "df"))
-            self.fit = Fit(self.pilot.metric, self.noise.df) if self.pilot else None
+            self.transport = TransportMap(self.warmup_walk.mass_matrix, self.noise.df) if self.warmup_walk else None
         else:
             if options.df is not None or options.space == "unconstrained":
                 name = "space" if options.df is None else "df"
@@ -62,26 +62,31 @@ class Independence(Proposal):
         if self.written is not None:
             return self.written.at(site)
         if self.laplace is not None:
-            return Around(self.laplace.mode.of(site), self.laplace.stretch(site), self.noise)
-        assert self.fit is not None
-        return Fitted(self.fit, site)
+            return LocationScale(self.laplace.mode.of(site), self.laplace.scale_matrix(site), self.noise)
+        assert self.transport is not None
+        return TransportCandidate(self.transport, site)
 
     def step(self, site: Site) -> None:
-        if self.pilot is None or self.fit is None:
+        if self.warmup_walk is None or self.transport is None:
             super().step(site)
             return
-        self.pilot.step(site)
-        code, fit, fitted, visit = site.code, self.fit, Fitted(self.fit, site), Visit(self.space, site)
+        self.warmup_walk.step(site)
+        code, transport, fitted, visit = (
+            site.code,
+            self.transport,
+            TransportCandidate(self.transport, site),
+            Visit(self.space, site),
+        )
         fitted.recall(visit.here)
         scores = fitted.draw_scores()
         if self.antithetic:
             # Of a candidate and its mirror image, which are as likely, the further one. The way back is alike.
-            sign = where(scores.dot(site.load(fit.scores)) > 0, -1.0, 1.0)
+            sign = where(scores.dot(site.load(transport.scores)) > 0, -1.0, 1.0)
             scores.fill(lambda i: scores[i] * sign)
         candidate, forth = fitted.point_at(scores)
         density = visit.move(candidate)
         self.weigh(visit, density - forth)
-        visit.decide(candidate, density, code.state[site.slot(fit.density)] - forth)
+        visit.decide(candidate, density, code.state[site.slot(transport.density)] - forth)
         with code.masked(visit.accepted):
             fitted.remember(candidate, scores, forth)
 
@@ -89,5 +94,5 @@ class Independence(Proposal):
         return self.written.unreachable() if self.written else {}
 
     def describe(self) -> str:
-        shape = "a fit with the tails of a t" if self.fit else "a t"
+        shape = "a fit with the tails of a t" if self.transport else "a t"
         return "" if self.written else f"{shape} with {self.noise.df:g} degrees of freedom, {self.space.view}"

@@ -1,6 +1,6 @@
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Visit
-from mhcli.blocks.location_scale import Around, Candidate, Noise
+from mhcli.blocks.location_scale import Candidate, LocationScale, Noise
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value, fma
 from mhcli.kernels.base import Proposal
@@ -8,23 +8,23 @@ from mhcli.kernels.shared.hamiltonian import GradientOptions
 
 
 class Mala(Proposal):
-    """Langevin's proposal: x + σ²/2 ∇log π + σ × normal."""
+    """The Metropolis-adjusted Langevin algorithm (Roberts and Tweedie, 1996): x + σ²/2 ∇log π + σ × normal."""
 
     Options = GradientOptions
     acceptance_range = (0.2, 0.95)
 
     def __init__(self, block: Block, options: GradientOptions) -> None:
         self.block = block
-        self.space, self.sizes = options.prepare(block, "mala", target=0.574, power=-1 / 6)
+        self.space, self.scales = options.prepare(block, "mala", target=0.574, power=-1 / 6)
 
     def at(self, visit: Visit, point: Vector) -> Candidate:
-        stretch = self.sizes.stretch(visit.site)
-        drift = stretch.apply(stretch.transposed(visit.slope))
-        return Around(drift.fill(lambda i: fma(drift[i], 0.5, point[i])), stretch, Noise())
+        scale_matrix = self.scales.scale_matrix(visit.site)
+        drift = scale_matrix.apply(scale_matrix.transposed(visit.gradient))
+        return LocationScale(drift.fill(lambda i: fma(drift[i], 0.5, point[i])), scale_matrix, Noise())
 
-    def learn(self, visit: Visit, chance: Value) -> None:
-        if self.sizes.step is not None:
-            self.sizes.step.learn(visit.site, chance)
+    def learn(self, visit: Visit, accept_prob: Value) -> None:
+        if self.scales.step_size is not None:
+            self.scales.step_size.learn(visit.site, accept_prob)
 
     def describe(self) -> str:
-        return f"{'tuned' if self.sizes.step else 'fixed size'}, {self.space.view}"
+        return f"{'tuned' if self.scales.step_size else 'fixed size'}, {self.space.view}"

@@ -25,7 +25,7 @@ class MixtureOptions(Options):
 
 
 class Mixture(Kernel):
-    """A random choice among proposals."""
+    """A mixture of kernels (Tierney, 1994): each step picks one at random."""
 
     Options = MixtureOptions
 
@@ -58,14 +58,14 @@ class Mixture(Kernel):
         at = random.uniform(code) * ends[-1]
         chosen = [(at >= ends[i]) & (at < ends[i + 1]) for i in range(len(self.kernels))]
         # While anything is being tuned, each proposal must answer for itself.
-        apart = code.value(True) if self.marginal is None else site.setting(Setting.GAIN) > 0
-        if self.marginal is None or self.block.ledger.tuners:
+        apart = code.value(True) if self.marginal is None else site.setting(Setting.ADAPTATION_RATE) > 0
+        if self.marginal is None or self.block.stats.adapters:
             with code.when(apart):
                 for kernel, lanes in zip(self.kernels, chosen, strict=True):
                     with code.when(lanes):
                         kernel.step(site)
         if self.marginal is not None:
-            with code.when(~apart | (not self.block.ledger.tuners)):
+            with code.when(~apart | (not self.block.stats.adapters)):
                 self.marginal.step(site, weights, chosen)
         code.state[site.context.owner] = 0.0
 
@@ -102,7 +102,7 @@ class _Marginal:
         candidate, valid = raw.here.copy(), code.variable(True)
         for proposal, visit, lanes in zip(self.proposals, visits, chosen, strict=True):
             with code.when(lanes):
-                if visit.space.sloped:
+                if visit.space.with_gradient:
                     visit.move(visit.here)
                 valid.value = visit.move(proposal.at(visit, visit.here).draw()) > -math.inf
                 candidate.assign(self.raw.read(site))
@@ -120,7 +120,7 @@ class _Marginal:
             for declared, own, other in ((raw.here, visit.here, there), (candidate, there, visit.here)):
                 raw.place(declared)
                 jacobians.append(self.jacobians[k](raw.site)[0])
-                if visit.space.sloped:
+                if visit.space.with_gradient:
                     visit.move(own)
                 densities.append(proposal.at(visit, own).log_density(own if proposal.independent else other))
             to_here, to_there = densities if proposal.independent else densities[::-1]

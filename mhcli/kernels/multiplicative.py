@@ -8,7 +8,7 @@ from pydantic import Field
 from mhcli.adaptation.step_size import StepSize
 from mhcli.blocks.block import Block, Computed
 from mhcli.blocks.conditional import Space, Visit
-from mhcli.blocks.location_scale import Around, Candidate, Noise, Stretch, total
+from mhcli.blocks.location_scale import Candidate, LocationScale, Noise, ScaleMatrix, total
 from mhcli.blocks.support import plain_bounds
 from mhcli.jit import maths
 from mhcli.jit.memory import Vector
@@ -25,7 +25,7 @@ class MultiplicativeOptions(TunedOptions):
 @dataclass
 class _Scaled:
     origin: Vector
-    logs: Around
+    logs: LocationScale
 
     def draw(self) -> Vector:
         logs = self.logs.draw()
@@ -38,7 +38,7 @@ class _Scaled:
 
 
 class Multiplicative(Proposal):
-    """x × exp(scale × normal), for parameters that keep their sign."""
+    """A multiplicative walk (Sherlock, Fearnhead and Roberts, 2010): x × exp(scale × normal), which keeps its sign."""
 
     Options = MultiplicativeOptions
     acceptance_range = (0.1, 0.8)
@@ -50,17 +50,19 @@ class Multiplicative(Proposal):
         scale = 2.38 / math.sqrt(self.space.size) if options.scale is None else options.scale
         self.scale = Computed(block.context, per_coordinate(self.space, scale, "scale"))
         tuned = options.is_tuned(block, given=options.scale is not None)
-        self.size = StepSize(block, options.target(block, walk_target(self.space.size))) if tuned else None
-        if self.size is not None:
-            self.size.most = 100.0
+        self.step_size = StepSize(block, options.target(block, walk_target(self.space.size))) if tuned else None
+        if self.step_size is not None:
+            self.step_size.most = 100.0
 
     def at(self, visit: Visit, point: Vector) -> Candidate:
-        stretch = Stretch(1.0 if self.size is None else self.size.value(visit.site), self.scale(visit.site))
-        return _Scaled(point, Around(visit.code.vector(point.size).fill(lambda _: 0.0), stretch, Noise()))
+        scale_matrix = ScaleMatrix(
+            1.0 if self.step_size is None else self.step_size.value(visit.site), self.scale(visit.site)
+        )
+        return _Scaled(point, LocationScale(visit.code.vector(point.size).fill(lambda _: 0.0), scale_matrix, Noise()))
 
-    def learn(self, visit: Visit, chance: Value) -> None:
-        if self.size is not None:
-            self.size.learn(visit.site, chance)
+    def learn(self, visit: Visit, accept_prob: Value) -> None:
+        if self.step_size is not None:
+            self.step_size.learn(visit.site, accept_prob)
 
     def unreachable(self) -> dict[int, str]:
         lower, upper = plain_bounds(self.block)

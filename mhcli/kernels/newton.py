@@ -1,9 +1,9 @@
 from pydantic import Field
 
-from mhcli.adaptation.laplace import Climb, sloped_space
+from mhcli.adaptation.laplace import NewtonSearch, newton_space
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Visit
-from mhcli.blocks.location_scale import Around, Candidate, Noise, Stretch
+from mhcli.blocks.location_scale import Candidate, LocationScale, Noise, ScaleMatrix
 from mhcli.jit.memory import Vector
 from mhcli.kernels.base import Numeric, Proposal, SpaceOptions
 
@@ -14,17 +14,17 @@ class NewtonOptions(SpaceOptions):
 
 
 class Newton(Proposal):
-    """Climbs from the current state, and proposes around where it ends, with the curvature there."""
+    """A tailored proposal (Chib, Greenberg and Winkelmann, 1998): a t around where a few Newton steps end."""
 
     Options = NewtonOptions
     acceptance_range = (0.05, 1.0)
 
     def __init__(self, block: Block, options: NewtonOptions) -> None:
-        self.block, self.space = block, sloped_space(block, options.space or "unconstrained", "newton")
-        self.steps = block.whole_number(options.steps, "steps", 1000)
+        self.block, self.space = block, newton_space(block, options.space or "unconstrained", "newton")
+        self.steps = block.integer(options.steps, "steps", 1000)
         self.noise = Noise("spherical_t", block.number(options.df, "df"))
 
     def at(self, visit: Visit, point: Vector) -> Candidate:
-        climb = Climb(visit, point, self.steps)
+        search = NewtonSearch(visit, point, self.steps)
         visit.move(point)
-        return Around(climb.top, Stretch(lower=climb.root, inverted=True), self.noise)
+        return LocationScale(search.mode, ScaleMatrix(lower=search.chol, inverted=True), self.noise)

@@ -1,4 +1,4 @@
-"""The no-U-turn sampler of Hoffman and Gelman (2014), with multinomial sampling (Betancourt, 2017).
+"""NUTS with multinomial sampling (Betancourt, 2017).
 
 All lanes double their paths together, so a leaf's position in its tree is the same in each.
 """
@@ -10,7 +10,7 @@ from pydantic import Field
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Visit
 from mhcli.blocks.context import Site
-from mhcli.blocks.location_scale import Stretch
+from mhcli.blocks.location_scale import ScaleMatrix
 from mhcli.jit import maths, random
 from mhcli.jit.memory import Variable, Vector
 from mhcli.jit.values import Value, minimum, where
@@ -23,40 +23,40 @@ class NutsOptions(HamiltonianOptions):
 
 
 class Nuts(Hamiltonian):
-    """Hamiltonian Monte Carlo that lengthens each path until it turns back."""
+    """The no-U-turn sampler (Hoffman and Gelman, 2014): Hamiltonian paths that double until they turn back."""
 
     Options = NutsOptions
 
     def __init__(self, block: Block, options: NutsOptions) -> None:
         super().__init__(block, options, "nuts")
-        self.depth = block.whole_number(options.max_depth, "max_depth", 20)
+        self.depth = block.integer(options.max_depth, "max_depth", 20)
 
     def step(self, site: Site) -> None:
         visit = Visit(self.space, site)
-        path = _Path(visit, self.sizes.stretch(site), self.depth)
+        path = _Path(visit, self.scales.scale_matrix(site), self.depth)
         depth = site.code.variable(0, wide=False)
         with site.code.while_(lambda: path.growing.value & (depth.value < self.depth)):
             path.double(depth.value)
             depth.value += 1
-        chance = path.chances.value / path.leaves.value
-        visit.settle(path.moved.value, path.chosen, visit.move(path.chosen), share=chance)
+        accept_prob = path.accept_probs.value / path.leaves.value
+        visit.settle(path.moved.value, path.chosen, visit.move(path.chosen), share=accept_prob)
         self.divergences.count(site, path.diverged.value)
-        self.learn(site, chance)
+        self.learn(site, accept_prob)
 
 
 class _Path:
     """Momenta point in the direction of growth, and flip when the path turns to grow at its other end."""
 
-    def __init__(self, visit: Visit, stretch: Stretch, most_depth: int) -> None:
+    def __init__(self, visit: Visit, scale_matrix: ScaleMatrix, most_depth: int) -> None:
         code, size = visit.code, visit.here.size
-        self.visit, self.stretch = visit, stretch
-        momentum, force = random.fill_normal(code.vector(size)), stretch.transposed(visit.slope)
+        self.visit, self.scale_matrix = visit, scale_matrix
+        momentum, force = random.fill_normal(code.vector(size)), scale_matrix.transposed(visit.gradient)
         self.energy = visit.density - momentum.dot(momentum) / 2
         # Each end is a point, its momentum and the force there. The path grows at the front.
         self.front = [visit.here.copy(), momentum, force]
         self.rear = [each.copy() for each in self.front]
         self.momenta, self.chosen = momentum.copy(), visit.here.copy()
-        self.log_weight, self.chances, self.leaves = (code.variable(0.0) for _ in range(3))
+        self.log_weight, self.accept_probs, self.leaves = (code.variable(0.0) for _ in range(3))
         self.growing, self.diverged, self.moved = code.variable(True), code.variable(False), code.variable(False)
         # For each open subtree: its first momentum, and the sum of the momenta before it.
         self.firsts, self.sums = (code.vector((most_depth + 1) * size) for _ in range(2))
@@ -84,12 +84,12 @@ class _Path:
 
     def _leaf(self, leaf: Value, depth: Value, added: Vector, candidate: Vector, log_weight: Variable) -> None:
         code, size, (point, momentum, force) = self.visit.code, added.size, self.front
-        density = leapfrog(self.visit, self.stretch, point, momentum, force)
+        density = leapfrog(self.visit, self.scale_matrix, point, momentum, force)
         weight = density - momentum.dot(momentum) / 2 - self.energy
         sound = weight > -DIVERGENCE
         weight = where(sound, weight, -math.inf)
         self.diverged.value |= ~sound
-        self.chances.value += maths.exp(minimum(weight, 0.0))
+        self.accept_probs.value += maths.exp(minimum(weight, 0.0))
         self.leaves.value += 1
         log_weight.value = maths.logaddexp(log_weight.value, weight)
         with code.masked(-random.exponential(code) < weight - log_weight.value):

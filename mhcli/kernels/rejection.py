@@ -47,7 +47,7 @@ class Rejection(Kernel):
             raise block.refuse(f"{self.kind} needs exactly one of c and log_c")
         if block.carry is not None:
             raise block.refuse(f"{self.kind} cannot be the step of a skew move")
-        self.block, self.space = block, Space(block, "raw", whole_terms=True)
+        self.block, self.space = block, Space(block, "raw", unsplit_terms=True)
         self.source = independent_source(block, options.source, self.kind)
         name = "log_c" if options.c is None else "c"
         node = block.scalar(getattr(options, name), name)
@@ -86,7 +86,7 @@ class Rejection(Kernel):
 
 
 class AcceptReject(Rejection):
-    """Exact, independent draws, where c × h is nowhere below the target."""
+    """Rejection sampling (von Neumann, 1951): exact, independent draws, where c × h is nowhere below the target."""
 
     kind = "accept_reject"
 
@@ -106,7 +106,7 @@ class AcceptReject(Rejection):
 
 
 class PseudoRejection(Rejection):
-    """Tierney's accept-reject Metropolis-Hastings: c × h need not dominate the target."""
+    """Accept-reject Metropolis-Hastings (Tierney, 1994): c × h need not dominate the target."""
 
     kind = "pseudo_rejection"
     acceptance_range = (0.05, 1.0)

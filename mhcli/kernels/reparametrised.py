@@ -27,7 +27,9 @@ class ReparametrisedOptions(Options):
 
 
 class Reparametrised(Kernel):
-    """Another kernel, in coordinates such as a hierarchy's non-centred ones. The Jacobian is derived."""
+    """Another kernel, in coordinates such as the non-centred ones (Papaspiliopoulos, Roberts and Sköld, 2007).
+    The Jacobian is derived.
+    """
 
     Options = ReparametrisedOptions
 
@@ -92,10 +94,10 @@ def _without_solve(graph: Graph, node: Node, free: Array, carry: Carry) -> tuple
     by_output = free[np.argsort(node.array)].reshape(right.shape)
     source = graph.writer_of(matrix.array)
     if source and isinstance(source[0], Opaque) and source[0].op == "cholesky":
-        volume = tensors.total(graph, log(tensors.diagonal(matrix)))
+        log_det = tensors.total(graph, log(tensors.diagonal(matrix)))
     else:
-        volume = tensors.matrix_routine(graph, "logdet", tensors.matmul(graph, matrix, matrix.swapped())) / 2
-    carry.terms.append(Term.of([(volume * right.shape[1])[None]], "adjustment"))
+        log_det = tensors.matrix_routine(graph, "logdet", tensors.matmul(graph, matrix, matrix.swapped())) / 2
+    carry.terms.append(Term.of([(log_det * right.shape[1])[None]], "adjustment"))
     written = graph.writer_of(right)
     inner = written[0].expr[written[1].ravel()] if written and isinstance(written[0], Assign) else slots(right.ravel())
     return inner.flat(), graph.copy(tensors.matmul(graph, matrix, slots(by_output))).array.ravel()

@@ -10,7 +10,7 @@ from mhcli.blocks.conditional import Carry, Space, Visit
 from mhcli.blocks.context import Site
 from mhcli.kernels import registry
 from mhcli.kernels.base import Kernel, Numeric, Options, Proposal
-from mhcli.kernels.shared.coupled_map import Mapping, holding
+from mhcli.kernels.shared.coupled_map import CoupledMap, holding
 from mhcli.model.selection import select
 
 _UNITS_TRIED = 4
@@ -24,12 +24,12 @@ class SkewOptions(Options):
 
 
 class Skew(Kernel):
-    """Moves the block, and carries other parameters along with it. The Jacobian is derived."""
+    """A skew move (Sawyer, 2010): steps the block, and carries other parameters along. The Jacobian is derived."""
 
     Options = SkewOptions
 
     def __init__(self, block: Block, options: SkewOptions) -> None:
-        self.block, self.inner, self.mapping = block, None, None
+        self.block, self.inner, self.coupled_map = block, None, None
         if block.carry is not None:
             raise block.refuse("a skew move cannot be the step of another")
         if (options.to is None) == (options.hold is None):
@@ -50,16 +50,16 @@ class Skew(Kernel):
             if not np.isin(block.table, carried).all():
                 raise block.refuse("without a step, 'carry' must hold the block, or nothing would move it", "carry")
             self.carried = np.setdiff1d(carried, block.table)
-            self.mapping = Mapping(block, carried, options.to, stepped=False)
-            self.space = Space(replace(block, carry=Carry(carried, follow=self.mapping.follow)), "raw")
+            self.coupled_map = CoupledMap(block, carried, options.to, stepped=False)
+            self.space = Space(replace(block, carry=Carry(carried, follow=self.coupled_map.follow)), "raw")
             return
         if np.isin(carried, block.table).any():
             raise block.refuse("a parameter cannot both take the step and be carried", "carry")
         if options.hold is not None:
             carry = holding(block, carried, options.hold)
         else:
-            self.mapping = Mapping(block, carried, options.to, stepped=True)
-            carry = Carry(carried, follow=self.mapping.follow)
+            self.coupled_map = CoupledMap(block, carried, options.to, stepped=True)
+            carry = Carry(carried, follow=self.coupled_map.follow)
         self.inner = registry.build(replace(block, carry=carry), options.step, "step")
         self.step_kind = registry.kind_of(options.step, block.place("step"))
         self.carried, self.may_diverge = carried.ravel(), self.inner.may_diverge
@@ -69,17 +69,17 @@ class Skew(Kernel):
         if self.inner is not None:
             self.inner.step(site)
             return
-        assert self.mapping is not None
+        assert self.coupled_map is not None
         visit = Visit(self.space, site)
-        carried, log_jacobian = self.mapping.apply(site)
-        site.store(self.mapping.carried, carried)
-        visit.decide(visit.here, self.space.evaluate(site, sloped=False)[0], log_jacobian)
+        carried, log_jacobian = self.coupled_map.apply(site)
+        site.store(self.coupled_map.carried, carried)
+        visit.decide(visit.here, self.space.evaluate(site, with_gradient=False)[0], log_jacobian)
 
     def check(self, states: Array) -> None:
-        """Sawyer's condition (4.1.4): the step back must bring the carried values back."""
+        """The step back must bring the carried values back (Sawyer, 2010, equation 4.1.4)."""
         if self.inner is not None:
             self.inner.check(states)
-        if self.mapping is None:
+        if self.coupled_map is None:
             return
         model, generator = self.block.model, np.random.default_rng(0)
 
@@ -92,23 +92,23 @@ class Skew(Kernel):
         states[model.parameters] = shaken(model.parameters, 0)
         for unit in sorted(set(np.linspace(0, self.block.units - 1, _UNITS_TRIED).astype(int).tolist())):
             own = self.block.table[unit]
-            self._check_unit(self.mapping, states, unit, shaken(own, 1), shaken(own, 2))
+            self._check_unit(self.coupled_map, states, unit, shaken(own, 1), shaken(own, 2))
 
-    def _check_unit(self, mapping: Mapping, states: Array, unit: int, first: Array, second: Array) -> None:
-        block, carried = self.block, mapping.carried[unit]
-        moved = mapping.ends(states, unit, [first])
+    def _check_unit(self, coupled_map: CoupledMap, states: Array, unit: int, first: Array, second: Array) -> None:
+        block, carried = self.block, coupled_map.carried[unit]
+        moved = coupled_map.ends(states, unit, [first])
         if np.isnan(moved).all(axis=1).any():
             raise block.refuse("'to' is undefined at all the states that were tried", "to")
         for slot, values in zip(carried, moved, strict=True) if block.model.is_discrete(carried).any() else ():
             law = block.model.priors[block.model.declared_by[slot, 0]].distribution
-            if law is not None and law.is_whole and (values % 1 > 0).any():
-                raise block.refuse(f"'to' must give {block.model.element_at(slot)} a whole number", "to")
-        if _differ(mapping.ends(states, unit, [first, states[block.table[unit]]]), states[carried]):
+            if law is not None and law.is_integer and (values % 1 > 0).any():
+                raise block.refuse(f"'to' must give {block.model.element_at(slot)} an integer", "to")
+        if _differ(coupled_map.ends(states, unit, [first, states[block.table[unit]]]), states[carried]):
             problem = "is not its own inverse" if self.inner is None else "is not undone by the step back"
             raise block.refuse(f"'to' {problem}, so the move would not leave the target invariant", "to")
         if self.inner is None or isinstance(self.inner, Proposal):
             return
-        if _differ(mapping.ends(states, unit, [first, second]), mapping.ends(states, unit, [second])):
+        if _differ(coupled_map.ends(states, unit, [first, second]), coupled_map.ends(states, unit, [second])):
             message = "this step needs a 'to' that depends only on where the block ends, not on its way there"
             raise block.refuse(message, "to", hint="Use 'hold', or a step that makes one proposal.")
 

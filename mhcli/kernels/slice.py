@@ -2,7 +2,7 @@ import math
 
 from pydantic import Field
 
-from mhcli.adaptation.mass_matrix import Metric
+from mhcli.adaptation.mass_matrix import MassMatrix
 from mhcli.adaptation.step_size import StepSize
 from mhcli.blocks.block import Block, Computed
 from mhcli.blocks.conditional import Space, Visit
@@ -25,7 +25,7 @@ class SliceOptions(SpaceOptions):
 
 
 class Slice(Kernel):
-    """Neal's (2003) slice sampler with stepping out, along each of the block's axes; tuned, along uncorrelated ones."""
+    """Slice sampling (Neal, 2003) with stepping out, along each of the block's axes; tuned, along uncorrelated ones."""
 
     Options = SliceOptions
 
@@ -35,16 +35,16 @@ class Slice(Kernel):
         if not tuned and options.width is None:
             raise block.refuse("with 'adapt: false', the width must be given", "adapt")
         self.block, self.space = block, Space(block, options.space or ("unconstrained" if tuned else "declared"))
-        self.most = block.whole_number(options.max_steps, "max_steps", 10**6)
+        self.most = block.integer(options.max_steps, "max_steps", 10**6)
         width = per_coordinate(self.space, 1 if options.width is None else options.width, "width")
         if block.depends_on_itself(width):
             raise block.refuse("width must not depend on the block itself", "width")
         self.width = Computed(block.context, width)
         size = self.space.size
         self.widths = StepSize(block, _MOVE_IN_WIDTHS, 4.0 if options.width is None else 1.0, size) if tuned else None
-        self.metric = Metric(self.space, dense=True) if options.width is None and 1 < size <= _DENSE else None
-        if self.metric and self.widths:
-            self.metric.steps.append(self.widths)
+        self.mass_matrix = MassMatrix(self.space, dense=True) if options.width is None and 1 < size <= _DENSE else None
+        if self.mass_matrix and self.widths:
+            self.mass_matrix.steps.append(self.widths)
 
     def step(self, site: Site) -> None:
         code, visit, size = site.code, Visit(self.space, site), self.space.size
@@ -58,8 +58,8 @@ class Slice(Kernel):
             width = widths[axis] * (1.0 if self.widths is None else self.widths.value(site, axis))
             direction = code.vector(size).fill(lambda _: 0.0)
             direction[axis] = width
-            if self.metric is not None:
-                direction = self.metric.stretch(site).apply(direction)
+            if self.mass_matrix is not None:
+                direction = self.mass_matrix.scale_matrix(site).apply(direction)
             distance, found = self._along(visit, point, direction, density)
             moved.value &= found
             if self.widths is not None:
@@ -80,9 +80,9 @@ class Slice(Kernel):
             shrinking = ~to_left & ~to_right
             inner = fma(random.uniform(code), right.value - left.value, left.value)
             at.value = where(to_left, left.value, where(to_right, right.value, inner))
-            height = visit.move(trial.fill(lambda i: fma(at.value, direction[i], point[i])))
-            self.block.count(visit.site, "nan", height.is_nan())
-            inside = (height >= level) & (height > -math.inf)
+            logp = visit.move(trial.fill(lambda i: fma(at.value, direction[i], point[i])))
+            self.block.count(visit.site, "nan", logp.is_nan())
+            inside = (logp >= level) & (logp > -math.inf)
             lefts.value = where(to_left & inside, lefts.value - 1, 0.0)
             rights.value = where(to_right, where(inside, rights.value - 1, 0.0), rights.value)
             left.value = where(
@@ -93,7 +93,7 @@ class Slice(Kernel):
             )
             found.value = shrinking & inside
             tries.value += shrinking
-            density.value = where(found.value, height, density.value)
+            density.value = where(found.value, logp, density.value)
         with code.masked(found.value):
             point.assign(trial)
         return at.value, found.value

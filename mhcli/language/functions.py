@@ -105,7 +105,7 @@ def within_limit(counts: Array) -> Array:
 
 def ranges_by_row(rows: int, *arguments: Item) -> tuple[Node, Array]:
     """`range` in each row: the numbers end to end, and how many each row has."""
-    ends = [each.whole_numbers("each argument of range") for each in arguments]
+    ends = [each.integers("each argument of range") for each in arguments]
     if len(ends) == 1:
         ends.insert(0, np.array(0))
     if len(ends) == 2:
@@ -123,7 +123,7 @@ def _arange(_: Graph, start: Item, stop: Item | None, step: Item | None) -> Item
     if any(item.ndim for item in given):
         raise InputError("the arguments of a range must be single numbers")
     rows, in_order = max(item.node.shape[0] for item in given), stop is not None or step is None
-    if rows > 1 and in_order and all(item.node.is_whole for item in given):
+    if rows > 1 and in_order and all(item.node.is_integer for item in given):
         return Item.in_runs(*ranges_by_row(rows, *given))
     first, last, stride = 0.0, float(start.constant("a range")), 1.0
     if stop is not None:
@@ -133,14 +133,14 @@ def _arange(_: Graph, start: Item, stop: Item | None, step: Item | None) -> Item
     if stride == 0 or not math.isfinite((last - first) / stride):
         raise InputError("a range must be finite, with a step that is not 0")
     count = checked_size((max(math.ceil((last - first) / stride), 0),))[0]
-    whole = first.is_integer() and stride.is_integer()
-    return Item.of(data(first + stride * np.arange(count), "int" if whole else "real"))
+    is_integer = first.is_integer() and stride.is_integer()
+    return Item.of(data(first + stride * np.arange(count), "int" if is_integer else "real"))
 
 
 def _range(graph: Graph, start: Item, stop: Item | None, step: Item | None) -> Item:
     for end in (start, stop, step):
         if end is not None:
-            end.whole_numbers("each argument of range")
+            end.integers("each argument of range")
     return _arange(graph, start, stop, step)
 
 

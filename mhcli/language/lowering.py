@@ -194,8 +194,8 @@ class Lowering:
     def _binary(self, op: ast.operator, a: Item, b: Item) -> Item:
         if type(op) in _ARITHMETIC:
             result = elementwise(_ARITHMETIC[type(op)], a, b)
-            by_count = b.node.is_data and b.node.is_whole and (b.node.table >= 0).all()
-            if isinstance(op, ast.Pow) and a.node.is_whole and by_count:
+            by_count = b.node.is_data and b.node.is_integer and (b.node.table >= 0).all()
+            if isinstance(op, ast.Pow) and a.node.is_integer and by_count:
                 return replace(result, node=result.node.with_kind("int"))
             return result
         x, y = aligned([a, b])

@@ -18,7 +18,7 @@ from mhcli.language.functions import DENSITY_FUNCTIONS, ELEMENTWISE
 from mhcli.language.parser import shown
 from mhcli.language.values import Item, Scope, misused_ragged
 
-# Each operand, and how many of its last axes it keeps to itself, as a vector of chances does.
+# Each operand, and how many of its last axes it keeps to itself, as a vector of probabilities does.
 Operands = dict[ast.expr, int]
 
 

@@ -66,10 +66,10 @@ class Part:
             return ()
         return self.right.shape if isinstance(self.right, Item) else self.right.value_shape
 
-    def select(self, whole: Item) -> Array:
-        """The elements of `whole` that the left side names, with the rows first."""
+    def select(self, variable: Item) -> Array:
+        """The elements of `variable` that the left side names, with the rows first."""
         indexer = self.lowering.indexer(self.scope, f"'{self.statement.name}'")
-        chosen = indexer.apply(whole, self.indices)
+        chosen = indexer.apply(variable, self.indices)
         rows = self.scope.rows if chosen.counts is None else chosen.node.shape[0]
         return np.broadcast_to(chosen.node.table, (rows, *chosen.shape)).astype(np.int64)
 
@@ -119,9 +119,7 @@ def _extents(part: Part) -> list[int]:
 
 
 def _span_extent(span: Span, length: int) -> int:
-    start, stop = (
-        None if end is None else end.item.whole_numbers("the end of a slice") for end in (span.start, span.stop)
-    )
+    start, stop = (None if end is None else end.item.integers("the end of a slice") for end in (span.start, span.stop))
     if stop is not None and stop.min() >= 0:
         return int(stop.max())
     if start is not None and start.min() != start.max():

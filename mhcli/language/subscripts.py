@@ -34,7 +34,7 @@ class Span:
     step: int = 1
 
     @property
-    def is_whole(self) -> bool:
+    def is_integer(self) -> bool:
         return self.start is None and self.stop is None and self.step == 1
 
 
@@ -122,7 +122,7 @@ class Indexer:
             if isinstance(index, Position):
                 entries.append(self._positions(index, size, axis_labels))
                 continue
-            if index is not None and axis_labels is not None and not index.is_whole:
+            if index is not None and axis_labels is not None and not index.is_integer:
                 raise InputError(f"{self.what} is indexed by label, so only ':' can slice that axis")
             entries.append(None if index is None else self._slice(index, size))
             labels.append(axis_labels)
@@ -217,7 +217,7 @@ class Indexer:
                 written = None if position is None else position.item.integer("the end of a slice")
                 alone = slice(written, None, span.step) if which == 0 else slice(None, written, span.step)
                 return np.array([alone.indices(size)[which]])
-            values = position.item.whole_numbers("the end of a slice")
+            values = position.item.integers("the end of a slice")
             problem = f"is outside {self.what}, which has {size} there"
             self._check(position.item, data((values >= 0) & (values <= size)), problem)
             return np.minimum(values, size - (span.step < 0))
@@ -242,7 +242,7 @@ class Indexer:
     def _ragged_slice(self, span: Span, size: int | None) -> Position | None:
         """Its positions, if its length varies. Without the size, that is known only of ends that do not count back."""
         if size is None:
-            ends = [end.item.whole_numbers("the end of a slice") for end in (span.start, span.stop) if end is not None]
+            ends = [end.item.integers("the end of a slice") for end in (span.start, span.stop) if end is not None]
             if span.stop is None or any(each.min() < 0 for each in ends):
                 return None
             size = max(int(each.max()) for each in ends) + 1

@@ -75,14 +75,14 @@ class Item:
             raise InputError(f"{what} must be the same for every row of the loop")
         return np.asarray(array[0])
 
-    def whole_numbers(self, what: str) -> Array:
+    def integers(self, what: str) -> Array:
         """A scalar of data in each row, as integers."""
         if not self.node.is_data or self.ndim or self.counts is not None or self.node.kind == "text":
             raise InputError(f"{what} must be a single number, computed from data alone")
         return as_integers(self.node.array, what)
 
     def integer(self, what: str) -> int:
-        self.whole_numbers(what)
+        self.integers(what)
         return int(self.constant(what))
 
 
@@ -102,7 +102,7 @@ def misused_ragged(what: str) -> InputError:
 def as_integers(values: Array, what: str) -> Array:
     wrong = ~(np.abs(values) < 2**53) | (values != np.floor(values))
     if wrong.any():
-        raise InputError(f"{what} must be a whole number, but it is {values[wrong].flat[0]:g}")
+        raise InputError(f"{what} must be an integer, but it is {values[wrong].flat[0]:g}")
     return values.astype(np.int64)
 
 

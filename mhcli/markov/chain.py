@@ -129,7 +129,7 @@ def metropolis_hastings(proposal: Array, target: Array) -> tuple[Array, float]:
     """The kernel that accepts or rejects `proposal` to leave `target` invariant, and its mean acceptance rate."""
     flow = target[:, None] * proposal
     acceptance = np.ones_like(flow)
-    # A ratio that is 1 but for rounding must not add a chance of staying, which would change the period.
+    # A ratio that is 1 but for rounding must not add a probability of staying, which would change the period.
     np.divide(flow.T, flow, out=acceptance, where=flow * (1 - _ROUNDING) > flow.T)
     accepted = proposal * acceptance
     kernel = accepted + np.diag((proposal - accepted).sum(axis=1))

@@ -108,9 +108,9 @@ def _text(value: Any, place: Place) -> str:
 def _from_grid(grid: Grid, kind: Kind | None, origin: str, notes: list[str]) -> Chain:
     numbers, sums = grid.numbers, grid.numbers.sum(axis=1)
     if kind is None:
-        whole = bool(np.all(numbers == np.rint(numbers))) and bool(np.any(sums > 1))
-        kind = Kind.COUNTS if whole else Kind.MATRIX
-        reading = "counts, since all are whole numbers" if whole else "a transition matrix, since its rows sum to 1"
+        is_integer = bool(np.all(numbers == np.rint(numbers))) and bool(np.any(sums > 1))
+        kind = Kind.COUNTS if is_integer else Kind.MATRIX
+        reading = "counts, since all are integers" if is_integer else "a transition matrix, since its rows sum to 1"
         notes.append(f"{origin}: read as {reading} (--as overrides)")
     if kind == Kind.COUNTS:
         if not sums.all():

@@ -12,7 +12,7 @@ import numpy as np
 from mhcli.arrays import Array, Shape
 from mhcli.errors import InputError, suggest
 from mhcli.graph.graph import ZERO_SLOT, Graph
-from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.nodes import Kind, Node, data, slots, walk
 from mhcli.graph.schedule import CycleError
 from mhcli.language.data_names import Columns
@@ -158,25 +158,25 @@ class Declarations:
         definitions = [each for each in statements if each.kind == "define"]
         if definitions:
             # A ~ on what is defined observes it. With shape=, it was meant to declare, and is found to overlap.
-            defined_whole = any(not each.is_indexed and not each.clauses for each in definitions)
+            defined_at_once = any(not each.is_indexed and not each.clauses for each in definitions)
             for each in statements:
-                if each.kind == "sample" and (defined_whole or not (each.is_indexed or _gives_shape(each))):
+                if each.kind == "sample" and (defined_at_once or not (each.is_indexed or _gives_shape(each))):
                     self._observed[each] = None
             statements = [each for each in statements if each not in self._observed]
         parts = self._begin(name, statements)
         if not parts:
             self._register(name, Item.of(np.zeros(0)))
             return
-        is_whole_variable = len(parts) == 1 and not parts[0].indices
+        is_entire_variable = len(parts) == 1 and not parts[0].indices
         right = parts[0].right
-        if is_whole_variable and isinstance(right, Item) and parts[0].scope.rows == 1:
+        if is_entire_variable and isinstance(right, Item) and parts[0].scope.rows == 1:
             if not right.node.is_data:
                 node = right.node if len(walk(right.node)) <= _INLINED_NODES else self.graph.stored(right.node)
                 right = replace(right, node=node, column=None)
             self._register(name, right)
             return
         shape, labels = layout(parts)
-        if is_whole_variable and isinstance(right, Draft):
+        if is_entire_variable and isinstance(right, Draft):
             labels = right.labels
         positions = self._cover(name, parts, shape, labels)
         items = [part.right for part in positions if isinstance(part.right, Item)]
@@ -193,8 +193,8 @@ class Declarations:
             self._waiting.append((part, table.ravel()[positions[part]]))
             if part.statement.kind == "sample":
                 free[positions[part]] = table.ravel()[positions[part]]
-        whole = all(_is_whole(part) for part in parts)
-        self._register(name, Item.of(slots(table, "int" if whole else "real"), labels), free.reshape(shape))
+        is_integer = all(_is_integer(part) for part in parts)
+        self._register(name, Item.of(slots(table, "int" if is_integer else "real"), labels), free.reshape(shape))
         if self._is_data(name, set()) and not any(self._is_data(each, set()) for each in self._open[:-1]):
             self._fold_constants()
 
@@ -255,7 +255,7 @@ class Declarations:
             with located(part.statement.place, part.statement.text):
                 values.append(_fitted(part, chosen.shape).reshape((chosen.size,)))
         order = np.argsort(np.concatenate([chosen.ravel() for chosen in positions.values()]))
-        kind: Kind = "int" if all(value.is_whole for value in values) else "real"
+        kind: Kind = "int" if all(value.is_integer for value in values) else "real"
         joined = values[0] if len(values) == 1 else data(np.concatenate([value.array for value in values]), kind)
         return joined[order].reshape(shape)
 
@@ -296,7 +296,7 @@ class Declarations:
         for name, item in list(self._items.items()):
             if not item.node.is_data and self._is_data(name, set()) and not self._depends_on_missing(item.node):
                 try:
-                    values = Evaluator(self.graph, 1).compute(item.node)[..., 0]
+                    values = Interpreter(self.graph, 1).compute(item.node)[..., 0]
                 except CycleError:
                     raise InputError(f"elements of '{name}' are computed from themselves") from None
                 self._register(name, replace(item, node=data(values)))
@@ -311,12 +311,12 @@ def _gives_shape(statement: Statement) -> bool:
     return isinstance(call, ast.Call) and any(keyword.arg == "shape" for keyword in call.keywords)
 
 
-def _is_whole(part: Part) -> bool:
+def _is_integer(part: Part) -> bool:
     if isinstance(part.right, Draft):
-        return part.right.build(len(part.right.batch)).is_whole
+        return part.right.build(len(part.right.batch)).is_integer
     if part.right is None:
         return part.statement.kind == "sample" and is_discrete(part.statement.right)
-    return part.right.node.is_whole
+    return part.right.node.is_integer
 
 
 def _fitted(part: Part, shape: Shape) -> Node:

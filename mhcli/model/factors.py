@@ -38,7 +38,7 @@ def _by_event(density: Node, batch: Shape) -> Node:
 def prior_factor(part: Part, draft: Draft, table: Array) -> Factor:
     statement, name = part.statement, part.statement.name or ""
     distribution, batch = _fitting(draft, table.shape, name)
-    value, events = slots(table, "int" if distribution.is_whole else "real"), math.prod(batch)
+    value, events = slots(table, "int" if distribution.is_integer else "real"), math.prod(batch)
     by_event = table.reshape(events, math.prod(draft.event))
     if distribution.structure == "simplex" and events:
         draft.graph.simplexes.append(draft.graph.sorted_runs(by_event))
@@ -72,16 +72,16 @@ def conditioning_factors(statement: Statement, lowering: Lowering, imputed: Coll
     if distribution.structure and (missing.any(axis=1) & ~missing.all(axis=1)).any():
         raise InputError(f"a {distribution.title} value can be missing only as a whole")
     density, every = _by_event(distribution.logpdf(value), batch), np.arange(len(table))
-    whole = Factor(
+    unsplit = Factor(
         statement.text, statement.place, "likelihood", scope, batch, every, density, distribution, name, value
     )
-    factors = _by_missingness(whole, table) if missing.any() else [whole]
+    factors = _by_missingness(unsplit, table) if missing.any() else [unsplit]
     if factors[0].slots is None:
         _check_support(factors[0], _by_event(distribution.contains(value), batch)[factors[0].events])
     return factors
 
 
-def _by_missingness(whole: Factor, table: Array) -> list[Factor]:
+def _by_missingness(unsplit: Factor, table: Array) -> list[Factor]:
     """The events that are observed, missing, and missing in part. `table` has the slots of what is missing."""
     some, entirely = (table != ZERO_SLOT).any(axis=1), (table != ZERO_SLOT).all(axis=1)
     groups: list[tuple[Role, Array]] = [("likelihood", ~some), ("prior", entirely), ("likelihood", some & ~entirely)]
@@ -89,8 +89,8 @@ def _by_missingness(whole: Factor, table: Array) -> list[Factor]:
     for role, chosen in groups:
         if len(events := np.flatnonzero(chosen)):
             declared = table[events] if some[events].any() else None
-            density = whole.log_density[events]
-            factors.append(replace(whole, role=role, events=events, log_density=density, slots=declared))
+            density = unsplit.log_density[events]
+            factors.append(replace(unsplit, role=role, events=events, log_density=density, slots=declared))
     return factors
 
 

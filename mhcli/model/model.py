@@ -109,7 +109,7 @@ class Model:
             yield Lowering(self.graph, self.names, place, text, {**self.names.extras, **(extras or {})})
 
     @cached_property
-    def whole_terms(self) -> list[Term]:
+    def unsplit_terms(self) -> list[Term]:
         """The same density, a term for each factor as written, with its constants."""
         observed = any(factor.role == "likelihood" for factor in self.factors)
         written = [

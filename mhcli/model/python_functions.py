@@ -18,7 +18,7 @@ import numpy as np
 
 from mhcli.arrays import Array, Shape
 from mhcli.errors import InputError, MhcliError, Place, RunError, suggest
-from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.nodes import Node, data, slots
 from mhcli.graph.stages import Opaque
 from mhcli.language.distribution_calls import NAMES
@@ -105,7 +105,7 @@ class Call:
     function: UserFunction
     arguments: list[Any]
     keywords: list[str]
-    whole: list[bool]
+    is_integer: list[bool]
     shape: Shape | None = None
     _slow: bool = field(default=False, compare=False)
 
@@ -119,8 +119,8 @@ class Call:
 
     def at(self, varying: list[Array]) -> Array:
         typed = (
-            each.astype(np.int64) if whole and np.isfinite(each).all() else each
-            for each, whole in zip(varying, self.whole, strict=True)
+            each.astype(np.int64) if is_integer and np.isfinite(each).all() else each
+            for each, is_integer in zip(varying, self.is_integer, strict=True)
         )
         values = [next(typed) if each is None else each for each in self.arguments]
         values = [each.item() if not each.ndim else each.copy() for each in values]
@@ -182,7 +182,7 @@ def _lower_call(function: UserFunction, lowering: Lowering, tree: ast.Call, scop
     if any(node.kind == "text" for node in varying):
         raise InputError(f"text that changes from row to row cannot be passed to {function.name}")
     fixed = [None if any(node is each for each in varying) else _as_given(node)[0, ...] for node in nodes]
-    call = Call(function, fixed, keywords, [node.is_whole for node in varying])
+    call = Call(function, fixed, keywords, [node.is_integer for node in varying])
     inputs = tuple(np.broadcast_to(graph.in_slots(node), (rows, *node.shape[1:])) for node in varying)
     call.shape = _try_out(call, lowering, inputs).shape
     out = graph.allocate((rows, *call.shape))
@@ -195,11 +195,11 @@ def _try_out(call: Call, lowering: Lowering, inputs: tuple[Array, ...]) -> Array
     """The parameters' supports may not be known yet, so a failure counts only if every trial fails."""
     failures = []
     for trial in _TRIALS:
-        evaluator = Evaluator(lowering.graph, 1)
-        evaluator.memory[1:] = trial
+        interpreter = Interpreter(lowering.graph, 1)
+        interpreter.memory[1:] = trial
         try:
             with np.errstate(all="ignore"):
-                return call.at([evaluator.compute(slots(table[0, ...]))[..., 0] for table in inputs])
+                return call.at([interpreter.compute(slots(table[0, ...]))[..., 0] for table in inputs])
         except InputError:
             raise
         except MhcliError as error:

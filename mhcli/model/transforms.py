@@ -24,7 +24,7 @@ class Coordinates:
     free: Array
     # The coordinates of the state as it stands.
     current: Node
-    whole: Array
+    is_integer: Array
     overrides: list[Stage] = field(default_factory=list)
     # The log Jacobian, and constraints against coordinates that rounding has pushed onto a bound.
     terms: list[Term] = field(default_factory=list)
@@ -78,8 +78,8 @@ class _Builder:
                 self._bounded(factor, np.flatnonzero(np.bincount(own[:, 1])))
         kept = self.table[self.free[self.table] >= 0].reshape(len(self.table), -1)
         jacobian = tensors.total(self.graph, slots(self.jacobian[self.table])) if self.terms else data(0.0)
-        whole = self.model.is_discrete(kept[0])
-        return Coordinates(self.free[kept], slots(self.current[kept]), whole, self.overrides, self.terms, jacobian)
+        is_integer = self.model.is_discrete(kept[0])
+        return Coordinates(self.free[kept], slots(self.current[kept]), is_integer, self.overrides, self.terms, jacobian)
 
     def _fresh(self, standing_for: Array, current: Node) -> Node:
         free = self.graph.allocate(standing_for.shape)
@@ -163,8 +163,8 @@ class _Builder:
         rows, columns = np.tril_indices(order, -1 if correlation else 0)
         current = slots(own)
         if self.unconstrained:
-            root = tensors.matrix_routine(graph, "cholesky", current)
-            current = root / tensors.diagonal(root)[..., None] if correlation else where(unit, log(root), root)
+            chol = tensors.matrix_routine(graph, "cholesky", current)
+            current = chol / tensors.diagonal(chol)[..., None] if correlation else where(unit, log(chol), chol)
         table = np.full(own.shape, ZERO_SLOT)
         table[:, rows, columns] = self._fresh(own[:, rows, columns], current[:, rows, columns]).array
         if not self.unconstrained:
@@ -175,7 +175,7 @@ class _Builder:
         else:
             factor, log_diagonal = where(unit, exp(slots(table)), slots(table)), tensors.diagonal(slots(table))
         powers, constant = (np.full(order, order + 1), 0.0) if correlation else (order + 1 - index, math.log(2))
-        from_declared = log(tensors.diagonal(root)) * powers + constant
+        from_declared = log(tensors.diagonal(chol)) * powers + constant
         self._jacobian(own[:, index, index], log_diagonal * powers + constant, from_declared)
         factor = graph.stored(factor)
         return where(unit & correlation, 1.0, tensors.matmul(graph, factor, factor.swapped()))

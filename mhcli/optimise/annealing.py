@@ -12,29 +12,29 @@ from mhcli.graph.stages import Term
 from mhcli.model.model import Model
 from mhcli.optimise.interior_point import MOST_FOR_NEWTON
 from mhcli.sampling.engine import LocalEngine
-from mhcli.sampling.program import Assembly
+from mhcli.sampling.program import Program
 from mhcli.sampling.sampler import Sampler
 from mhcli.spec import LoadedSpec
 
 FIRST_TEMPERATURE, LAST_TEMPERATURE, ITERATIONS = 30.0, 0.02, 5000
 _STAGES, _RECORDED_NUMBERS = 100, 2**21
 # Tuned step sizes go on following the acceptance as the target narrows.
-_GAIN = 0.3
+_ADAPTATION_RATE = 0.3
 # Each chain has a partner at this multiple of its temperature, with which it swaps states.
 _PARTNER = 2.0
 
 
-class _WhollyHeated(Model):
+class _FullyTempered(Model):
     """Temperature acts on the priors too, so that cooling leads to the mode of the whole target."""
 
     def __init__(self, loaded: LoadedSpec, allow_code: bool) -> None:
         super().__init__(loaded, allow_code)
-        self.terms = _heated(self.terms)
+        self.terms = _tempered(self.terms)
         self.steps = schedule(self.graph, self.terms)
-        self.whole_terms = _heated(self.whole_terms)
+        self.unsplit_terms = _tempered(self.unsplit_terms)
 
 
-def _heated(terms: list[Term]) -> list[Term]:
+def _tempered(terms: list[Term]) -> list[Term]:
     return [replace(term, role="likelihood") if term.role == "prior" else term for term in terms]
 
 
@@ -42,14 +42,14 @@ def anneal(loaded: LoadedSpec, allow_code: bool, seed: int, temperature: float, 
     """The best states that the chains meet: the model's parameters by states.
 
     In a small continuous model each hot stage gives its own, since a hot chain may visit the basin of the
-    highest mode without climbing it.
+    highest mode without reaching it.
     """
     loaded = loaded.replace(seed=seed, log_tilt=None, temperatures=[1.0, _PARTNER])
     sampler, engine = Sampler(loaded, allow_code), LocalEngine()
-    sampler.model = model = _WhollyHeated(loaded, allow_code)
-    sampler.assembly = Assembly(model)
-    assembly, state, chains = sampler.assembly, sampler.start(), np.arange(loaded.spec.chains)
-    columns = np.concatenate([[assembly.context.logp], model.parameters])
+    sampler.model = model = _FullyTempered(loaded, allow_code)
+    sampler.program = Program(model)
+    program, state, chains = sampler.program, sampler.start(), np.arange(loaded.spec.chains)
+    columns = np.concatenate([[program.context.logp], model.parameters])
     best = np.full((len(chains), len(columns)), -math.inf)
     best[:, 1:] = state.values[:, 0, model.parameters]
     stages, earlier = min(_STAGES, iterations), []
@@ -58,15 +58,15 @@ def anneal(loaded: LoadedSpec, allow_code: bool, seed: int, temperature: float, 
     try:
         while sampler.is_burning(state):
             sampler.burn(engine, state)
-        state.shared[:, Setting.GAIN] = _GAIN
+        state.shared[:, Setting.ADAPTATION_RATE] = _ADAPTATION_RATE
         for level, length in zip(np.geomspace(temperature, LAST_TEMPERATURE, stages), lengths, strict=True):
-            state.shared[:, Setting.HEAT] = 1 / level, 1 / (_PARTNER * level)
+            state.shared[:, Setting.INVERSE_TEMPERATURE] = 1 / level, 1 / (_PARTNER * level)
             # Densities that were remembered belong to the last temperature.
-            assembly.clear_tallies(state)
+            program.reset_stats(state)
             thin = min(length, 1 + length * best.size // _RECORDED_NUMBERS)
-            task = assembly.task(state, length, first=thin, thin=thin, columns=[columns])
+            task = program.task(state, length, first=thin, thin=thin, columns=[columns])
             records = np.empty((len(chains), task.records, len(columns)))
-            assembly.advance(engine, task, state, [records])
+            program.advance(engine, task, state, [records])
             highest = records[chains, np.nan_to_num(records[:, :, 0], nan=-math.inf).argmax(axis=1)]
             if by_stage and level > 1:
                 earlier.append(highest)

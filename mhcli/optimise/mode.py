@@ -1,4 +1,4 @@
-"""The mode of the density as written, and the standard errors that its curvature gives."""
+"""The mode of the density as written, and the standard errors that its Hessian gives."""
 
 import math
 from dataclasses import dataclass
@@ -9,14 +9,14 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.blocks.support import declared_bounds
 from mhcli.density.enumeration import all_states, count_states, grid
-from mhcli.density.log_density import Axes, Surface, kept_elements
+from mhcli.density.log_density import Axes, LogDensity, kept_elements
 from mhcli.density.newton import derivatives, first_widths, scaled_spectrum
 from mhcli.density.search_starts import prior_points, sampler_starts, scattered
 from mhcli.errors import InputError
 from mhcli.model.model import Model
-from mhcli.optimise.interior_point import MOST_FOR_NEWTON, Edge, Summits, ascend, edges_of
+from mhcli.optimise.interior_point import MOST_FOR_NEWTON, Edge, Optima, edges_of, optimise
 
-MOST_CURVED, MOST_CORRELATED = 2000, 200
+MOST_FOR_HESSIAN, MOST_CORRELATED = 2000, 200
 # The most discrete states that are all tried: alone, and each with a search in the continuous parameters.
 _MOST_STATES, _MOST_SEARCHED_STATES = 2**24, 2**10
 _MOST_OTHERS, _FAR_BELOW = 5, 30.0
@@ -25,7 +25,7 @@ _TIE = 1e-6
 
 
 class Estimate(NamedTuple):
-    """`se` is NaN where the curvature gives none."""
+    """`se` is NaN where the Hessian gives none."""
 
     mode: float
     se: float
@@ -56,15 +56,15 @@ def find_mode(model: Model, starts: int | None = None, seed: int = 0, annealed: 
     elements, edges = kept_elements(model), edges_of(model)
     margins = [model.graph.in_slots(edge.margin) for edge in edges]
     tracked = np.concatenate([elements.slots, *margins])
-    surface, count = Surface(model, True, tracked, [edge.barrier for edge in edges]), len(elements.names)
-    points = _starts(surface, starts, seed) if annealed is None else _best_of(surface, surface.locate(annealed))
+    density, count = LogDensity(model, True, tracked, [edge.barrier for edge in edges]), len(elements.names)
+    points = _starts(density, starts, seed) if annealed is None else _best_of(density, density.locate(annealed))
     with np.errstate(all="ignore"):
-        summits = ascend(surface, points)
-        order, warnings = _ranked(surface, summits)
+        optima = optimise(density, points)
+        order, warnings = _ranked(density, optima)
         best = order[0]
-        top, held = summits.points[:, [best]], summits.held[:, best]
-        values = surface.heights(summits.points).tracked
-        before = surface.heights(summits.earlier[:, [best]]).tracked[count:, 0]
+        mode, held = optima.points[:, [best]], optima.held[:, best]
+        values = density.evaluate(optima.points).tracked
+        before = density.evaluate(optima.earlier[:, [best]]).tracked[count:, 0]
         touched = _touched(edges, values[count:, best] < before / 3)
         bound, pinned = _held_elements(axes, held, elements.slots, values[:count, best])
         if bound or touched:
@@ -72,7 +72,7 @@ def find_mode(model: Model, starts: int | None = None, seed: int = 0, annealed: 
             places = [f"a bound of {_listed(bound)}"] * bool(bound) + [f"the edge of {title}" for title in touched]
             warnings.append(f"The mode lies on {' and on '.join(places)}. {rest}")
         free = axes.continuous[~held[axes.continuous]]
-        spread = _spread(surface, top, free[:0] if touched else free, warnings)[:count]
+        spread = _spread(density, mode, free[:0] if touched else free, warnings)[:count]
     errors = np.linalg.norm(spread, axis=1)
     modes = values[:count, best].copy()
     if pinned.any():
@@ -84,19 +84,19 @@ def find_mode(model: Model, starts: int | None = None, seed: int = 0, annealed: 
     units, names = spread[paired] / errors[paired, None], [elements.names[i] for i in paired]
     matrix = np.clip(units @ units.T, -1, 1)
     np.fill_diagonal(matrix, 1)
-    others, searched = _others(surface, summits, order), annealed is not None or len(axes.continuous) > 0
-    tie = _TIE * (1 + 1e-3 * abs(summits.heights[best]))
-    if others and summits.heights[others[0]] > summits.heights[best] - tie:
+    others, searched = _others(density, optima, order), annealed is not None or len(axes.continuous) > 0
+    tie = _TIE * (1 + 1e-3 * abs(optima.logps[best]))
+    if others and optima.logps[others[0]] > optima.logps[best] - tie:
         warnings.append("The mode is not unique: another point is as high.")
     return Mode(
         dict(zip(elements.names, map(Estimate, modes.tolist(), errors.tolist()), strict=True)),
-        float(summits.heights[best]),
+        float(optima.logps[best]),
         {name: dict(zip(names, row, strict=True)) for name, row in zip(names, matrix.tolist(), strict=True)},
         bound + touched,
         points.shape[1] * searched,
-        int((summits.heights[order] > summits.heights[best] - 1e3 * tie).sum()) * searched,
+        int((optima.logps[order] > optima.logps[best] - 1e3 * tie).sum()) * searched,
         [
-            LocalMode(float(summits.heights[i]), dict(zip(elements.names, values[:count, i].tolist(), strict=True)))
+            LocalMode(float(optima.logps[i]), dict(zip(elements.names, values[:count, i].tolist(), strict=True)))
             for i in others
         ],
         warnings,
@@ -123,9 +123,9 @@ def _touched(edges: list[Edge], shrinking: Array) -> list[str]:
     return list(dict.fromkeys(titles[shrinking].tolist()))
 
 
-def _starts(surface: Surface, count: int | None, seed: int) -> Array:
-    axes, generator = surface.axes, np.random.default_rng(seed)
-    size, place = len(axes.continuous), surface.model.loaded.place("target")
+def _starts(density: LogDensity, count: int | None, seed: int) -> Array:
+    axes, generator = density.axes, np.random.default_rng(seed)
+    size, place = len(axes.continuous), density.model.loaded.place("target")
     lower, upper = np.ceil(axes.lower[axes.discrete]), np.floor(axes.upper[axes.discrete])
     states = count_states(lower, upper) if np.isfinite(upper - lower).all() else math.inf
     if states > (_MOST_STATES if not size else _MOST_SEARCHED_STATES if size <= 10 else 1):
@@ -136,52 +136,52 @@ def _starts(surface: Surface, count: int | None, seed: int) -> Array:
     if not size:
         if count is not None:
             raise InputError("--starts has no effect here: every state is tried", place)
-        return _highest_states(surface, lower, upper)
+        return _highest_states(density, lower, upper)
     count = count or (
-        2 if size > 500 else 4 if size > MOST_FOR_NEWTON or states > 1 else 8 if surface.calls_python else 32
+        2 if size > 500 else 4 if size > MOST_FOR_NEWTON or states > 1 else 8 if density.calls_python else 32
     )
-    own = sampler_starts(surface, -(-count // 2), seed)
-    prior = prior_points(surface, count, generator)
+    own = sampler_starts(density, -(-count // 2), seed)
+    prior = prior_points(density, count, generator)
     pool = np.hstack([prior[:, : count // 4], scattered(own, 8 * count, generator)])
     pool = np.hstack(
-        [own, pool[:, np.isfinite(surface.logp(pool))] if states == 1 and size <= MOST_FOR_NEWTON else prior]
+        [own, pool[:, np.isfinite(density.logp(pool))] if states == 1 and size <= MOST_FOR_NEWTON else prior]
     )
     points = np.tile(pool[:, np.arange(count) % pool.shape[1]], int(states))
     points[axes.discrete] = np.repeat(grid(lower, upper, np.arange(states)), count, axis=1)
-    return points[:, np.isfinite(surface.logp(points, 0.0))]
+    return points[:, np.isfinite(density.logp(points, 0.0))]
 
 
-def _best_of(surface: Surface, points: Array) -> Array:
-    """As many of the highest points as are cheap to climb from."""
-    size, heights = len(surface.axes.continuous), surface.logp(points, 0.0)
-    most = 2 if size > MOST_FOR_NEWTON else int(np.clip(2e6 / (surface.cost * (size + 1)), 8, 512))
-    order = np.argsort(-heights, kind="stable")[:most]
-    return np.asarray(points[:, order[np.isfinite(heights[order])]])
+def _best_of(density: LogDensity, points: Array) -> Array:
+    """As many of the highest points as are cheap to optimise from."""
+    size, logps = len(density.axes.continuous), density.logp(points, 0.0)
+    most = 2 if size > MOST_FOR_NEWTON else int(np.clip(2e6 / (density.cost * (size + 1)), 8, 512))
+    order = np.argsort(-logps, kind="stable")[:most]
+    return np.asarray(points[:, order[np.isfinite(logps[order])]])
 
 
-def _highest_states(surface: Surface, lower: Array, upper: Array) -> Array:
+def _highest_states(density: LogDensity, lower: Array, upper: Array) -> Array:
     """The highest state, and one more if it ties."""
-    best: Array = np.zeros((surface.size, 0))
-    heights: Array = np.zeros(0)
-    for points in all_states(surface, lower, upper):
-        logp = surface.logp(points, 0.0)
+    best: Array = np.zeros((density.size, 0))
+    logps: Array = np.zeros(0)
+    for points in all_states(density, lower, upper):
+        logp = density.logp(points, 0.0)
         chosen = np.argpartition(-logp, min(1, len(logp) - 1))[:2]
-        best, heights = np.hstack([best, points[:, chosen]]), np.concatenate([heights, logp[chosen]])
-        order = np.argsort(-heights, kind="stable")[:2]
-        best, heights = best[:, order], heights[order]
-    return best[:, heights >= heights[0] - _TIE]
+        best, logps = np.hstack([best, points[:, chosen]]), np.concatenate([logps, logp[chosen]])
+        order = np.argsort(-logps, kind="stable")[:2]
+        best, logps = best[:, order], logps[order]
+    return best[:, logps >= logps[0] - _TIE]
 
 
-def _ranked(surface: Surface, summits: Summits) -> tuple[Array, list[str]]:
+def _ranked(density: LogDensity, optima: Optima) -> tuple[Array, list[str]]:
     """The searches that ended at a mode, the highest first."""
-    place, lost = surface.model.loaded.place("target"), np.asarray(summits.runaway.any(axis=0))
-    order = np.argsort(-summits.heights, kind="stable")
-    found = order[~lost[order] & np.isfinite(summits.heights[order])]
-    if not lost.any() or (len(found) and summits.heights[lost].max() < summits.heights[found[0]]):
+    place, lost = density.model.loaded.place("target"), np.asarray(optima.runaway.any(axis=0))
+    order = np.argsort(-optima.logps, kind="stable")
+    found = order[~lost[order] & np.isfinite(optima.logps[order])]
+    if not lost.any() or (len(found) and optima.logps[lost].max() < optima.logps[found[0]]):
         if not len(found):
             raise InputError("found no point with a finite density", place)
         return found, []
-    name = surface.axes.name(int(summits.runaway[:, order[lost[order]][0]].argmax()))
+    name = density.axes.name(int(optima.runaway[:, order[lost[order]][0]].argmax()))
     cause = f"it goes on rising as {name} nears the end of its range"
     if not len(found):
         hint = "Such a target may still be proper, and can be sampled. A prior that vanishes there gives it a mode."
@@ -189,58 +189,58 @@ def _ranked(surface: Surface, summits: Summits) -> tuple[Array, list[str]]:
     return found, [f"This is only a local mode. The density seems unbounded: {cause}."]
 
 
-def _others(surface: Surface, summits: Summits, order: Array) -> list[int]:
+def _others(density: LogDensity, optima: Optima, order: Array) -> list[int]:
     """The next highest ends of searches, where a valley or a discrete value parts them from all higher ones."""
     kept: list[int] = []
-    left, discrete = order[summits.heights[order] > summits.heights[order[0]] - _FAR_BELOW], surface.axes.discrete
+    left, discrete = order[optima.logps[order] > optima.logps[order[0]] - _FAR_BELOW], density.axes.discrete
     between = np.array([0.01, 0.1, 0.3, 0.5, 0.7, 0.9])[:, None]
     while len(left) and len(kept) <= _MOST_OTHERS:
         kept.append(int(left[0]))
-        leader, left = summits.points[:, left[:1]], left[1:]
-        points = summits.points[:, left]
+        leader, left = optima.points[:, left[:1]], left[1:]
+        points = optima.points[:, left]
         path = points[:, None] + between * (leader - points)[:, None]
         path[discrete] = points[discrete][:, None]
         lowest = (
-            surface.logp(path.reshape(surface.size, -1), 0.0).reshape(path.shape[1:]).min(axis=0) if len(left) else 0
+            density.logp(path.reshape(density.size, -1), 0.0).reshape(path.shape[1:]).min(axis=0) if len(left) else 0
         )
-        left = left[(lowest < summits.heights[left] - 1e-3) | (points != leader)[discrete].any(axis=0)]
+        left = left[(lowest < optima.logps[left] - 1e-3) | (points != leader)[discrete].any(axis=0)]
     return kept[1:]
 
 
-def _spread(surface: Surface, top: Array, free: Array, warnings: list[str]) -> Array:
-    """A root of the elements' covariance, by the delta method: elements by directions, of which there may be none.
+def _spread(density: LogDensity, mode: Array, free: Array, warnings: list[str]) -> Array:
+    """A square root of the elements' covariance, by the delta method: elements by zero or more directions.
 
-    Where the gradient is zero, the curvature carries over from any coordinates, so it is that of the declared ones.
+    Where the gradient is zero, the Hessian carries over from any coordinates, so it is that of the declared ones.
     """
-    nothing = np.zeros((len(surface.tracked), 0))
-    if len(surface.axes.continuous) > MOST_CURVED:
-        warnings.append(f"There are no standard errors past {MOST_CURVED:,} dimensions.")
-    if not len(free) or len(surface.axes.continuous) > MOST_CURVED:
+    nothing = np.zeros((len(density.tracked), 0))
+    if len(density.axes.continuous) > MOST_FOR_HESSIAN:
+        warnings.append(f"There are no standard errors past {MOST_FOR_HESSIAN:,} dimensions.")
+    if not len(free) or len(density.axes.continuous) > MOST_FOR_HESSIAN:
         return nothing
-    widths, own = first_widths(top), np.isin(surface.axes.continuous, free)
+    widths, own = first_widths(mode), np.isin(density.axes.continuous, free)
     for _ in range(2):
-        slopes, curvature, widths = derivatives(surface, top, 0.0, widths)
-    values, vectors = scaled_spectrum(curvature[0][np.ix_(own, own)])
-    steps = np.zeros((surface.size, len(free)))
+        gradients, neg_hessian, widths = derivatives(density, mode, 0.0, widths)
+    values, vectors = scaled_spectrum(neg_hessian[0][np.ix_(own, own)])
+    steps = np.zeros((density.size, len(free)))
     steps[free] = vectors / np.sqrt(np.maximum(values, 1e-12))
     # One standard error away, a normal density has fallen by a half.
-    drops = surface.logp(top, 0.0) - np.array([surface.logp(top + sign * steps, 0.0) for sign in (1, -1)])
+    drops = density.logp(mode, 0.0) - np.array([density.logp(mode + sign * steps, 0.0) for sign in (1, -1)])
     if (flat := (values < 1e-9) | (drops.min(axis=0) < 1e-3)).any():
-        name = surface.axes.name(
-            free[abs(steps[free, flat.argmax()] * np.sqrt(abs(np.diag(curvature[0])[own]) + 1e-300)).argmax()]
+        name = density.axes.name(
+            free[abs(steps[free, flat.argmax()] * np.sqrt(abs(np.diag(neg_hessian[0])[own]) + 1e-300)).argmax()]
         )
         warnings.append(
             f"The density has no curved peak along {name}: it is level there, has a corner, or keeps rising. "
             "There are no standard errors."
         )
         return nothing
-    if np.square(slopes[0, own] @ steps[free]).sum() > 1e-4:
+    if np.square(gradients[0, own] @ steps[free]).sum() > 1e-4:
         warnings.append(
             "The gradient is not zero here: the density has a corner, step or pole, or the search fell short."
         )
-    near = np.array([surface.logp(top + sign * 0.1 * steps, 0.0) for sign in (1, -1)])
-    ratios = (surface.logp(top, 0.0) - near.mean(axis=0)) / 0.005
+    near = np.array([density.logp(mode + sign * 0.1 * steps, 0.0) for sign in (1, -1)])
+    ratios = (density.logp(mode, 0.0) - near.mean(axis=0)) / 0.005
     if not ((ratios > 0.5) & (ratios < 2)).all():
         warnings.append("The peak is far from normal, so the standard errors say little about its width.")
-    above, below = (surface.heights(top + sign * 1e-4 * steps).tracked for sign in (1, -1))
+    above, below = (density.evaluate(mode + sign * 1e-4 * steps).tracked for sign in (1, -1))
     return np.asarray((above - below) / 2e-4)

@@ -105,8 +105,8 @@ class Panel:
         """The distinct values of a discrete element."""
         ordered = self.distribution[0]
         distinct = ordered[np.concatenate(([True], ordered[1:] != ordered[:-1]))]
-        is_whole = np.array_equal(distinct, np.rint(distinct)) and abs(distinct).max() < 1e9
-        return distinct if len(distinct) <= (100 if is_whole else min(12, len(ordered) // 20 + 1)) else None
+        is_integer = np.array_equal(distinct, np.rint(distinct)) and abs(distinct).max() < 1e9
+        return distinct if len(distinct) <= (100 if is_integer else min(12, len(ordered) // 20 + 1)) else None
 
     def chain_styles(self) -> Iterator[tuple[int, dict[str, Any]]]:
         for row, colour in zip(self.shown_chains.tolist(), CHAIN_COLOURS, strict=False):

@@ -19,7 +19,7 @@ from mhcli.spec import Data
 
 @dataclass(frozen=True)
 class NewRows:
-    """In `model`, an `absent` response is all gaps; one from which a left side is computed has stand-in values."""
+    """In `model`, an `absent` response is all gaps; one from which a left side is computed has placeholder values."""
 
     model: Model
     absent: set[str]
@@ -46,7 +46,7 @@ def new_rows(fitted: Model, new: Data, origin: str, allow_code: bool) -> NewRows
     for key in sorted((by_row & inputs) - responses - given.values.keys()):
         if len(old[key]) in rows:
             raise InputError(f"it lacks '{key}', which the model needs for each row", Place(origin))
-    values = dict(given.values) | {key: _stand_in(old[key], rows, key in computed_from) for key in absent}
+    values = dict(given.values) | {key: _placeholder(old[key], rows, key in computed_from) for key in absent}
     counts = {
         key: np.array(rows[int(array)])
         for key, array in old.items()
@@ -84,7 +84,7 @@ def _matched(fitted: Model, new: Data) -> Data:
     return found
 
 
-def _stand_in(old: Array, rows: dict[int, int], with_values: bool) -> Array:
+def _placeholder(old: Array, rows: dict[int, int], with_values: bool) -> Array:
     shape = (rows.get(len(old), len(old)), *old.shape[1:]) if old.ndim else ()
     return np.resize(old, shape) if with_values else np.full(shape, np.nan)
 

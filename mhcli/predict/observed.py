@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.interpreter import Interpreter
 from mhcli.language.parser import Statement, quoted_column
 from mhcli.language.shapes import Part
 from mhcli.language.values import Item
@@ -53,8 +53,8 @@ def column_of(model: Model, name: str) -> str | None:
 
 def positions_in(model: Model, statement: Statement, column: str) -> Array:
     values = model.loaded.data.values[column]
-    whole = _without_key(statement.left) if statement.left and _is_keyed(statement) else statement.left
-    part = Part.begin(replace(statement, left=whole), model.names.lowering(statement))
+    unkeyed = _without_key(statement.left) if statement.left and _is_keyed(statement) else statement.left
+    part = Part.begin(replace(statement, left=unkeyed), model.names.lowering(statement))
     return part.select(Item.of(np.arange(values.size).reshape(values.shape)))
 
 
@@ -72,7 +72,7 @@ def observed_values(model: Model, observation: Observation) -> Array:
     """An event a row. A missing element of an event is 0."""
     factor = observation.factor
     assert factor.value is not None
-    return np.array(Evaluator(model.graph, 1).value(factor.by_event(factor.value))[..., 0])
+    return np.array(Interpreter(model.graph, 1).value(factor.by_event(factor.value))[..., 0])
 
 
 def columns_read(model: Model, trees: Iterable[ast.AST]) -> set[str]:

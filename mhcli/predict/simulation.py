@@ -10,7 +10,7 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.errors import InputError
 from mhcli.graph.graph import ZERO_SLOT, assignment
-from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.nodes import Node
 from mhcli.graph.schedule import CycleError, producers, schedule
 from mhcli.graph.stages import Stage, expression_reads
@@ -91,7 +91,7 @@ class _Fixer(ast.NodeTransformer):
             return None
         if not item.node.is_data or any(each is not None for each in item.labels) or np.isnan(item.node.table).any():
             return None
-        return np.array(item.node.array[0], np.int64 if item.node.is_whole else np.float64)
+        return np.array(item.node.array[0], np.int64 if item.node.is_integer else np.float64)
 
     def _labels(self, tree: ast.expr) -> Array | None:
         key = quoted_column(tree)
@@ -154,10 +154,10 @@ class Simulation:
 
     def run(self, inputs: Array, generator: np.random.Generator) -> list[Array]:
         """Each result, with the points on the last axis, for inputs of shape (slots, points)."""
-        evaluator = Evaluator(self.model.graph, inputs.shape[1], generator)
-        evaluator.memory[self.inputs] = inputs
-        evaluator.run(self.steps)
-        return [evaluator.value(node) for node in self.results]
+        interpreter = Interpreter(self.model.graph, inputs.shape[1], generator)
+        interpreter.memory[self.inputs] = inputs
+        interpreter.run(self.steps)
+        return [interpreter.value(node) for node in self.results]
 
 
 def _drawing(model: Model, factor: Factor, drawn: Array) -> Stage | None:

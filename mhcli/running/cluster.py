@@ -22,7 +22,7 @@ from mhcli.arrays import Array
 from mhcli.errors import InputError, MhcliError, Place, RunError
 from mhcli.jit.native import register_lanes
 from mhcli.running.listener import Listener
-from mhcli.sampling.engine import LocalEngine, Program, Task, available_threads
+from mhcli.sampling.engine import IR, LocalEngine, Task, available_threads
 from mhcli.version import VERSION
 
 # Longer than on one machine, to cover the trip to the workers.
@@ -40,10 +40,10 @@ class DaskEngine:
         self._shipped: Any = None
         self._version: tuple[int, ...] = ()
 
-    def _program_on_cluster(self, program: Program) -> Any:
+    def _ir_on_cluster(self, ir: IR) -> Any:
         # A task, unlike scattered data, is made again by the scheduler if every worker that held it is lost.
-        if (version := (len(program.modules), program.ints.size, program.reals.size)) != self._version:
-            self._shipped = self._client.submit(_Parcel(program).unpack, pure=False)
+        if (version := (len(ir.modules), ir.ints.size, ir.reals.size)) != self._version:
+            self._shipped = self._client.submit(_Parcel(ir).unpack, pure=False)
             self._version = version
         return self._shipped
 
@@ -53,13 +53,13 @@ class DaskEngine:
         size = -(-chains // (threads * lanes)) * lanes if chains > threads * lanes else -(-chains // threads)
         return [slice(first, first + size) for first in range(0, chains, size)]
 
-    def advance(self, program: Program, task: Task, values: Array, streams: Array, into: Sequence[Array]) -> None:
+    def advance(self, ir: IR, task: Task, values: Array, streams: Array, into: Sequence[Array]) -> None:
         from distributed import KilledWorker
 
         try:
-            shipped, groups = self._program_on_cluster(program), self._groups(len(values))
+            shipped, groups = self._ir_on_cluster(ir), self._groups(len(values))
             moves = [_Move(self._run, groups[0].stop, task, values[group], streams[group]) for group in groups]
-            results = self._client.gather(self._client.map(_Move.make, moves, program=shipped, pure=False))
+            results = self._client.gather(self._client.map(_Move.make, moves, ir=shipped, pure=False))
         except KilledWorker:
             hint = "Look in their logs: they may be short of memory."
             raise RunError("several workers in turn died on the same chains", _FLAG, hint) from None
@@ -75,19 +75,19 @@ class DaskEngine:
 class _Parcel:
     """Keeps Dask from looking inside a program, and from seeing it grow while it waits to be sent."""
 
-    def __init__(self, program: Program) -> None:
-        self.program = copy.copy(program)
-        self.program.modules, self.program.functions = dict(program.modules), list(program.functions)
+    def __init__(self, ir: IR) -> None:
+        self.ir = copy.copy(ir)
+        self.ir.modules, self.ir.functions = dict(ir.modules), list(ir.functions)
 
-    def unpack(self) -> Program:
-        return self.program
+    def unpack(self) -> IR:
+        return self.ir
 
 
 class _Move:
     def __init__(self, run: str, widest: int, task: Task, values: Array, streams: Array) -> None:
         self.run, self.widest, self.task, self.values, self.streams = run, widest, task, values, streams
 
-    def make(self, program: Program) -> list[Array] | MhcliError:
+    def make(self, ir: IR) -> list[Array] | MhcliError:
         """Runs on a worker. It changes copies, as the scheduler may have it run again."""
         values, streams = self.values.copy(), self.streams.copy()
         # The lanes suit the widest group, so that a thread compiles once whichever groups it gets.
@@ -96,7 +96,7 @@ class _Move:
             _on_this_thread.key, _on_this_thread.engine = (self.run, lanes), LocalEngine(1, lanes)
         into = [np.empty((len(values), self.task.records, *table.shape)) for table in self.task.columns]
         try:
-            _on_this_thread.engine.advance(program, self.task, values, streams, into)
+            _on_this_thread.engine.advance(ir, self.task, values, streams, into)
         except MhcliError as error:
             return error
         return [values, streams, *into]

@@ -106,7 +106,7 @@ def _earlier_run(job: Job, destination: Destination, listener: Listener) -> Earl
 def _room_for_draws(sampler: Sampler, destination: Destination, earlier: Earlier | None) -> int:
     """The most draws of each chain that the run may make. One that cannot fit is refused."""
     spec, place = sampler.spec, sampler.loaded.place("draws")
-    columns = columns_of(sampler.variables, sampler.assembly.outputs.stats)
+    columns = columns_of(sampler.variables, sampler.program.outputs.stats)
     each = spec.chains * sum(column.bytes for column in columns)
     kept = earlier.spool.count if earlier and earlier.spool and earlier.spool.layout.capacity >= spec.draws else 0
     free, hint = (

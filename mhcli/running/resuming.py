@@ -61,7 +61,7 @@ def seconds_at_stake(folder: str) -> float:
 
 def columns_of(variables: list[Output], stats: list[Output]) -> list[Column]:
     return [
-        Column(prefix + each.name, "int64" if each.whole else "float64", each.slots.shape)
+        Column(prefix + each.name, "int64" if each.is_integer else "float64", each.slots.shape)
         for prefix, outputs in (("", variables), (STATS, stats))
         for each in outputs
     ]

@@ -16,12 +16,12 @@ from mhcli.arrays import Array, Shape
 from mhcli.blocks.context import Setting
 from mhcli.errors import InputError, Place
 from mhcli.graph.graph import FAULT_SLOT, ZERO_SLOT
-from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.stages import Assign, Recurrence, Reduce, Stage
 from mhcli.model.model import Model
 from mhcli.sampling.sampler import Sampler
 from mhcli.sampling.state import Progress, State
-from mhcli.sampling.warmup import BurnIn
+from mhcli.sampling.warmup import Warmup
 from mhcli.version import VERSION
 
 STATE = "_state/"
@@ -47,14 +47,14 @@ def _named_slots(model: Model) -> Iterator[tuple[str, Array]]:
 
 
 def _fingerprint(sampler: Sampler) -> str:
-    assembly, context = sampler.assembly, sampler.assembly.context
-    entries = [entry for scheme in range(assembly.built) for entry in assembly.entries(scheme)]
+    program, context = sampler.program, sampler.program.context
+    entries = [entry for scheme in range(program.built) for entry in program.entries(scheme)]
     described = [
         VERSION,
         [field.name for field in fields(Progress)],
         [setting.name for setting in Setting],
-        [sampler.model.graph.size, assembly.model_slots, context.logp, assembly.swaps],
-        [(entry.as_written(), entry.ledger.tallies) for entry in entries],
+        [sampler.model.graph.size, program.model_slots, context.logp, program.swaps],
+        [(entry.as_written(), entry.stats.counters) for entry in entries],
         [part.size for part in context.shared_defaults],
         [(table.size, int(table.sum())) for table, _ in context.slot_defaults],
     ]
@@ -104,20 +104,23 @@ class SavedState:
         sampler.adopt(State(empty, empty, empty, progress))
         if self.record.get("layout") != _fingerprint(sampler):
             return None
-        assembly, chains = sampler.assembly, sampler.spec.chains
+        program, chains = sampler.program, sampler.spec.chains
         self._check_progress(progress, sampler)
-        defaults = np.concatenate(assembly.context.shared_defaults)
+        defaults = np.concatenate(program.context.shared_defaults)
         state = State(
-            self._array(STATE + "values", (chains, len(assembly.heats), sampler.model.graph.size)),
+            self._array(STATE + "values", (chains, len(program.inverse_temperatures), sampler.model.graph.size)),
             self._streams(chains),
-            self._array(STATE + "shared", (len(assembly.heats), len(defaults))),
+            self._array(STATE + "shared", (len(program.inverse_temperatures), len(defaults))),
             progress,
         )
         if progress.length:
-            state.window = self._array(STATE + "window", BurnIn(assembly, state).window_shape())
-        heats = state.shared[:, Setting.HEAT]
+            state.window = self._array(STATE + "window", Warmup(program, state).window_shape())
+        inverse_temperatures = state.shared[:, Setting.INVERSE_TEMPERATURE]
         self._require((np.isfinite(state.shared) | ~np.isfinite(defaults)).all(), "a tuned setting is not finite")
-        self._require(heats[0] == 1 and ((heats > 0) & (heats <= 1)).all(), "a temperature is out of range")
+        self._require(
+            inverse_temperatures[0] == 1 and ((inverse_temperatures > 0) & (inverse_temperatures <= 1)).all(),
+            "a temperature is out of range",
+        )
         self._require(not state.values[:, :, [ZERO_SLOT, FAULT_SLOT]].any(), "a chain is marked as failed")
         self._check_values(sampler.model, state.values)
         return state
@@ -138,10 +141,10 @@ class SavedState:
             self._require(not isinstance(value, int) or 0 <= value < _LARGEST_COUNT, f"'{name}' is out of range")
         tried, limit = len(progress.scores), sampler.spec.burn_in
         self._require(
-            progress.scheme < progress.built == sampler.assembly.built
-            and len(progress.costs) == len(progress.yields) == tried <= progress.built
+            progress.scheme < progress.built == sampler.program.built
+            and len(progress.costs) == len(progress.ess_rates) == tried <= progress.built
             and 1 <= progress.sweeps <= _MOST_SWEEPS
-            and (progress.phase != "approaching" or sampler.assembly.approach)
+            and (progress.phase != "approaching" or sampler.program.approach)
             and progress.done < max(progress.length, 1)
             and (limit == "auto" or progress.burned + progress.length - progress.done <= limit),
             "its counts contradict each other",
@@ -154,12 +157,12 @@ class SavedState:
         return streams
 
     def _check_values(self, model: Model, values: Array) -> None:
-        """Compiled code checks an index against its bounds, but takes on trust that a whole number is whole."""
+        """Compiled code checks an index against its bounds, but takes on trust that an integer has no fraction."""
         discrete = model.parameters[model.is_discrete(model.parameters)]
         self._require(np.isfinite(values[..., discrete]).all(), "a discrete parameter is not finite")
-        for slots in (discrete, *_whole_slots(model.steps)):
+        for slots in (discrete, *_integer_slots(model.steps)):
             part = values[..., slots]
-            self._require(np.array_equal(part, np.floor(part), equal_nan=True), "a whole number has a fraction")
+            self._require(np.array_equal(part, np.floor(part), equal_nan=True), "an integer has a fraction")
 
     def by_name(self, sampler: Sampler) -> State:
         """A state at the saved parameters, with all its tuning still to do. The sampler must be new."""
@@ -170,11 +173,11 @@ class SavedState:
         self._check_values(model, starts.T)
         cost = model.graph.size + sum(stage.rows for stage in model.steps)
         for batch in np.array_split(np.arange(chains), min(chains, 1 + chains * cost // _EVALUATED_AT_ONCE)):
-            evaluator = Evaluator(model.graph, len(batch))
-            evaluator.memory[:] = starts[:, batch]
-            evaluator.run(model.steps)
-            self._require(np.isfinite(evaluator.totals(model.steps)).all(), "a chain is where the density is zero")
-            starts[:, batch] = evaluator.memory
+            interpreter = Interpreter(model.graph, len(batch))
+            interpreter.memory[:] = starts[:, batch]
+            interpreter.run(model.steps)
+            self._require(np.isfinite(interpreter.totals(model.steps)).all(), "a chain is where the density is zero")
+            starts[:, batch] = interpreter.memory
         state = sampler.start(at=starts)
         # The seed's own streams would repeat the random numbers that the stored draws have used.
         state.streams ^= np.random.default_rng(int(self.number("iterations")) + 1).integers(
@@ -183,9 +186,9 @@ class SavedState:
         return state
 
 
-def _whole_slots(stages: list[Stage]) -> Iterator[Array]:
+def _integer_slots(stages: list[Stage]) -> Iterator[Array]:
     for stage in stages:
         if isinstance(stage, Recurrence):
-            yield from _whole_slots([member.stage for member in stage.members])
-        elif isinstance(stage, Assign | Reduce) and stage.expr.is_whole:
+            yield from _integer_slots([member.stage for member in stage.members])
+        elif isinstance(stage, Assign | Reduce) and stage.expr.is_integer:
             yield stage.out

@@ -1,10 +1,10 @@
-"""What one window of burn-in says about the chains."""
+"""What one window of warm-up says about the chains."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from mhcli.adaptation.step_size import middle
+from mhcli.adaptation.step_size import median
 from mhcli.arrays import Array
 
 # A chain is given up when its surroundings seem to hold less than e to the minus this of the best chain's mass.
@@ -27,7 +27,7 @@ class Assessment:
 
     @property
     def _spread(self) -> float:
-        return float(middle(self.logp[:, self.logp.shape[1] // 2 :].std(axis=1)))
+        return float(median(self.logp[:, self.logp.shape[1] // 2 :].std(axis=1)))
 
     @property
     def _rises(self) -> Array:
@@ -38,14 +38,14 @@ class Assessment:
     def good(self) -> Array:
         """The chains to learn from: the better half, and all that are about as high as the best."""
         levels = self._levels
-        return np.asarray(~(levels < min(middle(levels), levels.max() - 10 - 5 * self._spread)))
+        return np.asarray(~(levels < min(median(levels), levels.max() - 10 - 5 * self._spread)))
 
     @property
     def is_drifting(self) -> bool:
         rises, spread = self._rises, self._spread
         noise = 3 * rises.std() / np.sqrt(len(rises)) if len(rises) > 3 else spread
         return bool(
-            abs(middle(rises)) > max(0.5 * spread, min(noise, 2 * spread)) + 1e-9 or rises.max() > 10 + 5 * spread
+            abs(median(rises)) > max(0.5 * spread, min(noise, 2 * spread)) + 1e-9 or rises.max() > 10 + 5 * spread
         )
 
     @property
@@ -61,11 +61,11 @@ class Assessment:
 
     @property
     def at_rest(self) -> Array:
-        """The chains that no longer climb."""
+        """The chains whose log density no longer rises."""
         return np.asarray(self._rises < self.logp.std(axis=1))
 
     @property
-    def stranded(self) -> Array:
+    def stuck(self) -> Array:
         """Chains so far below the best, even allowing for the room that they roam, that they will never matter."""
         levels = self._levels
         best = int(np.argmax(levels))
@@ -77,7 +77,7 @@ class Assessment:
         return np.asarray(is_apart & (gaps - room > _HOPELESS + 5 * self._spread) & (gaps > 3 * self._rises))
 
     @property
-    def deserted(self) -> Array | None:
+    def lost_mode(self) -> Array | None:
         """A draw from a mode, about as high as the rest, that the chains visited and have all left."""
         draws, logp = self.draws.reshape(-1, self.draws.shape[2]), self.logp.ravel()
         ordered = np.sort(draws[:: 1 + len(draws) // 1000, :_MONITORED], axis=0)
@@ -102,6 +102,6 @@ def least_effective_size(draws: Array, first: Array) -> float:
     if not varying.size:
         return 0.0
     # Antithetic moves flatter the mean, so the spread is judged too.
-    distances = np.abs(varying - middle(varying.reshape(-1, varying.shape[2])))
+    distances = np.abs(varying - median(varying.reshape(-1, varying.shape[2])))
     sizes = np.fmin(ess_bulk(varying), 2 * ess_mean(np.log1p(distances / distances.mean(axis=(0, 1)))))
     return float(np.nan_to_num(sizes, nan=np.inf).min()) * len(draws) / len(chosen)

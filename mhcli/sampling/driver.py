@@ -6,8 +6,8 @@ Each block is a module of its own, called through a table. So a scheme can chang
 from enum import IntEnum
 
 from mhcli.blocks.context import Context, Setting, Site
-from mhcli.graph.dependencies import Sweep, whole
-from mhcli.graph.graph import FAULT_SLOT, WORK_SLOT
+from mhcli.graph.dependencies import Sweep, full_sweep
+from mhcli.graph.graph import FAULT_SLOT, OPS_SLOT
 from mhcli.graph.schedule import schedule
 from mhcli.jit import foreign, maths, random
 from mhcli.jit.code import Code
@@ -45,13 +45,13 @@ class Word(IntEnum):
 
 
 def write_entry(code: Code, context: Context, entry: Entry) -> None:
-    calibrating = [tuner for tuner in entry.ledger.tuners if tuner.calibrates]
+    calibrating = [adapter for adapter in entry.stats.adapters if adapter.calibrates]
     mode = code.shared[Setting.CALIBRATING]
     if calibrating:
         with code.when(mode > 0):
-            for tuner in calibrating:
-                for unit in code.loop(tuner.block.units):
-                    tuner.calibrate(Site(context, code, unit))
+            for adapter in calibrating:
+                for unit in code.loop(adapter.block.units):
+                    adapter.calibrate(Site(context, code, unit))
     with code.when(mode.eq(0)):
         for kernel in entry.kernels:
             kernel.sweep(code)
@@ -62,7 +62,7 @@ def write_observation(code: Code, context: Context, model: Model) -> None:
     terms = [term for term in model.terms if term.role in ("prior", "likelihood")]
     stale = [stage for stage in model.graph.stages if stage in model.live and stage not in context.model.live]
     steps = [*schedule(model.graph, stale, known=context.model.live), *terms]
-    totals = Site(context, code, 0).run(whole(model.graph, steps)).forward()
+    totals = Site(context, code, 0).run(full_sweep(model.graph, steps)).forward()
     code.state[context.logp] = totals["prior"] + totals["likelihood"] + model.constant
     code.state[context.likelihood] = totals["likelihood"]
 
@@ -136,17 +136,21 @@ class Driver:
         code, context, (tried, accepted) = self.code, self.context, self.swaps
         parity = code.state[context.iteration].lane(0).to("int") & 1
         for pair in code.loop((self.replicas - parity) // 2):
-            rungs = [2 * pair + parity, 2 * pair + parity + 1]
-            for rung in rungs:
-                self._call(self.words[Word.OBSERVE], rung)
-            cold, hot = map(self._bank, rungs)
-            heats = [code.shared[self.words[Word.SETTINGS] * rung + Setting.HEAT] for rung in rungs]
-            log_ratio = (heats[0] - heats[1]) * (hot[context.likelihood] - cold[context.likelihood])
-            chance = where(log_ratio.is_nan(), 0.0, maths.exp(minimum(log_ratio, 0.0)))
+            levels = [2 * pair + parity, 2 * pair + parity + 1]
+            for level in levels:
+                self._call(self.words[Word.OBSERVE], level)
+            cold, hot = map(self._bank, levels)
+            inverse_temperatures = [
+                code.shared[self.words[Word.SETTINGS] * level + Setting.INVERSE_TEMPERATURE] for level in levels
+            ]
+            log_ratio = (inverse_temperatures[0] - inverse_temperatures[1]) * (
+                hot[context.likelihood] - cold[context.likelihood]
+            )
+            accept_prob = where(log_ratio.is_nan(), 0.0, maths.exp(minimum(log_ratio, 0.0)))
             cold[tried] += 1
-            cold[accepted] += chance
-            with code.masked(random.uniform(code) < chance):
-                for slot in code.loop(WORK_SLOT + 1, self.exchanged):
+            cold[accepted] += accept_prob
+            with code.masked(random.uniform(code) < accept_prob):
+                for slot in code.loop(OPS_SLOT + 1, self.exchanged):
                     cold[slot], hot[slot] = hot[slot], cold[slot]
             cold[context.owner] = hot[context.owner] = 0.0
 

@@ -1,4 +1,4 @@
-"""`advance(program, task, chains)`: the one call that moves chains, on this machine's threads."""
+"""`advance(ir, task, chains)`: the one call that moves chains, on this machine's threads."""
 
 from __future__ import annotations
 
@@ -19,15 +19,15 @@ from mhcli.jit.native import Native, aligned_zeros, register_lanes
 from mhcli.model.python_functions import close_workers
 from mhcli.sampling.driver import Word
 
-# Code that was compiled in haste runs for this many times as long as that took.
-_HASTE = 6.0
+# Code of the quick tier runs for this many times as long as it took to compile.
+_QUICK_TIER = 6.0
 # With up to this many slots, the chains of four registers fit in the nearest cache.
 _SMALL_STATE = 150
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, *[ctypes.POINTER(ctypes.c_double)] * 3)
 
 
 @dataclass
-class Program:
+class IR:
     """Code and constants that suit any processor and any lane count. It only ever grows, and it pickles."""
 
     modules: dict[str, str] = field(default_factory=dict)
@@ -62,7 +62,7 @@ class Task:
 
 
 class Engine(Protocol):
-    def advance(self, program: Program, task: Task, values: Array, streams: Array, into: Sequence[Array]) -> None:
+    def advance(self, ir: IR, task: Task, values: Array, streams: Array, into: Sequence[Array]) -> None:
         """Move the chains in place: `values` is chains by temperatures by slots, and `streams` chains by 4.
 
         `into` has, for each table of the task, an array of doubles: chains by records by the table's shape.
@@ -79,7 +79,7 @@ class LocalEngine:
     def __init__(self, threads: int | None = None, lanes: int | None = None) -> None:
         self.threads, self.lanes = threads or available_threads(), lanes
         self._compiled: dict[tuple[str, int], Native] = {}
-        self._haste_left: dict[tuple[str, int], float] = {}
+        self._quick_tier_left: dict[tuple[str, int], float] = {}
         self._scratch: list[Array] = []
         self._reals = np.zeros(0)
         self._failure: BaseException | None = None
@@ -87,33 +87,33 @@ class LocalEngine:
     def close(self) -> None:
         close_workers()
 
-    def _lanes_for(self, program: Program, values: Array) -> int:
+    def _lanes_for(self, ir: IR, values: Array) -> int:
         if self.lanes is None:
             chains = len(values)
             # A slow Python function is spread over processes a group at a time, so its groups are wide.
-            most = 16 if program.functions else register_lanes()
+            most = 16 if ir.functions else register_lanes()
             # More registers a value hide latency, once there are chains enough to keep every thread busy anyway.
-            for _ in range(0 if program.functions else 2 if values[0].size <= _SMALL_STATE else 1):
+            for _ in range(0 if ir.functions else 2 if values[0].size <= _SMALL_STATE else 1):
                 most *= 1 + (chains % (2 * most * self.threads) == 0)
-            share = -(-chains // self.threads) if program.by_rows and not program.functions else chains
+            share = -(-chains // self.threads) if ir.by_rows and not ir.functions else chains
             self.lanes = min(most, 1 << (share - 1).bit_length())
         return self.lanes
 
-    def _native(self, program: Program, name: str, lanes: int) -> Native:
-        """Compiled in haste at first, and again thoroughly once it has been in use for long enough to repay that."""
+    def _native(self, ir: IR, name: str, lanes: int) -> Native:
+        """Tiered compilation: quick at first, and optimised once the code has run for long enough to repay that."""
         key, started = (name, lanes), time.perf_counter()
         if key not in self._compiled:
-            self._compiled[key] = Native(program.modules[name], lanes, thorough=False)
-            self._haste_left[key] = _HASTE * (time.perf_counter() - started)
-        elif self._haste_left[key] <= 0:
-            self._compiled[key], self._haste_left[key] = Native(program.modules[name], lanes), math.inf
+            self._compiled[key] = Native(ir.modules[name], lanes, optimised=False)
+            self._quick_tier_left[key] = _QUICK_TIER * (time.perf_counter() - started)
+        elif self._quick_tier_left[key] <= 0:
+            self._compiled[key], self._quick_tier_left[key] = Native(ir.modules[name], lanes), math.inf
         return self._compiled[key]
 
-    def advance(self, program: Program, task: Task, values: Array, streams: Array, into: Sequence[Array]) -> None:
-        chains, lanes = len(values), self._lanes_for(program, values)
+    def advance(self, ir: IR, task: Task, values: Array, streams: Array, into: Sequence[Array]) -> None:
+        chains, lanes = len(values), self._lanes_for(ir, values)
         state, words = _by_lane(values, lanes), _by_lane(streams, lanes)
         names = {"driver", "observe", *["derive"] * task.derive, *(name for name, _, _ in task.blocks)}
-        native = {name: self._native(program, name, lanes) for name in names}
+        native = {name: self._native(ir, name, lanes) for name in names}
         shared, started = np.ascontiguousarray(task.shared), time.perf_counter()
         weights = np.cumsum([weight for _, _, weight in task.blocks])
         blocks = np.array(
@@ -135,13 +135,13 @@ class LocalEngine:
             Word.OBSERVE: native["observe"].address,
             Word.DERIVE: native["derive"].address if task.derive else 0,
         }
-        if self._reals.shape != program.reals.shape:
-            self._reals = aligned_zeros(program.reals.shape)
-            self._reals[:] = program.reals
-        callback = _CALLBACK(lambda *arguments: self._call_back(program, *arguments))
-        parts = np.array_split(np.arange(len(state)), 1 if program.functions else min(self.threads, len(state)))
-        if len(self._scratch) < len(parts) or self._scratch[0].shape != (program.scratch_size, lanes):
-            self._scratch = [aligned_zeros((program.scratch_size, lanes)) for _ in parts]
+        if self._reals.shape != ir.reals.shape:
+            self._reals = aligned_zeros(ir.reals.shape)
+            self._reals[:] = ir.reals
+        callback = _CALLBACK(lambda *arguments: self._call_back(ir, *arguments))
+        parts = np.array_split(np.arange(len(state)), 1 if ir.functions else min(self.threads, len(state)))
+        if len(self._scratch) < len(parts) or self._scratch[0].shape != (ir.scratch_size, lanes):
+            self._scratch = [aligned_zeros((ir.scratch_size, lanes)) for _ in parts]
 
         def run(groups: Array, scratch: Array) -> None:
             first = int(groups[0]) * lanes
@@ -152,7 +152,7 @@ class LocalEngine:
                 Word.COLUMNS: _column_table(task, into, first, chains),
             }
             buffers = {"state": state[groups[0] :], "streams": words[groups[0] :], "shared": shared, "scratch": scratch}
-            native["driver"]([(common | own)[word] for word in Word], reals=self._reals, ints=program.ints, **buffers)
+            native["driver"]([(common | own)[word] for word in Word], reals=self._reals, ints=ir.ints, **buffers)
 
         threads = [threading.Thread(target=run, args=pair) for pair in zip(parts[1:], self._scratch[1:], strict=False)]
         for thread in threads:
@@ -163,7 +163,7 @@ class LocalEngine:
             for thread in threads:
                 thread.join()
         for name in names:
-            self._haste_left[name, lanes] -= time.perf_counter() - started
+            self._quick_tier_left[name, lanes] -= time.perf_counter() - started
         failure, self._failure = self._failure, None
         if failure is not None:
             raise failure
@@ -171,10 +171,8 @@ class LocalEngine:
             np.moveaxis(each, -1, 1).reshape(-1, *each.shape[1:-1])[:chains] for each in (state, words)
         )
 
-    def _call_back(
-        self, program: Program, number: int, lanes: int, *pointers: ctypes._Pointer[ctypes.c_double]
-    ) -> None:
-        stage = program.functions[number]
+    def _call_back(self, ir: IR, number: int, lanes: int, *pointers: ctypes._Pointer[ctypes.c_double]) -> None:
+        stage = ir.functions[number]
         assert stage.function is not None
         sizes = [table[0].size for table in stage.inputs]
         inputs, outputs, active = (

@@ -9,7 +9,7 @@ from mhcli.arrays import Array
 from mhcli.blocks.block import option_text
 from mhcli.errors import InputError
 from mhcli.graph.graph import assignment
-from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.schedule import CycleError, schedule
 from mhcli.graph.stages import Stage, Term
 from mhcli.language.distribution_calls import distribution_name
@@ -114,7 +114,7 @@ class _Search:
         ):
             return False
         lower, upper = (end.array[..., None] for end in factor.bounds)
-        drawn = Evaluator(self.graph, _PRIOR_SAMPLE, self.generator).compute(node)
+        drawn = Interpreter(self.graph, _PRIOR_SAMPLE, self.generator).compute(node)
         with np.errstate(all="ignore"):
             free = np.where(np.isfinite(lower), np.log(drawn - lower), 0) - np.where(
                 np.isfinite(upper), np.log(upper - drawn), 0
@@ -126,51 +126,51 @@ class _Search:
 
     def _fresh(self, count: int, attempt: int) -> Array:
         free, steps = self._plan(_TURNS[attempt % 3 if attempt >= _PLAIN_ATTEMPTS else 0])
-        evaluator = Evaluator(self.graph, count, self.generator)
+        interpreter = Interpreter(self.graph, count, self.generator)
         reach = 0 if attempt < _PLAIN_ATTEMPTS else min(1 + attempt / 40, 8)
         radius = _RADIUS * 10 ** self.generator.uniform(-min(reach, 3), reach, count)
-        evaluator.memory[free] = radius * self.generator.uniform(-1, 1, (len(free), count))
-        evaluator.run(steps)
-        return evaluator.memory[self.model.parameters]
+        interpreter.memory[free] = radius * self.generator.uniform(-1, 1, (len(free), count))
+        interpreter.run(steps)
+        return interpreter.memory[self.model.parameters]
 
     def run(self, count: int) -> Array:
         model, found, first = self.model, np.zeros(count, bool), None
         values, memory = self._fresh(count, 0), np.zeros((len(self.given), count))
-        self._require_whole(values)
+        self._require_integers(values)
         attempts = max(_PLAIN_ATTEMPTS + 20, min(_MOST_ATTEMPTS, 10 * _AT_ONCE // (self.cost * count)))
         for attempt in range(1, attempts + 1):
-            evaluator = Evaluator(self.graph, len(todo := np.flatnonzero(~found)))
-            evaluator.memory[model.parameters] = values[:, todo]
-            first, fine = first or evaluator, self._are_fine(evaluator)
-            if self._leave_bounds(evaluator, fine):
-                fine = self._are_fine(evaluator)
-            memory[:, todo], found[todo] = evaluator.memory[: len(memory)], fine
+            interpreter = Interpreter(self.graph, len(todo := np.flatnonzero(~found)))
+            interpreter.memory[model.parameters] = values[:, todo]
+            first, fine = first or interpreter, self._are_fine(interpreter)
+            if self._leave_bounds(interpreter, fine):
+                fine = self._are_fine(interpreter)
+            memory[:, todo], found[todo] = interpreter.memory[: len(memory)], fine
             if found.all():
                 return memory
-            blamed = self._blamed(evaluator) & self.random[model.parameters, None] & ~fine
+            blamed = self._blamed(interpreter) & self.random[model.parameters, None] & ~fine
             if not blamed.any() or (found.any() and attempt > _PATIENCE):
                 break
             # Only what a failing term depends on is drawn again, or many constraints would never all hold at once.
             values[:, todo] = np.where(blamed, self._fresh(len(todo), attempt), values[:, todo])
         if not found.any():
-            raise self._failure(first or evaluator)
+            raise self._failure(first or interpreter)
         memory[:, ~found] = memory[:, np.resize(np.flatnonzero(found), count - found.sum())]
         return memory
 
-    def _require_whole(self, values: Array) -> None:
+    def _require_integers(self, values: Array) -> None:
         model = self.model
-        tables = [f.slots for f in model.priors if f.slots is not None and f.value is not None and f.value.is_whole]
+        tables = [f.slots for f in model.priors if f.slots is not None and f.value is not None and f.value.is_integer]
         counted = np.isin(model.parameters, np.concatenate([model.parameters[:0], *map(np.ravel, tables)]))
         for position, point in np.argwhere(counted[:, None] & (values > np.floor(values)))[:1]:
             start = f"{model.element_at(model.parameters[position])} = {values[position, point]:g}"
-            raise InputError(f"the start {start} must be a whole number", model.loaded.place("init"))
+            raise InputError(f"the start {start} must be an integer", model.loaded.place("init"))
 
-    def _are_fine(self, evaluator: Evaluator) -> Array:
-        evaluator.run(self.model.steps)
-        finite = np.isfinite(evaluator.memory[self.model.parameters]).all(axis=0)
-        return np.asarray(finite & np.isfinite(evaluator.totals(self.model.steps)))
+    def _are_fine(self, interpreter: Interpreter) -> Array:
+        interpreter.run(self.model.steps)
+        finite = np.isfinite(interpreter.memory[self.model.parameters]).all(axis=0)
+        return np.asarray(finite & np.isfinite(interpreter.totals(self.model.steps)))
 
-    def _leave_bounds(self, evaluator: Evaluator, points: Array) -> bool:
+    def _leave_bounds(self, interpreter: Interpreter, points: Array) -> bool:
         """A start exactly on a bound has no free coordinate, so it moves a hair inside. Says whether any did."""
         moved = False
         for factor in self.model.priors:
@@ -178,26 +178,26 @@ class _Search:
             if factor.distribution.discrete or factor.distribution.event_shape:
                 continue
             for end, inward in zip(factor.bounds, (1, -1), strict=True):
-                x = evaluator.memory[factor.slots]
+                x = interpreter.memory[factor.slots]
                 if end.is_data and (on_bound := points & (x == end.array[..., None])).any():
-                    evaluator.memory[factor.slots], moved = x + on_bound * inward * 1e-9 * (1e-3 + abs(x)), True
+                    interpreter.memory[factor.slots], moved = x + on_bound * inward * 1e-9 * (1e-3 + abs(x)), True
         return moved
 
-    def _failing(self, evaluator: Evaluator, term: Term) -> Array:
-        values = evaluator.value(term.expr)
+    def _failing(self, interpreter: Interpreter, term: Term) -> Array:
+        values = interpreter.value(term.expr)
         return (
             values == 0 if term.role == "constraint" else values != 0 if term.role == "guard" else ~np.isfinite(values)
         )
 
-    def _blamed(self, evaluator: Evaluator) -> Array:
+    def _blamed(self, interpreter: Interpreter) -> Array:
         """Which parameters, at which points, a failing row depends on."""
-        model, marked = self.model, np.zeros(evaluator.memory.shape, bool)
-        marked[model.parameters] = ~np.isfinite(evaluator.memory[model.parameters])
+        model, marked = self.model, np.zeros(interpreter.memory.shape, bool)
+        marked[model.parameters] = ~np.isfinite(interpreter.memory[model.parameters])
         for stage in reversed(model.steps):
             if isinstance(stage, Term):
-                failing = self._failing(evaluator, stage)
+                failing = self._failing(interpreter, stage)
             else:
-                failing, (writing, written) = np.zeros((stage.rows, evaluator.points), bool), stage.writes
+                failing, (writing, written) = np.zeros((stage.rows, interpreter.points), bool), stage.writes
                 edge, point = np.nonzero(marked[written])
                 failing[writing[edge], point] = True
             for rows, read in stage.reads if failing.any() else ():
@@ -211,7 +211,7 @@ class _Search:
                 marked[factor.slots] = marked[factor.slots].any(axis=1, keepdims=True)
         return marked[model.parameters]
 
-    def _failure(self, evaluator: Evaluator) -> Exception:
+    def _failure(self, interpreter: Interpreter) -> Exception:
         model = self.model
         hint = (
             "Check 'init'."
@@ -219,14 +219,14 @@ class _Search:
             else "Check that the statements can hold together, or give a start with 'init'."
         )
         for term in [each for each in model.terms if each.role == "guard"]:
-            if fault := evaluator.value(term.expr)[:, 0].max():
+            if fault := interpreter.value(term.expr)[:, 0].max():
                 return model.graph.describe_fault(fault)
         for factor in model.factors:
-            densities = evaluator.compute(factor.log_density)[:, 0]
+            densities = interpreter.compute(factor.log_density)[:, 0]
             if not np.isfinite(densities).all():
                 event = int(np.argmin(np.isfinite(densities)))
                 used = model.parameters[model.graph.sources(factor.log_density[event : event + 1])[model.parameters]]
-                listed = ", ".join(f"{model.element_at(slot)} = {evaluator.memory[slot, 0]:.6g}" for slot in used[:5])
+                listed = ", ".join(f"{model.element_at(slot)} = {interpreter.memory[slot, 0]:.6g}" for slot in used[:5])
                 problem = (
                     "undefined" if math.isnan(densities[event]) else "zero" if densities[event] < 0 else "infinite"
                 )

@@ -17,7 +17,7 @@ from mhcli.model.model import Model
 from mhcli.model.variables import Variable
 
 # A longer variable with missing values is stored only where it is missing, unless `keep` names it.
-_STORED_WHOLE = 1000
+_STORED_IN_FULL = 1000
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Output:
 
     name: str
     slots: Array
-    whole: bool = False
+    is_integer: bool = False
     labels: list[list[str] | None] | None = None
 
 
@@ -49,14 +49,14 @@ class Outputs:
         model, name, value = self.model, variable.name, variable.value
         labels = [None if each is None else [label_text(label) for label in each.tolist()] for each in variable.labels]
         sampled = variable.role in ("parameter", "missing")
-        if variable.role == "missing" and value.size > _STORED_WHOLE and model.loaded.spec.keep is None:
+        if variable.role == "missing" and value.size > _STORED_IN_FULL and model.loaded.spec.keep is None:
             missing = variable.free != ZERO_SLOT
             name, value = f"{name}_missing", value[missing].flat()
             labels = [[",".join(map(str, index)) for index in np.argwhere(missing).tolist()]]
             model.notes.append(f"Only the missing values of '{variable.name}' are stored, as '{name}'.")
-        # Sums of whole numbers can overflow or be undefined, so of definitions only truth values are integers.
-        whole = value.kind == "bool" or (sampled and value.is_whole and not np.isnan(value.table).any())
-        self.variables.append(Output(name, model.graph.in_slots(value), whole, labels if any(labels) else None))
+        # Sums of integers can overflow or be undefined, so of definitions only truth values are integers.
+        is_integer = value.kind == "bool" or (sampled and value.is_integer and not np.isnan(value.table).any())
+        self.variables.append(Output(name, model.graph.in_slots(value), is_integer, labels if any(labels) else None))
         if sampled:
             self.parameters.append(name)
         if (fixed := self._fixed(variable, value)).any():

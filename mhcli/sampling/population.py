@@ -8,31 +8,31 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.errors import RunError
-from mhcli.graph.graph import WORK_SLOT
+from mhcli.graph.graph import OPS_SLOT
 from mhcli.jit.random import seed_words
 from mhcli.sampling.engine import Engine
 from mhcli.sampling.sampler import Sampler
 from mhcli.sampling.state import State
 
 STATE_NUMBERS = 2**24
-_STRETCH = 200
+_CHUNK = 200
 
 
-class Lanes:
-    """Work is counted in multiply-adds, never by the clock, so that a seed fixes how far a test goes."""
+class Population:
+    """Cost is an operation count, never a time, so that a seed fixes how far a test goes."""
 
-    def __init__(self, sampler: Sampler, engine: Engine, state: State, most_work: float = math.inf) -> None:
-        self.sampler, self.assembly, self.engine, self.state = sampler, sampler.assembly, engine, state
+    def __init__(self, sampler: Sampler, engine: Engine, state: State, most_ops: float = math.inf) -> None:
+        self.sampler, self.program, self.engine, self.state = sampler, sampler.program, engine, state
         while sampler.is_burning(state):
-            sampler.burn(engine, state, _STRETCH)
-            under_way = state.values[:, :, WORK_SLOT].sum() if state.progress.done else 0
-            if state.progress.work * self.chains + under_way > most_work:
+            sampler.burn(engine, state, _CHUNK)
+            under_way = state.values[:, :, OPS_SLOT].sum() if state.progress.done else 0
+            if state.progress.ops * self.chains + under_way > most_ops:
                 raise RunError("the burn-in takes too long")
-        self.assembly.clear_tallies(state)
-        probe = 10 * self.assembly.rounds(state.progress.scheme)
+        self.program.reset_stats(state)
+        probe = 10 * self.program.rounds(state.progress.scheme)
         self.advance(probe)
         # What an iteration of one chain costs.
-        self.cost = max(float(state.values[:, :, WORK_SLOT].sum(axis=1).mean()) / probe, 100.0)
+        self.cost = max(float(state.values[:, :, OPS_SLOT].sum(axis=1).mean()) / probe, 100.0)
 
     @property
     def chains(self) -> int:
@@ -45,20 +45,20 @@ class Lanes:
 
     def place(self, memory: Array) -> None:
         """Put the chains at these values of the model's slots, which are slots by chains."""
-        own = slice(WORK_SLOT + 1, self.assembly.model_slots)
+        own = slice(OPS_SLOT + 1, self.program.model_slots)
         self.state.values[:, :, own] = memory[own].T[:, None]
-        self.assembly.clear_tallies(self.state)
+        self.program.reset_stats(self.state)
 
     def advance(self, iterations: int, block: int | None = None) -> None:
         """Run the whole scheme, or one block of it."""
-        task = self.assembly.task(self.state, iterations, first=iterations + 1, sweeps=self.state.progress.sweeps)
+        task = self.program.task(self.state, iterations, first=iterations + 1, sweeps=self.state.progress.sweeps)
         task = task if block is None else replace(task, blocks=[task.blocks[block]])
-        self.assembly.advance(self.engine, task, self.state, [])
+        self.program.advance(self.engine, task, self.state, [])
 
     def record(self, records: int, thin: int, tables: Sequence[Array], derive: bool = False) -> list[Array]:
         """For each table of slots: chains by records by its shape."""
         options = {"first": thin, "thin": thin, "sweeps": self.state.progress.sweeps, "derive": derive}
-        task = self.assembly.task(self.state, records * thin, columns=tables, **options)
+        task = self.program.task(self.state, records * thin, columns=tables, **options)
         arrays = [np.empty((self.chains, records, *table.shape)) for table in tables]
-        self.assembly.advance(self.engine, task, self.state, arrays)
+        self.program.advance(self.engine, task, self.state, arrays)
         return arrays

@@ -7,30 +7,30 @@ from typing import Any
 import numpy as np
 
 from mhcli import limits
-from mhcli.adaptation.step_size import Tuner
-from mhcli.adaptation.temperatures import first_heats
+from mhcli.adaptation.step_size import Adapter
+from mhcli.adaptation.temperatures import initial_ladder
 from mhcli.arrays import Array
-from mhcli.auto.structure import childless_among, without
+from mhcli.auto.structure import marginalised, unobserved_leaves
 from mhcli.blocks.context import Context, Setting
 from mhcli.codegen.passes import Linkage
 from mhcli.errors import InputError
-from mhcli.graph.graph import FAULT_SLOT, WORK_SLOT
+from mhcli.graph.graph import FAULT_SLOT, OPS_SLOT
 from mhcli.jit.code import Code
 from mhcli.jit.module import Module, Storage
 from mhcli.kernels.registry import kind_of
 from mhcli.model.model import Model
 from mhcli.model.selection import describe
 from mhcli.sampling import driver
-from mhcli.sampling.engine import Engine, Program, Task
+from mhcli.sampling.engine import IR, Engine, Task
 from mhcli.sampling.outputs import Outputs
-from mhcli.sampling.scheme import Entry, Path, blocks_of, build_entry, check_reach
+from mhcli.sampling.scheme import Entry, Path, blocks_of, build_entry, check_irreducible
 from mhcli.sampling.state import Progress, State
 from mhcli.spec import BlockSpec
 
 _FEW_CHAINS, _FITTING_BURN_IN = 8, 10_000
 
 
-class Assembly:
+class Program:
     """A scheme is the spec's own blocks, and then those for the other parameters: `auto` has several to try."""
 
     def __init__(self, model: Model) -> None:
@@ -38,9 +38,9 @@ class Assembly:
         if not len(model.parameters):
             hint = "Declare one with ~. A name on the left of ~ that is in the data is observed."
             raise InputError("the target has no parameter to sample", model.loaded.place("target"), hint)
-        self.heats, self.model_slots = first_heats(spec.temperatures), model.graph.size
+        self.inverse_temperatures, self.model_slots = initial_ladder(spec.temperatures), model.graph.size
         self.check_size()
-        self.context = context = Context(model, tempered=len(self.heats) > 1)
+        self.context = context = Context(model, tempered=len(self.inverse_temperatures) > 1)
         self.outputs, self.swaps = Outputs(context), model.graph.allocate((2,)).tolist()
         self.own = [self._entry(block, ("blocks", i)) for i, block in enumerate(spec.blocks)]
         covered = np.zeros(len(model.declared_by), bool)
@@ -58,14 +58,14 @@ class Assembly:
         self._diverged, self._schemes = False, self._plan(rest)
         self._extra: list[list[Entry]] = []
         self._names: dict[Entry, str] = {}
-        self.program, self._storage, self._stale = Program(), Storage(), False
+        self.ir, self._storage, self._stale = IR(), Storage(), False
         self._build()
         entries = self.entries(0)
-        is_alone = len(entries) == len(self.heats) == entries[0].kernels[0].block.units == 1
+        is_alone = len(entries) == len(self.inverse_temperatures) == entries[0].kernels[0].block.units == 1
         if is_alone and not self.is_auto and entries[0].kind == "independence":
             # Its candidates' weights then say whether its tails are heavy enough.
-            entries[0].ledger.log_weight = int(model.graph.allocate(()))
-        check_reach(model, entries)
+            entries[0].stats.log_weight = int(model.graph.allocate(()))
+        check_irreducible(model, entries)
 
     def _is_auto(self, proposal: Any, path: Path) -> bool:
         if kind_of(proposal, self.model.loaded.place(*path)) != "auto":
@@ -93,14 +93,14 @@ class Assembly:
             return iter([[{"update": describe(self.model, rest), "proposal": spec.proposal}] if len(rest) else []])
         from mhcli.auto.planner import Planner
 
-        context, childless = self.context, childless_among(self.context, rest)
-        if childless.size:
+        context, leaves = self.context, unobserved_leaves(self.context, rest)
+        if leaves.size:
             # The spec's own blocks mean what they say, and so must see the whole model.
             may_skip = not self.own and spec.scan == "systematic"
-            marginal, context.model = without(self.model, childless) if may_skip else (self.model, self.model)
-            block = BlockSpec.model_construct(update=describe(self.model, childless), proposal="gibbs")
+            marginal, context.model = marginalised(self.model, leaves) if may_skip else (self.model, self.model)
+            block = BlockSpec.model_construct(update=describe(self.model, leaves), proposal="gibbs")
             self._last, context.model = [self._entry(block, ())], marginal
-        planner = Planner(context, rest[~np.isin(rest, childless)], lambda: self._diverged)
+        planner = Planner(context, rest[~np.isin(rest, leaves)], lambda: self._diverged)
         if spec.burn_in == "auto" and not self.own:
             self.approach = [self._entry(BlockSpec.model_construct(**block), ()) for block in planner.approach()]
         return planner.schemes(may_fit=spec.burn_in == "auto" or spec.burn_in >= _FITTING_BURN_IN)
@@ -121,7 +121,7 @@ class Assembly:
         return False
 
     def check_size(self) -> None:
-        needed = 8 * self.model.graph.size * len(self.heats) * self.model.loaded.spec.chains
+        needed = 8 * self.model.graph.size * len(self.inverse_temperatures) * self.model.loaded.spec.chains
         if needed > limits.STATE_BYTES:
             sizes = f"{needed / 2**30:,.0f} GiB, past the limit of {limits.STATE_BYTES // 2**30} GiB"
             raise InputError(f"the chains' state would take {sizes}", self.model.loaded.place("chains"))
@@ -147,8 +147,8 @@ class Assembly:
     def entries(self, scheme: int) -> list[Entry]:
         return self.own + self._extra[scheme] + self._last
 
-    def own_tuners(self, scheme: int) -> list[Tuner]:
-        return [tuner for entry in self._extra[scheme] for tuner in entry.ledger.tuners]
+    def own_adapters(self, scheme: int) -> list[Adapter]:
+        return [adapter for entry in self._extra[scheme] for adapter in entry.stats.adapters]
 
     def rounds(self, scheme: int) -> int:
         """About how many iterations it takes to visit every block."""
@@ -168,21 +168,24 @@ class Assembly:
         return np.flatnonzero(np.isin(self.model.parameters, sample))
 
     def _write(self, name: str, write: Callable[[Code], None]) -> None:
-        if name not in self.program.modules:
+        if name not in self.ir.modules:
             size, module = self.model.graph.size, Module(self._storage)
             if self.context.linkage.size < size:
                 adjoint, saved = (self._storage.reserve_scratch(size) for _ in range(2))
                 few_chains = self.model.loaded.spec.chains <= _FEW_CHAINS
-                self.context.linkage = Linkage(adjoint, saved, size, self.program.functions, few_chains)
+                self.context.linkage = Linkage(adjoint, saved, size, self.ir.functions, few_chains)
             write(module.main)
-            self.program.modules[name] = module.text()
+            self.ir.modules[name] = module.text()
             self._stale = True
 
     def task(self, state: State, iterations: int, **options: Any) -> Task:
         """A task for the state's scheme, whose code is written on first use."""
         context, blocks, self._stale = self.context, [], False
         self._write(
-            "driver", lambda code: driver.Driver(code, context, len(self.heats), self.model_slots, self.swaps).write()
+            "driver",
+            lambda code: driver.Driver(
+                code, context, len(self.inverse_temperatures), self.model_slots, self.swaps
+            ).write(),
         )
         self._write("observe", lambda code: driver.write_observation(code, context, self.model))
         if options.get("derive"):
@@ -192,30 +195,30 @@ class Assembly:
             self._write(name, partial(driver.write_entry, context=context, entry=entry))
             blocks.append((name, entry.spec.repeat, entry.spec.weight or 1.0))
         if self._stale:
-            self.program.ints, self.program.reals = self._storage.ints.joined(), self._storage.reals.joined()
-            self.program.scratch_size = self._storage.scratch_size
-            self.program.by_rows = self._storage.has_own_widths
+            self.ir.ints, self.ir.reals = self._storage.ints.joined(), self._storage.reals.joined()
+            self.ir.scratch_size = self._storage.scratch_size
+            self.ir.by_rows = self._storage.has_own_widths
         return Task(blocks, state.shared, iterations, **options)
 
     def advance(self, engine: Engine, task: Task, state: State, into: Sequence[Array]) -> None:
-        engine.advance(self.program, task, state.values, state.streams, into)
+        engine.advance(self.ir, task, state.values, state.streams, into)
         faults = state.values[:, :, FAULT_SLOT]
         if faults.any():
             raise self.model.graph.describe_fault(float(faults[faults != 0][0]))
 
-    def clear_tallies(self, state: State) -> None:
-        tallies = [slot for entry in self.entries(state.progress.scheme) for slot in entry.ledger.tallies.values()]
-        state.values[:, :, [*tallies, *self.swaps, WORK_SLOT, self.context.divergent, self.context.owner]] = 0
+    def reset_stats(self, state: State) -> None:
+        counters = [slot for entry in self.entries(state.progress.scheme) for slot in entry.stats.counters.values()]
+        state.values[:, :, [*counters, *self.swaps, OPS_SLOT, self.context.divergent, self.context.owner]] = 0
 
     def swap_rates(self, state: State) -> Array:
         tried, accepted = (state.values[:, :-1, slot].sum(axis=0) for slot in self.swaps)
         return np.asarray(accepted / np.maximum(tried, 1))
 
     def new_state(self, starts: Array, streams: Array, key: float) -> State:
-        values = np.zeros((len(streams), len(self.heats), self.model.graph.size))
+        values = np.zeros((len(streams), len(self.inverse_temperatures), self.model.graph.size))
         values[:, :, : self.model_slots] = starts[: self.model_slots].T[:, None]
         for table, initial in self.context.slot_defaults:
             values[:, :, table] = initial
-        shared = np.tile(np.concatenate(self.context.shared_defaults), (len(self.heats), 1))
-        shared[:, Setting.HEAT], shared[:, Setting.KEY] = self.heats, key
-        return State(values, streams, shared, Progress("approaching" if self.approach else "exploring"))
+        shared = np.tile(np.concatenate(self.context.shared_defaults), (len(self.inverse_temperatures), 1))
+        shared[:, Setting.INVERSE_TEMPERATURE], shared[:, Setting.KEY] = self.inverse_temperatures, key
+        return State(values, streams, shared, Progress("approaching" if self.approach else "fast"))

@@ -13,10 +13,10 @@ from mhcli.model.model import Model
 from mhcli.sampling.engine import Engine
 from mhcli.sampling.initial_values import find_starts
 from mhcli.sampling.outputs import Output
-from mhcli.sampling.program import Assembly
+from mhcli.sampling.program import Program
 from mhcli.sampling.scheme import Entry
 from mhcli.sampling.state import State
-from mhcli.sampling.warmup import BurnIn
+from mhcli.sampling.warmup import Warmup
 from mhcli.spec import LoadedSpec
 from mhcli.text import counted
 
@@ -32,46 +32,46 @@ class Sampler:
     def __init__(self, loaded: LoadedSpec, allow_code: bool = False) -> None:
         self.loaded, self.spec = loaded, loaded.spec
         self.model = Model(loaded, allow_code)
-        self.assembly = Assembly(self.model)
+        self.program = Program(self.model)
         self.seed = int.from_bytes(os.urandom(4)) if self.spec.seed is None else self.spec.seed
 
     def start(self, chains: int | None = None, at: Array | None = None) -> State:
         """`at` gives the starts in place of `init`: the model's slots, by chains."""
         chains = chains or self.spec.chains
         starts = find_starts(self.model, chains, self.seed) if at is None else at
-        for entry in self.assembly.entries(0):
+        for entry in self.program.entries(0):
             for kernel in entry.kernels:
                 kernel.check(starts[:, np.arange(_CHECKED_POINTS) % chains])
         streams = seed_words(self.seed, chains)
         key = float(int(streams[0, 0] ^ streams[0, 3]) >> 11)
-        return self.assembly.new_state(starts, streams, key)
+        return self.program.new_state(starts, streams, key)
 
     def adopt(self, state: State) -> None:
         """Make ready to go on from a state that another sampler of this spec has left."""
-        for diverged in state.progress.diverged[self.assembly.built - 1 : state.progress.built - 1]:
-            self.assembly.build_next(diverged)
+        for diverged in state.progress.diverged[self.program.built - 1 : state.progress.built - 1]:
+            self.program.build_next(diverged)
 
     def is_burning(self, state: State) -> bool:
         return state.progress.phase != "sampling"
 
     def burn(self, engine: Engine, state: State, most: int = 2**62) -> int:
         """Run up to `most` iterations of burn-in, and say how many that was. It may be fewer, with more to come."""
-        return BurnIn(self.assembly, state).advance(engine, most)
+        return Warmup(self.program, state).advance(engine, most)
 
     def entries(self, state: State) -> list[Entry]:
-        return self.assembly.entries(state.progress.scheme)
+        return self.program.entries(state.progress.scheme)
 
     @property
     def variables(self) -> list[Output]:
-        return self.assembly.outputs.variables
+        return self.program.outputs.variables
 
     def stats(self, state: State) -> list[Output]:
         """What is stored beside the variables. It is known once the burn-in is over."""
-        found, entries = list(self.assembly.outputs.stats), self.entries(state)
+        found, entries = list(self.program.outputs.stats), self.entries(state)
         if any(kernel.may_diverge for entry in entries for kernel in entry.kernels):
-            found.append(Output("divergent", np.array(self.assembly.context.divergent)))
-        if entries[0].ledger.log_weight is not None:
-            found.append(Output("proposal_log_weight", np.array(entries[0].ledger.log_weight)))
+            found.append(Output("divergent", np.array(self.program.context.divergent)))
+        if entries[0].stats.log_weight is not None:
+            found.append(Output("proposal_log_weight", np.array(entries[0].stats.log_weight)))
         return found
 
     def records_in(self, state: State, iterations: int) -> int:
@@ -84,17 +84,17 @@ class Sampler:
         They are written straight to `into`, if that is given. Its arrays may be views with any strides.
         """
         thin, tables = self.spec.thin, [each.slots for each in self.variables + self.stats(state)]
-        task = self.assembly.task(
+        task = self.program.task(
             state,
             iterations,
             first=thin - state.progress.sampled % thin,
             thin=thin,
             sweeps=state.progress.sweeps,
-            derive=bool(self.assembly.outputs.sweep.pieces),
+            derive=bool(self.program.outputs.sweep.pieces),
             columns=tables,
         )
         arrays = list(into or (np.empty((len(state.values), task.records, *table.shape)) for table in tables))
-        self.assembly.advance(engine, task, state, arrays)
+        self.program.advance(engine, task, state, arrays)
         state.progress.sampled += iterations
         return arrays
 
@@ -104,8 +104,8 @@ class Sampler:
     def plan(self, state: State) -> str | None:
         """What `auto` chose, as lines to paste into the spec."""
         written = (block.proposal for block in self.spec.blocks)
-        if not self.assembly.is_auto and all(
-            entry.spec.proposal == own for entry, own in zip(self.assembly.own, written, strict=True)
+        if not self.program.is_auto and all(
+            entry.spec.proposal == own for entry, own in zip(self.program.own, written, strict=True)
         ):
             return None
         import yaml
@@ -117,7 +117,7 @@ class Sampler:
 
     def meta(self, state: State) -> dict[str, Any]:
         """What a draws file records about the run."""
-        outputs = self.assembly.outputs
+        outputs = self.program.outputs
         meta = {
             "spec": self.loaded.resolved() | {"seed": self.seed},
             "seed": self.seed,
@@ -128,14 +128,14 @@ class Sampler:
         if plan := self.plan(state):
             meta["plan"] = plan
         if len(state.shared) > 1:
-            meta["temperatures"] = (1 / state.shared[:, Setting.HEAT]).tolist()
-            meta["swap_rates"] = self.assembly.swap_rates(state).tolist()
+            meta["temperatures"] = (1 / state.shared[:, Setting.INVERSE_TEMPERATURE]).tolist()
+            meta["swap_rates"] = self.program.swap_rates(state).tolist()
         return meta
 
     def burn_in_notes(self, state: State) -> list[str]:
         progress, notes = state.progress, []
-        if progress.rescued:
-            chains = counted(progress.rescued, "chain")
+        if progress.restarted:
+            chains = counted(progress.restarted, "chain")
             notes.append(f"The burn-in restarted {chains} from others, as stuck where the target has next to no mass.")
         if self.spec.burn_in == "auto" and not progress.settled:
             notes.append(f"The burn-in had not settled when it was ended, after {progress.burned:,} iterations.")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.blocks.block import TALLIES, Block, Ledger
+from mhcli.blocks.block import COUNTERS, Block, SamplerStats
 from mhcli.blocks.context import Context
 from mhcli.errors import InputError
 from mhcli.kernels import registry
@@ -26,7 +26,7 @@ class Entry:
     spec: BlockSpec
     kind: str
     kernels: list[Kernel]
-    ledger: Ledger
+    stats: SamplerStats
 
     @property
     def update(self) -> str:
@@ -37,8 +37,8 @@ class Entry:
         return self.kernels[0].block.selection.table.ravel()
 
     def report(self, values: Array) -> dict[str, Any]:
-        """What happened since the tallies were cleared, from the cold chains' state."""
-        counts = {name: float(values[:, slot].sum()) for name, slot in self.ledger.tallies.items()}
+        """What happened since the counters were reset, from the cold chains' state."""
+        counts = {name: float(values[:, slot].sum()) for name, slot in self.stats.counters.items()}
         proposed = counts["proposed"]
         report: dict[str, Any] = {"update": self.update, "kind": self.kind}
         report["acceptance"] = counts["accepted"] / proposed if proposed else None
@@ -66,9 +66,9 @@ def blocks_of(context: Context, spec: BlockSpec, path: Path) -> list[Block]:
     """`path` is where the block stands in the spec: empty for the one that `proposal` makes."""
     model = context.model
     selection = select(model, spec.update, model.loaded.place(*path, "update" if path else "proposal"))
-    ledger = Ledger({name: int(context.graph.allocate(())) for name in TALLIES})
+    stats = SamplerStats({name: int(context.graph.allocate(())) for name in COUNTERS})
     return [
-        Block(context, selection, units, (*path, "proposal"), ledger) for units in _units(model, selection, spec.each)
+        Block(context, selection, units, (*path, "proposal"), stats) for units in _units(model, selection, spec.each)
     ]
 
 
@@ -105,10 +105,10 @@ def _single_elements(model: Model, table: Array) -> list[Array]:
 
 def build_entry(spec: BlockSpec, blocks: list[Block]) -> Entry:
     kind = registry.kind_of(spec.proposal, blocks[0].place())
-    return Entry(spec, kind, [registry.build(block, spec.proposal) for block in blocks], blocks[0].ledger)
+    return Entry(spec, kind, [registry.build(block, spec.proposal) for block in blocks], blocks[0].stats)
 
 
-def check_reach(model: Model, entries: Sequence[Entry]) -> None:
+def check_irreducible(model: Model, entries: Sequence[Entry]) -> None:
     """Refuse a scheme in which some parameter has only kernels that plainly cannot cover its support."""
     free = np.zeros(len(model.declared_by), bool)
     blocked: dict[int, tuple[Kernel, str]] = {}

@@ -12,31 +12,31 @@ from mhcli.arrays import Array
 class Progress:
     """Where the burn-in and the sampling stand. Every field can be written as JSON."""
 
-    phase: Literal["approaching", "exploring", "learning", "final", "trial", "sampling"] = "exploring"
+    phase: Literal["approaching", "fast", "slow", "final", "trial", "sampling"] = "fast"
     burned: int = 0
     sampled: int = 0
     # The current window's length, how much of it has run, and the length of the next.
     length: int = 0
     done: int = 0
     planned: int = 0
-    # The windows, the iterations and each chain's work under this scheme so far.
+    # The windows, the iterations and each chain's operation count under this scheme so far.
     windows: int = 0
     spent: int = 0
-    work: float = 0.0
+    ops: float = 0.0
     # The scheme in use, and how many have been built.
     scheme: int = 0
     built: int = 1
-    # For each scheme tried: whether it diverged, its score, and an iteration's work and effective draws.
+    # For each scheme tried: whether it diverged, its score, and an iteration's operation count and ESS.
     diverged: list[bool] = field(default_factory=list)
     costs: list[float] = field(default_factory=list)
     scores: list[float] = field(default_factory=list)
-    yields: list[float] = field(default_factory=list)
+    ess_rates: list[float] = field(default_factory=list)
     chosen: bool = False
     settled: bool = False
     # How many times an iteration goes through the scheme.
     sweeps: int = 1
     # Chains that were restarted from others, though they had come to rest.
-    rescued: int = 0
+    restarted: int = 0
 
 
 @dataclass

@@ -1,51 +1,58 @@
-"""The burn-in: windows that explore, learn and settle a scheme, and the trials by which `auto` chooses one.
+"""The warm-up: fast, slow and final windows that tune a scheme, and the trials by which `auto` chooses one.
 
-Every decision rests on draws and on counted work, never on the clock, so the seed fixes them all.
+Every decision rests on draws and on operation counts, never on the clock, so the seed fixes them all.
 """
 
 import math
 
 import numpy as np
 
-from mhcli.adaptation.step_size import Phase, Tuner, Window
+from mhcli.adaptation.step_size import Adapter, Phase, Window
 from mhcli.adaptation.temperatures import respaced
 from mhcli.arrays import Array
 from mhcli.blocks.context import Setting
-from mhcli.graph.graph import WORK_SLOT
-from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.graph import OPS_SLOT
+from mhcli.graph.interpreter import Interpreter
 from mhcli.sampling.assessment import Assessment, least_effective_size
 from mhcli.sampling.engine import Engine
-from mhcli.sampling.program import Assembly
+from mhcli.sampling.program import Program
 from mhcli.sampling.scheme import is_fitted
 from mhcli.sampling.state import State
 
-_GAINS = {"approaching": 0.0, "exploring": 0.7, "learning": 0.12, "final": 0.04, "trial": 0.0, "sampling": 0.0}
-_SHORTEST, _MOST_EXPLORING, _APPROACH = 100, 14, 20
+_ADAPTATION_RATES = {
+    "approaching": 0.0,
+    "fast": 0.7,
+    "slow": 0.12,
+    "final": 0.04,
+    "trial": 0.0,
+    "sampling": 0.0,
+}
+_SHORTEST, _MOST_FAST_WINDOWS, _APPROACH = 100, 14, 20
 # Steps that change by less than these factors have found their scale, and have settled.
 _FOUND, _SETTLED = 3.0, 1.5
 # In multiply-adds. Tuning goes on for the least, over all chains, since that is too little to notice; and it gives up
 # at the most, for one chain, though never before the fewest iterations, nor the fewest of a walk's windows.
-_LEAST_WORK, _MOST_WORK, _FEWEST, _FEWEST_WINDOWS, _MOST_ITERATIONS = 1e8, 3e9, 1500, 12, 200_000
+_LEAST_OPS, _MOST_OPS, _FEWEST, _FEWEST_WINDOWS, _MOST_ITERATIONS = 1e8, 3e9, 1500, 12, 200_000
 _RECORDED_NUMBERS, _USUAL_RECORDS = 4_000_000, 4000
-# Effective draws an iteration. A fair yield ends the search, and is repeated until it is good.
-_GOOD_YIELD, _FAIR_YIELD, _GOOD_FIT = 0.2, 0.05, 0.25
-_MOST_SWEEPS, _MOST_WORK_A_DRAW, _MOST_SEARCH = 64, 3e7, 5e10
+# ESS per iteration. A fair rate ends the search, and is repeated until it is good.
+_GOOD_ESS_RATE, _FAIR_ESS_RATE, _GOOD_FIT = 0.2, 0.05, 0.25
+_MOST_SWEEPS, _MOST_OPS_A_DRAW, _MOST_SEARCH = 64, 3e7, 5e10
 # The effective draws of one chain from which a trial can be believed.
 _TRUSTED_SIZE, _TOLERATED_DIVERGENCES = 8, 3e-4
-_TRIAL_WORK, _FITTING_WORK, _ROOM_FOR_A_SCHEME = 3e9, 1.5e9, 3000
+_TRIAL_OPS, _FITTING_OPS, _ROOM_FOR_A_SCHEME = 3e9, 1.5e9, 3000
 
 
-class BurnIn:
+class Warmup:
     """Works on a state, which holds all that it knows, so that it can be stopped and taken up at any iteration."""
 
-    def __init__(self, assembly: Assembly, state: State) -> None:
-        self.assembly, self.state, self.progress = assembly, state, state.progress
-        limit = assembly.model.loaded.spec.burn_in
+    def __init__(self, program: Program, state: State) -> None:
+        self.program, self.state, self.progress = program, state, state.progress
+        limit = program.model.loaded.spec.burn_in
         self.limit = None if limit == "auto" else limit
 
     @property
-    def _tuners(self) -> list[Tuner]:
-        return [tuner for entry in self.assembly.entries(self.progress.scheme) for tuner in entry.ledger.tuners]
+    def _adapters(self) -> list[Adapter]:
+        return [adapter for entry in self.program.entries(self.progress.scheme) for adapter in entry.stats.adapters]
 
     @property
     def _left(self) -> float:
@@ -54,19 +61,19 @@ class BurnIn:
     @property
     def _watched(self) -> Array:
         """The slots to record at each temperature, after logp."""
-        return np.concatenate([self.assembly.model.parameters, *(tuner.watched for tuner in self._tuners)])
+        return np.concatenate([self.program.model.parameters, *(adapter.watched for adapter in self._adapters)])
 
     def window_shape(self) -> tuple[int, int, int]:
         chains, replicas, _ = self.state.values.shape
         columns, length = 1 + replicas * len(self._watched), self.progress.length
         budget = _RECORDED_NUMBERS * (4 if self.progress.phase == "trial" else 1) // (chains * columns)
-        most = max([_USUAL_RECORDS, *(tuner.most_records for tuner in self._tuners)])
+        most = max([_USUAL_RECORDS, *(adapter.most_records for adapter in self._adapters)])
         wanted = length if self.progress.phase == "trial" else max(most // chains, 20)
         return chains, length // -(-length // max(min(length, wanted, budget), min(length, 10))), columns
 
     def advance(self, engine: Engine, most: int) -> int:
         """Run up to `most` iterations, and say how many that was."""
-        state, progress, assembly = self.state, self.progress, self.assembly
+        state, progress, program = self.state, self.progress, self.program
         if not progress.length:
             self._open(engine)
             if progress.phase == "sampling":
@@ -76,14 +83,14 @@ class BurnIn:
         start = progress.length - (records - 1) * thin
         count, made = min(most, progress.length - progress.done), max(0, (progress.done - start) // thin + 1)
         watched = np.arange(state.values.shape[1])[:, None] * slot_count + self._watched
-        columns = np.concatenate([[assembly.context.logp], watched.ravel()])
-        task = assembly.task(state, count, first=start + made * thin - progress.done, thin=thin, columns=[columns])
-        assembly.advance(engine, task, state, [state.window[:, made : made + task.records]])
+        columns = np.concatenate([[program.context.logp], watched.ravel()])
+        task = program.task(state, count, first=start + made * thin - progress.done, thin=thin, columns=[columns])
+        program.advance(engine, task, state, [state.window[:, made : made + task.records]])
         progress.done += count
         progress.burned += count
         if progress.done == progress.length:
             if progress.phase == "approaching":
-                progress.phase = "exploring"
+                progress.phase = "fast"
             else:
                 with np.errstate(all="ignore"):
                     self._close()
@@ -91,20 +98,20 @@ class BurnIn:
         return count
 
     def _open(self, engine: Engine) -> None:
-        state, progress, tuners = self.state, self.progress, self._tuners
+        state, progress, adapters = self.state, self.progress, self._adapters
         self._calibrate(engine)
         if not self._left:
             self._finish()
             return
-        shortest = max([_SHORTEST, *(tuner.shortest_window for tuner in tuners)]) * self.assembly.rounds(
+        shortest = max([_SHORTEST, *(adapter.shortest_window for adapter in adapters)]) * self.program.rounds(
             progress.scheme
         )
-        length = max(progress.planned, shortest if progress.phase in ("exploring", "learning") else 1)
+        length = max(progress.planned, shortest if progress.phase in ("fast", "slow") else 1)
         if progress.phase == "approaching":
             length = _APPROACH
         if self.limit is not None:
-            closing = min(self.limit // 5, 1000) if tuners else 0
-            if progress.phase in ("exploring", "learning"):
+            closing = min(self.limit // 5, 1000) if adapters else 0
+            if progress.phase in ("fast", "slow"):
                 length = min(length, max(self.limit // 8, 20)) if progress.windows < 4 else length
                 if self._left <= closing:
                     progress.phase, length = "final", closing
@@ -112,47 +119,47 @@ class BurnIn:
                     length = int(self._left) - closing
             length = min(length, int(self._left))
         progress.length, progress.done = length, 0
-        state.shared[:, Setting.GAIN] = _GAINS[progress.phase]
-        state.shared[:, Setting.EXPLORING] = progress.phase == "exploring"
-        self.assembly.clear_tallies(state)
+        state.shared[:, Setting.ADAPTATION_RATE] = _ADAPTATION_RATES[progress.phase]
+        state.shared[:, Setting.FAST_WINDOW] = progress.phase == "fast"
+        self.program.reset_stats(state)
         state.window = np.zeros(self.window_shape())
 
     def _calibrate(self, engine: Engine) -> None:
         state, progress = self.state, self.progress
-        tuners = [tuner for tuner in self._tuners if tuner.calibrates]
-        is_stale = progress.phase == "learning" and not all(tuner.is_final for tuner in tuners)
-        if not tuners or (progress.windows and not is_stale):
+        adapters = [adapter for adapter in self._adapters if adapter.calibrates]
+        is_stale = progress.phase == "slow" and not all(adapter.is_final for adapter in adapters)
+        if not adapters or (progress.windows and not is_stale):
             return
         state.shared[:, Setting.CALIBRATING] = 1
-        self.assembly.advance(engine, self.assembly.task(state, 1, first=2, in_order=True), state, [])
+        self.program.advance(engine, self.program.task(state, 1, first=2, in_order=True), state, [])
         state.shared[:, Setting.CALIBRATING] = 0
         for replica, shared in enumerate(state.shared):
-            for tuner in tuners:
-                tuner.collect(state.values[:, replica], shared)
+            for adapter in adapters:
+                adapter.collect(state.values[:, replica], shared)
 
     def _close(self) -> None:
-        state, progress, parameters = self.state, self.progress, len(self.assembly.model.parameters)
-        length, work = progress.length, float(state.values[:, :, WORK_SLOT].sum(axis=1).mean())
-        progress.windows, progress.spent, progress.work = (
+        state, progress, parameters = self.state, self.progress, len(self.program.model.parameters)
+        length, ops = progress.length, float(state.values[:, :, OPS_SLOT].sum(axis=1).mean())
+        progress.windows, progress.spent, progress.ops = (
             progress.windows + 1,
             progress.spent + length,
-            progress.work + work,
+            progress.ops + ops,
         )
         seen = Assessment(state.window[:, :, 0], state.window[:, :, 1 : 1 + parameters])
         phase = progress.phase
         if phase == "trial":
-            self._judge(seen, max(work / length, 1.0))
+            self._judge(seen, max(ops / length, 1.0))
         elif phase == "final":
-            self._tune("final", seen.good, self._tuners)
+            self._adapt("final", seen.good, self._adapters)
             self._after_tuning()
-        elif phase == "exploring" or phase == "learning":
-            self._learn(seen, length, self._tune(phase, seen.good, self._tuners) if length >= 10 else 1.0)
-        if phase != "exploring" and self._is_searching:
-            self._keep_modes(seen)
+        elif phase == "fast" or phase == "slow":
+            self._learn(seen, length, self._adapt(phase, seen.good, self._adapters) if length >= 10 else 1.0)
+        if phase != "fast" and self._is_searching:
+            self._restore_lost_mode(seen)
         if not self._left:
             self._finish()
 
-    def _tune(self, phase: Phase, good: Array, tuners: list[Tuner], watched: Array | None = None) -> float:
+    def _adapt(self, phase: Phase, good: Array, adapters: list[Adapter], watched: Array | None = None) -> float:
         state, change = self.state, 1.0
         watched = self._watched if watched is None else watched
         column = np.zeros(state.values.shape[2], np.int64)
@@ -162,39 +169,39 @@ class BurnIn:
         records = state.window[good, state.window.shape[1] // 4 :, 1:]
         for replica, own in enumerate(np.split(records, len(state.shared), axis=2)):
             window = Window(phase, state.values[:, replica], state.shared[replica], good, own, column)
-            changes = [tuner.tune(window) for tuner in tuners]
+            changes = [adapter.adapt(window) for adapter in adapters]
             change = change if replica else max([1.0, *changes])
         if (
-            isinstance(self.assembly.model.loaded.spec.temperatures, int)
+            isinstance(self.program.model.loaded.spec.temperatures, int)
             and len(state.shared) > 1
-            and phase in ("exploring", "learning")
+            and phase in ("fast", "slow")
         ):
-            state.shared[:, Setting.HEAT], moved = respaced(
-                state.shared[:, Setting.HEAT], self.assembly.swap_rates(state)
+            state.shared[:, Setting.INVERSE_TEMPERATURE], moved = respaced(
+                state.shared[:, Setting.INVERSE_TEMPERATURE], self.program.swap_rates(state)
             )
             change = max(change, moved)
         return change
 
     def _learn(self, seen: Assessment, length: int, change: float) -> None:
-        progress, tuned = self.progress, bool(self._tuners)
+        progress, tuned = self.progress, bool(self._adapters)
         if (tuned or self.limit is None) and len(self.state.shared) == 1 and progress.windows >= 4:
-            self._rescue(seen)
-        if progress.phase == "exploring":
+            self._restart_stuck(seen)
+        if progress.phase == "fast":
             late = self.limit is not None and progress.burned > 0.4 * self.limit
             lost = change > _FOUND or seen.is_drifting or progress.windows < (1 if progress.scheme else 2)
-            if late or self._is_exhausted or not tuned or not lost or progress.windows >= _MOST_EXPLORING:
-                progress.phase = "learning"
+            if late or self._is_exhausted or not tuned or not lost or progress.windows >= _MOST_FAST_WINDOWS:
+                progress.phase = "slow"
             progress.planned = length if progress.windows < 4 else length * 5 // 4
             return
-        lagging = not seen.good.all() and progress.windows < _MOST_EXPLORING
+        lagging = not seen.good.all() and progress.windows < _MOST_FAST_WINDOWS
         progress.settled = change < _SETTLED and not seen.is_drifting and not lagging and seen.is_mixing
         progress.planned = length * 2 if change < _FOUND else length * 5 // 4
-        polished = not tuned or progress.work * len(self.state.values) >= _LEAST_WORK or length >= 3200
+        polished = not tuned or progress.ops * len(self.state.values) >= _LEAST_OPS or length >= 3200
         may_stop = self.limit is None or (self._is_searching and self._left >= _ROOM_FOR_A_SCHEME + 2 * length)
         gives_up = self._is_exhausted and (progress.spent >= _FEWEST or not seen.is_drifting)
         # A scheme that mixes well is worth the draws that its fit still wants.
-        is_short = any(length * len(self.state.values) < tuner.wanted_draws for tuner in self._tuners)
-        goes_on = is_short and seen.is_mixing and self._work < _FITTING_WORK
+        is_short = any(length * len(self.state.values) < adapter.wanted_draws for adapter in self._adapters)
+        goes_on = is_short and seen.is_mixing and self._ops < _FITTING_OPS
         if may_stop and not goes_on and ((progress.settled and polished) or gives_up):
             progress.phase, progress.planned = "final", min(max(length // 4, _SHORTEST), 2000)
             if not tuned:
@@ -202,96 +209,100 @@ class BurnIn:
 
     @property
     def _is_searching(self) -> bool:
-        return self.assembly.is_auto and not self.progress.chosen
+        return self.program.is_auto and not self.progress.chosen
 
     @property
-    def _work(self) -> float:
+    def _ops(self) -> float:
         """One chain's under this scheme; more, where the chains are many."""
-        return self.progress.work * max(1, len(self.state.values) / 64)
+        return self.progress.ops * max(1, len(self.state.values) / 64)
 
     @property
     def _is_exhausted(self) -> bool:
         """While other schemes are waiting, a slow one gets less patience."""
         progress, share = self.progress, 0.2 if self._is_searching else 1.0
-        too_much = self._work > share * _MOST_WORK
+        too_much = self._ops > share * _MOST_OPS
         # A walk's windows are long because its iterations are cheap.
-        fewest = max(share * _FEWEST, _FEWEST_WINDOWS * max([0, *(tuner.shortest_window for tuner in self._tuners)]))
+        fewest = max(
+            share * _FEWEST, _FEWEST_WINDOWS * max([0, *(adapter.shortest_window for adapter in self._adapters)])
+        )
         return progress.spent >= fewest and (too_much or progress.spent > share**1.5 * _MOST_ITERATIONS)
 
-    def _rescue(self, seen: Assessment) -> None:
-        if (stranded := seen.stranded).any():
-            donors = np.flatnonzero(seen.good & ~stranded)
-            self.state.values[stranded] = self.state.values[np.resize(donors, stranded.sum())]
-            self.progress.rescued += int((stranded & seen.at_rest).sum())
+    def _restart_stuck(self, seen: Assessment) -> None:
+        if (stuck := seen.stuck).any():
+            donors = np.flatnonzero(seen.good & ~stuck)
+            self.state.values[stuck] = self.state.values[np.resize(donors, stuck.sum())]
+            self.progress.restarted += int((stuck & seen.at_rest).sum())
 
-    def _keep_modes(self, seen: Assessment) -> None:
+    def _restore_lost_mode(self, seen: Assessment) -> None:
         """Chains that hop between modes may all leave one by chance, and the next fit or scheme would never return."""
-        if len(self.state.values) > 1 and (point := seen.deserted) is not None:
-            model, own = self.assembly.model, self.assembly.model_slots
-            evaluator = Evaluator(model.graph, 1)
-            evaluator.memory[model.parameters] = point[:, None]
-            evaluator.run(model.steps)
-            self.state.values[-1, 0, :own] = evaluator.memory[:own, 0]
+        if len(self.state.values) > 1 and (point := seen.lost_mode) is not None:
+            model, own = self.program.model, self.program.model_slots
+            interpreter = Interpreter(model.graph, 1)
+            interpreter.memory[model.parameters] = point[:, None]
+            interpreter.run(model.steps)
+            self.state.values[-1, 0, :own] = interpreter.memory[:own, 0]
 
     def _after_tuning(self) -> None:
         progress = self.progress
         # A scheme that was chosen before it had settled may no longer need its repeats.
         if (self._is_searching or progress.sweeps > 1) and self._left:
-            affordable = _TRIAL_WORK * progress.spent / (max(progress.work, 1) * len(self.state.values))
+            affordable = _TRIAL_OPS * progress.spent / (max(progress.ops, 1) * len(self.state.values))
             progress.phase, progress.planned = "trial", int(min(max(affordable, 2 * _SHORTEST), 2000))
         else:
             self._finish()
 
-    def _judge(self, seen: Assessment, work: float) -> None:
-        """Score the scheme by its effective draws for each unit of work, and go on to the next or choose."""
-        state, progress, assembly = self.state, self.progress, self.assembly
-        entries, transitions = assembly.entries(progress.scheme), len(state.values) * progress.length
-        gained = min(least_effective_size(seen.draws, assembly.kept_positions) / transitions, 1.0)
+    def _judge(self, seen: Assessment, ops: float) -> None:
+        """Score the scheme by its ESS per operation, and go on to the next or choose."""
+        state, progress, program = self.state, self.progress, self.program
+        entries, transitions = program.entries(progress.scheme), len(state.values) * progress.length
+        ess_rate = min(least_effective_size(seen.draws, program.kept_positions) / transitions, 1.0)
         if progress.chosen:
-            self._repeat(gained, work)
+            self._repeat(ess_rate, ops)
             self._finish()
             return
-        divergences = sum(state.values[:, 0, entry.ledger.tallies["judged_divergences"]].sum() for entry in entries)
+        divergences = sum(state.values[:, 0, entry.stats.counters["judged_divergences"]].sum() for entry in entries)
         diverged = bool(divergences > _TOLERATED_DIVERGENCES * transitions + 1)
         # A fit that is only fair misses some corner, where a chain will one day stick.
-        misfit = gained < _GOOD_FIT and any(is_fitted(entry.spec.proposal) for entry in entries[len(assembly.own) :])
+        misfit = ess_rate < _GOOD_FIT and any(is_fitted(entry.spec.proposal) for entry in entries[len(program.own) :])
         # A short trial flatters a chain that has hardly moved.
-        trust = (1e-4 if misfit else 0.02 if diverged else 1) * min(1.0, gained * progress.length / _TRUSTED_SIZE) ** 2
+        trust = (1e-4 if misfit else 0.02 if diverged else 1) * min(
+            1.0, ess_rate * progress.length / _TRUSTED_SIZE
+        ) ** 2
         progress.diverged.append(diverged)
-        progress.yields.append(gained)
-        progress.costs.append(work)
-        progress.scores.append(trust * gained / work)
+        progress.ess_rates.append(ess_rate)
+        progress.costs.append(ops)
+        progress.scores.append(trust * ess_rate / ops)
         best = int(np.argmax(progress.scores))
-        sound = progress.scores[best] * progress.costs[best] > progress.yields[best] / 2
-        satisfied = sound and progress.yields[best] >= (_FAIR_YIELD if progress.built > 1 else _GOOD_YIELD / 3)
+        sound = progress.scores[best] * progress.costs[best] > progress.ess_rates[best] / 2
+        satisfied = sound and progress.ess_rates[best] >= (_FAIR_ESS_RATE if progress.built > 1 else _GOOD_ESS_RATE / 3)
         satisfied |= sum(progress.costs) * progress.burned / progress.built > _MOST_SEARCH
         watched = self._watched
-        if not satisfied and self._left >= _ROOM_FOR_A_SCHEME and assembly.build_next(diverged, state):
+        if not satisfied and self._left >= _ROOM_FOR_A_SCHEME and program.build_next(diverged, state):
             progress.scheme, progress.built = progress.built, progress.built + 1
-            progress.phase, progress.planned, progress.settled = "exploring", 0, False
-            progress.windows, progress.spent, progress.work = 0, 0, 0.0
-            self._tune("adopted", seen.good, assembly.own_tuners(progress.scheme), watched)
+            progress.phase, progress.planned, progress.settled = "fast", 0, False
+            progress.windows, progress.spent, progress.ops = 0, 0, 0.0
+            self._adapt("adopted", seen.good, program.own_adapters(progress.scheme), watched)
         else:
             self._choose(best)
 
     def _choose(self, best: int) -> None:
         progress = self.progress
         progress.scheme, progress.chosen = best, True
-        progress.settled = progress.yields[best] * progress.length >= _TRUSTED_SIZE
-        self._repeat(progress.yields[best], progress.costs[best])
+        progress.settled = progress.ess_rates[best] * progress.length >= _TRUSTED_SIZE
+        self._repeat(progress.ess_rates[best], progress.costs[best])
         if self.limit is None and progress.settled:
             self._finish()
         else:
-            progress.phase, progress.planned, progress.spent, progress.work = "learning", progress.length, 0, 0.0
+            progress.phase, progress.planned, progress.spent, progress.ops = "slow", progress.length, 0, 0.0
 
-    def _repeat(self, gained: float, work: float) -> None:
-        """Set how often an iteration goes through a scheme that has this yield and cost."""
-        thin = self.assembly.model.loaded.spec.thin
-        wanted, affordable = _GOOD_YIELD / max(gained * thin, 1e-9), _MOST_WORK_A_DRAW / (work * thin)
-        if self.assembly.may_repeat:
+    def _repeat(self, ess_rate: float, ops: float) -> None:
+        """Set how often an iteration goes through a scheme that has this ESS per iteration and cost."""
+        thin = self.program.model.loaded.spec.thin
+        wanted, affordable = _GOOD_ESS_RATE / max(ess_rate * thin, 1e-9), _MOST_OPS_A_DRAW / (ops * thin)
+        if self.program.may_repeat:
             self.progress.sweeps = max(1, math.ceil(min(wanted, affordable, _MOST_SWEEPS)))
 
     def _finish(self) -> None:
         self.progress.phase, self.progress.chosen = "sampling", True
-        self.state.shared[:, Setting.GAIN] = self.state.shared[:, Setting.EXPLORING] = 0
-        self.assembly.clear_tallies(self.state)
+        self.state.shared[:, Setting.ADAPTATION_RATE] = self.state.shared[:, Setting.FAST_WINDOW] = 0
+        self.program.reset_stats(self.state)

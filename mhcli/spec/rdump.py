@@ -221,7 +221,7 @@ class _Reader:
     def _sizes(self, value: Value | None) -> list[int]:
         sizes: list[Any] = value.ravel().tolist() if isinstance(value, np.ndarray) and 0 < value.size <= 32 else [None]
         if not all(isinstance(size, float) and size >= 0 and size.is_integer() for size in sizes):
-            raise self._error("dimensions must be whole numbers of at least 0")
+            raise self._error("dimensions must be integers of at least 0")
         if math.prod(max(size, 1) for size in sizes) > limits.ARRAY_ELEMENTS:
             raise self._error(f"the dimensions pass the limit of {limits.ARRAY_ELEMENTS:,} elements")
         return [int(size) for size in sizes]

@@ -28,10 +28,10 @@ def _as_number(value: Any) -> int | float | None:
     return value if abs(value) < 1e300 else None
 
 
-def _whole(value: Any, least: int, most: int = _LARGEST_COUNT, alternative: str = "") -> int:
+def _integer(value: Any, least: int, most: int = _LARGEST_COUNT, alternative: str = "") -> int:
     number = _as_number(value)
     if number is None or number != math.floor(number) or number < least:
-        raise ValueError(f"must be {alternative}a whole number of at least {least}")
+        raise ValueError(f"must be {alternative}an integer of at least {least}")
     if number > most:
         raise ValueError(f"must be within the limit of {most:,}")
     return int(number)
@@ -45,12 +45,12 @@ def _above(value: Any, bound: int) -> float:
 
 
 def _burn_in(value: Any) -> int | str:
-    return "auto" if value == "auto" else _whole(value, 0, alternative="'auto' or ")
+    return "auto" if value == "auto" else _integer(value, 0, alternative="'auto' or ")
 
 
 def _temperatures(value: Any) -> int | list[float]:
     if not isinstance(value, list):
-        return _whole(value, 1, limits.CHAINS, alternative="a list of temperatures or ")
+        return _integer(value, 1, limits.CHAINS, alternative="a list of temperatures or ")
     numbers = [_as_number(item) for item in value]
     ladder = [float(number) for number in numbers if number is not None and number >= 1]
     if not value or len(ladder) < len(value):
@@ -99,10 +99,10 @@ def _numbers(bound: int) -> WithJsonSchema:
     return _any_of({"type": "number", "exclusiveMinimum": bound}, _NUMBER_AS_TEXT)
 
 
-Count = Annotated[int, BeforeValidator(lambda value: _whole(value, 1)), _integers(1)]
-Chains = Annotated[int, BeforeValidator(lambda value: _whole(value, 1, limits.CHAINS)), _integers(1)]
-Seed = Annotated[int, BeforeValidator(lambda value: _whole(value, 0, 2**128 - 1)), _integers(0)]
-BurnIn = Annotated[int | Literal["auto"], BeforeValidator(_burn_in), _integers(0, {"const": "auto"})]
+Count = Annotated[int, BeforeValidator(lambda value: _integer(value, 1)), _integers(1)]
+Chains = Annotated[int, BeforeValidator(lambda value: _integer(value, 1, limits.CHAINS)), _integers(1)]
+Seed = Annotated[int, BeforeValidator(lambda value: _integer(value, 0, 2**128 - 1)), _integers(0)]
+Warmup = Annotated[int | Literal["auto"], BeforeValidator(_burn_in), _integers(0, {"const": "auto"})]
 Positive = Annotated[float, BeforeValidator(lambda value: _above(value, 0)), _numbers(0)]
 AboveOne = Annotated[float, BeforeValidator(lambda value: _above(value, 1)), _numbers(1)]
 Names = Annotated[list[str], BeforeValidator(_names), _any_of(_TEXT, _TEXTS)]
@@ -163,7 +163,7 @@ class Spec(_Section):
     )
     chains: Chains = Field(8, description="How many chains to run.")
     draws: Count = Field(2000, description="Draws kept per chain.")
-    burn_in: BurnIn = Field("auto", description="Iterations dropped first; 'auto' lasts until the tuning has settled.")
+    burn_in: Warmup = Field("auto", description="Iterations dropped first; 'auto' lasts until the tuning has settled.")
     thin: Count = Field(1, description="Keep every n-th iteration.")
     seed: Seed | None = Field(None, description="Makes the run repeatable. Left out, one is drawn and recorded.")
     init: dict[str, Any] = Field({}, description="Starts by name: a value, an expression or a distribution.")

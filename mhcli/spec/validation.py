@@ -33,9 +33,9 @@ _EXPECTED = {
     "bool_parsing": "true or false",
     "float_type": "a number",
     "float_parsing": "a number",
-    "int_type": "a whole number",
-    "int_parsing": "a whole number",
-    "int_from_float": "a whole number",
+    "int_type": "an integer",
+    "int_parsing": "an integer",
+    "int_from_float": "an integer",
 }
 
 

@@ -31,8 +31,8 @@ class AmbiguousNumber(Exception):
 
     def __init__(self, row: int, cell: str) -> None:
         self.row = row
-        decimal, whole = cell.replace(",", "."), re.sub("[.,]", "", cell)
-        self.reason = f"'{cell}' may mean {decimal} or {whole}; write numbers without thousands separators"
+        decimal, integer = cell.replace(",", "."), re.sub("[.,]", "", cell)
+        self.reason = f"'{cell}' may mean {decimal} or {integer}; write numbers without thousands separators"
 
 
 def is_plain_number(cell: str) -> bool:
@@ -73,7 +73,7 @@ def decimal_mark(cells: Iterable[str]) -> DecimalMark | None:
 
 
 def narrow(values: Array) -> Array:
-    """Floats as int64 where all are whole."""
+    """Floats as int64 where all are integers."""
     if np.all(np.abs(values) < EXACT_INTEGERS) and np.all(values == np.rint(values)):
         return values.astype(np.int64)
     return values

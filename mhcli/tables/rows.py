@@ -30,8 +30,8 @@ class Row(NamedTuple):
         return Place(origin, self.line or None)
 
 
-def split_rows(text: str, delimiter: str, origin: str, whole: bool = True) -> Iterator[Row]:
-    """Every row of the text, blank ones too. Only the `whole` of a file must close its last quotation."""
+def split_rows(text: str, delimiter: str, origin: str, is_complete: bool = True) -> Iterator[Row]:
+    """Every row of the text, blank ones too. Only the `is_complete` of a file must close its last quotation."""
     ended = False
 
     def lines() -> Iterator[str]:
@@ -48,7 +48,7 @@ def split_rows(text: str, delimiter: str, origin: str, whole: bool = True) -> It
         for cells in reader:
             if len(cells) > limits.TABLE_COLUMNS:
                 raise InputError(f"more than the limit of {limits.TABLE_COLUMNS:,} columns", Place(origin, line))
-            if ended and whole:  # the reader asked for another line to finish this row
+            if ended and is_complete:  # the reader asked for another line to finish this row
                 raise InputError("a quotation mark is never closed", Place(origin, line))
             yield Row(line, list(map(str.strip, cells)))
             line = reader.line_num + 1

@@ -62,7 +62,7 @@ def parse_table(text: str, origin: str, notes: list[str]) -> Table:
     """Read delimited text that is already decoded."""
     delimiter, text = find_delimiter(text)
     head = head_of(text)
-    sample = list(split_rows(head, delimiter, origin, whole=len(head) == len(text)))
+    sample = list(split_rows(head, delimiter, origin, is_complete=len(head) == len(text)))
     if not any(any(row.cells) and not is_comment(row) for row in sample):
         sample = list(split_rows(text, delimiter, origin))
     header = find_header(sample, origin, notes)

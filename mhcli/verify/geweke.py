@@ -14,7 +14,7 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.density.stored_draws import points_at_once
 from mhcli.errors import InputError, MhcliError
-from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.nodes import slots
 from mhcli.model.model import Model
 from mhcli.model.selection import describe
@@ -28,7 +28,7 @@ from mhcli.predict.simulation import (
     with_values,
 )
 from mhcli.sampling.engine import LocalEngine
-from mhcli.sampling.population import STATE_NUMBERS, Lanes
+from mhcli.sampling.population import STATE_NUMBERS, Population
 from mhcli.sampling.sampler import Sampler
 from mhcli.verify.outcomes import Statistic, Test, adjusted_p, ranked, ratio, suspects, watched_slots
 
@@ -36,7 +36,7 @@ DESCRIPTION = "Geweke's joint-distribution test"
 _MOST_CHAINS, _FEWEST_CHAINS, _TUNING_CHAINS, _BURN_IN = 4096, 256, 8, 600
 _MOST_ROUNDS, _FEWEST_ROUNDS, _MOST_STEPS = 12, 3, 10
 # Multiply-adds for the chains, and numbers for NumPy to evaluate between rounds.
-_WORK, _EVALUATED = 1e9, 1.5e7
+_OPS, _EVALUATED = 1e9, 1.5e7
 _CROSSED, _KNOTS = 10, 65
 # Past these, rounding error is larger than the noise in the data.
 _LARGEST, _SMALLEST, _MOST_EXTREME = 1e9, 1e-30, 0.002
@@ -58,7 +58,7 @@ def joint_test(
         names, reason = joint.culprits(statistics, alpha) if failed else ([], "")
     except MhcliError as error:
         return Test("joint", "skipped", DESCRIPTION, error.message)
-    sizes = joint.lanes.chains, joint.rounds * joint.steps
+    sizes = joint.population.chains, joint.rounds * joint.steps
     if failed:
         return Test("joint", "failed", DESCRIPTION, reason, *sizes, statistics, names)
     if moved < _LEAST_MOVED:
@@ -121,15 +121,17 @@ class _Joint:
         fixed: dict[str, Any] = {"proposal": "auto", "init": {}}
         fixed |= {"temperatures": None, "burn_in": _BURN_IN, "chains": _TUNING_CHAINS}
         sampler = Sampler(loaded.replace(blocks=[*blocks, *held], seed=seed, **fixed), allow_code)
-        del sampler.assembly.own[len(blocks) :]
-        self.lanes = Lanes(sampler, LocalEngine(threads), sampler.start(at=self._exact_draws(_TUNING_CHAINS, False)))
-        chains = int(np.clip(_WORK / self.lanes.cost / _FEWEST_ROUNDS, _FEWEST_CHAINS, starts.shape[1]))
-        self.lanes.multiply(chains, self.generator)
-        self.starts, iterations = starts[:, :chains], _WORK / self.lanes.cost / chains
+        del sampler.program.own[len(blocks) :]
+        self.population = Population(
+            sampler, LocalEngine(threads), sampler.start(at=self._exact_draws(_TUNING_CHAINS, False))
+        )
+        chains = int(np.clip(_OPS / self.population.cost / _FEWEST_ROUNDS, _FEWEST_CHAINS, starts.shape[1]))
+        self.population.multiply(chains, self.generator)
+        self.starts, iterations = starts[:, :chains], _OPS / self.population.cost / chains
         self.rounds = int(
             np.clip(min(_EVALUATED / model.graph.size / chains, iterations), _FEWEST_ROUNDS, _MOST_ROUNDS)
         )
-        self.steps = int(np.clip(iterations / self.rounds, 1, _MOST_STEPS)) * sampler.assembly.rounds(0)
+        self.steps = int(np.clip(iterations / self.rounds, 1, _MOST_STEPS)) * sampler.program.rounds(0)
         self.scales = [_Scale(row) for row in self._quantities(self._exact_draws(min(chains, 1024), False))]
         crossed = min(len(self.watched), _CROSSED)
         self.pairs = [*combinations(range(crossed), 2)]
@@ -140,11 +142,11 @@ class _Joint:
         parts, fine = [], []
         for start in range(0, parameters.shape[1], self.step):
             own = parameters[:, start : start + self.step]
-            evaluator = Evaluator(self.model.graph, own.shape[1])
-            evaluator.memory[self.model.parameters] = own
-            evaluator.run(self.model.steps)
-            fine.append(_is_ordinary(own) & np.isfinite(evaluator.totals(self.model.steps)))
-            parts.append(evaluator.memory[: self.size])
+            interpreter = Interpreter(self.model.graph, own.shape[1])
+            interpreter.memory[self.model.parameters] = own
+            interpreter.run(self.model.steps)
+            fine.append(_is_ordinary(own) & np.isfinite(interpreter.totals(self.model.steps)))
+            parts.append(interpreter.memory[: self.size])
         return np.hstack(parts), np.concatenate(fine)
 
     def _exact_draws(self, count: int, checked: bool = True) -> Array:
@@ -169,11 +171,11 @@ class _Joint:
         model, densities = self.model, []
         real = model.parameters[~model.is_discrete(model.parameters)]
         for nudge in (0.0, _NUDGE):
-            evaluator = Evaluator(model.graph, memory.shape[1])
-            evaluator.memory[: self.size] = memory
-            evaluator.memory[real] *= 1 + nudge * self.generator.uniform(-1, 1, (len(real), 1))
-            evaluator.run(model.steps)
-            densities.append(evaluator.totals(model.steps))
+            interpreter = Interpreter(model.graph, memory.shape[1])
+            interpreter.memory[: self.size] = memory
+            interpreter.memory[real] *= 1 + nudge * self.generator.uniform(-1, 1, (len(real), 1))
+            interpreter.run(model.steps)
+            densities.append(interpreter.totals(model.steps))
         return float(np.mean(~(np.abs(densities[1] - densities[0]) < _NOTICED)))
 
     def _quantities(self, memory: Array) -> Array:
@@ -181,10 +183,10 @@ class _Joint:
         parts = []
         for start in range(0, memory.shape[1], self.step):
             own = memory[:, start : start + self.step]
-            evaluator = Evaluator(self.model.graph, own.shape[1])
-            evaluator.memory[: self.size] = own
+            interpreter = Interpreter(self.model.graph, own.shape[1])
+            interpreter.memory[: self.size] = own
             with np.errstate(all="ignore"):
-                sums = [evaluator.compute(factor.log_density).sum(axis=0) for factor in self.densities]
+                sums = [interpreter.compute(factor.log_density).sum(axis=0) for factor in self.densities]
                 data = [own[self.data].mean(axis=0), own[self.data].std(axis=0)] if len(self.data) else []
             parts.append(np.vstack([own[self.watched], *sums, *data]))
         return np.hstack(parts)
@@ -208,17 +210,17 @@ class _Joint:
 
     def statistics(self, block: int | None = None) -> tuple[list[Statistic], float]:
         """For the whole scheme or one block; and the share of rounds in which the least mobile variable moved."""
-        lanes, model, memory = self.lanes, self.model, self.starts
+        population, model, memory = self.population, self.model, self.starts
         change, moved = np.zeros(()), np.zeros(len(self.free))
         for _ in range(self.rounds):
-            lanes.place(memory)
-            lanes.advance(self.steps, block)
-            after = np.ascontiguousarray(lanes.state.values[:, 0, : self.size].T)
+            population.place(memory)
+            population.advance(self.steps, block)
+            after = np.ascontiguousarray(population.state.values[:, 0, : self.size].T)
             change = change + self._features(after) - self._features(memory)
             moved += (after[self.free] != memory[self.free]).mean(axis=1) / self.rounds
             memory = self._with_new_data(after) if len(self.data) else after
-        z = ratio(change.mean(axis=1), change.std(axis=1, ddof=1) / np.sqrt(lanes.chains))
-        columns = zip(self._labels(), z.tolist(), adjusted_p(z, lanes.chains - 1).tolist(), strict=True)
+        z = ratio(change.mean(axis=1), change.std(axis=1, ddof=1) / np.sqrt(population.chains))
+        columns = zip(self._labels(), z.tolist(), adjusted_p(z, population.chains - 1).tolist(), strict=True)
         shares = [
             moved[own].mean() for each in model.variables.values() if (own := np.isin(self.free, each.free)).any()
         ]
@@ -234,7 +236,7 @@ class _Joint:
 
     def culprits(self, statistics: list[Statistic], alpha: float) -> tuple[list[str], str]:
         """Each block must leave the target invariant by itself, so the faulty ones can be found one at a time."""
-        entries, names, faulty = self.lanes.assembly.own, [], []
+        entries, names, faulty = self.population.program.own, [], []
         for position, entry in enumerate(entries):
             own = statistics if len(entries) == 1 else self.statistics(position)[0]
             if own[0].p < alpha:

@@ -83,7 +83,7 @@ def references(
     if found is not None:
         yield found
         return
-    for blocks in _other_schemes(model, kinds, may_be_auto=bool(sampler.spec.blocks) or not sampler.assembly.is_auto):
+    for blocks in _other_schemes(model, kinds, may_be_auto=bool(sampler.spec.blocks) or not sampler.program.is_auto):
         try:
             other = Sampler(
                 loaded.replace(blocks=blocks, proposal="auto", scan="systematic", burn_in="auto"), allow_code
@@ -139,7 +139,7 @@ def _exact(model: Model, watched: Array) -> Reference | None:
 def _other_schemes(model: Model, kinds: set[str], may_be_auto: bool) -> Iterator[list[dict[str, Any]]]:
     """In order of promise. The empty one is `auto`, which may turn out to choose the kernels under test."""
     discrete = model.is_discrete(model.parameters)
-    whole, real = (describe(model, model.parameters[chosen]) for chosen in (discrete, ~discrete))
+    counts, real = (describe(model, model.parameters[chosen]) for chosen in (discrete, ~discrete))
     steps = [kind for kind in ("gibbs", "random_walk") if kind not in kinds] or ["slice"]
     related = kinds | ({"nuts"} if "hmc" in kinds else set())
     apart = len(model.parameters) > _MOVED_TOGETHER
@@ -149,9 +149,9 @@ def _other_schemes(model: Model, kinds: set[str], may_be_auto: bool) -> Iterator
         if kind not in related
     ]
     schemes = [
-        [{"update": whole, "each": True, "proposal": step}] * bool(whole) + [{"update": real, **move}] * bool(real)
+        [{"update": counts, "each": True, "proposal": step}] * bool(counts) + [{"update": real, **move}] * bool(real)
         for move in (moves if real else [{}])
-        for step in (steps if whole else [""])
+        for step in (steps if counts else [""])
     ]
     yield from schemes[:1]
     if may_be_auto:
@@ -161,7 +161,7 @@ def _other_schemes(model: Model, kinds: set[str], may_be_auto: bool) -> Iterator
 
 def _sampled(run: Watched, tested: set[str]) -> Reference | None:
     """None unless the run converges."""
-    kinds = list(dict.fromkeys(entry.kind for entry in run.sampler.entries(run.lanes.state)))
+    kinds = list(dict.fromkeys(entry.kind for entry in run.sampler.entries(run.population.state)))
     if set(kinds) <= tested:
         return None
     shared = [kind for kind in kinds if kind in tested]

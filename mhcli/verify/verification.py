@@ -51,10 +51,10 @@ def verify_sampler(
     sampler = Sampler(loaded, allow_code)
     model = sampler.model
     run = Watched(sampler, watched_slots(model, model.parameters), threads)
-    blocks = [entry.as_written() for entry in sampler.entries(run.lanes.state)]
+    blocks = [entry.as_written() for entry in sampler.entries(run.population.state)]
     tests = [joint_test(model, blocks, alpha / 2, sampler.seed, allow_code, threads)]
     if tests[0].outcome != "failed":
-        kinds = {entry.kind for entry in sampler.entries(run.lanes.state)}
+        kinds = {entry.kind for entry in sampler.entries(run.population.state)}
         others = references(sampler, run.watched, kinds, allow_code, threads)
         tests.append(_against(others, run, alpha / 2, tests[0].outcome == "passed"))
     return Verification(tests, alpha, sampler.seed, [*loaded.notes, *model.notes, *model.warnings])
@@ -93,7 +93,7 @@ def _run_test(run: Watched, reference: Reference, alpha: float, is_invariant: bo
             break
         window = run.next_window()
     description = f"a run from one start against {reference.description}"
-    sizes = run.lanes.chains, run.iterations
+    sizes = run.population.chains, run.iterations
     if agrees and is_mixed:
         return Test(reference.method, "passed", description, "", *sizes, statistics)
     if agrees or not (is_mixed or is_long):

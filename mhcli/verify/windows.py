@@ -10,13 +10,13 @@ from mhcli.arrays import Array
 from mhcli.diagnostics.convergence import rhat
 from mhcli.sampling.engine import LocalEngine
 from mhcli.sampling.initial_values import find_starts
-from mhcli.sampling.population import STATE_NUMBERS, Lanes
+from mhcli.sampling.population import STATE_NUMBERS, Population
 from mhcli.sampling.sampler import Sampler
 
 _TUNING_CHAINS, _FEWEST_CHAINS, _MOST_CHAINS = 8, 32, 2048
 _FIRST_LENGTH, _FEWEST_RECORDS, _MOST_RECORDS, _RECORDED_NUMBERS = 100, 20, 400, 2**22
 # In multiply-adds: the first window, where that buys enough chains, and all windows together.
-_FIRST_WORK, _MOST_WORK = 2e8, 3e10
+_FIRST_OPS, _MOST_OPS = 2e8, 3e10
 _MIXED_RHAT = 1.1
 
 
@@ -51,41 +51,43 @@ class Watched:
     def __init__(self, sampler: Sampler, watched: Array, threads: int | None, is_reference: bool = False) -> None:
         self.sampler, self.watched = sampler, watched
         at = None if is_reference else np.repeat(find_starts(sampler.model, 1, sampler.seed), _TUNING_CHAINS, axis=1)
-        state, most_work = sampler.start(_TUNING_CHAINS, at), _MOST_WORK / 2 if is_reference else math.inf
-        self.lanes = lanes = Lanes(sampler, LocalEngine(threads), state, most_work)
-        affordable = int(np.clip(_MOST_WORK / 2 / _FEWEST_CHAINS / lanes.cost, _FEWEST_RECORDS, _FIRST_LENGTH))
-        self.length = affordable * sampler.assembly.rounds(lanes.state.progress.scheme)
+        state, most_ops = sampler.start(_TUNING_CHAINS, at), _MOST_OPS / 2 if is_reference else math.inf
+        self.population = population = Population(sampler, LocalEngine(threads), state, most_ops)
+        affordable = int(np.clip(_MOST_OPS / 2 / _FEWEST_CHAINS / population.cost, _FEWEST_RECORDS, _FIRST_LENGTH))
+        self.length = affordable * sampler.program.rounds(population.state.progress.scheme)
         self.iterations = 0
         self.latest: Window | None = None
 
     def _widen(self) -> None:
-        lanes = self.lanes
-        room = min(STATE_NUMBERS / lanes.state.values[0].size, _RECORDED_NUMBERS / _FIRST_LENGTH / len(self.watched))
-        chains = int(np.clip(min(_FIRST_WORK / lanes.cost / self.length, room), _FEWEST_CHAINS, _MOST_CHAINS))
-        lanes.multiply(chains // 16 * 16, np.random.default_rng([self.sampler.seed, 2]))
+        population = self.population
+        room = min(
+            STATE_NUMBERS / population.state.values[0].size, _RECORDED_NUMBERS / _FIRST_LENGTH / len(self.watched)
+        )
+        chains = int(np.clip(min(_FIRST_OPS / population.cost / self.length, room), _FEWEST_CHAINS, _MOST_CHAINS))
+        population.multiply(chains // 16 * 16, np.random.default_rng([self.sampler.seed, 2]))
         # The copies need a while to part.
-        lanes.advance(self.length)
+        population.advance(self.length)
         self.iterations = self.length
 
     @property
     def may_go_on(self) -> bool:
-        return (self.iterations + self.length) * self.lanes.chains * self.lanes.cost <= _MOST_WORK
+        return (self.iterations + self.length) * self.population.chains * self.population.cost <= _MOST_OPS
 
     @property
     def divergent_share(self) -> float:
-        count = sum(block.get("divergences", 0) for block in self.sampler.blocks(self.lanes.state))
-        return float(count / (self.iterations * self.lanes.chains))
+        count = sum(block.get("divergences", 0) for block in self.sampler.blocks(self.population.state))
+        return float(count / (self.iterations * self.population.chains))
 
     def next_window(self) -> Window:
         if not self.iterations:
             self._widen()
-        lanes, stats = self.lanes, {each.name: each.slots for each in self.sampler.assembly.outputs.stats}
+        population, stats = self.population, {each.name: each.slots for each in self.sampler.program.outputs.stats}
         columns = np.append(self.watched, stats["logp"])
-        most = max(min(_MOST_RECORDS, _RECORDED_NUMBERS // (lanes.chains * len(columns))), _FEWEST_RECORDS)
+        most = max(min(_MOST_RECORDS, _RECORDED_NUMBERS // (population.chains * len(columns))), _FEWEST_RECORDS)
         # An odd spacing sees both phases of a chain that alternates.
         thin = -(-self.length // most) | 1
         tilt = [stats["log_weight"]] if "log_weight" in stats else []
-        values, *logs = lanes.record(self.length // thin, thin, [columns, *tilt], derive=bool(tilt))
+        values, *logs = population.record(self.length // thin, thin, [columns, *tilt], derive=bool(tilt))
         weights = np.exp(logs[0] - logs[0].max()) if logs else np.ones(values.shape[:2])
         self.iterations += self.length
         self.length *= 2

@@ -10,12 +10,12 @@ from tests.kernels.harness import LARGEST_Z, Target, assert_invariant, step_from
 from tests.sampling.running import assert_moments, sample
 
 # One axis is skewed, and the other's centre and spread follow it.
-LEANING = Target("s ~ gamma(2, 2); x ~ normal(0.3 * log(s)**2, s**0.6)")
+COUPLED = Target("s ~ gamma(2, 2); x ~ normal(0.3 * log(s)**2, s**0.6)")
 ANTITHETIC = "{burn_in: 2000, proposal: {kind: independence, antithetic: true}}"
 
 
 def rejections(scheme):
-    return 1 - assert_invariant(LEANING, scheme).blocks[0]["acceptance"]
+    return 1 - assert_invariant(COUPLED, scheme).blocks[0]["acceptance"]
 
 
 def test_skew_and_funnels_are_fitted():
@@ -42,9 +42,9 @@ def test_antithetic_candidates_help_the_mean_and_cost_the_spread_nothing():
     assert mean > 2 and spread > 0.9 and tail > 0.9
 
 
-@pytest.mark.parametrize("name", ["bent", "leaning"])
-def test_the_harness_fails_a_fit_that_leaves_out_a_slope(name, monkeypatch):
-    times, layer = transport_map._Product.times, getattr(transport_map, name)
+@pytest.mark.parametrize("name", ["marginal_map", "coupling"])
+def test_the_harness_fails_a_fit_that_leaves_out_a_derivative(name, monkeypatch):
+    times, layer = transport_map._Determinant.times, getattr(transport_map, name)
     omitted = []
 
     def noted(*arguments):
@@ -53,6 +53,6 @@ def test_the_harness_fails_a_fit_that_leaves_out_a_slope(name, monkeypatch):
 
     monkeypatch.setattr(transport_map, name, noted)
     monkeypatch.setattr(
-        transport_map._Product, "times", lambda self, factor: omitted.pop() if omitted else times(self, factor)
+        transport_map._Determinant, "times", lambda self, factor: omitted.pop() if omitted else times(self, factor)
     )
-    assert step_from_exact_draws(LEANING, ANTITHETIC).largest_z > 1.5 * LARGEST_Z
+    assert step_from_exact_draws(COUPLED, ANTITHETIC).largest_z > 1.5 * LARGEST_Z

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mhcli.graph.dependencies import whole
+from mhcli.graph.dependencies import full_sweep
 from mhcli.graph.schedule import schedule
 from mhcli.language.functions import FUNCTIONS
 from mhcli.model.transforms import coordinates
@@ -142,7 +142,7 @@ def test_transforms(target, values):
         blank[free] = points
         return blank
 
-    back = Compiled(model, placed(start[:, None]), whole(model.graph, steps))
+    back = Compiled(model, placed(start[:, None]), full_sweep(model.graph, steps))
     np.testing.assert_allclose(back.memory[model.parameters], memory[model.parameters], atol=1e-12)
     jacobian = central_differences(lambda u: evaluated(model, placed(u), steps).memory[independent_slots(model)], start)
     np.testing.assert_allclose([back.total[0], stated], np.linalg.slogdet(jacobian)[1], atol=1e-8)

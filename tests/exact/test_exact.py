@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from mhcli.density.log_density import Surface
+from mhcli.density.log_density import LogDensity
 from mhcli.draws import Draws, list_elements, write_draws
 from mhcli.errors import InputError
 from mhcli.exact import TooLarge, exact_answer
@@ -23,14 +23,14 @@ TAIL = stats.truncnorm(5, np.inf)
 FAR = "x ~ flat(); logp += logaddexp(logpdf(normal(0, 1), x), logpdf(normal(1000, 0.1), x))"
 
 
-def test_the_surface_has_constants_and_a_jacobian_but_no_tilt():
-    surface = Surface(model_for("x ~ gamma(3, 2)", log_tilt="5 * x"))
+def test_the_log_density_has_constants_and_a_jacobian_but_no_tilt():
+    density = LogDensity(model_for("x ~ gamma(3, 2)", log_tilt="5 * x"))
     x = np.linspace(0.1, 4, 11)[None]
-    points = surface.locate(x)
-    np.testing.assert_allclose(surface.logp(points, 0.0), stats.gamma.logpdf(x[0], 3, scale=0.5))
-    np.testing.assert_allclose(surface.logp(points) - surface.logp(points, 0.0), np.log(x[0]))
-    np.testing.assert_allclose(surface.gradient(points), 3 - 2 * x, atol=1e-12)
-    declared = Surface(surface.model, unconstrained=False)
+    points = density.locate(x)
+    np.testing.assert_allclose(density.logp(points, 0.0), stats.gamma.logpdf(x[0], 3, scale=0.5))
+    np.testing.assert_allclose(density.logp(points) - density.logp(points, 0.0), np.log(x[0]))
+    np.testing.assert_allclose(density.gradient(points), 3 - 2 * x, atol=1e-12)
+    declared = LogDensity(density.model, unconstrained=False)
     np.testing.assert_allclose(declared.gradient(x), 2 / x - 2, atol=1e-12)
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from mhcli.codegen.passes import sweep_cost
 from mhcli.graph.dependencies import touched_by
-from mhcli.graph.passes.common_subexpressions import shared
+from mhcli.graph.passes.common_subexpressions import without_repeats
 from tests.model.harness import Compiled, build, evaluated, memory_at, numpy_density
 
 _RANDOM = np.random.default_rng(0)
@@ -27,14 +27,14 @@ def test_the_density_and_the_gradient_stay(case, block):
     model = build(f"{DECLARED}; {TARGETS[case]}", **DATA)
     table = np.concatenate([model.variables[name].free.ravel() for name in block])
     plain = touched_by(model.graph, model.steps, table[None])
-    short = shared(model.graph, plain)
+    short = without_repeats(model.graph, plain)
     assert sweep_cost(short) < 0.95 * sweep_cost(plain)
 
     memory = memory_at(model, 2)
     memory[model.parameters] = np.random.default_rng(1).uniform(0.2, 0.9, (len(model.parameters), 1))
     stale = evaluated(model, memory, model.steps).memory
     memory[table, 1] = stale[table, 1] = memory[table[::-1], 0]
-    result = Compiled(model, stale, short, sloped=True)
+    result = Compiled(model, stale, short, with_gradient=True)
     np.testing.assert_allclose(np.diff(result.total), np.diff(numpy_density(model, memory)), rtol=1e-10)
-    whole = Compiled(model, stale, touched_by(model.graph, model.steps, table[None]), sloped=True)
-    np.testing.assert_allclose(result.adjoint[table], whole.adjoint[table], rtol=1e-9, atol=1e-12)
+    full_sweep = Compiled(model, stale, touched_by(model.graph, model.steps, table[None]), with_gradient=True)
+    np.testing.assert_allclose(result.adjoint[table], full_sweep.adjoint[table], rtol=1e-9, atol=1e-12)

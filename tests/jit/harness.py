@@ -18,7 +18,7 @@ TARGETS = [
 ]
 
 
-class Program:
+class IR:
     """`write(code)` finds its inputs in `code.state` and leaves its results there."""
 
     def __init__(self, write, lanes=8, processor=None):
@@ -50,7 +50,7 @@ def compiled(function, arity=1, lanes=8, processor=None):
     def write(code):
         code.state[0] = function(*(code.state[i] for i in range(arity)))
 
-    program = Program(write, lanes, processor)
+    program = IR(write, lanes, processor)
     return lambda *arrays: program([np.ravel(array) for array in np.broadcast_arrays(*arrays)])[0]
 
 

@@ -14,7 +14,7 @@ import scipy.special
 
 from mhcli.jit import maths, special
 from mhcli.jit.special import numpy_forms
-from tests.jit.harness import TARGETS, Program, assert_same_bits, assert_within, compiled
+from tests.jit.harness import IR, TARGETS, assert_same_bits, assert_within, compiled
 
 INF, NAN, HUGE = np.inf, np.nan, sys.float_info.max
 EDGES = np.array([0.0, -0.0, 5e-324, -5e-324, 1e-310, -1e-310, 0.5, 1, -1, 2, -2, -3, HUGE, -HUGE, INF, -INF, NAN])
@@ -177,7 +177,7 @@ def all_results(lanes, processor):
             code.state[row] = lane_function(case.name)(*(x, y)[: len(case.points)])
 
     x = np.random.default_rng(0).permutation(np.r_[LINE, POSITIVE, NEGATIVE, EDGES])
-    return Program(write, lanes, processor)([x, *[x[::-1]] * len(cases)])
+    return IR(write, lanes, processor)([x, *[x[::-1]] * len(cases)])
 
 
 @pytest.mark.parametrize(("lanes", "processor"), TARGETS)
@@ -212,7 +212,7 @@ def test_uniform_values_and_numbers_are_accepted():
         code.state[0] = maths.power(2, code.shared[0])
         code.state[1] = special.lbeta(code.shared[0].to("int"), 1)
 
-    np.testing.assert_allclose(Program(write)(np.zeros((2, 1)), shared=[3])[:, 0], [8, -np.log(3)], rtol=1e-14)
+    np.testing.assert_allclose(IR(write)(np.zeros((2, 1)), shared=[3])[:, 0], [8, -np.log(3)], rtol=1e-14)
 
 
 def test_twins_broadcast():

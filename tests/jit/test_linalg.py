@@ -3,7 +3,7 @@ import pytest
 
 from mhcli.jit import linalg
 from mhcli.jit.module import Module, Storage
-from tests.jit.harness import TARGETS, Program, assert_same_bits
+from tests.jit.harness import IR, TARGETS, assert_same_bits
 
 CHAINS = 8
 # Written out, and in loops.
@@ -27,7 +27,7 @@ def run(write, *arrays, shared=(0.0,), lanes=8, processor=None):
         write(*(code.state.part(start, array[0].size) for start, array in zip(starts, arrays, strict=False)))
 
     rows = np.hstack([array.reshape(CHAINS, -1) for array in arrays]).T
-    parts = np.split(Program(main, lanes, processor)(rows, shared=shared), starts[1:-1])
+    parts = np.split(IR(main, lanes, processor)(rows, shared=shared), starts[1:-1])
     return [part.T.reshape(array.shape) for part, array in zip(parts, arrays, strict=True)]
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 from mhcli.jit import random
-from tests.jit.harness import TARGETS, Program, assert_same_bits
+from tests.jit.harness import IR, TARGETS, assert_same_bits
 
 INF, NAN = np.inf, np.nan
 DRAWS, CHAINS = 25_000, 16
@@ -28,7 +28,7 @@ def sampler(name):
         for i in code.loop(DRAWS):
             code.state[i] = SAMPLERS[name](a, b)
 
-    return Program(write)
+    return IR(write)
 
 
 def draw(name, a=0.0, b=0.0):
@@ -87,7 +87,7 @@ def test_the_bits_are_xoshiro(stream):
 
     start = np.hstack([random.seed_words(1, 8), random.seed_words(2, 8)])
     streams = start.copy()
-    actual = Program(write)(np.zeros((20, 8)), streams).view(np.uint64)
+    actual = IR(write)(np.zeros((20, 8)), streams).view(np.uint64)
     for chain, words in enumerate(start):
         expected = xoshiro(words[4 * stream : 4 * stream + 4])
         assert actual[:, chain].tolist() == [next(expected) for _ in range(20)]
@@ -99,7 +99,7 @@ def test_the_extreme_words_give_uniforms_inside_the_interval():
         code.state[0] = random.uniform(code)
 
     streams = np.array([[0, 1, 1, 0], [0, 1, 1, 2**64 - 1]], np.uint64)
-    assert Program(write)(np.zeros((1, 2)), streams).tolist() == [[2.0**-53, 1 - 2.0**-53]]
+    assert IR(write)(np.zeros((1, 2)), streams).tolist() == [[2.0**-53, 1 - 2.0**-53]]
 
 
 def log_gamma_cdf(a):
@@ -148,7 +148,7 @@ def test_a_filled_vector_is_independent_normals(size):
         for i in code.loop(5000):
             random.fill_normal(code.state.part(i * size, size))
 
-    draws = Program(write)(np.zeros((5000 * size, 8))).reshape(5000, size, 8)
+    draws = IR(write)(np.zeros((5000 * size, 8))).reshape(5000, size, 8)
     assert all(fits(draws[:, i], special.ndtr) for i in {0, size // 2, size - 1})
     assert fits(draws.sum(axis=1) / size**0.5, special.ndtr)
     assert fits((draws**2).sum(axis=1), functools.partial(special.chdtr, size))
@@ -186,7 +186,7 @@ def masked_draws(lanes, processor):
 
     rows, streams = np.zeros((200, 48)), random.seed_words(3, 48)
     rows[:3] = np.arange(1, 49) * 2, np.linspace(0.02, 0.9, 48), np.arange(48) % 3
-    return rows, Program(write, lanes, processor)(rows, streams), streams
+    return rows, IR(write, lanes, processor)(rows, streams), streams
 
 
 def test_masked_lanes_neither_advance_nor_change():

@@ -1,6 +1,6 @@
 """Start many chains from exact draws of a target, step, and ask whether their distribution has moved.
 
-The draws come from rejection sampling with the NumPy evaluator, so they owe nothing to the kernels. Each feature of
+The draws come from rejection sampling with the NumPy interpreter, so they owe nothing to the kernels. Each feature of
 the state is compared with itself before the steps. Chains are independent, so the mean change has a plain z-score.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 import yaml
 
 from mhcli.graph.graph import assignment
-from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.schedule import schedule
 from mhcli.model.model import Model
 from mhcli.sampling.engine import LocalEngine
@@ -43,38 +43,40 @@ class Target:
         return Sampler(load_spec(self.spec(scheme)))
 
 
-def evaluated(model: Model, parameters: np.ndarray) -> Evaluator:
-    evaluator = Evaluator(model.graph, parameters.shape[1])
-    evaluator.memory[model.parameters] = parameters
-    evaluator.run(model.steps)
-    return evaluator
+def evaluated(model: Model, parameters: np.ndarray) -> Interpreter:
+    interpreter = Interpreter(model.graph, parameters.shape[1])
+    interpreter.memory[model.parameters] = parameters
+    interpreter.run(model.steps)
+    return interpreter
 
 
 def log_density(model: Model, parameters: np.ndarray) -> np.ndarray:
-    evaluator = evaluated(model, parameters)
-    return sum(evaluator.compute(factor.log_density).sum(axis=0) for factor in model.factors)
+    interpreter = evaluated(model, parameters)
+    return sum(interpreter.compute(factor.log_density).sum(axis=0) for factor in model.factors)
 
 
 @functools.cache
-def exact_draws(target: Target, heat: float = 1.0) -> np.ndarray:
+def exact_draws(target: Target, inverse_temperature: float = 1.0) -> np.ndarray:
     """Parameters by draws. Candidates come from the priors, and are uniform where a prior has no draws."""
-    model, generator = Model(load_spec(target.spec())), np.random.default_rng(round(1000 * heat))
+    model, generator = Model(load_spec(target.spec())), np.random.default_rng(round(1000 * inverse_temperature))
     drawn = [factor for factor in model.priors if factor.can_draw]
     overrides = [assignment(factor.slots, factor.draw()) for factor in drawn]
     steps, points, weights, top = schedule(model.graph, overrides, overrides), [], [], -np.inf
     for _ in range(60):
-        evaluator = Evaluator(model.graph, _BATCH, generator)
+        interpreter = Interpreter(model.graph, _BATCH, generator)
         for factor in model.priors:
             if not factor.can_draw:
                 free = factor.slots > 0
                 low, high = (np.clip(end.array[free], -_FLAT_REACH, _FLAT_REACH)[:, None] for end in factor.bounds)
-                evaluator.memory[factor.slots[free]] = generator.uniform(low, high, (free.sum(), _BATCH))
-        evaluator.run(steps)
-        weight = np.zeros(_BATCH) if model.tilt is None else evaluator.compute(model.tilt).copy()
+                interpreter.memory[factor.slots[free]] = generator.uniform(low, high, (free.sum(), _BATCH))
+        interpreter.run(steps)
+        weight = np.zeros(_BATCH) if model.tilt is None else interpreter.compute(model.tilt).copy()
         for factor in model.factors:
             if factor not in drawn:
-                weight += evaluator.compute(factor.log_density).sum(axis=0) * (heat if factor.role != "prior" else 1)
-        points.append(evaluator.memory[model.parameters])
+                weight += interpreter.compute(factor.log_density).sum(axis=0) * (
+                    inverse_temperature if factor.role != "prior" else 1
+                )
+        points.append(interpreter.memory[model.parameters])
         weights.append(np.where(np.isnan(weight), -np.inf, weight) + generator.exponential(size=_BATCH))
         top = max(np.nanmax(weight), top)
         if (kept := np.concatenate(weights) > top).sum() >= CHAINS + _HELD_OUT:
@@ -91,7 +93,7 @@ def burnt_in(sampler: Sampler, engine: LocalEngine, draws: np.ndarray) -> State:
 
 def started(sampler: Sampler, tuned: State, starts: list[np.ndarray]) -> State:
     """Chains at these parameters, one array a temperature, that all have the tuning of one burnt-in chain."""
-    model, own = sampler.model, sampler.assembly.model_slots
+    model, own = sampler.model, sampler.program.model_slots
     state = sampler.start(starts[0].shape[1], at=evaluated(model, starts[0]).memory)
     state.values[:], state.shared, state.progress = tuned.values[0], tuned.shared, tuned.progress
     for replica, parameters in enumerate(starts):
@@ -119,7 +121,10 @@ class Outcome:
 
 def step_from_exact_draws(target: Target, scheme: str, steps: int = STEPS) -> Outcome:
     sampler, engine = target.sampler(scheme), LocalEngine(threads=1)
-    model, draws = sampler.model, [exact_draws(target, heat) for heat in sampler.assembly.heats]
+    model, draws = (
+        sampler.model,
+        [exact_draws(target, inverse_temperature) for inverse_temperature in sampler.program.inverse_temperatures],
+    )
     state = started(sampler, burnt_in(sampler, engine, draws[0]), [each[:, :CHAINS] for each in draws])
     names = [each.name for each in sampler.variables + sampler.stats(state)]
     stored = dict(zip(names, sampler.sample(engine, state, steps), strict=True))

@@ -72,7 +72,7 @@ def test_the_draws_depend_on_neither_lanes_nor_chunks():
     np.testing.assert_array_equal(one, other)
 
 
-def test_a_dense_curvature_is_refused():
+def test_a_dense_hessian_is_refused():
     with pytest.raises(InputError, match="share terms"):
         sampler_of("x ~ normal(0, 1, shape=70)\nlogp += -sum(x)**2", proposal={"kind": "collapsed", "latent": "x"})
 
@@ -80,9 +80,9 @@ def test_a_dense_curvature_is_refused():
 class TestPower:
     SCHEME = "proposal: {kind: collapsed, latent: %s, step: random_walk}"
 
-    def test_without_the_volume_of_the_approximation(self, monkeypatch):
+    def test_without_the_log_determinant_of_the_approximation(self, monkeypatch):
         factor = sparse_cholesky.SparseFactor.factor
-        monkeypatch.setattr(sparse_cholesky.SparseFactor, "factor", lambda self, stand_in: factor(self, stand_in) * 0.0)
+        monkeypatch.setattr(sparse_cholesky.SparseFactor, "factor", lambda self, fallback: factor(self, fallback) * 0.0)
         assert step_from_exact_draws(SERIES, self.SCHEME % "z").largest_z > 1.5 * LARGEST_Z
 
     def test_without_the_jacobian_of_a_bound(self, monkeypatch):

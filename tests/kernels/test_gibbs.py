@@ -48,7 +48,7 @@ RULES = {
         "gamma, gamma by element",
     ),
     "a shifted rate": ("r ~ gamma(2, 1); y ~ poisson(r - 1)", "{y: [0, 0]}", "gamma"),
-    "a scaled chance": ("p ~ beta(2, 2); y ~ bernoulli(1.5 * p)", "{y: [1, 1]}", "beta"),
+    "a scaled probability": ("p ~ beta(2, 2); y ~ bernoulli(1.5 * p)", "{y: [1, 1]}", "beta"),
     "beta": (
         "p ~ beta(2, 1); q ~ beta(1, 2, upper=0.6); y ~ binomial(4, p); n ~ geometric(q)",
         "{y: [1, 3], n: 2}",
@@ -66,7 +66,7 @@ RULES = {
         Y,
         "dirichlet, enumeration by element, joint normal, inverse gamma by element",
     ),
-    "switched chances": (
+    "switched probabilities": (
         "z ~ bernoulli(0.4, shape=3); p ~ beta(2, 2); q ~ beta(1, 3); y ~ binomial(3, where(z, p, q))",
         COUNTS,
         "enumeration by element, beta",
@@ -99,7 +99,7 @@ RULES = {
         ROWS,
         "wishart, enumeration by element",
     ),
-    "nothing below": ("a ~ weibull(2, 1); b ~ cauchy(a, a); R ~ lkj(2, 2); n ~ poisson(a)", "{}", "prior"),
+    "unobserved leaves": ("a ~ weibull(2, 1); b ~ cauchy(a, a); R ~ lkj(2, 2); n ~ poisson(a)", "{}", "prior"),
     "a forecast": ("m ~ normal(0, 1); y ~ normal(m, 1); ahead ~ normal(m, 1); far ~ gumbel(0, 1)", Y, "normal, prior"),
     "missing": (
         "m ~ normal(0, 1); t ~ gamma(3, 3); y ~ normal(m, precision=t)",
@@ -143,10 +143,10 @@ def test_rules_follow_the_temperature(case):
 
 
 @pytest.mark.parametrize(
-    "case", ["regression", "flat sd", "rates", "switched chances", "mixture labels", "hidden markov"]
+    "case", ["regression", "flat sd", "rates", "switched probabilities", "mixture labels", "hidden markov"]
 )
 def test_plain_conjugate_draws_cost_no_evaluation_of_the_density(case):
-    gibbs = Target(*RULES[case][:2]).sampler("proposal: gibbs").assembly.entries(0)[0].kernels[0]
+    gibbs = Target(*RULES[case][:2]).sampler("proposal: gibbs").program.entries(0)[0].kernels[0]
     assert not any(getattr(kernel, "is_checked", False) for kernel in gibbs.kernels)
 
 
@@ -191,7 +191,7 @@ FITTED = {
         ("truncated", "m"),
         ("change point", "r"),
         ("mixture labels", "v"),
-        ("switched chances", "q"),
+        ("switched probabilities", "q"),
         ("beta of a complement", "p"),
         ("hidden markov", "P"),
         ("wishart inverted", "P"),

@@ -89,11 +89,11 @@ class TestPower:
         self.assert_caught("random_walk")
 
     def test_without_the_jacobian_of_a_skew_move(self, monkeypatch):
-        monkeypatch.setattr(coupled_map.Slopes, "solve", lambda self, site: site.code.real(0.0))
+        monkeypatch.setattr(coupled_map.Jacobian, "solve", lambda self, site: site.code.real(0.0))
         self.assert_caught("skew")
 
-    def test_without_the_volume_of_a_step(self, monkeypatch):
-        monkeypatch.setattr(location_scale.Stretch, "log_determinant", lambda *_: 0.0)
+    def test_without_the_log_determinant_of_a_step(self, monkeypatch):
+        monkeypatch.setattr(location_scale.ScaleMatrix, "log_determinant", lambda *_: 0.0)
         outcome = step_from_exact_draws(Target("x ~ gamma(3, 2)"), "proposal: {kind: random_walk, scale: 0.2 + x}")
         assert outcome.largest_z > 1.5 * LARGEST_Z
 

@@ -101,13 +101,13 @@ def exercise(text, compile_it):
         assert error.place is not None
         return False
     memory, generator = memory_at(model, 8), np.random.default_rng(0)
-    whole, shape = model.is_discrete(model.parameters)[:, None], (len(model.parameters), 4)
-    tame = np.where(whole, generator.integers(0, 3, shape), generator.uniform(0.1, 0.9, shape))
+    full_sweep, shape = model.is_discrete(model.parameters)[:, None], (len(model.parameters), 4)
+    tame = np.where(full_sweep, generator.integers(0, 3, shape), generator.uniform(0.1, 0.9, shape))
     wild = generator.choice([-1, 2.5, 3, 1e18, -1e300, np.inf, np.nan], shape)
     memory[model.parameters] = np.hstack([tame, wild])
     expected = numpy_density(model, memory)[:4]
     if compile_it:
-        actual, finite = Compiled(model, memory, sloped=True).density[:4], np.isfinite(expected)
+        actual, finite = Compiled(model, memory, with_gradient=True).density[:4], np.isfinite(expected)
         np.testing.assert_allclose(actual[finite], expected[finite], rtol=1e-7, atol=1e-7)
         assert not np.isfinite(actual[~finite]).any()
     return True

@@ -3,9 +3,9 @@
 import numpy as np
 
 from mhcli.codegen.passes import Linkage, Pass
-from mhcli.graph.dependencies import whole
+from mhcli.graph.dependencies import full_sweep
 from mhcli.graph.graph import FAULT_SLOT, ZERO_SLOT
-from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.schedule import schedule
 from mhcli.jit.module import Module, Storage
 from mhcli.jit.native import Native, aligned_zeros
@@ -33,17 +33,17 @@ def memory_at(model, points=1, **values):
 
 
 def evaluated(model, memory, steps, generator=None):
-    evaluator = Evaluator(model.graph, memory.shape[1], generator)
-    evaluator.memory[: len(memory)] = memory
-    evaluator.run(steps)
-    return evaluator
+    interpreter = Interpreter(model.graph, memory.shape[1], generator)
+    interpreter.memory[: len(memory)] = memory
+    interpreter.run(steps)
+    return interpreter
 
 
 def numpy_density(model, memory):
     return evaluated(model, memory, model.steps).totals(model.steps) + model.constant
 
 
-def sweep_writer(graph, sweep, sloped=False):
+def sweep_writer(graph, sweep, with_gradient=False):
     """Code that leaves the adjoints after the slots, and then the sum of the terms."""
     size = graph.size
 
@@ -55,8 +55,8 @@ def sweep_writer(graph, sweep, sloped=False):
                 run = Pass(code, linkage, sweep, unit if sweep.units > 1 else 0)
                 for slot in code.loop(size):
                     run.adjoint[slot] = 0.0
-                totals = run.forward(sloped)
-                if sloped:
+                totals = run.forward(with_gradient)
+                if with_gradient:
                     run.reverse()
                 for slot in code.loop(size):
                     code.state[slot + size] = run.adjoint[slot]
@@ -88,11 +88,11 @@ def run_compiled(write, rows):
 class Compiled:
     """One sweep, run from each column of a memory."""
 
-    def __init__(self, model, memory, sweep=None, sloped=False, units=0):
+    def __init__(self, model, memory, sweep=None, with_gradient=False, units=0):
         size = model.graph.size
         rows = np.zeros((2 * size + 2, memory.shape[1]))
         rows[: len(memory)], rows[-2] = memory, units
-        write = sweep_writer(model.graph, sweep or whole(model.graph, model.steps), sloped)
+        write = sweep_writer(model.graph, sweep or full_sweep(model.graph, model.steps), with_gradient)
         result = run_compiled(write, rows)
         self.memory, self.adjoint, self.total = result[:size], result[size:-2], result[-1]
         self.density, self.fault = self.total + model.constant, self.memory[FAULT_SLOT]
@@ -102,7 +102,7 @@ def both_ways(model, nodes, memory, generator=None):
     """For each expression, its values by NumPy and by compiled code, with the points last."""
     tables = [model.graph.in_slots(node) for node in nodes]
     steps = schedule(model.graph, model.graph.stages)
-    results = evaluated(model, memory, steps, generator), Compiled(model, memory, whole(model.graph, steps))
+    results = evaluated(model, memory, steps, generator), Compiled(model, memory, full_sweep(model.graph, steps))
     return [[result.memory[table] for result in results] for table in tables]
 
 
@@ -133,5 +133,5 @@ def assert_gradient(model, memory):
 
     expected = central_differences(density, memory[model.parameters, 0])
     assert np.isfinite(expected).all() and expected.any()
-    actual = Compiled(model, memory, sloped=True).adjoint[model.parameters, 0]
+    actual = Compiled(model, memory, with_gradient=True).adjoint[model.parameters, 0]
     np.testing.assert_allclose(actual, expected, rtol=2e-6, atol=1e-7)

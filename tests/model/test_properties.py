@@ -12,7 +12,7 @@ from scipy import special, stats
 
 from mhcli import limits
 from mhcli.errors import InputError
-from mhcli.graph.dependencies import touched_by, whole
+from mhcli.graph.dependencies import full_sweep, touched_by
 from mhcli.jit.module import Module, Storage
 from tests.language.statements import exercise, from_choices
 from tests.model.harness import Compiled, assert_density, build, evaluated, memory_at, numpy_density, sweep_writer
@@ -78,7 +78,7 @@ def test_generated_models(chooser):
     expected = PRIORS[prior](**names) + LIKELIHOODS[likelihood](**names).sum() - 1.4 - GROUPS * np.log(GROUPS)
     memory = memory_at(model, **point)
     np.testing.assert_allclose(numpy_density(model, memory), expected, rtol=1e-10)
-    full = Compiled(model, memory, sloped=True)
+    full = Compiled(model, memory, with_gradient=True)
     np.testing.assert_allclose(full.density, expected, rtol=1e-10)
 
     # Each element in turn moves, and only the rows that it touches are computed again.
@@ -87,7 +87,7 @@ def test_generated_models(chooser):
     after = before.copy()
     after[own, units] = (point[name] + 1) % GROUPS
     sweep = touched_by(model.graph, model.steps, own[:, None])
-    local = Compiled(model, np.hstack([before, after]), sweep, sloped=True, units=np.tile(units, 2))
+    local = Compiled(model, np.hstack([before, after]), sweep, with_gradient=True, units=np.tile(units, 2))
     change = numpy_density(model, after) - expected
     np.testing.assert_allclose(local.total[GROUPS:] - local.total[:GROUPS], change, rtol=1e-9, atol=1e-8)
     np.testing.assert_allclose(local.memory[:, GROUPS:], evaluated(model, after, model.steps).memory, atol=1e-10)
@@ -140,7 +140,7 @@ def test_a_logistic_sum_keeps_its_digits_and_its_gradient(kind):
     statement = "binomial_logit(n, b * x)" if kind == "counted" else "bernoulli_logit(b * x)"
     model = build(f"b ~ flat(); logp += w * logpdf({statement}, k)", x=x, n=n, k=k, w=w)
     b = np.array([0, 1e-3, 0.7, -40, 1e6, np.nan])
-    found, logits = Compiled(model, memory_at(model, len(b), b=b), sloped=True), np.outer(b, x)
+    found, logits = Compiled(model, memory_at(model, len(b), b=b), with_gradient=True), np.outer(b, x)
     expected = (k * special.log_expit(logits) + (n - k) * special.log_expit(-logits)) @ w
     np.testing.assert_allclose(found.density, expected, rtol=1e-12)
     slopes = (k - n * special.expit(logits)) @ (w * x)
@@ -168,7 +168,7 @@ def test_a_site_touches_only_its_neighbours():
 def test_the_code_does_not_grow_with_the_data(target):
     def lines(rows):
         model, module = build(f"s ~ flat(); {target}", **regression_data(rows, rows // 4)), Module(Storage())
-        sweep_writer(model.graph, whole(model.graph, model.steps), sloped=True)(module.main)
+        sweep_writer(model.graph, full_sweep(model.graph, model.steps), with_gradient=True)(module.main)
         return module.text().count("\n")
 
     assert lines(400) == lines(60)

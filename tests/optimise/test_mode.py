@@ -1,4 +1,4 @@
-"""Modes and curvatures against closed forms and SciPy."""
+"""Modes and standard errors against closed forms and SciPy."""
 
 import json
 from math import log, nan, sqrt

@@ -86,8 +86,8 @@ def test_tempering_leaves_the_prior_cold():
 
 
 def test_the_draws_do_not_depend_on_when_the_code_is_compiled_again(monkeypatch):
-    def draws(haste):
-        monkeypatch.setattr(engine, "_HASTE", haste)
+    def draws(quick_tier):
+        monkeypatch.setattr(engine, "_QUICK_TIER", quick_tier)
         target = "s ~ gamma(2, 2)\nx ~ normal(0, s, shape=9)\ny ~ bernoulli_logit(x)"
         return sample(target, data={"y": np.arange(9) % 2}, draws=100, chains=3).draws
 
@@ -103,7 +103,7 @@ def test_few_chains_on_many_rows_get_the_same_right_draws_on_any_threads(kind):
     one, two = (
         sample("b ~ flat()\ny ~ bernoulli_logit(b * x)", each, **spec) for each in (LocalEngine(1, 8), LocalEngine(2))
     )
-    assert two.sampler.assembly.program.by_rows
+    assert two.sampler.program.ir.by_rows
     assert np.array_equal(one.draws["b"], two.draws["b"])
     grid = np.linspace(0.5, 1.5, 500)
     log_density = special.log_expit(np.outer(grid, x * (2 * y - 1))).sum(axis=1)

@@ -79,7 +79,7 @@ def test_chains_stuck_where_there_is_no_mass_are_restarted_and_that_is_said():
 def test_chains_in_modes_of_like_mass_are_left_where_they_are():
     start = "mixture([1, 9], [normal(-1000, 1), normal(1000, 1)])"
     result = sample(f"x ~ {start}", proposal="random_walk", init={"x": start}, chains=32, draws=10)
-    assert not result.state.progress.rescued
+    assert not result.state.progress.restarted
     assert (result.draws["x"] < 0).any()
 
 
@@ -88,4 +88,4 @@ def test_a_visit_to_the_neck_of_a_funnel_strands_no_other_chain():
     logp, draws = generator.normal(size=(8, 100)), generator.normal(size=(8, 100, 3))
     logp[0, 40:] += 400
     logp[1] -= 400
-    assert np.flatnonzero(Assessment(logp, draws).stranded).tolist() == [1]
+    assert np.flatnonzero(Assessment(logp, draws).stuck).tolist() == [1]

@@ -27,7 +27,7 @@ def write_csv(draws: Draws, file: BinaryIO) -> None:
         counters = np.mgrid[chains, span]
         count = counters[0].size
         parts = [*counters, *(load(array[chains, span]) for array in arrays)]
-        # As Python objects, whole numbers stay whole beside the floats.
+        # As Python objects, integers stay integers beside the floats.
         parts = [part.astype(np.int8) if part.dtype == bool else part for part in parts]
         cells = np.concatenate([part.reshape(count, -1) for part in parts], axis=1, dtype=object)
         text = to_json(cells.tolist(), inf_nan_mode="constants")

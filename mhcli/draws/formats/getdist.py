@@ -29,7 +29,7 @@ def parameter_names(head: list[str], origin: str) -> list[str] | None:
 
 
 def read_getdist(text: str, names: list[str], origin: str, notes: list[str]) -> Draws:
-    """A whole weight counts the iterations spent at a row, which is repeated so often. Others weight the draws."""
+    """An integer weight counts the iterations spent at a row, which is repeated so often. Others weight the draws."""
     lines = ["" if line.lstrip()[:6].lower() == "weight" else line for line in text.split("\n")]
     rows = numeric_rows(lines, origin)
     if rows.shape[1] != len(names) + 2 or len(set(names)) < len(names):

@@ -1,4 +1,4 @@
-"""Costly parts of a formula that many rows repeat, computed once each.
+"""Common subexpressions: costly parts of a formula that many rows repeat, computed once each.
 
 Broadcasting and indexing copy a formula into every row. So a mixture would take the log of each weight again for each
 observation, and the forward algorithm that of each transition at each time.
@@ -21,19 +21,19 @@ _READING, _WORTHWHILE = 3, 500
 _REPEATS, _SAMPLE = 3, 20_000
 
 
-def shared(graph: Graph, sweep: Sweep) -> Sweep:
+def without_repeats(graph: Graph, sweep: Sweep) -> Sweep:
     """The same sweep of a single unit, with a short stage before each that has such parts."""
-    sharer = _Sharer(graph, sweep.changed)
+    eliminator = _Eliminator(graph, sweep.changed)
     for piece in sweep.pieces:
-        stage = sharer.rewritten(piece.stage, np.zeros(0, np.int64))
-        sharer.pieces.append(Piece(stage))
+        stage = eliminator.rewritten(piece.stage, np.zeros(0, np.int64))
+        eliminator.pieces.append(Piece(stage))
     changed = np.pad(sweep.changed, (0, graph.size - len(sweep.changed)))
-    for table in sharer.changed:
+    for table in eliminator.changed:
         changed[table] = True
-    return Sweep(sharer.pieces, 1, changed)
+    return Sweep(eliminator.pieces, 1, changed)
 
 
-class _Sharer:
+class _Eliminator:
     def __init__(self, graph: Graph, changed: Array) -> None:
         self.graph, self._was_changed = graph, changed
         self.pieces: list[Piece] = []
@@ -41,7 +41,7 @@ class _Sharer:
 
     def rewritten(self, stage: Stage, volatile: Array) -> Stage:
         """`volatile` are the slots that are not yet known before the stage starts."""
-        if isinstance(stage, Recurrence | Reduce) and not _is_whole(stage):
+        if isinstance(stage, Recurrence | Reduce) and not _is_complete(stage):
             return stage
         if isinstance(stage, Recurrence):
             own = np.concatenate([member.stage.writes[1] for member in stage.members])
@@ -83,7 +83,7 @@ class _Sharer:
         return slots(out[group], node.kind)
 
 
-def _is_whole(stage: Recurrence | Reduce) -> bool:
+def _is_complete(stage: Recurrence | Reduce) -> bool:
     """These keep their whole formulas when only some of their rows are taken."""
     if isinstance(stage, Reduce):
         return bool(stage.count.sum() == stage.expr.size)

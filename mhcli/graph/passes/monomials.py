@@ -1,6 +1,6 @@
 """How the density depends on some parameters, read from its structure alone: the basis of conjugacy.
 
-A form lists the monomials in x that an expression may be a sum of, with coefficients that do not depend on x.
+An expression's *form* is the monomials in x that it may be a sum of, with coefficients that do not depend on x.
 """
 
 from __future__ import annotations
@@ -62,7 +62,7 @@ def either(forms: Iterable[Form]) -> Form:
     return replace(joined, exact=exact.pop()) if len(exact) == 1 and joined != OPAQUE else joined
 
 
-class Analysis:
+class MonomialAnalysis:
     """The forms of stages' results, in each unit's own row of `table`."""
 
     def __init__(self, graph: Graph, table: Array, mode: Mode, positive: bool = False) -> None:
@@ -219,10 +219,12 @@ class Analysis:
 
 
 def expanded(forms: Iterable[Form]) -> set[Monomial]:
-    """All their monomials but the constant, with whole powers of 1 - x multiplied out."""
+    """All their monomials but the constant, with integer powers of 1 - x multiplied out."""
     found: set[Monomial] = reduce(set.union, (set(form.monomials) for form in forms), set())
-    whole = {m for m in found if m.complement > 0 and float(m.complement).is_integer()}
-    return (found - whole | {Monomial(m.power + k) for m in whole for k in range(int(m.complement) + 1)}) - {ONE}
+    integer_powers = {m for m in found if m.complement > 0 and float(m.complement).is_integer()}
+    return (
+        found - integer_powers | {Monomial(m.power + k) for m in integer_powers for k in range(int(m.complement) + 1)}
+    ) - {ONE}
 
 
 def matrix_power(graph: Graph, matrix: Node, table: Array) -> int:

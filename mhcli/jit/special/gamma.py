@@ -34,7 +34,7 @@ def lgamma1p(t: Value) -> Value:
     return t * (t - 1.0) * rational(t, coefficients.LGAMMA, coefficients.LGAMMA_BELOW)
 
 
-def _from_nearest_whole(x: Value) -> Value:
+def _from_nearest_integer(x: Value) -> Value:
     return x - real_intrinsic("rint", x)
 
 
@@ -47,7 +47,7 @@ def lgamma(x: Value) -> Value:
     far = fma(size - 0.5, log_size - 1.0, _stirling_error(size) + (HALF_LOG_TAU - 0.5))
     result = x.code.variable(where(size < LARGE, near, far))
     with x.code.when((x < -(2.0**-60)) & (x > -math.inf)):
-        sine = abs(sin_pi(_from_nearest_whole(x)))
+        sine = abs(sin_pi(_from_nearest_integer(x)))
         result.value = where(sine > 0, _log(math.pi / (sine * size)) - result.value, math.inf)
     return result.value
 
@@ -63,7 +63,7 @@ def digamma(x: Value) -> Value:
     far = log(y) - fma(square, polynomial(square, coefficients.FAR_DIGAMMA), 0.5 * inverse)
     result = x.code.variable(where(y < LARGE, near, far))
     with x.code.when(x < 0):
-        r = _from_nearest_whole(x)
+        r = _from_nearest_integer(x)
         result.value -= where(r.eq(0), math.nan, math.pi * sin_pi(0.5 - abs(r)) / sin_pi(r))
     return result.value
 

@@ -83,7 +83,7 @@ def lgamma(x: Array) -> Array:
 
 @_elementwise
 def digamma(x: Array) -> Array:
-    # SciPy's reflection loses digits just below a whole number.
+    # SciPy's reflection loses digits just below an integer.
     r = x - np.rint(x)
     reflection = np.where(r == 0, np.nan, np.pi * np.sin(np.pi * (0.5 - abs(r))) / np.sin(np.pi * r))
     return np.asarray(np.where(x < 0, _scipy().digamma(1 - x) - reflection, _scipy().digamma(x)))

@@ -1,3 +1,5 @@
+"""The Gibbs kernel. `rules` finds each conditional's family; `conjugate` and `enumeration` draw from it."""
+
 from collections.abc import Callable
 
 from mhcli.blocks.block import Block
@@ -13,7 +15,7 @@ from mhcli.kernels.shared.sources import Prior
 
 
 class PriorDraw(Kernel):
-    """With nothing below it, a parameter's conditional is its own distribution."""
+    """An unobserved leaf's conditional is its own distribution."""
 
     def __init__(self, rule: Rule) -> None:
         self.block, self.space, self.prior = rule.block, Space(rule.block, "raw"), Prior(rule.block)
@@ -44,7 +46,7 @@ def _family(rule: Rule) -> str:
 
 
 class Gibbs(Kernel):
-    """The exact conditional, found from the model: a conjugate one, or one with a finite support."""
+    """Gibbs sampling (Geman and Geman, 1984): draws from the full conditional, if that is conjugate or finite."""
 
     def __init__(self, block: Block, options: Options) -> None:
         if block.carry is not None:

@@ -76,7 +76,7 @@ class Conditional(Kernel):
             visit.undo()
             self.fallback.step(site)
 
-    def slope_at(self, visit: Visit, element: Callable[[Operand], Operand]) -> Vector:
+    def gradient_at(self, visit: Visit, element: Callable[[Operand], Operand]) -> Vector:
         return visit.probe(visit.code.vector(self.space.size).fill(element))
 
 
@@ -118,9 +118,9 @@ class NormalConditional(Tabulated):
 
     def fit(self, visit: Visit) -> tuple[Callable[[], Vector], Value]:
         here = visit.here[0]
-        slope = self.slope_at(visit, lambda _: here)[0]
-        precision = (slope - self.slope_at(visit, lambda _: here + _FAR)[0]) * (1 / _FAR)
-        return self.given(visit.site, here + slope / precision, precision), precision > 0
+        gradient = self.gradient_at(visit, lambda _: here)[0]
+        precision = (gradient - self.gradient_at(visit, lambda _: here + _FAR)[0]) * (1 / _FAR)
+        return self.given(visit.site, here + gradient / precision, precision), precision > 0
 
 
 class JointNormalConditional(Conditional):
@@ -128,23 +128,23 @@ class JointNormalConditional(Conditional):
 
     def fit(self, visit: Visit) -> tuple[Callable[[], Vector], Value]:
         code, size = visit.code, self.space.size
-        slope, root = visit.probe(visit.here), code.vector(size * size)
+        gradient, chol = visit.probe(visit.here), code.vector(size * size)
 
         def find_precisions(row: Value) -> None:
-            far = self.slope_at(visit, lambda i: visit.here[i] + where(row.eq(i), _FAR, 0.0))
-            root.part(row * size, size).fill(lambda i: (slope[i] - far[i]) * (1 / _FAR))
+            far = self.gradient_at(visit, lambda i: visit.here[i] + where(row.eq(i), _FAR, 0.0))
+            chol.part(row * size, size).fill(lambda i: (gradient[i] - far[i]) * (1 / _FAR))
 
         for row in code.loop(size):
             find_precisions(row)
-        linalg.cholesky(root, root, size)
-        linalg.solve_lower(root, slope, size)
+        linalg.cholesky(chol, chol, size)
+        linalg.solve_lower(chol, gradient, size)
 
         def draw() -> Vector:
             step = random.fill_normal(code.vector(size))
-            linalg.solve_lower_transposed(root, step.fill(lambda i: step[i] + slope[i]), size)
+            linalg.solve_lower_transposed(chol, step.fill(lambda i: step[i] + gradient[i]), size)
             return step.fill(lambda i: visit.here[i] + step[i])
 
-        return draw, root[size * size - 1] > 0
+        return draw, chol[size * size - 1] > 0
 
 
 class GammaConditional(Tabulated):
@@ -160,8 +160,8 @@ class GammaConditional(Tabulated):
 
     def fit(self, visit: Visit) -> tuple[Callable[[], Vector], Value]:
         small, large = _FAR ** (-1 / self.power), _FAR ** (1 / self.power)
-        a = self.slope_at(visit, lambda _: small)[0] * small
-        excess = (a - self.slope_at(visit, lambda _: large)[0] * large) / self.power
+        a = self.gradient_at(visit, lambda _: small)[0] * small
+        excess = (a - self.gradient_at(visit, lambda _: large)[0] * large) / self.power
         shape = (a + 1) / self.power
         return self.given(visit.site, shape, excess * (1 / _FAR)), (shape > 0) & (excess > 1e-6 * abs(a))
 
@@ -173,8 +173,8 @@ class BetaConditional(Tabulated):
         return self.between(Beta(self.graph, a=arguments[:, 0], b=arguments[:, 1]), *self.bounds())
 
     def fit(self, visit: Visit) -> tuple[Callable[[], Vector], Value]:
-        low, high = (self.slope_at(visit, lambda _: _EDGE)[0], self.slope_at(visit, lambda _: 1 - _EDGE)[0])
-        # The slope is a / x - b / (1 - x). Nearer to 0 than this, a term written with 1 - x would lose x.
+        low, high = (self.gradient_at(visit, lambda _: _EDGE)[0], self.gradient_at(visit, lambda _: 1 - _EDGE)[0])
+        # The derivative is a / x - b / (1 - x). Nearer to 0 than this, a term written with 1 - x would lose x.
         a, b = (low - high * _EDGE) * _EDGE, (low * _EDGE - high) * _EDGE
         return self.given(visit.site, a + 1, b + 1), (a > -1) & (b > -1)
 
@@ -189,7 +189,7 @@ class DirichletConditional(Tabulated):
         return Dirichlet(self.graph, alpha=arguments + 1).draw((self.block.units,))
 
     def fit(self, visit: Visit) -> tuple[Callable[[], Vector], Value]:
-        visit.site.store(self.arguments, self.slope_at(visit, lambda _: 1.0))
+        visit.site.store(self.arguments, self.gradient_at(visit, lambda _: 1.0))
         return lambda: self.draw(visit.site), visit.code.value(True, wide=True)
 
 
@@ -203,8 +203,8 @@ class WishartConditional(Tabulated):
 
     def drawn(self, arguments: Node) -> Node:
         units, order = self.block.units, math.isqrt(self.block.size)
-        slopes = arguments[:, 1:].reshape((units, order, order))
-        scale = self.graph.stored(-self.power * (slopes + slopes.swapped()))
+        gradients = arguments[:, 1:].reshape((units, order, order))
+        scale = self.graph.stored(-self.power * (gradients + gradients.swapped()))
         df = 2 * arguments[:, 0] + self.power * (order + 1)
         if self.power < 0:
             return InvWishart(self.graph, df=df, scale=scale).draw((units,))
@@ -215,10 +215,12 @@ class WishartConditional(Tabulated):
         code, site, order = visit.code, visit.site, math.isqrt(self.block.size)
 
         def at_identity_times(factor: float) -> Vector:
-            return self.slope_at(visit, lambda i: where(code.value(i % (order + 1)).eq(0), factor, 0.0))
+            return self.gradient_at(visit, lambda i: where(code.value(i % (order + 1)).eq(0), factor, 0.0))
 
         small = _FAR**-self.power
         code.state[site.slot(self.arguments, 0)] = at_identity_times(small)[0] * (small * self.power)
-        slopes = at_identity_times(1 / small)
-        site.store(self.arguments[:, 1:], slopes.fill(lambda i: slopes[i] * (1.0 if self.power > 0 else small**-2)))
+        gradients = at_identity_times(1 / small)
+        site.store(
+            self.arguments[:, 1:], gradients.fill(lambda i: gradients[i] * (1.0 if self.power > 0 else small**-2))
+        )
         return lambda: self.draw(site), code.value(True, wide=True)

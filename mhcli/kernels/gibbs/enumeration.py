@@ -12,7 +12,7 @@ from mhcli.blocks.conditional import Space, Visit
 from mhcli.blocks.context import Site
 from mhcli.blocks.location_scale import total
 from mhcli.blocks.support import declared_bounds
-from mhcli.codegen.tables import real_at, whole_at
+from mhcli.codegen.tables import int_at, real_at
 from mhcli.errors import RunError
 from mhcli.graph import tensors
 from mhcli.jit import maths, random
@@ -59,21 +59,21 @@ class Enumeration(Kernel):
     def step(self, site: Site) -> None:
         code, visit, size = site.code, Visit(self.space, site, evaluate=False), self.space.size
         chosen, point = visit.here.copy(), code.vector(size)
-        top, mass = code.variable(-math.inf), code.variable(0.0)
+        largest, mass = code.variable(-math.inf), code.variable(0.0)
 
         def offer(value: Vector, first: bool = False) -> None:
             """Keep one value so far, with probability in proportion to its density: no list of them is needed."""
             density = visit.move(value)
             self.block.count(site, "nan", density.is_nan())
-            higher = density > top.value
+            higher = density > largest.value
             taken = higher
             if first:
                 mass.value = higher
             else:
-                ratio = where(density > -math.inf, maths.exp(-abs(density - top.value)), 0.0)
+                ratio = where(density > -math.inf, maths.exp(-abs(density - largest.value)), 0.0)
                 mass.value = where(higher, fma(mass.value, ratio, 1.0), mass.value + ratio)
                 taken = random.uniform(code) * mass.value < where(higher, 1.0, ratio)
-            top.value = where(higher, density, top.value)
+            largest.value = where(higher, density, largest.value)
             with code.masked(taken):
                 chosen.assign(value)
 
@@ -85,7 +85,7 @@ class Enumeration(Kernel):
                 offer(point.fill(lambda _: value.value))
                 value.value += 1
         else:
-            count = whole_at(code, self.counts, site.unit) if self.grid is None else len(self.grid)
+            count = int_at(code, self.counts, site.unit) if self.grid is None else len(self.grid)
             is_pair = isinstance(count, int) and count == 2
             for k in code.each(count) if is_pair else code.loop(count):
                 point.fill(partial(self._value, site, k))
@@ -94,7 +94,7 @@ class Enumeration(Kernel):
                     point[size - 1] -= total(point, abs) - total(visit.here, abs)
                 offer(point, first=is_pair and k == 0)
         visit.place(chosen)
-        visit.settle(mass.value > 0, chosen, top.value)
+        visit.settle(mass.value > 0, chosen, largest.value)
 
     def _value(self, site: Site, state: Operand, element: Operand) -> Operand:
         if self.grid is None:

@@ -17,10 +17,10 @@ from mhcli.graph.passes.monomials import (
     LOG,
     LOG_COMPLEMENT,
     X_SQUARED,
-    Analysis,
     Form,
     Mode,
     Monomial,
+    MonomialAnalysis,
     X,
     expanded,
     matrix_power,
@@ -79,11 +79,11 @@ def find_rules(block: Block) -> list[Rule]:
         assert factor.distribution is not None
         events = positions[own][np.lexsort((owners[own, 2], owners[own, 1]))]
         width = _event_size(factor)
-        whole_events = (np.bincount(owners[own, 1]) % width == 0).all()
-        if factor.distribution.structure and not whole_events:
+        complete_events = (np.bincount(owners[own, 1]) % width == 0).all()
+        if factor.distribution.structure and not complete_events:
             reason = "ties its elements together, and the block holds only some"
             raise NoRule(block.regrouped(events[:, None]), reason, factor)
-        choices = [width] * (width > 1 and bool(whole_events)) + [1] * (not factor.distribution.structure)
+        choices = [width] * (width > 1 and bool(complete_events)) + [1] * (not factor.distribution.structure)
         rules += _first_that_fits([block.regrouped(events.reshape(-1, size)) for size in choices])
     return rules
 
@@ -104,19 +104,19 @@ def is_separable(block: Block) -> bool:
     model, table = block.model, block.table
     if any(factor.distribution and factor.distribution.event_shape for factor in model.priors_of(table)):
         return False
-    steps = schedule(model.graph, model.whole_terms)
+    steps = schedule(model.graph, model.unsplit_terms)
     apart, together = (touched_by(model.graph, steps, table.reshape(shape)) for shape in ((-1, 1), (1, -1)))
     pieces = [piece for piece in apart.pieces if isinstance(piece.stage, Term)]
     shared = any(piece.starts is None for piece in pieces) and table.size > 1
     return not shared and sum(piece.stage.rows for piece in pieces) == sum(term.rows for term in together.terms)
 
 
-def has_nothing_below(block: Block) -> bool:
+def is_unobserved_leaf(block: Block) -> bool:
     model, table = block.model, block.table
     priors = model.priors_of(table)
     if not all(factor.can_draw for factor in priors):
         return False
-    sweep = touched_by(model.graph, schedule(model.graph, model.whole_terms), table)
+    sweep = touched_by(model.graph, schedule(model.graph, model.unsplit_terms), table)
     rows = 0
     for piece in sweep.pieces:
         if isinstance(term := piece.stage, Term):
@@ -143,7 +143,7 @@ def _event_size(factor: Factor) -> int:
 
 def _rule(block: Block) -> Rule:
     model, table = block.model, block.table
-    if has_nothing_below(block):
+    if is_unobserved_leaf(block):
         return Rule("prior", block)
     priors, discrete = model.priors_of(table), model.is_discrete(table)
     structures = {factor.distribution.structure for factor in priors if factor.distribution}
@@ -191,7 +191,7 @@ def _scalar_rule(block: Block) -> Rule:
 
 
 def _forms(block: Block, mode: Mode, positive: bool) -> list[tuple[Term, Form]]:
-    return list(Analysis(block.context.graph, block.table, mode, positive).terms(block.model.steps))
+    return list(MonomialAnalysis(block.context.graph, block.table, mode, positive).terms(block.model.steps))
 
 
 def is_jointly_normal(block: Block) -> bool:
@@ -207,7 +207,7 @@ def may_spoil_arguments(block: Block) -> bool:
     lower, upper = declared_bounds(model, block.table)
     positive, in_unit_interval = bool((lower >= 0).all()), bool(((lower >= 0) & (upper <= 1)).all())
     mode: Mode = "scalar" if block.size == 1 else "separate" if positive else "polynomial"
-    analysis = Analysis(model.graph, block.table, mode, positive)
+    analysis = MonomialAnalysis(model.graph, block.table, mode, positive)
     for stage in model.steps:
         if not isinstance(stage, Term):
             analysis.learn(stage)

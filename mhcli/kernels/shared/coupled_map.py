@@ -1,4 +1,4 @@
-"""How carried parameters follow a block in a skew move, and the Jacobian of that (Sawyer, section 4)."""
+"""How carried parameters follow a block in a skew move, and the Jacobian of that (Sawyer, 2010, section 4)."""
 
 import ast
 from dataclasses import replace
@@ -14,10 +14,10 @@ from mhcli.codegen.tables import SlotSet
 from mhcli.errors import InputError
 from mhcli.graph.dependencies import touched_by
 from mhcli.graph.graph import ZERO_SLOT, assignment
-from mhcli.graph.interpreter import Evaluator
+from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.nodes import Node, apply, data, exp, log, slots, walk, where
 from mhcli.graph.operations import OPERATIONS
-from mhcli.graph.passes.monomials import Analysis, X, expanded
+from mhcli.graph.passes.monomials import MonomialAnalysis, X, expanded
 from mhcli.graph.passes.split_terms import split
 from mhcli.graph.schedule import producers, schedule
 from mhcli.graph.stages import Opaque, Term
@@ -31,7 +31,7 @@ from mhcli.language.values import Item, Scope, describe_shape
 _LARGEST_DENSE, _RESOLUTION, _ROWS_WATCHED = 300, 1e10, 4
 
 
-class Slopes:
+class Jacobian:
     """The Jacobian of some results with respect to the carried slots, by reverse sweeps."""
 
     def __init__(self, block: Block, results: Array, carried: Array, option: str) -> None:
@@ -79,7 +79,7 @@ def _by_unit(block: Block, item: Item, carried: Array, option: str) -> Node:
 
 def require_affine(block: Block, results: Array, carried: Array, *option: str) -> None:
     graph = block.context.graph
-    analysis = Analysis(graph, np.unique(carried)[None], "polynomial")
+    analysis = MonomialAnalysis(graph, np.unique(carried)[None], "polynomial")
     for stage in schedule(graph, producers(graph, results)):
         analysis.learn(stage)
     if expanded([analysis.of(slots(results.ravel()))]) != {X}:
@@ -105,19 +105,19 @@ def holding(block: Block, carried: Array, hold: object) -> Carry:
     require_affine(block, results, carried, "hold")
     if block.units == 1 and solve_in_order(block, node[0].flat(), held[0], carry):
         return carry
-    slopes = Slopes(block, results, carried, "hold")
+    jacobian = Jacobian(block, results, carried, "hold")
 
     def follow(visit: Visit) -> tuple[Vector, Value]:
         site = visit.site
         wanted, now, before = site.load(held), value(site), site.load(carried)
         change = wanted.fill(lambda i: wanted[i] - now[i])
-        volume = slopes.solve(site, change)
-        return change.fill(lambda i: before[i] + change[i]), -volume
+        log_det = jacobian.solve(site, change)
+        return change.fill(lambda i: before[i] + change[i]), -log_det
 
-    def volume_here(site: Site) -> Value:
-        return -slopes.solve(site)
+    def log_jacobian_here(site: Site) -> Value:
+        return -jacobian.solve(site)
 
-    carry.follow, carry.log_volume = follow, volume_here
+    carry.follow, carry.log_jacobian = follow, log_jacobian_here
     return carry
 
 
@@ -136,12 +136,12 @@ def solve_in_order(block: Block, node: Node, held: Array, carry: Carry) -> bool:
     last = np.where(is_carried[tables], tables, -1).max(axis=0)
     first = np.where(is_carried[tables], tables, graph.size).min(axis=0)
     for pivots in (last, first):
-        if np.array_equal(np.sort(pivots), np.sort(carried)) and (slope := _slope(node, pivots)) is not None:
-            carry.overrides.append(assignment(pivots, (slots(held) - _without(node, pivots)) * (1 / slope)))
+        if np.array_equal(np.sort(pivots), np.sort(carried)) and (derivative := _derivative(node, pivots)) is not None:
+            carry.overrides.append(assignment(pivots, (slots(held) - _without(node, pivots)) * (1 / derivative)))
             # Where rounding would swallow the held values, a chain could get in but never out again.
-            is_resolved = abs(slots(pivots) * slope) < _RESOLUTION * (1 + abs(slots(held)))
+            is_resolved = abs(slots(pivots) * derivative) < _RESOLUTION * (1 + abs(slots(held)))
             carry.terms.append(Term.of([is_resolved[:: 1 + node.size // _ROWS_WATCHED]], "constraint"))
-            carry.terms += split(graph, (-log(abs(slope))).with_shape(node.shape), "adjustment")[0]
+            carry.terms += split(graph, (-log(abs(derivative))).with_shape(node.shape), "adjustment")[0]
             return True
     return False
 
@@ -182,30 +182,30 @@ def _without(node: Node, pivots: Array) -> Node:
     return node.rebuilt(emptied, node.shape, lambda _: True)
 
 
-def _slope(root: Node, pivots: Array) -> Node | None:
+def _derivative(root: Node, pivots: Array) -> Node | None:
     """The derivative of each element of an affine expression with respect to its own pivot."""
-    slopes: dict[Node, Node] = {}
+    jacobian: dict[Node, Node] = {}
     for node in walk(root):
         args = [arg.with_shape(root.shape) for arg in node.args]
-        own = [slopes.get(arg, data(0.0)) for arg in node.args]
+        own = [jacobian.get(arg, data(0.0)) for arg in node.args]
         if node.op == "slot" and (node.table == pivots).any():
-            slopes[node] = data(1.0 * (node.table == pivots))
-        elif not any(arg in slopes for arg in node.args):
+            jacobian[node] = data(1.0 * (node.table == pivots))
+        elif not any(arg in jacobian for arg in node.args):
             continue
         elif node.op in ("add", "sub", "neg"):
-            slopes[node] = apply(node.op, *own)
+            jacobian[node] = apply(node.op, *own)
         elif node.op == "mul":
-            slopes[node] = own[0] * args[1] if node.args[0] in slopes else args[0] * own[1]
+            jacobian[node] = own[0] * args[1] if node.args[0] in jacobian else args[0] * own[1]
         elif node.op == "div":
-            slopes[node] = own[0] / args[1]
+            jacobian[node] = own[0] / args[1]
         elif node.op == "where":
-            slopes[node] = where(args[0], own[1], own[2])
+            jacobian[node] = where(args[0], own[1], own[2])
         else:
             return None
-    return slopes[root].with_shape(root.shape).flat()
+    return jacobian[root].with_shape(root.shape).flat()
 
 
-class Mapping:
+class CoupledMap:
     """The carried values go `to` an expression of the state and, through new(...), of the block's candidate."""
 
     def __init__(self, block: Block, carried: Array, to: object, stepped: bool) -> None:
@@ -218,7 +218,7 @@ class Mapping:
         self.results = graph.copy(_by_unit(block, item, carried, "to")).array
         self.values = Computed(block.context, slots(self.results))
         smooth = ~block.model.is_discrete(carried[0])
-        self.slopes = Slopes(block, self.results[:, smooth], carried[:, smooth], "to") if smooth.any() else None
+        self.jacobian = Jacobian(block, self.results[:, smooth], carried[:, smooth], "to") if smooth.any() else None
 
     def _new(self, lowering: Lowering, call: ast.Call, scope: Scope) -> Item:
         if len(call.args) != 1 or call.keywords:
@@ -238,7 +238,7 @@ class Mapping:
 
     def apply(self, site: Site) -> tuple[Vector, Value]:
         values = self.values(site)
-        return values, site.code.real(0.0) if self.slopes is None else self.slopes.solve(site)
+        return values, site.code.real(0.0) if self.jacobian is None else self.jacobian.solve(site)
 
     def follow(self, visit: Visit) -> tuple[Vector, Value]:
         proposed = visit.site.load(self.block.table)
@@ -252,15 +252,15 @@ class Mapping:
 
     def ends(self, states: Array, unit: int, path: list[Array]) -> Array:
         """The carried values after the block has gone through the points of a path, with NumPy."""
-        evaluator = Evaluator(self.block.context.graph, states.shape[1])
-        evaluator.memory[: len(states)] = states
+        interpreter = Interpreter(self.block.context.graph, states.shape[1])
+        interpreter.memory[: len(states)] = states
         own, stepped = self.block.table[unit], bool(self._proposed.any())
         for point in path:
             if stepped:
-                evaluator.memory[self._proposed[self.block.table]] = evaluator.memory[self.block.table]
-                evaluator.memory[self._proposed[own]] = point
-            carried = evaluator.compute(slots(self.results[unit]))
+                interpreter.memory[self._proposed[self.block.table]] = interpreter.memory[self.block.table]
+                interpreter.memory[self._proposed[own]] = point
+            carried = interpreter.compute(slots(self.results[unit]))
             if stepped:
-                evaluator.memory[own] = point
-            evaluator.memory[self.carried[unit]] = carried
-        return np.asarray(evaluator.memory[self.carried[unit]])
+                interpreter.memory[own] = point
+            interpreter.memory[self.carried[unit]] = carried
+        return np.asarray(interpreter.memory[self.carried[unit]])

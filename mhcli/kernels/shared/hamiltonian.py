@@ -8,11 +8,11 @@ from mhcli.adaptation.step_size import StepSize
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Space, Visit
 from mhcli.blocks.context import Site
-from mhcli.blocks.location_scale import Stretch
+from mhcli.blocks.location_scale import ScaleMatrix
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value, fma, where
 from mhcli.kernels.base import Kernel, Numeric, TunedOptions
-from mhcli.kernels.shared.scales import Sizes
+from mhcli.kernels.shared.scales import Scales
 
 # An energy error beyond this means that the integrator has left the target behind.
 DIVERGENCE = 1000.0
@@ -23,15 +23,17 @@ _SHORT_SHARE, _SHORT_STEP = 0.15, 0.3
 
 class GradientOptions(TunedOptions):
     step_size: Numeric = Field(None, description="The size of one step.")
-    cov: Numeric = Field(None, description="The covariance that shapes the steps (the inverse mass), or 'laplace'.")
+    cov: Numeric = Field(
+        None, description="The covariance that shapes the steps (the inverse mass matrix), or 'laplace'."
+    )
 
-    def prepare(self, block: Block, kind: str, target: float, power: float) -> tuple[Space, Sizes]:
+    def prepare(self, block: Block, kind: str, target: float, power: float) -> tuple[Space, Scales]:
         """On a standard normal in d dimensions, the best step is about d to the `power`."""
         tuned = self.is_tuned(block, given=self.step_size is not None)
-        space = Space(block, self.view(bool(self.adapt) or (tuned and self.cov is None)), sloped=True)
+        space = Space(block, self.view(bool(self.adapt) or (tuned and self.cov is None)), with_gradient=True)
         space.require_gradient(kind)
         aim = self.target(block, target) if tuned else None
-        return space, Sizes(space, self.step_size, self.cov, aim, name="step_size", natural=space.size**power)
+        return space, Scales(space, self.step_size, self.cov, aim, name="step_size", natural=space.size**power)
 
 
 class HamiltonianOptions(GradientOptions):
@@ -58,15 +60,15 @@ class Divergences:
         """`Visit.decide` at the end of a path."""
         diverged = ~(density - visit.density + correction > -DIVERGENCE)
         # A path that blows up is a divergence, and says nothing about where the density is undefined.
-        chance = visit.decide(point, where(diverged, -math.inf, density), correction)
+        accept_prob = visit.decide(point, where(diverged, -math.inf, density), correction)
         self.count(visit.site, diverged)
-        return chance
+        return accept_prob
 
 
-def short_steps(site: Site, size: StepSize) -> tuple[Value, Value]:
+def short_steps(site: Site, step_size: StepSize) -> tuple[Value, Value]:
     """Whether this path's steps are short, and their size. Short ones free a chain from a corner that is too tight."""
     short = site.context.common_uniform(site.code, -2 - 2 * site.code.value(site.unit)) < _SHORT_SHARE
-    return short, size.value(site) * where(short, _SHORT_STEP, 1.0)
+    return short, step_size.value(site) * where(short, _SHORT_STEP, 1.0)
 
 
 class Hamiltonian(Kernel):
@@ -75,37 +77,39 @@ class Hamiltonian(Kernel):
 
     def __init__(self, block: Block, options: HamiltonianOptions, kind: str) -> None:
         self.block = block
-        self.space, self.sizes = options.prepare(block, kind, target=0.8, power=-1 / 4)
-        if self.sizes.moves_with_block:
+        self.space, self.scales = options.prepare(block, kind, target=0.8, power=-1 / 4)
+        if self.scales.moves_with_block:
             raise block.refuse(f"the step_size and cov of {kind} must not depend on the block itself")
-        self.divergences = Divergences(block, block.whole_number(options.patience, "patience", 100))
+        self.divergences = Divergences(block, block.integer(options.patience, "patience", 100))
 
-    def learn(self, site: Site, chance: Value) -> None:
-        if self.sizes.step is not None:
-            self.sizes.step.learn(site, chance)
+    def learn(self, site: Site, accept_prob: Value) -> None:
+        if self.scales.step_size is not None:
+            self.scales.step_size.learn(site, accept_prob)
 
     def describe(self) -> str:
-        return f"{'tuned' if self.sizes.step else 'fixed size'}, {self.space.view}"
+        return f"{'tuned' if self.scales.step_size else 'fixed size'}, {self.space.view}"
 
 
-def leapfrog(visit: Visit, stretch: Stretch, point: Vector, momentum: Vector, force: Vector) -> Value:
-    """One step, in place. The stretch includes the step size, so the momentum is standard normal.
+def leapfrog(visit: Visit, scale_matrix: ScaleMatrix, point: Vector, momentum: Vector, force: Vector) -> Value:
+    """One step, in place. The scale matrix holds the step size and the mass matrix, so the momentum is N(0, I).
 
-    `force` is the stretched gradient at `point`, before and after.
+    `force` is the scaled gradient at `point`, before and after.
     """
-    if stretch.lower is not None:
-        step = stretch.apply(momentum.fill(lambda i: fma(force[i], 0.5, momentum[i])))
+    if scale_matrix.lower is not None:
+        step = scale_matrix.apply(momentum.fill(lambda i: fma(force[i], 0.5, momentum[i])))
         density = visit.move(point.fill(lambda i: point[i] + step[i]))
-        force.assign(stretch.transposed(visit.slope))
+        force.assign(scale_matrix.transposed(visit.gradient))
         momentum.fill(lambda i: fma(force[i], 0.5, momentum[i]))
         return density
     # A large block is bound by memory, so each half is one pass over it.
-    scales, code = stretch.diagonal, visit.code
+    scales, code = scale_matrix.diagonal, visit.code
     for i in code.each(point.size):
         momentum[i] = fma(force[i], 0.5, momentum[i])
-        point[i] = fma(momentum[i], stretch.factor if scales is None else scales[i] * stretch.factor, point[i])
+        point[i] = fma(
+            momentum[i], scale_matrix.factor if scales is None else scales[i] * scale_matrix.factor, point[i]
+        )
     density = visit.move(point)
     for i in code.each(point.size):
-        force[i] = visit.slope[i] * (stretch.factor if scales is None else scales[i] * stretch.factor)
+        force[i] = visit.gradient[i] * (scale_matrix.factor if scales is None else scales[i] * scale_matrix.factor)
         momentum[i] = fma(force[i], 0.5, momentum[i])
     return density

@@ -1,4 +1,4 @@
-"""The options that size a step, and the stretch that they come to."""
+"""The options that size a step, and the scale matrix that they come to."""
 
 import math
 from dataclasses import replace
@@ -7,13 +7,13 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from mhcli.adaptation.mass_matrix import Metric
-from mhcli.adaptation.step_size import StepSize, Window, middle
+from mhcli.adaptation.mass_matrix import MassMatrix
+from mhcli.adaptation.step_size import StepSize, Window, median
 from mhcli.arrays import Array
 from mhcli.blocks.block import Block, Computed
 from mhcli.blocks.conditional import Space
 from mhcli.blocks.context import Site
-from mhcli.blocks.location_scale import Noise, Stretch
+from mhcli.blocks.location_scale import Noise, ScaleMatrix
 from mhcli.graph import tensors
 from mhcli.graph.nodes import Node
 from mhcli.jit.values import Operand
@@ -55,7 +55,7 @@ def per_coordinate(space: Space, value: Any, name: str) -> Node:
     return node
 
 
-class Sizes:
+class Scales:
     """scale × (the Cholesky factor of cov), with whatever of it is tuned."""
 
     def __init__(
@@ -64,63 +64,63 @@ class Sizes:
         """It is tuned if there is a `target`. `natural` is the best scale where cov is the target's own."""
         self.space, block, context = space, space.block, space.block.context
         given = None if scale is None else per_coordinate(space, scale, name)
-        self.laplace = self.metric = self.step = None
-        self.root: Computed | None = None
+        self.laplace = self.mass_matrix = self.step_size = None
+        self.chol: Computed | None = None
         if cov == "laplace":
             from mhcli.adaptation.laplace import Laplace
 
             self.laplace = Laplace(block, space.view, "cov")
         elif cov is not None:
-            self.root = Computed(context, _root(space, cov))
+            self.chol = Computed(context, _cholesky(space, cov))
         elif target is not None and (given is None or given.is_data) and space.size > 1:
-            dense = space.size <= (_DENSE if not space.sloped else min(_DENSE, 30 + math.sqrt(space.cost)))
-            self.metric = Metric(space, dense, 1.0 if given is None else given.array / natural)
+            dense = space.size <= (_DENSE if not space.with_gradient else min(_DENSE, 30 + math.sqrt(space.cost)))
+            self.mass_matrix = MassMatrix(space, dense, 1.0 if given is None else given.array / natural)
             given = None
         self.scale = None if given is None else Computed(context, given)
         if target is not None:
-            self.step = StepSize(block, target, natural if given is None else 1.0)
-            if self.metric is not None:
-                self.metric.steps.append(self.step)
-                # The metric takes over any lasting change, and its own bound then holds.
-                self.step.most = 1e3
-        self.moves_with_block = any(block.depends_on_itself(each.node) for each in (self.scale, self.root) if each)
+            self.step_size = StepSize(block, target, natural if given is None else 1.0)
+            if self.mass_matrix is not None:
+                self.mass_matrix.steps.append(self.step_size)
+                # The mass matrix takes over any lasting change, and its own bound then holds.
+                self.step_size.most = 1e3
+        self.moves_with_block = any(block.depends_on_itself(each.node) for each in (self.scale, self.chol) if each)
 
-    def stretch(self, site: Site, factor: Operand | None = None) -> Stretch:
+    def scale_matrix(self, site: Site, factor: Operand | None = None) -> ScaleMatrix:
         if factor is None:
-            factor = 1.0 if self.step is None else self.step.value(site)
-        if self.metric is not None:
-            return self.metric.stretch(site, factor)
-        stretch = Stretch(factor, lower=self.root(site) if self.root else None)
+            factor = 1.0 if self.step_size is None else self.step_size.value(site)
+        if self.mass_matrix is not None:
+            return self.mass_matrix.scale_matrix(site, factor)
+        scale_matrix = ScaleMatrix(factor, lower=self.chol(site) if self.chol else None)
         if self.laplace is not None:
-            stretch = self.laplace.stretch(site, factor)
-        return replace(stretch, diagonal=self.scale(site)) if self.scale else stretch
+            scale_matrix = self.laplace.scale_matrix(site, factor)
+        return replace(scale_matrix, diagonal=self.scale(site)) if self.scale else scale_matrix
 
     def in_steps(self, window: Window) -> Array:
         """A window's deviations from each chain's mean, measured in steps: units, chains, records, size."""
-        if self.metric is not None:
-            deviations = self.metric.whitened(window)
+        if self.mass_matrix is not None:
+            deviations = self.mass_matrix.whitened(window)
         else:
             draws, size = window.coordinates(self.space), self.space.size
             deviations = np.moveaxis(draws - draws.mean(axis=1, keepdims=True), 2, 0)
             if self.scale is not None:
                 deviations = deviations / _typical(window, self.scale)[:, None, None]
-            if self.laplace or self.root:
-                root = self.laplace.root.view(window.shared) if self.laplace else _typical(window, self.root)
-                deviations = deviations @ np.linalg.pinv(root.reshape(-1, size, size)).swapaxes(1, 2)[:, None]
-        return deviations if self.step is None else deviations / self.step.pooled(window)[:, :, None, None]
+            if self.laplace or self.chol:
+                chol = self.laplace.chol.view(window.shared) if self.laplace else _typical(window, self.chol)
+                deviations = deviations @ np.linalg.pinv(chol.reshape(-1, size, size)).swapaxes(1, 2)[:, None]
+        return deviations if self.step_size is None else deviations / self.step_size.pooled(window)[:, :, None, None]
 
 
 def _typical(window: Window, computed: Computed | None) -> Array:
     assert computed is not None
-    return computed.node.array if computed.node.is_data else np.nan_to_num(middle(window.values[:, computed.table]))
+    return computed.node.array if computed.node.is_data else np.nan_to_num(median(window.values[:, computed.table]))
 
 
-def _root(space: Space, cov: Any) -> Node:
+def _cholesky(space: Space, cov: Any) -> Node:
     block, item = space.block, space.block.read(cov, "cov")
     matrix = block.square(item, "cov", space.size)
-    root = tensors.matrix_routine(block.context.graph, "cholesky", matrix)
-    if root.is_data and not (
-        np.isfinite(root.table).all() and np.allclose(matrix.array, matrix.swapped().array, 1e-6, 0)
+    chol = tensors.matrix_routine(block.context.graph, "cholesky", matrix)
+    if chol.is_data and not (
+        np.isfinite(chol.table).all() and np.allclose(matrix.array, matrix.swapped().array, 1e-6, 0)
     ):
         raise block.refuse("cov must be symmetric and positive definite", "cov")
-    return root
+    return chol

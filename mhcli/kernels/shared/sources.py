@@ -157,7 +157,7 @@ class Written:
         for space, out in self._gradients:
             own = site if space.block.units > 1 else replace(site, unit=0)
             own.run(space.preparation).forward()
-            space.evaluate(own, sloped=True, valued=False)
+            space.evaluate(own, with_gradient=True, valued=False)
             own.store(out, space.gradient(own, site.code.vector(space.size)))
         return _WrittenCandidate(self, site)
 
@@ -218,11 +218,11 @@ class Prior:
         self.density = Computed(block.context, summed_once(block, density[table], sizes[table], "the prior"))
         # For each generation: its slots, its draws, and the stages that bring the definitions up to date with it.
         self._generations: list[tuple[Array, Computed, Sweep]] = []
-        self._whole: Computed | None = None
+        self._joint_draw: Computed | None = None
         if not reaches_own_row(graph, table, drawn[table]):
-            self._whole = Computed(block.context, slots(drawn[table]))
+            self._joint_draw = Computed(block.context, slots(drawn[table]))
         elif block.units == 1:
-            self._whole = Computed(block.context, slots(drawn[table]), self._in_order(drawn[table]))
+            self._joint_draw = Computed(block.context, slots(drawn[table]), self._in_order(drawn[table]))
         else:
             self._find_generations(drawn)
 
@@ -247,8 +247,8 @@ class Prior:
             self._generations.append((own, Computed(self.block.context, slots(drawn[own])), definitions))
 
     def draw(self, site: Site) -> Vector:
-        if self._whole is not None:
-            return self._whole(site)
+        if self._joint_draw is not None:
+            return self._joint_draw(site)
         for table, draws, definitions in self._generations:
             site.store(table, draws(site))
             site.run(definitions).forward()
