@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mhcli.adaptation.step_size import Adapter
+from mhcli.adaptation.adapter import Adapter
 from mhcli.arrays import Array
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Space, View, Visit

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mhcli.adaptation.step_size import LARGEST_STEP, SMALLEST_STEP, Adapter, StepSize, Window, typical_change
+from mhcli.adaptation.adapter import LARGEST_STEP, SMALLEST_STEP, Adapter, Window, typical_change
+from mhcli.adaptation.step_size import StepSize
 from mhcli.arrays import Array
 from mhcli.blocks.conditional import Space
 from mhcli.blocks.context import Site

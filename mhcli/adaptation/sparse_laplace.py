@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mhcli.adaptation.step_size import LARGEST_STEP, SMALLEST_STEP, Adapter, Window, typical_change
+from mhcli.adaptation.adapter import LARGEST_STEP, SMALLEST_STEP, Adapter, Window, typical_change
 from mhcli.arrays import Array
 from mhcli.blocks.block import Block, Computed
 from mhcli.blocks.conditional import Space, Visit
@@ -74,7 +74,7 @@ class SparseLaplace:
             hint = "Name fewer, or use reparametrised or hmc."
             raise block.refuse("too many of the latent values share terms with each other", "latent", hint=hint)
         self.pattern, self.moments = pattern, Moments(self.space)
-        self._transform_jacobian = Computed(context, coordinates.log_jacobian.with_shape((1,)))
+        self._transform_jacobian = Computed(block, coordinates.log_jacobian.with_shape((1,)))
         read = [table for stage in steps for _, table in stage.reads]
         is_given = model.graph.sources(slots(np.concatenate([block.table[0], *read])))
         is_given[block.table] = False

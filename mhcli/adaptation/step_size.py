@@ -1,100 +1,12 @@
-"""What the burn-in tunes. Step sizes follow the acceptance in each chain; each window ends by pooling all chains."""
-
-from __future__ import annotations
-
-from dataclasses import dataclass, field
-from typing import Literal
+"""Step sizes follow the acceptance in each chain, and each window ends by pooling all chains."""
 
 import numpy as np
 
+from mhcli.adaptation.adapter import LARGEST_STEP, SMALLEST_STEP, Adapter, Window, median, typical_change
 from mhcli.arrays import Array
 from mhcli.blocks.block import Block
-from mhcli.blocks.conditional import Space
 from mhcli.blocks.context import Setting, Site
-from mhcli.graph.interpreter import Interpreter
 from mhcli.jit.values import Operand, Value, clamp, fma
-
-# "adopted" is a window of another scheme's draws, from which a kernel that has not run yet takes its first tuning.
-Phase = Literal["fast", "slow", "final", "adopted"]
-LARGEST_STEP, SMALLEST_STEP = 1e25, 1e-100
-_EVALUATED_AT_ONCE = 4_000_000
-
-
-@dataclass
-class Window:
-    """A window of warm-up at one temperature. Adapters write to `values` (chains by slots) and `shared`."""
-
-    phase: Phase
-    values: Array
-    shared: Array
-    # The chains that are not far below the others in density.
-    good: Array
-    # Good chains by records by columns; and for each parameter's or watched slot, its column.
-    records: Array
-    column_of: Array
-    _coordinates: dict[Space, Array] = field(default_factory=dict)
-
-    def recorded(self, table: Array) -> Array:
-        return np.asarray(self.records[:, :, self.column_of[table]])
-
-    def coordinates(self, space: Space) -> Array:
-        """The draws in a space's coordinates: chains, records, units, size."""
-        if space not in self._coordinates:
-            model, current = space.block.model, space.coordinates.current
-            if current.op == "slot" and np.isin(current.table, model.parameters).all():
-                found = self.recorded(current.array)
-            else:
-                draws = self.recorded(model.parameters)
-                points, parts = draws.reshape(-1, draws.shape[-1]), []
-                for part in np.array_split(
-                    points, min(1 + len(points) * model.graph.size // _EVALUATED_AT_ONCE, len(points))
-                ):
-                    interpreter = Interpreter(model.graph, len(part))
-                    interpreter.memory[model.parameters] = part.T
-                    parts.append(np.moveaxis(interpreter.compute(current), -1, 0))
-                found = np.concatenate(parts).reshape(*draws.shape[:2], *current.shape)
-            self._coordinates[space] = np.nan_to_num(found, nan=0.0, posinf=745.0, neginf=-745.0)
-        return self._coordinates[space]
-
-
-class Adapter:
-    """Made in a kernel's `__init__`, which is enough to have the burn-in call it."""
-
-    # Slots, other than parameters, that the windows must record.
-    watched = np.zeros(0, np.int64)
-    calibrates = False
-    # Whether one calibration is enough.
-    is_final = False
-    # The fewest iterations in which a window can tell it something.
-    shortest_window = 0
-    # How many draws, over all chains, the last window should have; and how many of them it can put to use.
-    wanted_draws = most_records = 0
-
-    def __init__(self, block: Block) -> None:
-        self.block = block
-        block.stats.adapters.append(self)
-
-    def adapt(self, window: Window) -> float:
-        """Learn from a window, and say by what factor, at least 1, the steps have changed."""
-        return 1.0
-
-    def calibrate(self, site: Site) -> None:
-        """Code that runs once before each window, if `calibrates`. It must leave the chain where it was."""
-
-    def collect(self, values: Array, shared: Array) -> None:
-        """Pool what `calibrate` found."""
-
-
-def median(values: Array) -> Array:
-    """The median along the first axis, without the import that numpy.median makes."""
-    ordered = np.sort(values, axis=0)
-    return np.asarray((ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2)
-
-
-def typical_change(ratios: Array) -> float:
-    """The largest of some factors or their inverses, but for the few that are large by chance among many."""
-    sizes = np.sort(np.abs(np.log(np.maximum(ratios, 1e-300))), axis=None)
-    return float(np.exp(min(sizes[int(0.97 * len(sizes))], 50)))
 
 
 class StepSize(Adapter):

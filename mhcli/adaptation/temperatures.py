@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mhcli.adaptation.step_size import typical_change
+from mhcli.adaptation.adapter import typical_change
 from mhcli.arrays import Array
 
 # Near the best rate for a long ladder (Atchadé, Roberts and Rosenthal, 2011), with a margin for a short one.

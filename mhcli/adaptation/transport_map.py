@@ -11,8 +11,8 @@ import math
 
 import numpy as np
 
+from mhcli.adaptation.adapter import Adapter, Window
 from mhcli.adaptation.mass_matrix import MassMatrix
-from mhcli.adaptation.step_size import Adapter, Window
 from mhcli.arrays import Array
 from mhcli.blocks.context import Site
 from mhcli.blocks.location_scale import Noise, t_constant

@@ -15,10 +15,10 @@ from mhcli.graph.dependencies import touched_by
 from mhcli.graph.stages import Opaque
 from mhcli.kernels.gibbs.rules import NoRule, Rule, find_rules, is_separable, support_sizes
 from mhcli.kernels.shared.hamiltonian import PATIENCE
+from mhcli.model.model import Model
 from mhcli.model.selection import describe
-from mhcli.sampling.scheme import is_fitted
+from mhcli.sampling.scheme import Scheme, is_fitted
 
-Scheme = list[dict[str, Any]]
 # Sizes of a block: up to which a fitted proposal is tried first, or at all; and a slice or a walk is good enough.
 _NEAR_NORMAL, _MAYBE_NORMAL, _SMALL, _WALKABLE = 20, 40, 8, 100
 # How many parameters a fit beside latent values takes, or a walk where there is a gradient.
@@ -64,9 +64,9 @@ def kernel_for(blocks: list[Block]) -> str:
 
 
 class Planner:
-    def __init__(self, context: Context, table: Array, diverged: Callable[[], bool]) -> None:
+    def __init__(self, context: Context, model: Model, table: Array, diverged: Callable[[], bool]) -> None:
         """`diverged` says whether the last scheme that was tried met divergences."""
-        self.context, self.model, self._diverged = context, context.model, diverged
+        self.context, self.model, self._diverged = context, model, diverged
         self._rules: dict[bytes, list[Rule] | None] = {}
         chosen = np.zeros(len(self.model.declared_by), bool)
         chosen[table] = True
@@ -84,7 +84,7 @@ class Planner:
         return _is_smooth(self._block(self.all))
 
     def _block(self, table: Array) -> Block:
-        return joint_block(self.context, table)
+        return joint_block(self.context, self.model, table)
 
     def _written(self, table: Array, proposal: str | dict[str, Any], **options: Any) -> dict[str, Any]:
         return {"update": describe(self.model, table), "proposal": proposal, **options}
@@ -192,7 +192,7 @@ class Planner:
             yield self._sweep()
 
     def _collapsed(self) -> Iterator[Scheme]:
-        latent = latent_among(self.context, self.continuous, self.hierarchies, _FEW)
+        latent = latent_among(self._block(self.all), self.continuous, self.hierarchies, _FEW)
         proposal = {"kind": "collapsed", "latent": describe(self.model, latent)}
         if 0 < latent.size < self.all.size:
             yield [self._written(self.all, proposal | {"step": _FITTED})]

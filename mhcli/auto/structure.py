@@ -128,9 +128,9 @@ def _joined(tables: Iterable[Array]) -> Array:
     return np.concatenate([np.zeros(0, np.int64), *tables])
 
 
-def latent_among(context: Context, tables: list[Array], hierarchies: list[Hierarchy], most_others: int) -> Array:
-    """Of these variables, some whose Hessian is cheap and that leave few others; or else none."""
-    latent = _candidates(context, tables, hierarchies, most_others)
+def latent_among(block: Block, tables: list[Array], hierarchies: list[Hierarchy], most_others: int) -> Array:
+    """Of the block's variables, some whose Hessian is cheap and that leave few others; or else none."""
+    latent = _candidates(block, tables, hierarchies, most_others)
     others = sum(map(len, tables)) - latent.size
     if not latent.size or others > most_others:
         return latent[:0]
@@ -138,15 +138,15 @@ def latent_among(context: Context, tables: list[Array], hierarchies: list[Hierar
     # A few groups say little of their scale, and no one mass matrix then suits the ridges between crossed effects.
     if not others or (is_crossed and min(each.slots.size for each in hierarchies) <= _FEW_GROUPS):
         most = MOST_PRODUCTS
-    elif is_jointly_normal(joint_block(context, latent)):
+    elif is_jointly_normal(joint_block(block.context, block.model, latent)):
         most = MOST_PRODUCTS if is_crossed else _SOME_PRODUCTS
     else:
         most = _SOME_PRODUCTS if latent.size <= _SMALL else _FEW_PRODUCTS
-    return latent if hessian_pattern(context.graph, context.model.steps, latent, most) else latent[:0]
+    return latent if hessian_pattern(block.model.graph, block.model.steps, latent, most) else latent[:0]
 
 
-def _candidates(context: Context, tables: list[Array], hierarchies: list[Hierarchy], most_others: int) -> Array:
-    model, members = context.model, _joined(each.slots for each in hierarchies)
+def _candidates(block: Block, tables: list[Array], hierarchies: list[Hierarchy], most_others: int) -> Array:
+    model, members = block.model, _joined(each.slots for each in hierarchies)
     parents = _joined(each.parents for each in hierarchies)
 
     def is_long(table: Array) -> bool:
@@ -159,7 +159,7 @@ def _candidates(context: Context, tables: list[Array], hierarchies: list[Hierarc
     short = [table for table in tables if table[0] not in long and is_unbounded(model, table).all()]
     if not long.size or sum(map(len, tables)) - long.size > most_others:
         return _joined([long, *short])
-    if is_jointly_normal(joint_block(context, long)):
+    if is_jointly_normal(joint_block(block.context, model, long)):
         return long
 
     def meets_data(table: Array) -> bool:
@@ -169,10 +169,10 @@ def _candidates(context: Context, tables: list[Array], hierarchies: list[Hierarc
     return _joined([long, *filter(meets_data, short)])
 
 
-def joint_block(context: Context, table: Array) -> Block:
+def joint_block(context: Context, model: Model, table: Array) -> Block:
     """A block to ask questions about, not to build a kernel on."""
     selection = Selection(table[None], Scope(), False)
-    return Block(context, selection, np.arange(table.size)[None], ("proposal",), SamplerStats({}))
+    return Block(context, model, selection, np.arange(table.size)[None], ("proposal",), SamplerStats({}))
 
 
 def unobserved_leaves(context: Context, table: Array) -> Array:
@@ -190,7 +190,7 @@ def unobserved_leaves(context: Context, table: Array) -> Array:
         below += [factor.log_density for factor in free if needed[factor.slots].any()]
         free = [factor for factor in free if not needed[factor.slots].any()]
     found = table[np.isin(model.declared_by[table, 0], [model.priors.index(factor) for factor in free])]
-    return found if found.size and is_unobserved_leaf(joint_block(context, found)) else table[:0]
+    return found if found.size and is_unobserved_leaf(joint_block(context, model, found)) else table[:0]
 
 
 def marginalised(model: Model, leaves: Array) -> tuple[Model, Model]:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,18 +16,14 @@ from mhcli.codegen.tables import real_at
 from mhcli.errors import InputError, Place
 from mhcli.graph.dependencies import Sweep, needed_for
 from mhcli.graph.nodes import Node
-from mhcli.graph.stages import Piece
+from mhcli.graph.stages import Piece, Stage, Term
 from mhcli.jit.memory import Vector
-from mhcli.jit.values import Operand
+from mhcli.jit.values import Operand, Value
 from mhcli.language.lowering import Extra, Lowering
 from mhcli.language.parser import parse_expression
 from mhcli.language.values import Item, describe_shape, padded
 from mhcli.model.model import Model
 from mhcli.model.selection import Selection
-
-if TYPE_CHECKING:
-    from mhcli.adaptation.step_size import Adapter
-    from mhcli.blocks.conditional import Carry
 
 COUNTERS = ("proposed", "accepted", "nan", "trials", "divergences", "judged_divergences")
 
@@ -37,14 +33,34 @@ class SamplerStats:
     """The slots in which all the kernels that serve one entry of `blocks` count what happens."""
 
     counters: dict[str, int]
-    adapters: list[Adapter] = field(default_factory=list)
     # The slot with the log of target / proposal for the last candidate, where a kernel keeps one.
     log_weight: int | None = None
+
+
+@dataclass
+class Carry:
+    """Parameters that follow the block, by stages that compute them or else by a function that does."""
+
+    table: Array
+    # Values to set aside, each into its slots, before the block moves.
+    anchors: list[tuple[Array, Computed]] = field(default_factory=list)
+    overrides: list[Stage] = field(default_factory=list)
+    terms: list[Term] = field(default_factory=list)
+    # Once the block is at its new place: the carried values, and the log Jacobian. It is handed `Visit.undo`.
+    follow: Callable[[Site, Callable[[], None]], tuple[Vector, Value]] | None = None
+    # What `follow` would give for that log where the chain stands, if not 0.
+    log_jacobian: Callable[[Site], Value] | None = None
+    # Further slots that `follow` writes, and that a rejection must put back.
+    own: Array = field(default_factory=lambda: np.zeros(0, np.int64))
+    # Where the carried parameters have coordinates that move too: their slots, and those of their current values.
+    coordinates: tuple[Array, ...] = ()
 
 
 @dataclass(frozen=True)
 class Block:
     context: Context
+    # The context's, or that without the parameters that are integrated out while this block moves.
+    model: Model
     selection: Selection
     # For each unit, the positions in the flattened selection of the elements that move together.
     positions: Array
@@ -52,10 +68,8 @@ class Block:
     path: tuple[str | int, ...]
     stats: SamplerStats
     carry: Carry | None = None
-
-    @property
-    def model(self) -> Model:
-        return self.context.model
+    # The `mhcli.kernels.StepSize`s that a plug-in has made for it.
+    step_sizes: list[Any] = field(default_factory=list)
 
     @property
     def table(self) -> Array:
@@ -175,12 +189,12 @@ def option_text(value: Any) -> str:
 class Computed:
     """An expression with a row for each unit, evaluated at the chain's state when asked."""
 
-    def __init__(self, context: Context, node: Node, sweep: Sweep | None = None) -> None:
+    def __init__(self, block: Block, node: Node, sweep: Sweep | None = None) -> None:
         self.node = node.reshape((node.shape[0], math.prod(node.shape[1:])))
-        guards = [Piece(guard) for guard in context.graph.take_guards()]
+        guards = [Piece(guard) for guard in block.model.graph.take_guards()]
         if not node.is_data:
-            self.table = context.graph.in_slots(self.node)
-            needed = sweep or needed_for(context.graph, self.table, context.model.live, guards)
+            self.table = block.model.graph.in_slots(self.node)
+            needed = sweep or needed_for(block.model.graph, self.table, block.model.live, guards)
             self.sweep = replace(needed, pieces=needed.pieces + guards)
 
     def __call__(self, site: Site) -> Vector:

@@ -1,14 +1,12 @@
 """The target as a function of one block's coordinates, and the one place where a move is accepted or undone."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
-from mhcli.arrays import Array
-from mhcli.blocks.block import Block, Computed
+from mhcli.blocks.block import Block, Carry, Computed
 from mhcli.blocks.context import Site
 from mhcli.codegen.passes import sweep_cost
 from mhcli.codegen.tables import SlotSet
@@ -18,7 +16,7 @@ from mhcli.graph.nodes import slots
 from mhcli.graph.passes.common_subexpressions import without_repeats
 from mhcli.graph.passes.hoisting import hoisted
 from mhcli.graph.schedule import schedule
-from mhcli.graph.stages import Assign, Opaque, Recurrence, Stage, Term
+from mhcli.graph.stages import Assign, Opaque, Recurrence, Term
 from mhcli.jit import maths, random
 from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
@@ -31,25 +29,6 @@ View = Literal["raw", "declared", "unconstrained"]
 # In multiply-adds: what drawing, saving and restoring add to an evaluation, and then for each coordinate.
 _OVERHEAD, _OVERHEAD_EACH = 80, 25
 _ROUNDING = 1e-6
-
-
-@dataclass
-class Carry:
-    """Parameters that follow the block, by stages that compute them or else by a function that does."""
-
-    table: Array
-    # Values to set aside, each into its slots, before the block moves.
-    anchors: list[tuple[Array, Computed]] = field(default_factory=list)
-    overrides: list[Stage] = field(default_factory=list)
-    terms: list[Term] = field(default_factory=list)
-    # Once the block is at its new place: the carried values, and the log Jacobian.
-    follow: Callable[["Visit"], tuple[Vector, Value]] | None = None
-    # What `follow` would give for that log where the chain stands, if not 0.
-    log_jacobian: Callable[[Site], Value] | None = None
-    # Further slots that `follow` writes, and that a rejection must put back.
-    own: Array = field(default_factory=lambda: np.zeros(0, np.int64))
-    # Where the carried parameters have coordinates that move too: their slots, and those of their current values.
-    coordinates: tuple[Array, ...] = ()
 
 
 def without_terms(sweep: Sweep) -> Sweep:
@@ -105,15 +84,14 @@ class Space:
         self.sweep = sweep = without_repeats(graph, sweep) if block.units == 1 else sweep
         self.placing = without_terms(sweep)
         self.preparation = needed_for(graph, table[:, :0], model.live | evaluated, sweep.pieces)
-        self.read = Computed(context, found.current)
+        self.read = Computed(block, found.current)
         self.altered = SlotSet(np.hstack([self.sources, np.tile(carry.own, (block.units, 1))]), sweep)
         self.cost = sweep_cost(sweep) + _OVERHEAD + _OVERHEAD_EACH * self.size
         self.is_everything = block.units == 1 and not unsplit_terms and evaluated.issuperset(model.terms)
         self.gradient_slots = graph.allocate((block.units, self.size if with_gradient else 0))
-        # Names the cache of the current state, which only a single unit can keep. See `Context.owner`.
-        context.spaces += 1
-        self.number = 0 if block.units > 1 or block.carry else context.spaces * (1 if self.is_everything else -1)
-        self.cache = graph.allocate((1, self.size + 1 if self.number else 0))
+        # Only a single unit can keep the density of the current state from one visit to the next.
+        self.owner = 0 if block.units > 1 or block.carry else context.cache.new_owner(self.is_everything)
+        self.cache = graph.allocate((1, self.size + 1 if self.owner else 0))
 
     @property
     def calls_python(self) -> bool:
@@ -171,17 +149,17 @@ class Visit:
         self.gradient = self.slope = code.vector(size if space.with_gradient else 0)
         self._written = code.variable(0.0)
         # Lanes under a mask would disagree about whose cache is valid.
-        self._cached = cached and evaluate and space.number != 0 and code.mask is None
+        self._cached = cached and evaluate and space.owner != 0 and code.mask is None
         saved = context.linkage.saved(code)
         for slot in space.altered.each(code, site.unit):
             saved[slot] = code.state[slot]
         if not self._cached:
-            code.state[context.owner] = 0.0
+            context.cache.invalidate(code.state)
             self.density = self._arrive(evaluate)
             return
-        with code.when(code.state[context.owner].lane(0).ne(space.number)):
+        with code.when(context.cache.owner(code.state).ne(space.owner)):
             self._remember(self.here, self._arrive(evaluate))
-            code.state[context.owner] = space.number
+            context.cache.claim(code.state, space.owner)
         self.here.assign(site.load(space.cache[:, :size]))
         self.density = code.state[int(space.cache[0, size])]
         if space.with_gradient:
@@ -237,7 +215,7 @@ class Visit:
             return self._evaluate(point)
         self.undo()
         self.place(point)
-        carried, log_jacobian = carry.follow(self)
+        carried, log_jacobian = carry.follow(self.site, self.undo)
         self.site.store(carry.table, carried)
         return self._evaluate(point) + log_jacobian
 

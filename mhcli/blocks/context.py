@@ -31,15 +31,39 @@ class Setting(IntEnum):
     KEY = 4
 
 
+class DensityCache:
+    """Whose stored density and gradient are those of the chain's state. It is the same in all lanes."""
+
+    def __init__(self, slot: int) -> None:
+        self._slot, self._owners = slot, 0
+
+    def new_owner(self, has_logp: bool) -> int:
+        """`has_logp` says that `Context.logp` is up to date whenever this one owns the cache."""
+        self._owners += 1
+        return self._owners if has_logp else -self._owners
+
+    def owner(self, state: Vector) -> Value:
+        return state[self._slot].lane(0)
+
+    def claim(self, state: Vector, owner: int) -> None:
+        state[self._slot] = owner
+
+    def invalidate(self, state: Vector | Array) -> None:
+        """For whatever moves a chain or changes its target without claiming it. An array has the slots last."""
+        if isinstance(state, Vector):
+            state.disposable()[self._slot] = 0.0
+        else:
+            state[..., self._slot] = 0.0
+
+
 class Context:
     def __init__(self, model: Model, tempered: bool = False) -> None:
         self.model, self.graph, self.tempered = model, model.graph, tempered
         self.shared_defaults: list[Array] = [np.array([0.0, 0.0, 0.0, 1.0, 0.0])]
         self.slot_defaults: list[tuple[Array, Array | float]] = []
         self.linkage = Linkage(0, 0)
-        self.spaces = 0
-        # `owner` is the number of the space whose cache is valid: above 0 if `logp` is then valid too.
-        self.owner, self.logp, self.likelihood, self.iteration, self.divergent = self.graph.allocate((5,)).tolist()
+        owner, self.logp, self.likelihood, self.iteration, self.divergent = self.graph.allocate((5,)).tolist()
+        self.cache = DensityCache(owner)
 
     def slots(self, shape: Shape, initial: Array | float = 0.0) -> Array:
         """State that each chain has for itself."""

@@ -21,16 +21,16 @@ def check(
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Validate a spec without sampling, and show its variables, what is observed, and each block's kernel."""
+    from mhcli.auto import build_sampler
     from mhcli.draws import output_format
     from mhcli.model.python_functions import close_workers
     from mhcli.running.outline import outline
-    from mhcli.sampling.sampler import Sampler
     from mhcli.spec import load_spec
 
     loaded = load_spec(spec, overrides or (), None, data or ())
     output_format(loaded.spec.output)
     try:
-        found = outline(Sampler(loaded, allow_code))
+        found = outline(build_sampler(loaded, allow_code))
     finally:
         close_workers()
     for text in found["notes"]:

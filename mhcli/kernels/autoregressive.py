@@ -4,6 +4,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
+from mhcli.adaptation.adapter import present
 from mhcli.adaptation.step_size import StepSize
 from mhcli.blocks.block import Block, Computed
 from mhcli.blocks.conditional import Space, Visit
@@ -12,8 +13,8 @@ from mhcli.blocks.location_scale import Candidate, LocationScale
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Operand, Value
 from mhcli.kernels.base import Numeric, Proposal
-from mhcli.kernels.random_walk import WarmupWalk
 from mhcli.kernels.shared.scales import NoiseOptions, Scales, walk_target
+from mhcli.kernels.shared.warmup_walk import WarmupWalk
 
 
 class AutoregressiveOptions(NoiseOptions):
@@ -33,17 +34,18 @@ class Autoregressive(Proposal):
         block.require_as_declared()
         given = options.scale is not None or options.cov is not None
         tuned = options.is_tuned(block, given)
-        self.warmup_walk = None if given else WarmupWalk(block, "declared")
-        self.space = self.warmup_walk.space if self.warmup_walk else Space(block, "declared")
+        self.walk = None if given else WarmupWalk(block, "declared")
+        self.space = self.walk.space if self.walk else Space(block, "declared")
         if self.space.size != block.size:
             raise block.refuse("autoregressive cannot move a simplex or a symmetric matrix", hint="Use random_walk.")
-        self.centre = Computed(block.context, block.spread(block.read(options.center, "center"), "center"))
+        self.centre = Computed(block, block.spread(block.read(options.center, "center"), "center"))
         matrix = block.read(options.matrix, "matrix")
         self.dense = matrix.shape == (block.size, block.size) and block.size > 1
         node = block.square(matrix, "matrix") if self.dense else block.spread(matrix, "matrix")
-        self.matrix = Computed(block.context, node)
+        self.matrix = Computed(block, node)
         self.scales = Scales(self.space, options.scale, options.cov, None)
         self.step_size = StepSize(block, options.target(block, walk_target(block.size))) if tuned else None
+        self.adapters = present(*(self.walk or self.scales).adapters, self.step_size)
         if self.step_size is not None:
             # Too little noise is rejected too, as the way back becomes unlikely; so tuning must not go on shrinking it.
             pulls = np.abs(np.linalg.eigvals(node.array) if self.dense else node.array) if node.is_data else np.zeros(1)
@@ -60,15 +62,13 @@ class Autoregressive(Proposal):
 
         factor = 1.0 if self.step_size is None else self.step_size.value(site)
         scale_matrix = (
-            self.warmup_walk.mass_matrix.scale_matrix(site, factor)
-            if self.warmup_walk
-            else self.scales.scale_matrix(site, factor)
+            self.walk.mass_matrix.scale_matrix(site, factor) if self.walk else self.scales.scale_matrix(site, factor)
         )
         return LocationScale(visit.code.vector(size).fill(pulled), scale_matrix, self.noise)
 
     def step(self, site: Site) -> None:
-        if self.warmup_walk:
-            self.warmup_walk.step(site)
+        if self.walk:
+            self.walk.step(site)
         super().step(site)
 
     def learn(self, visit: Visit, accept_prob: Value) -> None:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchema
 
+from mhcli.adaptation.adapter import Adapter
 from mhcli.arrays import Array
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Space, View, Visit
@@ -73,6 +75,8 @@ class Kernel:
     # Whether it has nothing to propose from until a burn-in has fitted it.
     needs_burn_in = False
     may_diverge = False
+    # What the warm-up tunes for it, and for any kernel inside it.
+    adapters: Sequence[Adapter] = ()
     # The slots outside its block that it moves too.
     carried = np.zeros(0, np.int64)
 

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
+from mhcli.adaptation.adapter import Adapter, Window
 from mhcli.adaptation.sparse_laplace import SparseLaplace
-from mhcli.adaptation.step_size import Adapter, StepSize, Window
+from mhcli.adaptation.step_size import StepSize
 from mhcli.arrays import Array
-from mhcli.blocks.block import Block
-from mhcli.blocks.conditional import Carry, Visit
+from mhcli.blocks.block import Block, Carry
+from mhcli.blocks.conditional import Visit
 from mhcli.blocks.context import Site
 from mhcli.graph.graph import OPS_SLOT
 from mhcli.jit import random
@@ -50,19 +51,21 @@ class Collapsed(Kernel):
             raise block.refuse("step has no effect: all of the block is latent", "step")
         self.fit = SparseLaplace(latent)
         self.hmc, self._held = SplitHmc(self.fit), block.context.graph.allocate((self.fit.space.size,))
+        self.adapters = [self.fit.moments, self.hmc.step_size, self.hmc]
         if not is_latent.all():
             carry = Carry(latent.table, follow=self._follow, log_jacobian=self.fit.log_jacobian, own=self.fit.slots)
             others = replace(block, positions=block.positions[:, ~is_latent], carry=carry)
             step = "independence" if options.step is None else options.step
             self.inner = registry.build(others, step, "step")
+            self.adapters += self.inner.adapters
             self.step_kind = registry.kind_of(step, block.place("step"))
             self.acceptance_range, self.needs_burn_in = self.inner.acceptance_range, self.inner.needs_burn_in
 
     def _held_at(self, site: Site) -> Vector:
         return site.code.state.part(int(self._held[0]), len(self._held))
 
-    def _follow(self, visit: Visit) -> tuple[Vector, Value]:
-        site, fit = visit.site, self.fit
+    def _follow(self, site: Site, _: object) -> tuple[Vector, Value]:
+        fit = self.fit
         fit.fit(site)
         fit.space.place(site, fit.point_at(self._held_at(site)))
         return site.load(fit.block.table), fit.log_jacobian(site)
@@ -101,9 +104,9 @@ class SplitHmc(Adapter):
     """
 
     def __init__(self, fit: SparseLaplace) -> None:
+        super().__init__(fit.block)
         self.fit, self.step_size = fit, StepSize(fit.block, _TARGET, math.tan(math.pi / 4 / _FIRST_STEPS))
         self.step_size.most = 1.0
-        super().__init__(fit.block)
         self.steps = fit.block.context.shared(np.full((1, 1), float(_FIRST_STEPS)))
         self.divergences = Divergences(fit.block, PATIENCE)
 

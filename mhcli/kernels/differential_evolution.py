@@ -4,7 +4,8 @@ from dataclasses import dataclass
 import numpy as np
 from pydantic import Field
 
-from mhcli.adaptation.step_size import Adapter, StepSize, Window
+from mhcli.adaptation.adapter import Adapter, Window, present
+from mhcli.adaptation.step_size import StepSize
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Space, Visit
 from mhcli.blocks.context import Setting, Site
@@ -13,8 +14,8 @@ from mhcli.jit import random
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value, minimum, where
 from mhcli.kernels.base import Numeric, Proposal, TunedOptions
-from mhcli.kernels.random_walk import WarmupWalk
 from mhcli.kernels.shared.scales import walk_target
+from mhcli.kernels.shared.warmup_walk import WarmupWalk
 
 _ARCHIVE_NUMBERS = 2_000_000
 _JITTER = 0.05
@@ -63,8 +64,8 @@ class DifferentialEvolution(Proposal):
 
     def __init__(self, block: Block, options: DifferentialEvolutionOptions) -> None:
         block.require_continuous("differential_evolution")
-        self.block, self.warmup_walk = block, WarmupWalk(block, options.space or "unconstrained")
-        self.space, self.archive = self.warmup_walk.space, Archive(self.warmup_walk.space)
+        self.block, self.walk = block, WarmupWalk(block, options.space or "unconstrained")
+        self.space, self.archive = self.walk.space, Archive(self.walk.space)
         self.jump = block.number(options.jump, "jump", -math.inf)
         if not 0 <= self.jump <= 1:
             raise block.refuse("jump must be a number from 0 to 1", "jump")
@@ -72,6 +73,7 @@ class DifferentialEvolution(Proposal):
         self.gamma = usual if options.gamma is None else block.number(options.gamma, "gamma")
         tuned = options.is_tuned(block, given=options.gamma is not None)
         self.step_size = StepSize(block, options.target(block, 0.9 * walk_target(self.space.size))) if tuned else None
+        self.adapters = present(*self.walk.adapters, self.archive, self.step_size)
         if self.step_size is not None:
             self.step_size.least, self.step_size.most = 1e-3, 10.0
 
@@ -81,13 +83,11 @@ class DifferentialEvolution(Proposal):
         gamma = where(random.uniform(code) < self.jump, 1.0, gamma)
         a, b = (minimum((random.uniform(code) * length).to("int"), length - 1) * point.size for _ in range(2))
         states = self.archive.states.of(site)
-        step = self.warmup_walk.mass_matrix.scale_matrix(site, _JITTER).apply(
-            random.fill_normal(code.vector(point.size))
-        )
+        step = self.walk.mass_matrix.scale_matrix(site, _JITTER).apply(random.fill_normal(code.vector(point.size)))
         return _Drawn(step.fill(lambda i: point[i] + step[i] + gamma * (states[a + i] - states[b + i])))
 
     def step(self, site: Site) -> None:
-        self.warmup_walk.step(site)
+        self.walk.step(site)
         with site.code.when(site.setting(Setting.FAST_WINDOW).eq(0)):
             super().step(site)
 

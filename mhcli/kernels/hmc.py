@@ -3,7 +3,7 @@ import math
 import numpy as np
 from pydantic import Field
 
-from mhcli.adaptation.step_size import Adapter, Window
+from mhcli.adaptation.adapter import Adapter, Window, present
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Space, Visit
 from mhcli.blocks.context import Site
@@ -53,6 +53,7 @@ class Hmc(Hamiltonian):
         super().__init__(block, options, "hmc")
         self.steps = None if options.steps is None else block.integer(options.steps, "steps", 10**6)
         self.length = PathLength(self.space, self.scales) if self.steps is None else None
+        self.adapters = present(*self.adapters, self.length)
 
     def step(self, site: Site) -> None:
         code, visit, context = site.code, Visit(self.space, site), self.block.context
@@ -79,7 +80,7 @@ class Hmc(Hamiltonian):
         # Outside the support the gradient means nothing, and the way back would have passed there too.
         correction = where(possible.value, kinetic - momentum.dot(momentum) / 2, -math.inf)
         accept_prob = self.divergences.decide(visit, point, density.value, correction)
-        self.learn(
+        self.scales.learn(
             site,
             accept_prob if self.scales.step_size is None else where(short, self.scales.step_size.target, accept_prob),
         )

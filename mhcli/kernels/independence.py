@@ -1,5 +1,6 @@
 from pydantic import Field
 
+from mhcli.adaptation.adapter import present
 from mhcli.adaptation.transport_map import TransportCandidate, TransportMap
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Space, Visit
@@ -8,8 +9,8 @@ from mhcli.blocks.location_scale import Candidate, LocationScale, Noise
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import where
 from mhcli.kernels.base import Numeric, Proposal, SpaceOptions
-from mhcli.kernels.random_walk import WarmupWalk
 from mhcli.kernels.shared.sources import Source, independent_source
+from mhcli.kernels.shared.warmup_walk import WarmupWalk
 
 
 class IndependenceOptions(SpaceOptions):
@@ -33,7 +34,7 @@ class Independence(Proposal):
 
     def __init__(self, block: Block, options: IndependenceOptions) -> None:
         self.block = block
-        self.warmup_walk = self.transport = self.laplace = self.written = None
+        self.walk = self.transport = self.laplace = self.written = None
         self.antithetic, self.has_density = options.antithetic, not options.antithetic
         if options.antithetic and options.source is not None:
             raise block.refuse("antithetic is for a fitted proposal", "antithetic", hint="Leave 'from' out.")
@@ -41,16 +42,17 @@ class Independence(Proposal):
             block.require_continuous("a fitted independence proposal")
             view = options.space or "unconstrained"
             if options.source is None:
-                self.warmup_walk, self.needs_burn_in = WarmupWalk(block, view), True
+                self.walk, self.needs_burn_in = WarmupWalk(block, view), True
             else:
                 from mhcli.adaptation.laplace import Laplace
 
                 self.laplace = Laplace(block, view, "from")
-            self.space = self.warmup_walk.space if self.warmup_walk else Space(block, view)
+            self.space = self.walk.space if self.walk else Space(block, view)
             # In more dimensions, a given df puts the candidates further from a normal target.
-            usual = 4 if self.warmup_walk else 6 if self.space.size <= 4 else 8 if self.space.size <= 10 else 12
+            usual = 4 if self.walk else 6 if self.space.size <= 4 else 8 if self.space.size <= 10 else 12
             self.noise = Noise("spherical_t", usual if options.df is None else block.number(options.df, "df"))
-            self.transport = TransportMap(self.warmup_walk.mass_matrix, self.noise.df) if self.warmup_walk else None
+            self.transport = TransportMap(self.walk.mass_matrix, self.noise.df) if self.walk else None
+            self.adapters = present(*(self.walk.adapters if self.walk else ()), self.laplace, self.transport)
         else:
             if options.df is not None or options.space == "unconstrained":
                 name = "space" if options.df is None else "df"
@@ -67,16 +69,12 @@ class Independence(Proposal):
         return TransportCandidate(self.transport, site)
 
     def step(self, site: Site) -> None:
-        if self.warmup_walk is None or self.transport is None:
+        if self.walk is None or self.transport is None:
             super().step(site)
             return
-        self.warmup_walk.step(site)
-        code, transport, fitted, visit = (
-            site.code,
-            self.transport,
-            TransportCandidate(self.transport, site),
-            Visit(self.space, site),
-        )
+        self.walk.step(site)
+        code, transport = site.code, self.transport
+        fitted, visit = TransportCandidate(transport, site), Visit(self.space, site)
         fitted.recall(visit.here)
         scores = fitted.draw_scores()
         if self.antithetic:

@@ -16,6 +16,7 @@ class Mala(Proposal):
     def __init__(self, block: Block, options: GradientOptions) -> None:
         self.block = block
         self.space, self.scales = options.prepare(block, "mala", target=0.574, power=-1 / 6)
+        self.adapters = self.scales.adapters
 
     def at(self, visit: Visit, point: Vector) -> Candidate:
         scale_matrix = self.scales.scale_matrix(visit.site)
@@ -23,8 +24,7 @@ class Mala(Proposal):
         return LocationScale(drift.fill(lambda i: fma(drift[i], 0.5, point[i])), scale_matrix, Noise())
 
     def learn(self, visit: Visit, accept_prob: Value) -> None:
-        if self.scales.step_size is not None:
-            self.scales.step_size.learn(visit.site, accept_prob)
+        self.scales.learn(visit.site, accept_prob)
 
     def describe(self) -> str:
-        return f"{'tuned' if self.scales.step_size else 'fixed size'}, {self.space.view}"
+        return self.scales.describe()

@@ -45,9 +45,10 @@ class Mixture(Kernel):
             if block.depends_on_itself(weight) or block.context.graph.depends_on(weight, self.carried):
                 message = "a weight that depends on what the block moves would not leave the target invariant"
                 raise block.refuse(message, "of", i, "weight")
-        self.weights = Computed(block.context, tensors.stack(block.context.graph, weights))
+        self.weights = Computed(block, tensors.stack(block.context.graph, weights))
         self.needs_burn_in = any(kernel.needs_burn_in for kernel in self.kernels)
         self.may_diverge = any(kernel.may_diverge for kernel in self.kernels)
+        self.adapters = [adapter for kernel in self.kernels for adapter in kernel.adapters]
         self.marginal = _Marginal(block, self.kernels) if options.ratio == "marginal" else None
 
     def step(self, site: Site) -> None:
@@ -59,15 +60,14 @@ class Mixture(Kernel):
         chosen = [(at >= ends[i]) & (at < ends[i + 1]) for i in range(len(self.kernels))]
         # While anything is being tuned, each proposal must answer for itself.
         apart = code.value(True) if self.marginal is None else site.setting(Setting.ADAPTATION_RATE) > 0
-        if self.marginal is None or self.block.stats.adapters:
+        if self.marginal is None or self.adapters:
             with code.when(apart):
                 for kernel, lanes in zip(self.kernels, chosen, strict=True):
                     with code.when(lanes):
                         kernel.step(site)
         if self.marginal is not None:
-            with code.when(~apart | (not self.block.stats.adapters)):
+            with code.when(~apart | (not self.adapters)):
                 self.marginal.step(site, weights, chosen)
-        code.state[site.context.owner] = 0.0
 
     def unreachable(self) -> dict[int, str]:
         each = [kernel.unreachable() for kernel in self.kernels]
@@ -91,8 +91,7 @@ class _Marginal:
             raise block.refuse(message, "ratio", hint="Use 'ratio: component'.")
         self.raw = Space(block, "raw")
         self.jacobians = [
-            Computed(block.context, each.space.coordinates.log_jacobian.with_shape((block.units,)))
-            for each in self.proposals
+            Computed(block, each.space.coordinates.log_jacobian.with_shape((block.units,))) for each in self.proposals
         ]
 
     def step(self, site: Site, weights: Vector, chosen: list[Value]) -> None:

@@ -48,11 +48,11 @@ class Multiplicative(Proposal):
         block.require_continuous("multiplicative")
         block.require_as_declared()
         scale = 2.38 / math.sqrt(self.space.size) if options.scale is None else options.scale
-        self.scale = Computed(block.context, per_coordinate(self.space, scale, "scale"))
+        self.scale = Computed(block, per_coordinate(self.space, scale, "scale"))
         tuned = options.is_tuned(block, given=options.scale is not None)
         self.step_size = StepSize(block, options.target(block, walk_target(self.space.size))) if tuned else None
         if self.step_size is not None:
-            self.step_size.most = 100.0
+            self.step_size.most, self.adapters = 100.0, [self.step_size]
 
     def at(self, visit: Visit, point: Vector) -> Candidate:
         scale_matrix = ScaleMatrix(

@@ -41,7 +41,7 @@ class Nuts(Hamiltonian):
         accept_prob = path.accept_probs.value / path.leaves.value
         visit.settle(path.moved.value, path.chosen, visit.move(path.chosen), share=accept_prob)
         self.divergences.count(site, path.diverged.value)
-        self.learn(site, accept_prob)
+        self.scales.learn(site, accept_prob)
 
 
 class _Path:

@@ -71,7 +71,10 @@ def kind_of(proposal: RawProposal, place: Place) -> str:
 
 def build(block: Block, proposal: RawProposal, *within: str | int) -> Kernel:
     """The kernel for a proposal, which is the block's own or lies `within` its options."""
-    block = replace(block, path=(*block.path, *within))
+    block = replace(block, path=(*block.path, *within), step_sizes=[])
     found = kernel_class(kind_of(proposal, block.place()), block.place("kind"))
     raw = {} if isinstance(proposal, str) else {key: value for key, value in proposal.items() if key != "kind"}
-    return found(block, block.model.loaded.validate(found.Options, raw, *block.path))
+    kernel = found(block, block.model.loaded.validate(found.Options, raw, *block.path))
+    if block.step_sizes:
+        kernel.adapters = block.step_sizes
+    return kernel

@@ -55,7 +55,7 @@ class Rejection(Kernel):
             raise block.refuse(f"{name} must not depend on the block itself", name)
         if name == "c" and node.is_data and not (node.table > 0).all():
             raise block.refuse("c must be positive", "c")
-        self.log_c = Computed(block.context, log(node) if name == "c" else node)
+        self.log_c = Computed(block, log(node) if name == "c" else node)
         message = f"{self.kind} found no candidate in {MOST_TRIALS:,} trials"
         hint = "c × h is far above the target: lower c, or bring 'from' closer to it."
         self._exhausted = block.context.fault(RunError(message, block.place(), hint))

@@ -5,8 +5,7 @@ import numpy as np
 from pydantic import Field
 
 from mhcli.arrays import Array
-from mhcli.blocks.block import Block
-from mhcli.blocks.conditional import Carry
+from mhcli.blocks.block import Block, Carry
 from mhcli.blocks.context import Site
 from mhcli.graph import tensors
 from mhcli.graph.graph import Graph
@@ -56,7 +55,7 @@ class Reparametrised(Kernel):
         inner = replace(block, positions=block.positions[:, others], carry=carry)
         self.inner = registry.build(inner, options.step, "step")
         self.acceptance_range, self.needs_burn_in = self.inner.acceptance_range, self.inner.needs_burn_in
-        self.may_diverge = self.inner.may_diverge
+        self.may_diverge, self.adapters = self.inner.may_diverge, self.inner.adapters
 
     def _replaced(self, key: str, text: str) -> Carry:
         block, graph, path = self.block, self.block.context.graph, ("coordinates", key)

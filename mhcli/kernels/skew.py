@@ -5,8 +5,8 @@ import numpy as np
 from pydantic import Field
 
 from mhcli.arrays import Array
-from mhcli.blocks.block import Block
-from mhcli.blocks.conditional import Carry, Space, Visit
+from mhcli.blocks.block import Block, Carry
+from mhcli.blocks.conditional import Space, Visit
 from mhcli.blocks.context import Site
 from mhcli.kernels import registry
 from mhcli.kernels.base import Kernel, Numeric, Options, Proposal
@@ -62,7 +62,7 @@ class Skew(Kernel):
             carry = Carry(carried, follow=self.coupled_map.follow)
         self.inner = registry.build(replace(block, carry=carry), options.step, "step")
         self.step_kind = registry.kind_of(options.step, block.place("step"))
-        self.carried, self.may_diverge = carried.ravel(), self.inner.may_diverge
+        self.carried, self.may_diverge, self.adapters = carried.ravel(), self.inner.may_diverge, self.inner.adapters
         self.acceptance_range, self.needs_burn_in = self.inner.acceptance_range, self.inner.needs_burn_in
 
     def step(self, site: Site) -> None:

@@ -2,6 +2,7 @@ import math
 
 from pydantic import Field
 
+from mhcli.adaptation.adapter import present
 from mhcli.adaptation.mass_matrix import MassMatrix
 from mhcli.adaptation.step_size import StepSize
 from mhcli.blocks.block import Block, Computed
@@ -39,10 +40,11 @@ class Slice(Kernel):
         width = per_coordinate(self.space, 1 if options.width is None else options.width, "width")
         if block.depends_on_itself(width):
             raise block.refuse("width must not depend on the block itself", "width")
-        self.width = Computed(block.context, width)
+        self.width = Computed(block, width)
         size = self.space.size
         self.widths = StepSize(block, _MOVE_IN_WIDTHS, 4.0 if options.width is None else 1.0, size) if tuned else None
         self.mass_matrix = MassMatrix(self.space, dense=True) if options.width is None and 1 < size <= _DENSE else None
+        self.adapters = present(self.widths, self.mass_matrix)
         if self.mass_matrix and self.widths:
             self.mass_matrix.steps.append(self.widths)
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.auto import AutoSchemes
 from mhcli.blocks.context import Setting
 from mhcli.graph.schedule import schedule
 from mhcli.graph.stages import Term
 from mhcli.model.model import Model
 from mhcli.optimise.interior_point import MOST_FOR_NEWTON
 from mhcli.sampling.engine import LocalEngine
-from mhcli.sampling.program import Program
 from mhcli.sampling.sampler import Sampler
 from mhcli.spec import LoadedSpec
 
@@ -45,9 +45,8 @@ def anneal(loaded: LoadedSpec, allow_code: bool, seed: int, temperature: float, 
     highest mode without reaching it.
     """
     loaded = loaded.replace(seed=seed, log_tilt=None, temperatures=[1.0, _PARTNER])
-    sampler, engine = Sampler(loaded, allow_code), LocalEngine()
-    sampler.model = model = _FullyTempered(loaded, allow_code)
-    sampler.program = Program(model)
+    model = _FullyTempered(loaded, allow_code)
+    sampler, engine = Sampler(model, AutoSchemes), LocalEngine()
     program, state, chains = sampler.program, sampler.start(), np.arange(loaded.spec.chains)
     columns = np.concatenate([[program.context.logp], model.parameters])
     best = np.full((len(chains), len(columns)), -math.inf)
@@ -62,7 +61,7 @@ def anneal(loaded: LoadedSpec, allow_code: bool, seed: int, temperature: float, 
         for level, length in zip(np.geomspace(temperature, LAST_TEMPERATURE, stages), lengths, strict=True):
             state.shared[:, Setting.INVERSE_TEMPERATURE] = 1 / level, 1 / (_PARTNER * level)
             # Densities that were remembered belong to the last temperature.
-            program.reset_stats(state)
+            program.context.cache.invalidate(state.values)
             thin = min(length, 1 + length * best.size // _RECORDED_NUMBERS)
             task = program.task(state, length, first=thin, thin=thin, columns=[columns])
             records = np.empty((len(chains), task.records, len(columns)))

@@ -6,6 +6,7 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 
 from mhcli import limits
+from mhcli.auto import build_sampler
 from mhcli.draws import Draws
 from mhcli.draws.checkpoint import has_checkpoint
 from mhcli.draws.formats.npz import check_names
@@ -46,7 +47,7 @@ def destination_of(job: Job, is_read: bool = True) -> Destination:
 
 def run_job(job: Job, destination: Destination, listener: Listener) -> Draws:
     """The caller holds the destination's lock."""
-    sampler = Sampler(job.loaded, job.allow_code)
+    sampler = build_sampler(job.loaded, job.allow_code)
     if destination.format == "npz":
         check_names(each.name for each in sampler.variables)
     for text in job.loaded.notes + sampler.model.notes:

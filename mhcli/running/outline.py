@@ -34,7 +34,7 @@ def outline(sampler: Sampler) -> dict[str, Any]:
         ],
         "observed": _observed(model),
         "blocks": [
-            _block(entry, is_auto[position] if position < written else sampler.program.is_auto)
+            _block(entry, is_auto[position] if position < written else sampler.schemes.is_auto)
             for position, entry in enumerate(sampler.entries(state))
         ],
         "notes": sampler.loaded.notes + model.notes,

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mhcli.auto import build_sampler
 from mhcli.draws import Draws, read_draws
 from mhcli.draws.checkpoint import Column, Spool, has_checkpoint, is_spent, read_checkpoint
 from mhcli.draws.formats.npz import STATS, keyed_arrays
@@ -94,7 +95,7 @@ def take_up(earlier: Earlier, sampler: Sampler, allow_code: bool) -> tuple[Sampl
     sampler.seed = before.spec.seed
     if (state := earlier.saved.exactly(sampler)) is not None:
         return sampler, state, True
-    sampler = Sampler(sampler.loaded, allow_code)
+    sampler = build_sampler(sampler.loaded, allow_code)
     sampler.seed = before.spec.seed
     return sampler, earlier.saved.by_name(sampler), False
 

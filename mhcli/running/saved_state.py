@@ -47,8 +47,8 @@ def _named_slots(model: Model) -> Iterator[tuple[str, Array]]:
 
 
 def _fingerprint(sampler: Sampler) -> str:
-    program, context = sampler.program, sampler.program.context
-    entries = [entry for scheme in range(program.built) for entry in program.entries(scheme)]
+    program, schemes, context = sampler.program, sampler.schemes, sampler.program.context
+    entries = [entry for scheme in range(len(schemes.candidates)) for entry in schemes.entries(scheme)]
     described = [
         VERSION,
         [field.name for field in fields(Progress)],
@@ -108,9 +108,9 @@ class SavedState:
         self._check_progress(progress, sampler)
         defaults = np.concatenate(program.context.shared_defaults)
         state = State(
-            self._array(STATE + "values", (chains, len(program.inverse_temperatures), sampler.model.graph.size)),
+            self._array(STATE + "values", (chains, program.replicas, sampler.model.graph.size)),
             self._streams(chains),
-            self._array(STATE + "shared", (len(program.inverse_temperatures), len(defaults))),
+            self._array(STATE + "shared", (program.replicas, len(defaults))),
             progress,
         )
         if progress.length:
@@ -141,10 +141,10 @@ class SavedState:
             self._require(not isinstance(value, int) or 0 <= value < _LARGEST_COUNT, f"'{name}' is out of range")
         tried, limit = len(progress.scores), sampler.spec.burn_in
         self._require(
-            progress.scheme < progress.built == sampler.program.built
+            progress.scheme < progress.built == len(sampler.schemes.candidates)
             and len(progress.costs) == len(progress.ess_rates) == tried <= progress.built
             and 1 <= progress.sweeps <= _MOST_SWEEPS
-            and (progress.phase != "approaching" or sampler.program.approach)
+            and (progress.phase != "approaching" or sampler.schemes.approach)
             and progress.done < max(progress.length, 1)
             and (limit == "auto" or progress.burned + progress.length - progress.done <= limit),
             "its counts contradict each other",

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mhcli.adaptation.step_size import median
+from mhcli.adaptation.adapter import median
 from mhcli.arrays import Array
 
 # A chain is given up when its surroundings seem to hold less than e to the minus this of the best chain's mass.

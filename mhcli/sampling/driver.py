@@ -45,7 +45,7 @@ class Word(IntEnum):
 
 
 def write_entry(code: Code, context: Context, entry: Entry) -> None:
-    calibrating = [adapter for adapter in entry.stats.adapters if adapter.calibrates]
+    calibrating = [adapter for adapter in entry.adapters if adapter.calibrates]
     mode = code.shared[Setting.CALIBRATING]
     if calibrating:
         with code.when(mode > 0):
@@ -57,11 +57,12 @@ def write_entry(code: Code, context: Context, entry: Entry) -> None:
             kernel.sweep(code)
 
 
-def write_observation(code: Code, context: Context, model: Model) -> None:
-    """The log density of the whole model, of which the blocks may see, and keep up to date, only a part."""
+def write_observation(code: Code, context: Context, seen: Model) -> None:
+    """The log density of the whole model, of which the blocks see, and keep up to date, only `seen`."""
+    model = context.model
     terms = [term for term in model.terms if term.role in ("prior", "likelihood")]
-    stale = [stage for stage in model.graph.stages if stage in model.live and stage not in context.model.live]
-    steps = [*schedule(model.graph, stale, known=context.model.live), *terms]
+    stale = [stage for stage in model.graph.stages if stage in model.live and stage not in seen.live]
+    steps = [*schedule(model.graph, stale, known=seen.live), *terms]
     totals = Site(context, code, 0).run(full_sweep(model.graph, steps)).forward()
     code.state[context.logp] = totals["prior"] + totals["likelihood"] + model.constant
     code.state[context.likelihood] = totals["likelihood"]
@@ -152,11 +153,12 @@ class Driver:
             with code.masked(random.uniform(code) < accept_prob):
                 for slot in code.loop(OPS_SLOT + 1, self.exchanged):
                     cold[slot], hot[slot] = hot[slot], cold[slot]
-            cold[context.owner] = hot[context.owner] = 0.0
+            for bank in (cold, hot):
+                context.cache.invalidate(bank)
 
     def _record(self, first_chain: Value, record: Value) -> None:
         code, words = self.code, self.words
-        with code.when(code.state[self.context.owner].lane(0) <= 0):
+        with code.when(self.context.cache.owner(code.state) <= 0):
             self._call(words[Word.OBSERVE], 0)
         with code.when(words[Word.DERIVE].ne(0)):
             self._call(words[Word.DERIVE], 0)

@@ -29,7 +29,7 @@ class Population:
             if state.progress.ops * self.chains + under_way > most_ops:
                 raise RunError("the burn-in takes too long")
         self.program.reset_stats(state)
-        probe = 10 * self.program.rounds(state.progress.scheme)
+        probe = 10 * sampler.schemes.rounds(state.progress.scheme)
         self.advance(probe)
         # What an iteration of one chain costs.
         self.cost = max(float(state.values[:, :, OPS_SLOT].sum(axis=1).mean()) / probe, 100.0)
@@ -47,7 +47,7 @@ class Population:
         """Put the chains at these values of the model's slots, which are slots by chains."""
         own = slice(OPS_SLOT + 1, self.program.model_slots)
         self.state.values[:, :, own] = memory[own].T[:, None]
-        self.program.reset_stats(self.state)
+        self.program.context.cache.invalidate(self.state.values)
 
     def advance(self, iterations: int, block: int | None = None) -> None:
         """Run the whole scheme, or one block of it."""

@@ -1,23 +1,22 @@
-"""A spec as a sampler: the face of this package."""
+"""A model and its schemes as a sampler: the face of this package."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.blocks.context import Setting
+from mhcli.blocks.context import Context, Setting
 from mhcli.jit.random import seed_words
 from mhcli.model.model import Model
 from mhcli.sampling.engine import Engine
 from mhcli.sampling.initial_values import find_starts
 from mhcli.sampling.outputs import Output
 from mhcli.sampling.program import Program
-from mhcli.sampling.scheme import Entry
+from mhcli.sampling.scheme import Entry, Schemes
 from mhcli.sampling.state import State
 from mhcli.sampling.warmup import Warmup
-from mhcli.spec import LoadedSpec
 from mhcli.text import counted
 
 _CHECKED_POINTS = 8
@@ -29,17 +28,17 @@ class Sampler:
     However a run is cut into calls of `burn` and `sample`, it gives the same draws.
     """
 
-    def __init__(self, loaded: LoadedSpec, allow_code: bool = False) -> None:
-        self.loaded, self.spec = loaded, loaded.spec
-        self.model = Model(loaded, allow_code)
-        self.program = Program(self.model)
+    def __init__(self, model: Model, schemes: Callable[[Context], Schemes]) -> None:
+        self.model, self.loaded, self.spec = model, model.loaded, model.loaded.spec
+        self.program = Program(model, schemes)
+        self.schemes = self.program.schemes
         self.seed = int.from_bytes(os.urandom(4)) if self.spec.seed is None else self.spec.seed
 
     def start(self, chains: int | None = None, at: Array | None = None) -> State:
         """`at` gives the starts in place of `init`: the model's slots, by chains."""
         chains = chains or self.spec.chains
         starts = find_starts(self.model, chains, self.seed) if at is None else at
-        for entry in self.program.entries(0):
+        for entry in self.schemes.entries(0):
             for kernel in entry.kernels:
                 kernel.check(starts[:, np.arange(_CHECKED_POINTS) % chains])
         streams = seed_words(self.seed, chains)
@@ -48,7 +47,7 @@ class Sampler:
 
     def adopt(self, state: State) -> None:
         """Make ready to go on from a state that another sampler of this spec has left."""
-        for diverged in state.progress.diverged[self.program.built - 1 : state.progress.built - 1]:
+        for diverged in state.progress.diverged[len(self.schemes.candidates) - 1 : state.progress.built - 1]:
             self.program.build_next(diverged)
 
     def is_burning(self, state: State) -> bool:
@@ -59,7 +58,7 @@ class Sampler:
         return Warmup(self.program, state).advance(engine, most)
 
     def entries(self, state: State) -> list[Entry]:
-        return self.program.entries(state.progress.scheme)
+        return self.schemes.entries(state.progress.scheme)
 
     @property
     def variables(self) -> list[Output]:
@@ -104,8 +103,8 @@ class Sampler:
     def plan(self, state: State) -> str | None:
         """What `auto` chose, as lines to paste into the spec."""
         written = (block.proposal for block in self.spec.blocks)
-        if not self.program.is_auto and all(
-            entry.spec.proposal == own for entry, own in zip(self.program.own, written, strict=True)
+        if not self.schemes.is_auto and all(
+            entry.spec.proposal == own for entry, own in zip(self.schemes.own, written, strict=True)
         ):
             return None
         import yaml

@@ -1,11 +1,12 @@
-"""The entries of `blocks`, built into kernels."""
+"""The entries of `blocks` built into kernels, and the schemes that are made of them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from mhcli.adaptation.adapter import Adapter
 from mhcli.arrays import Array
 from mhcli.blocks.block import COUNTERS, Block, SamplerStats
 from mhcli.blocks.context import Context
@@ -13,10 +14,12 @@ from mhcli.errors import InputError
 from mhcli.kernels import registry
 from mhcli.kernels.base import Kernel
 from mhcli.model.model import Model
-from mhcli.model.selection import Selection, select
+from mhcli.model.selection import Selection, describe, select
 from mhcli.spec import BlockSpec
 
 Path = tuple[str | int, ...]
+# Blocks as a spec would have them.
+Scheme = list[dict[str, Any]]
 
 
 @dataclass(eq=False)
@@ -35,6 +38,10 @@ class Entry:
     @property
     def slots(self) -> Array:
         return self.kernels[0].block.selection.table.ravel()
+
+    @property
+    def adapters(self) -> list[Adapter]:
+        return [adapter for kernel in self.kernels for adapter in kernel.adapters]
 
     def report(self, values: Array) -> dict[str, Any]:
         """What happened since the counters were reset, from the cold chains' state."""
@@ -62,14 +69,77 @@ def is_fitted(proposal: registry.RawProposal) -> bool:
     return not isinstance(proposal, str) and proposal["kind"] in ("independence", "collapsed")
 
 
-def blocks_of(context: Context, spec: BlockSpec, path: Path) -> list[Block]:
-    """`path` is where the block stands in the spec: empty for the one that `proposal` makes."""
-    model = context.model
-    selection = select(model, spec.update, model.loaded.place(*path, "update" if path else "proposal"))
-    stats = SamplerStats({name: int(context.graph.allocate(())) for name in COUNTERS})
-    return [
-        Block(context, selection, units, (*path, "proposal"), stats) for units in _units(model, selection, spec.each)
-    ]
+class Schemes:
+    """What a sampler may run: the spec's `own` blocks, one of the `candidates` for the other parameters, then `last`.
+
+    Here the one candidate is the spec's `proposal`, and `auto` adds more. No block moves the `fixed` parameters.
+    """
+
+    is_auto = False
+
+    def __init__(self, context: Context, fixed: Array | None = None) -> None:
+        # `model` is what the candidates see.
+        self.context, self.model, loaded = context, context.model, context.model.loaded
+        self.own = [self.entry(block, self.model, ("blocks", i)) for i, block in enumerate(loaded.spec.blocks)]
+        covered = np.zeros(len(self.model.declared_by), bool)
+        for table in [entry.slots for entry in self.own] + ([] if fixed is None else [fixed]):
+            covered[table] = True
+        self.candidates: list[list[Entry]] = []
+        self.last: list[Entry] = []
+        # What runs before the warm-up, to bring the chains near the mass.
+        self.approach: list[Entry] = []
+        self.diverged, self._waiting = False, self.plan(self.model.parameters[~covered[self.model.parameters]])
+        self.build_next(diverged=False)
+        _check_irreducible(context.model, self.entries(0))
+
+    def plan(self, rest: Array) -> Iterator[Scheme]:
+        """The candidates for these parameters, in order."""
+        loaded = self.model.loaded
+        if not len(rest) and loaded.spec.proposal != "auto":
+            problem = "'proposal' has no effect: the blocks update every parameter"
+            raise InputError(problem, loaded.place("proposal"), "Remove it, or give it to a block.")
+        return iter([[{"update": describe(self.model, rest), "proposal": loaded.spec.proposal}] if len(rest) else []])
+
+    def resolved(self, spec: BlockSpec, blocks: list[Block]) -> BlockSpec:
+        """The block with the name of a kernel as its proposal."""
+        return spec
+
+    def entry(self, spec: BlockSpec, model: Model, path: Path = ()) -> Entry:
+        """`path` is where the block stands in the spec: empty for one that `proposal` makes."""
+        selection = select(model, spec.update, model.loaded.place(*path, "update" if path else "proposal"))
+        stats = SamplerStats({name: int(model.graph.allocate(())) for name in COUNTERS})
+        tables = _units(model, selection, spec.each)
+        blocks = [Block(self.context, model, selection, units, (*path, "proposal"), stats) for units in tables]
+        spec = self.resolved(spec, blocks)
+        kind = registry.kind_of(spec.proposal, blocks[0].place())
+        kernels = [registry.build(block, spec.proposal) for block in blocks]
+        if model.loaded.spec.burn_in == 0 and any(kernel.needs_burn_in for kernel in kernels):
+            raise blocks[0].refuse(f"{kind} learns its proposal during burn-in, and burn_in is 0")
+        return Entry(spec, kind, kernels, stats)
+
+    def built(self, scheme: Scheme, model: Model) -> list[Entry]:
+        return [self.entry(BlockSpec.model_construct(**block), model) for block in scheme]
+
+    def build_next(self, diverged: bool) -> bool:
+        """Add the next candidate that suits the model, if there is one. `diverged` says whether the last one did."""
+        self.diverged, refusal = diverged, None
+        for scheme in self._waiting:
+            try:
+                self.candidates.append(self.built(scheme, self.model))
+                return True
+            except InputError as error:
+                refusal = refusal or error
+        if refusal is not None and not self.candidates:
+            raise refusal
+        return False
+
+    def entries(self, scheme: int) -> list[Entry]:
+        return self.own + self.candidates[scheme] + self.last
+
+    def rounds(self, scheme: int) -> int:
+        """About how many iterations it takes to visit every block."""
+        weights = [entry.spec.weight or 1.0 for entry in self.entries(scheme)]
+        return min(round(sum(weights) / min(weights)), 100) if self.model.loaded.spec.scan == "random" else 1
 
 
 def _units(model: Model, selection: Selection, each: bool) -> list[Array]:
@@ -103,12 +173,7 @@ def _single_elements(model: Model, table: Array) -> list[Array]:
     return [units for units in found if units.size]
 
 
-def build_entry(spec: BlockSpec, blocks: list[Block]) -> Entry:
-    kind = registry.kind_of(spec.proposal, blocks[0].place())
-    return Entry(spec, kind, [registry.build(block, spec.proposal) for block in blocks], blocks[0].stats)
-
-
-def check_irreducible(model: Model, entries: Sequence[Entry]) -> None:
+def _check_irreducible(model: Model, entries: Sequence[Entry]) -> None:
     """Refuse a scheme in which some parameter has only kernels that plainly cannot cover its support."""
     free = np.zeros(len(model.declared_by), bool)
     blocked: dict[int, tuple[Kernel, str]] = {}

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from mhcli.adaptation.step_size import Adapter, Phase, Window
+from mhcli.adaptation.adapter import Adapter, Phase, Window
 from mhcli.adaptation.temperatures import respaced
 from mhcli.arrays import Array
 from mhcli.blocks.context import Setting
@@ -46,13 +46,13 @@ class Warmup:
     """Works on a state, which holds all that it knows, so that it can be stopped and taken up at any iteration."""
 
     def __init__(self, program: Program, state: State) -> None:
-        self.program, self.state, self.progress = program, state, state.progress
+        self.program, self.schemes, self.state, self.progress = program, program.schemes, state, state.progress
         limit = program.model.loaded.spec.burn_in
         self.limit = None if limit == "auto" else limit
 
     @property
     def _adapters(self) -> list[Adapter]:
-        return [adapter for entry in self.program.entries(self.progress.scheme) for adapter in entry.stats.adapters]
+        return [adapter for entry in self.schemes.entries(self.progress.scheme) for adapter in entry.adapters]
 
     @property
     def _left(self) -> float:
@@ -103,7 +103,7 @@ class Warmup:
         if not self._left:
             self._finish()
             return
-        shortest = max([_SHORTEST, *(adapter.shortest_window for adapter in adapters)]) * self.program.rounds(
+        shortest = max([_SHORTEST, *(adapter.shortest_window for adapter in adapters)]) * self.schemes.rounds(
             progress.scheme
         )
         length = max(progress.planned, shortest if progress.phase in ("fast", "slow") else 1)
@@ -122,6 +122,7 @@ class Warmup:
         state.shared[:, Setting.ADAPTATION_RATE] = _ADAPTATION_RATES[progress.phase]
         state.shared[:, Setting.FAST_WINDOW] = progress.phase == "fast"
         self.program.reset_stats(state)
+        self.program.context.cache.invalidate(state.values)
         state.window = np.zeros(self.window_shape())
 
     def _calibrate(self, engine: Engine) -> None:
@@ -209,7 +210,7 @@ class Warmup:
 
     @property
     def _is_searching(self) -> bool:
-        return self.program.is_auto and not self.progress.chosen
+        return self.schemes.is_auto and not self.progress.chosen
 
     @property
     def _ops(self) -> float:
@@ -254,7 +255,7 @@ class Warmup:
     def _judge(self, seen: Assessment, ops: float) -> None:
         """Score the scheme by its ESS per operation, and go on to the next or choose."""
         state, progress, program = self.state, self.progress, self.program
-        entries, transitions = program.entries(progress.scheme), len(state.values) * progress.length
+        entries, transitions = self.schemes.entries(progress.scheme), len(state.values) * progress.length
         ess_rate = min(least_effective_size(seen.draws, program.kept_positions) / transitions, 1.0)
         if progress.chosen:
             self._repeat(ess_rate, ops)
@@ -263,7 +264,9 @@ class Warmup:
         divergences = sum(state.values[:, 0, entry.stats.counters["judged_divergences"]].sum() for entry in entries)
         diverged = bool(divergences > _TOLERATED_DIVERGENCES * transitions + 1)
         # A fit that is only fair misses some corner, where a chain will one day stick.
-        misfit = ess_rate < _GOOD_FIT and any(is_fitted(entry.spec.proposal) for entry in entries[len(program.own) :])
+        misfit = ess_rate < _GOOD_FIT and any(
+            is_fitted(entry.spec.proposal) for entry in entries[len(self.schemes.own) :]
+        )
         # A short trial flatters a chain that has hardly moved.
         trust = (1e-4 if misfit else 0.02 if diverged else 1) * min(
             1.0, ess_rate * progress.length / _TRUSTED_SIZE
@@ -281,7 +284,8 @@ class Warmup:
             progress.scheme, progress.built = progress.built, progress.built + 1
             progress.phase, progress.planned, progress.settled = "fast", 0, False
             progress.windows, progress.spent, progress.ops = 0, 0, 0.0
-            self._adapt("adopted", seen.good, program.own_adapters(progress.scheme), watched)
+            adapters = [adapter for entry in self.schemes.candidates[-1] for adapter in entry.adapters]
+            self._adapt("adopted", seen.good, adapters, watched)
         else:
             self._choose(best)
 
@@ -299,10 +303,12 @@ class Warmup:
         """Set how often an iteration goes through a scheme that has this ESS per iteration and cost."""
         thin = self.program.model.loaded.spec.thin
         wanted, affordable = _GOOD_ESS_RATE / max(ess_rate * thin, 1e-9), _MOST_OPS_A_DRAW / (ops * thin)
-        if self.program.may_repeat:
+        # The spec's own blocks are counted as they are written.
+        if not self.schemes.own:
             self.progress.sweeps = max(1, math.ceil(min(wanted, affordable, _MOST_SWEEPS)))
 
     def _finish(self) -> None:
         self.progress.phase, self.progress.chosen = "sampling", True
         self.state.shared[:, Setting.ADAPTATION_RATE] = self.state.shared[:, Setting.FAST_WINDOW] = 0
         self.program.reset_stats(self.state)
+        self.program.context.cache.invalidate(self.state.values)

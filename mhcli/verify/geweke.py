@@ -6,12 +6,14 @@ any function of it has mean zero, however slowly they mix.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.auto import AutoSchemes
 from mhcli.density.stored_draws import points_at_once
 from mhcli.errors import InputError, MhcliError
 from mhcli.graph.interpreter import Interpreter
@@ -116,12 +118,9 @@ class _Joint:
         affordable = min(_EVALUATED / _FEWEST_ROUNDS, STATE_NUMBERS / 4) / model.graph.size
         starts = self._exact_draws(int(np.clip(affordable, _FEWEST_CHAINS, _MOST_CHAINS)) // 16 * 16)
 
-        # The data needs a block, or the sampler would choose one for it. It is then taken out of the scheme.
-        held = [{"update": describe(model, self.data), "each": True, "proposal": "random_walk"}] * bool(len(self.data))
-        fixed: dict[str, Any] = {"proposal": "auto", "init": {}}
-        fixed |= {"temperatures": None, "burn_in": _BURN_IN, "chains": _TUNING_CHAINS}
-        sampler = Sampler(loaded.replace(blocks=[*blocks, *held], seed=seed, **fixed), allow_code)
-        del sampler.program.own[len(blocks) :]
+        keys: dict[str, Any] = {"proposal": "auto", "init": {}, "temperatures": None, "burn_in": _BURN_IN}
+        loaded = loaded.replace(blocks=list(blocks), seed=seed, chains=_TUNING_CHAINS, **keys)
+        sampler = Sampler(Model(loaded, allow_code), partial(AutoSchemes, fixed=self.data))
         self.population = Population(
             sampler, LocalEngine(threads), sampler.start(at=self._exact_draws(_TUNING_CHAINS, False))
         )
@@ -131,7 +130,7 @@ class _Joint:
         self.rounds = int(
             np.clip(min(_EVALUATED / model.graph.size / chains, iterations), _FEWEST_ROUNDS, _MOST_ROUNDS)
         )
-        self.steps = int(np.clip(iterations / self.rounds, 1, _MOST_STEPS)) * sampler.program.rounds(0)
+        self.steps = int(np.clip(iterations / self.rounds, 1, _MOST_STEPS)) * sampler.schemes.rounds(0)
         self.scales = [_Scale(row) for row in self._quantities(self._exact_draws(min(chains, 1024), False))]
         crossed = min(len(self.watched), _CROSSED)
         self.pairs = [*combinations(range(crossed), 2)]
@@ -236,7 +235,7 @@ class _Joint:
 
     def culprits(self, statistics: list[Statistic], alpha: float) -> tuple[list[str], str]:
         """Each block must leave the target invariant by itself, so the faulty ones can be found one at a time."""
-        entries, names, faulty = self.population.program.own, [], []
+        entries, names, faulty = self.population.sampler.schemes.own, [], []
         for position, entry in enumerate(entries):
             own = statistics if len(entries) == 1 else self.statistics(position)[0]
             if own[0].p < alpha:

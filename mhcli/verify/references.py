@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.auto import build_sampler
 from mhcli.density.stored_draws import points_at_once
 from mhcli.errors import MhcliError
 from mhcli.exact import TooLarge, exact_answer
@@ -83,9 +84,9 @@ def references(
     if found is not None:
         yield found
         return
-    for blocks in _other_schemes(model, kinds, may_be_auto=bool(sampler.spec.blocks) or not sampler.program.is_auto):
+    for blocks in _other_schemes(model, kinds, may_be_auto=bool(sampler.spec.blocks) or not sampler.schemes.is_auto):
         try:
-            other = Sampler(
+            other = build_sampler(
                 loaded.replace(blocks=blocks, proposal="auto", scan="systematic", burn_in="auto"), allow_code
             )
             found = _sampled(Watched(other, watched, threads, is_reference=True), kinds)

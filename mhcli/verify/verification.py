@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.auto import build_sampler
 from mhcli.errors import InputError
 from mhcli.model.selection import describe
-from mhcli.sampling.sampler import Sampler
 from mhcli.spec import LoadedSpec
 from mhcli.verify.geweke import joint_test
 from mhcli.verify.outcomes import Outcome, Statistic, Test, adjusted_p, ranked, ratio, suspects, watched_slots
@@ -48,7 +48,7 @@ def verify_sampler(
     """A correct sampler fails with probability at most `alpha`, of which each test has half."""
     if not 0 < alpha < 1:
         raise InputError(f"a false-alarm rate lies between 0 and 1, as in 0.001; {alpha:g} does not")
-    sampler = Sampler(loaded, allow_code)
+    sampler = build_sampler(loaded, allow_code)
     model = sampler.model
     run = Watched(sampler, watched_slots(model, model.parameters), threads)
     blocks = [entry.as_written() for entry in sampler.entries(run.population.state)]

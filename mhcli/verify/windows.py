@@ -54,7 +54,7 @@ class Watched:
         state, most_ops = sampler.start(_TUNING_CHAINS, at), _MOST_OPS / 2 if is_reference else math.inf
         self.population = population = Population(sampler, LocalEngine(threads), state, most_ops)
         affordable = int(np.clip(_MOST_OPS / 2 / _FEWEST_CHAINS / population.cost, _FEWEST_RECORDS, _FIRST_LENGTH))
-        self.length = affordable * sampler.program.rounds(population.state.progress.scheme)
+        self.length = affordable * sampler.schemes.rounds(population.state.progress.scheme)
         self.iterations = 0
         self.latest: Window | None = None
 

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 from scipy import special, stats
 
+from mhcli.auto import build_sampler
 from mhcli.cli.main import execute
 from mhcli.draws import Draws
 from mhcli.model.model import Model
 from mhcli.sampling.engine import LocalEngine
-from mhcli.sampling.sampler import Sampler
 from mhcli.spec import load_spec
 
 CHALLENGER_FILE = Path(__file__).parents[2] / "configs" / "data" / "challenger.csv"
@@ -40,7 +40,7 @@ def model_for(target, **keys):
 
 
 def sampled(target, **keys):
-    sampler, engine = Sampler(spec_of(target, **keys)), LocalEngine(1)
+    sampler, engine = build_sampler(spec_of(target, **keys)), LocalEngine(1)
     state = sampler.start()
     while sampler.is_burning(state):
         sampler.burn(engine, state)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import yaml
 
+from mhcli.auto import build_sampler
 from mhcli.graph.graph import assignment
 from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.schedule import schedule
@@ -40,7 +41,7 @@ class Target:
         return usual | data | yaml.safe_load(self.extra) | yaml.safe_load(scheme)
 
     def sampler(self, scheme: str = "{}") -> Sampler:
-        return Sampler(load_spec(self.spec(scheme)))
+        return build_sampler(load_spec(self.spec(scheme)))
 
 
 def evaluated(model: Model, parameters: np.ndarray) -> Interpreter:

@@ -146,7 +146,7 @@ def test_rules_follow_the_temperature(case):
     "case", ["regression", "flat sd", "rates", "switched probabilities", "mixture labels", "hidden markov"]
 )
 def test_plain_conjugate_draws_cost_no_evaluation_of_the_density(case):
-    gibbs = Target(*RULES[case][:2]).sampler("proposal: gibbs").program.entries(0)[0].kernels[0]
+    gibbs = Target(*RULES[case][:2]).sampler("proposal: gibbs").schemes.entries(0)[0].kernels[0]
     assert not any(getattr(kernel, "is_checked", False) for kernel in gibbs.kernels)
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mhcli.auto import build_sampler
 from mhcli.sampling.engine import LocalEngine
 from mhcli.sampling.sampler import Sampler
 from mhcli.sampling.state import State
@@ -22,7 +23,7 @@ class Result:
 
 
 def sampler_of(target, **keys):
-    return Sampler(load_spec({"target": target, "seed": 1, **keys}))
+    return build_sampler(load_spec({"target": target, "seed": 1, **keys}))
 
 
 def sample(target, engine=None, chunk=2**62, **keys):

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from mhcli.auto import build_sampler
 from mhcli.blocks.conditional import Space, Visit
 from mhcli.jit import maths, random
 from mhcli.kernels import registry
 from mhcli.kernels.base import Kernel
 from mhcli.model.model import Model
-from mhcli.sampling.sampler import Sampler
 from mhcli.spec import load_spec
 from mhcli.verify import geweke, windows
 from mhcli.verify.references import references
@@ -127,7 +127,7 @@ def test_false_alarms_are_no_more_frequent_than_stated(monkeypatch):
     # Each test is compiled once, and repeated on fresh random numbers.
     monkeypatch.setattr(geweke, "_MOST_CHAINS", 256)
     monkeypatch.setattr(windows, "_MOST_CHAINS", 128)
-    sampler = Sampler(load_spec({"target": ["x ~ gamma(3, 2)"], "proposal": "random_walk", "seed": 1}))
+    sampler = build_sampler(load_spec({"target": ["x ~ gamma(3, 2)"], "proposal": "random_walk", "seed": 1}))
     joint = geweke._Joint(sampler.model, [{"update": "x", "proposal": "random_walk"}], 1, False, 1)
     run = windows.Watched(sampler, sampler.model.parameters, 1)
     reference = next(references(sampler, run.watched, {"random_walk"}, False, 1))

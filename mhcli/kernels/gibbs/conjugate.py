@@ -86,7 +86,7 @@ class Tabulated(Conditional):
     def __init__(self, rule: Rule) -> None:
         super().__init__(rule)
         self.arguments = self.graph.allocate((self.block.units, self.argument_count()))
-        self.draw = Computed(self.block.context, self.drawn(slots(self.arguments)))
+        self.draw = Computed(self.block, self.drawn(slots(self.arguments)))
 
     def argument_count(self) -> int:
         return 2

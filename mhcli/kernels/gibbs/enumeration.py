@@ -52,7 +52,7 @@ class Enumeration(Kernel):
         else:
             events = model.declared_by[block.table[:, 0], 1]
             ends = tensors.stack(model.graph, [end[events, 0] for end in priors[0].bounds])
-            self.ends = Computed(block.context, ends)
+            self.ends = Computed(block, ends)
             message = f"gibbs met a support of more than {MOST_VALUES:,} values"
             self._too_many = block.context.fault(RunError(message, block.place(), "Use random_walk."))
 

@@ -1,13 +1,13 @@
 """How carried parameters follow a block in a skew move, and the Jacobian of that (Sawyer, 2010, section 4)."""
 
 import ast
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.blocks.block import Block, Computed, option_text
-from mhcli.blocks.conditional import Carry, Visit
+from mhcli.blocks.block import Block, Carry, Computed, option_text
 from mhcli.blocks.context import Site
 from mhcli.blocks.location_scale import total
 from mhcli.codegen.tables import SlotSet
@@ -98,7 +98,7 @@ def holding(block: Block, carried: Array, hold: object) -> Carry:
     if len(absent := carried[~graph.sources(node)[carried]]):
         raise block.refuse(f"hold does not determine {block.model.element_at(int(absent[0]))}", "hold")
     results, held = graph.copy(node).array, graph.allocate(carried.shape)
-    value = Computed(block.context, slots(results))
+    value = Computed(block, slots(results))
     carry = Carry(carried, [(held, value)])
     if block.units == 1 and solve_in_logs(block, node[0].flat(), held[0], carry, "hold"):
         return carry
@@ -107,8 +107,7 @@ def holding(block: Block, carried: Array, hold: object) -> Carry:
         return carry
     jacobian = Jacobian(block, results, carried, "hold")
 
-    def follow(visit: Visit) -> tuple[Vector, Value]:
-        site = visit.site
+    def follow(site: Site, _: object) -> tuple[Vector, Value]:
         wanted, now, before = site.load(held), value(site), site.load(carried)
         change = wanted.fill(lambda i: wanted[i] - now[i])
         log_det = jacobian.solve(site, change)
@@ -216,7 +215,7 @@ class CoupledMap:
         with block.reading(text := option_text(to), "to", extras={"new": self._new}) as lowering:
             item = lowering.number(parse_expression(text), block.selection.scope)
         self.results = graph.copy(_by_unit(block, item, carried, "to")).array
-        self.values = Computed(block.context, slots(self.results))
+        self.values = Computed(block, slots(self.results))
         smooth = ~block.model.is_discrete(carried[0])
         self.jacobian = Jacobian(block, self.results[:, smooth], carried[:, smooth], "to") if smooth.any() else None
 
@@ -240,15 +239,15 @@ class CoupledMap:
         values = self.values(site)
         return values, site.code.real(0.0) if self.jacobian is None else self.jacobian.solve(site)
 
-    def follow(self, visit: Visit) -> tuple[Vector, Value]:
-        proposed = visit.site.load(self.block.table)
-        visit.undo()
+    def follow(self, site: Site, undo: Callable[[], None]) -> tuple[Vector, Value]:
+        proposed = site.load(self.block.table)
+        undo()
         if self._shares_rows:
             # Under `each`, new(...) of the elements that stay is their current value.
-            everything, site = self.block.table.reshape(1, -1), replace(visit.site, unit=0)
-            site.store(self._proposed[everything], site.load(everything))
-        visit.site.store(self._proposed[self.block.table], proposed)
-        return self.apply(visit.site)
+            everything, first = self.block.table.reshape(1, -1), replace(site, unit=0)
+            first.store(self._proposed[everything], first.load(everything))
+        site.store(self._proposed[self.block.table], proposed)
+        return self.apply(site)
 
     def ends(self, states: Array, unit: int, path: list[Array]) -> Array:
         """The carried values after the block has gone through the points of a path, with NumPy."""

@@ -81,13 +81,10 @@ class Hamiltonian(Kernel):
         if self.scales.moves_with_block:
             raise block.refuse(f"the step_size and cov of {kind} must not depend on the block itself")
         self.divergences = Divergences(block, block.integer(options.patience, "patience", 100))
-
-    def learn(self, site: Site, accept_prob: Value) -> None:
-        if self.scales.step_size is not None:
-            self.scales.step_size.learn(site, accept_prob)
+        self.adapters = self.scales.adapters
 
     def describe(self) -> str:
-        return f"{'tuned' if self.scales.step_size else 'fixed size'}, {self.space.view}"
+        return self.scales.describe()
 
 
 def leapfrog(visit: Visit, scale_matrix: ScaleMatrix, point: Vector, momentum: Vector, force: Vector) -> Value:

@@ -7,8 +7,9 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
+from mhcli.adaptation.adapter import Window, median, present
 from mhcli.adaptation.mass_matrix import MassMatrix
-from mhcli.adaptation.step_size import StepSize, Window, median
+from mhcli.adaptation.step_size import StepSize
 from mhcli.arrays import Array
 from mhcli.blocks.block import Block, Computed
 from mhcli.blocks.conditional import Space
@@ -16,7 +17,8 @@ from mhcli.blocks.context import Site
 from mhcli.blocks.location_scale import Noise, ScaleMatrix
 from mhcli.graph import tensors
 from mhcli.graph.nodes import Node
-from mhcli.jit.values import Operand
+from mhcli.jit.memory import Vector
+from mhcli.jit.values import Operand, Value
 from mhcli.kernels.base import Numeric, TunedOptions
 
 # Beyond this size, a full covariance costs more than it can be learnt well enough to save.
@@ -62,7 +64,7 @@ class Scales:
         self, space: Space, scale: Any, cov: Any, target: float | None, *, name: str = "scale", natural: float = 1.0
     ) -> None:
         """It is tuned if there is a `target`. `natural` is the best scale where cov is the target's own."""
-        self.space, block, context = space, space.block, space.block.context
+        self.space, block = space, space.block
         given = None if scale is None else per_coordinate(space, scale, name)
         self.laplace = self.mass_matrix = self.step_size = None
         self.chol: Computed | None = None
@@ -71,18 +73,19 @@ class Scales:
 
             self.laplace = Laplace(block, space.view, "cov")
         elif cov is not None:
-            self.chol = Computed(context, _cholesky(space, cov))
+            self.chol = Computed(block, _cholesky(space, cov))
         elif target is not None and (given is None or given.is_data) and space.size > 1:
             dense = space.size <= (_DENSE if not space.with_gradient else min(_DENSE, 30 + math.sqrt(space.cost)))
             self.mass_matrix = MassMatrix(space, dense, 1.0 if given is None else given.array / natural)
             given = None
-        self.scale = None if given is None else Computed(context, given)
+        self.scale = None if given is None else Computed(block, given)
         if target is not None:
             self.step_size = StepSize(block, target, natural if given is None else 1.0)
             if self.mass_matrix is not None:
                 self.mass_matrix.steps.append(self.step_size)
                 # The mass matrix takes over any lasting change, and its own bound then holds.
                 self.step_size.most = 1e3
+        self.adapters = present(self.laplace, self.mass_matrix, self.step_size)
         self.moves_with_block = any(block.depends_on_itself(each.node) for each in (self.scale, self.chol) if each)
 
     def scale_matrix(self, site: Site, factor: Operand | None = None) -> ScaleMatrix:
@@ -94,6 +97,16 @@ class Scales:
         if self.laplace is not None:
             scale_matrix = self.laplace.scale_matrix(site, factor)
         return replace(scale_matrix, diagonal=self.scale(site)) if self.scale else scale_matrix
+
+    def scaled(self, site: Site, noise: Vector) -> Vector:
+        return self.scale_matrix(site).apply(noise)
+
+    def learn(self, site: Site, accept_prob: Value) -> None:
+        if self.step_size is not None:
+            self.step_size.learn(site, accept_prob)
+
+    def describe(self) -> str:
+        return f"{'tuned' if self.step_size else 'fixed size'}, {self.space.view}"
 
     def in_steps(self, window: Window) -> Array:
         """A window's deviations from each chain's mean, measured in steps: units, chains, records, size."""

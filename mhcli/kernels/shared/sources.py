@@ -75,13 +75,13 @@ class Written:
         values = [slots(graph.allocate(part.table.shape)) for part in self.parts]
         self.values = self._gathered([value.array for value in values])
         density = self._log_density(values)
-        self.density = Computed(block.context, density)
+        self.density = Computed(block, density)
         with block.reading("from", "from"):
             drawn = [graph.copy(self._draw(part)) for part in self.parts]
         # One pass gives a draw and its density, so that they share the work on the arguments.
         point = self._gathered([each.array for each in drawn])
         both = np.column_stack([point, graph.in_slots(self._log_density(drawn))])
-        self.draw = Computed(block.context, slots(both))
+        self.draw = Computed(block, slots(both))
         reads_block = reaches_own_row(graph, block.moving, graph.in_slots(density)[:, None])
         self.independent = not self._gradients and not reads_block
 
@@ -215,14 +215,14 @@ class Prior:
             drawn[factor.slots] = graph.copy(factor.draw()).array
             density[factor.slots] = graph.copy(factor.log_density).array[:, None]
             sizes[factor.slots] = factor.slots.shape[1]
-        self.density = Computed(block.context, summed_once(block, density[table], sizes[table], "the prior"))
+        self.density = Computed(block, summed_once(block, density[table], sizes[table], "the prior"))
         # For each generation: its slots, its draws, and the stages that bring the definitions up to date with it.
         self._generations: list[tuple[Array, Computed, Sweep]] = []
         self._joint_draw: Computed | None = None
         if not reaches_own_row(graph, table, drawn[table]):
-            self._joint_draw = Computed(block.context, slots(drawn[table]))
+            self._joint_draw = Computed(block, slots(drawn[table]))
         elif block.units == 1:
-            self._joint_draw = Computed(block.context, slots(drawn[table]), self._in_order(drawn[table]))
+            self._joint_draw = Computed(block, slots(drawn[table]), self._in_order(drawn[table]))
         else:
             self._find_generations(drawn)
 
@@ -244,7 +244,7 @@ class Prior:
                 raise self.block.refuse(_CIRCULAR, "from")
             own, left = left[:, ~waiting], left[:, waiting]
             definitions = without_terms(touched_by(model.graph, model.steps, own))
-            self._generations.append((own, Computed(self.block.context, slots(drawn[own])), definitions))
+            self._generations.append((own, Computed(self.block, slots(drawn[own])), definitions))
 
     def draw(self, site: Site) -> Vector:
         if self._joint_draw is not None:
