@@ -9,12 +9,10 @@ from mhcli.arrays import Array
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Space
 from mhcli.blocks.context import Site
-from mhcli.graph.interpreter import Interpreter
 
 # "adopted" is a window of another scheme's draws, from which a kernel that has not run yet takes its first tuning.
 Phase = Literal["fast", "slow", "final", "adopted"]
 LARGEST_STEP, SMALLEST_STEP = 1e25, 1e-100
-_EVALUATED_AT_ONCE = 4_000_000
 
 
 @dataclass
@@ -42,14 +40,8 @@ class Window:
                 found = self.recorded(current.array)
             else:
                 draws = self.recorded(model.parameters)
-                points, parts = draws.reshape(-1, draws.shape[-1]), []
-                for part in np.array_split(
-                    points, min(1 + len(points) * model.graph.size // _EVALUATED_AT_ONCE, len(points))
-                ):
-                    interpreter = Interpreter(model.graph, len(part))
-                    interpreter.memory[model.parameters] = part.T
-                    parts.append(np.moveaxis(interpreter.compute(current), -1, 0))
-                found = np.concatenate(parts).reshape(*draws.shape[:2], *current.shape)
+                found = model.evaluate(current, draws.reshape(-1, draws.shape[-1]).T)
+                found = np.moveaxis(found, -1, 0).reshape(*draws.shape[:2], *current.shape)
             self._coordinates[space] = np.nan_to_num(found, nan=0.0, posinf=745.0, neginf=-745.0)
         return self._coordinates[space]
 

@@ -12,7 +12,7 @@ from mhcli.blocks.block import Block
 from mhcli.blocks.context import Context
 from mhcli.codegen.passes import sweep_cost
 from mhcli.graph.dependencies import touched_by
-from mhcli.graph.stages import Opaque
+from mhcli.graph.stages import PythonCall
 from mhcli.kernels.gibbs.rules import NoRule, Rule, find_rules, is_separable, support_sizes
 from mhcli.kernels.shared.hamiltonian import PATIENCE
 from mhcli.model.model import Model
@@ -43,7 +43,7 @@ def _rules(block: Block) -> list[Rule] | None:
 def _is_smooth(block: Block) -> bool:
     model = block.model
     touched = touched_by(model.graph, model.steps, block.table.reshape(1, -1)).changed
-    calls = (stage for stage in model.live if isinstance(stage, Opaque) and stage.function)
+    calls = (stage for stage in model.live if isinstance(stage, PythonCall))
     return not model.is_discrete(block.table).any() and not any(touched[stage.out].any() for stage in calls)
 
 

@@ -16,7 +16,7 @@ from mhcli.graph.nodes import slots
 from mhcli.graph.passes.common_subexpressions import without_repeats
 from mhcli.graph.passes.hoisting import hoisted
 from mhcli.graph.schedule import schedule
-from mhcli.graph.stages import Assign, Opaque, Recurrence, Term
+from mhcli.graph.stages import Assign, Term, calls_python
 from mhcli.jit import maths, random
 from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
@@ -93,15 +93,9 @@ class Space:
         self.owner = 0 if block.units > 1 or block.carry else context.cache.new_owner(self.is_everything)
         self.cache = graph.allocate((1, self.size + 1 if self.owner else 0))
 
-    @property
-    def calls_python(self) -> bool:
-        stages = [piece.stage for piece in self.sweep.pieces]
-        stages += [member.stage for stage in stages if isinstance(stage, Recurrence) for member in stage.members]
-        return any(isinstance(stage, Opaque) and stage.function is not None for stage in stages)
-
     def require_gradient(self, kind: str) -> None:
         self.block.require_continuous(kind)
-        if self.calls_python:
+        if calls_python(piece.stage for piece in self.sweep.pieces):
             hint = "Use random_walk, slice or independence."
             raise self.block.refuse(f"{kind} needs a gradient, and a Python function has none", hint=hint)
         if self.carry.follow:

@@ -1,14 +1,15 @@
-"""Matrix routines and users' functions: gather the inputs, call, scatter the result; and the same in reverse."""
+"""Opaque stages: gather the inputs, call, scatter the result; and the same in reverse."""
 
-import math
+import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.codegen.tables import int_at
-from mhcli.graph.stages import Opaque
-from mhcli.jit import foreign, linalg
+from mhcli.graph.array_operations import ARRAY_OPERATIONS
+from mhcli.graph.stages import Opaque, PythonCall
+from mhcli.jit import foreign
 from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
-from mhcli.jit.values import Operand, fma, where
+from mhcli.jit.values import Operand
 
 
 def _gather(source: Vector, table: Array, row: Operand, into: Vector | None = None) -> Vector:
@@ -16,59 +17,25 @@ def _gather(source: Vector, table: Array, row: Operand, into: Vector | None = No
     return (into or code.vector(size)).fill(lambda i: source[int_at(code, table, row * size + i)])
 
 
-def _accumulate(adjoint: Vector, table: Array, row: Operand, values: Vector) -> None:
-    for i in adjoint.code.each(values.size):
-        adjoint[int_at(adjoint.code, table, row * values.size + i)] += values[i]
-
-
-def run_opaque(code: Code, stage: Opaque, row: Operand, function_number: int) -> None:
-    width = stage.out[0].size
-    if stage.op == "call":
-        arguments, result, filled = code.vector(sum(table[0].size for table in stage.inputs)), code.vector(width), 0
-        for table in stage.inputs:
-            _gather(code.state, table, row, arguments.part(filled, table[0].size))
-            filled += table[0].size
-        foreign.call_back(code, function_number, arguments, result)
+def run_opaque(code: Code, stage: Opaque, row: Operand, functions: list[PythonCall]) -> None:
+    """`functions` are those that the program calls back, each by its position."""
+    if isinstance(stage, PythonCall):
+        ends = np.cumsum([table[0].size for table in stage.inputs]).tolist()
+        arguments, result = code.vector(ends[-1]), code.vector(stage.out[0].size)
+        for table, end in zip(stage.inputs, ends, strict=True):
+            _gather(code.state, table, row, arguments.part(end - table[0].size, table[0].size))
+        foreign.call_back(code, len(functions), arguments, result)
+        functions.append(stage)
     else:
-        order = stage.inputs[0].shape[-1]
-        matrix, *right = (_gather(code.state, table, row) for table in stage.inputs)
-        result = right[0] if right else matrix
-        if stage.op == "cholesky":
-            linalg.cholesky(matrix, matrix, order)
-        elif stage.op == "solve_lower":
-            linalg.solve_lower(matrix, result, order, width // order)
-        elif stage.op == "solve":
-            linalg.solve(matrix, result, order, width // order)
-        else:
-            size, sign = linalg.solve(matrix, matrix, order, 0)
-            result[0] = where(sign < 0, math.nan, size)
-    for i in code.each(width):
-        code.state[int_at(code, stage.out, row * width + i)] = result[i]
+        inputs = [_gather(code.state, table, row) for table in stage.inputs]
+        result = ARRAY_OPERATIONS[stage.op].forward(stage.inputs[0].shape[-1], *inputs)
+    for i in code.each(result.size):
+        code.state[int_at(code, stage.out, row * result.size + i)] = result[i]
 
 
 def reverse_opaque(code: Code, stage: Opaque, row: Operand, adjoint: Vector) -> None:
-    assert stage.op != "call"
-    table = stage.inputs[0]
-    order = table.shape[-1]
-    seed, result = _gather(adjoint, stage.out, row), _gather(code.state, stage.out, row)
-    matrix_seed = code.vector(order * order)
-    if stage.op == "cholesky":
-        linalg.cholesky_adjoint(result, seed, matrix_seed, order)
-    elif stage.op == "logdet":
-        matrix_seed.fill(lambda i: where(code.value(i % (order + 1)).eq(0), seed[0], 0.0))
-        linalg.solve(_gather(code.state, table.swapaxes(-1, -2), row), matrix_seed, order, order)
-    else:
-        columns = seed.size // order
-        if stage.op == "solve":
-            linalg.solve(_gather(code.state, table.swapaxes(-1, -2), row), seed, order, columns)
-        else:
-            linalg.solve_lower_transposed(_gather(code.state, table, row), seed, order, columns)
-        _accumulate(adjoint, stage.inputs[1], row, seed)
-        matrix_seed.fill(lambda _: 0.0)
-        for i in code.loop(order):
-            for j in code.loop(order if stage.op == "solve" else i + 1):
-                for k in code.each(columns):
-                    matrix_seed[i * order + j] = fma(
-                        -seed[i * columns + k], result[j * columns + k], matrix_seed[i * order + j]
-                    )
-    _accumulate(adjoint, table, row, matrix_seed)
+    order, result, seed = stage.inputs[0].shape[-1], *(_gather(each, stage.out, row) for each in (code.state, adjoint))
+    found = ARRAY_OPERATIONS[stage.op].reverse(order, result, seed, lambda k: _gather(code.state, stage.inputs[k], row))
+    for table, values in reversed([*zip(stage.inputs, found, strict=True)]):
+        for i in code.each(values.size):
+            adjoint[int_at(code, table, row * values.size + i)] += values[i]

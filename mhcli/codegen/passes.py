@@ -12,12 +12,25 @@ from mhcli.codegen.expression import Frame, Level
 from mhcli.codegen.row_sums import RowSum
 from mhcli.codegen.rows_in_lanes import goes_across, sum_across
 from mhcli.codegen.tables import int_at, rows_of, span
+from mhcli.graph.array_operations import ARRAY_OPERATIONS
 from mhcli.graph.dependencies import Sweep
 from mhcli.graph.graph import FAULT_SLOT
 from mhcli.graph.interpreter import SEARCH_STEPS
 from mhcli.graph.nodes import walk
 from mhcli.graph.operations import OPERATIONS
-from mhcli.graph.stages import EMPTY, PAIRWISE, Assign, Opaque, Piece, Recurrence, Reduce, Search, Stage, Term
+from mhcli.graph.stages import (
+    EMPTY,
+    PAIRWISE,
+    Assign,
+    Opaque,
+    Piece,
+    PythonCall,
+    Recurrence,
+    Reduce,
+    Search,
+    Stage,
+    Term,
+)
 from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Operand, Value, maximum, where
@@ -33,7 +46,7 @@ class Linkage:
     adjoint_start: int
     saved_start: int
     size: int = 0
-    functions: list[Opaque] = field(default_factory=list)
+    functions: list[PythonCall] = field(default_factory=list)
     # Whether the chains are too few to keep all lanes and cores busy, so that long sums should put rows in the lanes.
     few_chains: bool = False
 
@@ -69,7 +82,7 @@ class Pass:
         possible = code.value(True, wide=True)
         for piece in self.sweep.pieces:
             stage = piece.stage
-            if isinstance(stage, Opaque) and stage.function is not None:
+            if isinstance(stage, PythonCall):
                 with code.when(possible):
                     self._run(piece, reverse=False)
             elif not isinstance(stage, Term):
@@ -180,10 +193,8 @@ class Pass:
         if isinstance(stage, Opaque):
             if reverse:
                 reverse_opaque(code, stage, row, self.adjoint)
-                return
-            if stage.function is not None:
-                self.linkage.functions.append(stage)
-            run_opaque(code, stage, row, len(self.linkage.functions) - 1)
+            else:
+                run_opaque(code, stage, row, self.linkage.functions)
             return
         out = int_at(code, stage.out, row)
         if isinstance(stage, Search):
@@ -269,8 +280,10 @@ def _cost(stage: Stage) -> float:
         assert starts is not None
         levels = len(starts) - 1
         return sum(_cost(member.stage) + 10 * levels for member in stage.members) * int(stage.count.sum()) / levels
+    if isinstance(stage, PythonCall):
+        return stage.rows * 1e6
     if isinstance(stage, Opaque):
-        return stage.rows * (1e6 if stage.function else stage.inputs[0].shape[-1] * stage.out[0].size + 50.0)
+        return stage.rows * (ARRAY_OPERATIONS[stage.op].cost(*(table.shape[1:] for table in stage.inputs)) + 50.0)
     assert isinstance(stage, Assign | Reduce | Term)
     rows = int(stage.count.sum()) if isinstance(stage, Reduce) else stage.rows
     costs = ((OPERATIONS[node.op].cost if node.op in OPERATIONS else 1, node.varies) for node in walk(stage.expr))

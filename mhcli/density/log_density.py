@@ -20,9 +20,9 @@ from mhcli.draws.elements import element_names
 from mhcli.errors import InputError
 from mhcli.graph.dependencies import full_sweep
 from mhcli.graph.graph import FAULT_SLOT
-from mhcli.graph.interpreter import Interpreter
+from mhcli.graph.interpreter import Interpreter, interpreted
 from mhcli.graph.schedule import producers, schedule
-from mhcli.graph.stages import Opaque, Recurrence, Stage, Term
+from mhcli.graph.stages import Stage, Term, calls_python
 from mhcli.jit import foreign
 from mhcli.jit.module import Module, Storage
 from mhcli.jit.native import Native, aligned_zeros, register_lanes
@@ -33,7 +33,6 @@ from mhcli.sampling.outputs import Outputs
 
 # Nearer to a bound than this share of its size, or than the tiny distance, doubles describe a density poorly.
 _ROUNDING, _TINY = 1e-13, 1e-130
-_NUMBERS_AT_ONCE = 4_000_000
 # In multiply-adds: the work that pays for a thread, and about the least that a call of a Python function takes.
 _THREAD_OPS, _PYTHON_COST = 2e6, 2e4
 
@@ -142,7 +141,7 @@ class LogDensity:
         reported = producers(self.graph, self.tracked, found.overrides)
         self._steps = schedule(self.graph, targets, found.overrides)
         self._all_steps = schedule(self.graph, targets + reported, found.overrides)
-        self.calls_python = any(map(_calls_python, self._all_steps))
+        self.calls_python = calls_python(self._all_steps)
         self._slots = self.graph.size
         self._compiled: dict[str, _Compiled] = {}
         # About how many multiply-adds a point takes.
@@ -171,29 +170,18 @@ class LogDensity:
 
     def locate(self, parameters: Array) -> Array:
         """The coordinates of points that are given by the values of `model.parameters`."""
-        found = []
-        for part in self._batches(parameters):
-            interpreter = Interpreter(self.graph, part.shape[1])
-            interpreter.memory[self.model.parameters] = part
-            found.append(interpreter.compute(self._coordinates.current)[0])
-        return np.hstack(found)
-
-    def _batches(self, points: Array) -> list[Array]:
-        numbers = points.shape[1] * (self.graph.size + sum(stage.rows for stage in self._all_steps))
-        return np.array_split(points, max(1, min(points.shape[1], 1 + numbers // _NUMBERS_AT_ONCE)), axis=1)
+        return np.asarray(self.model.evaluate(self._coordinates.current, parameters)[0])
 
     def _evaluate(self, job: str, points: Array, weight: float) -> Array:
         if self.calls_python:
-            rows = np.hstack([self._interpret(job, part, weight) for part in self._batches(points)])
+            parts = interpreted(self.graph, self._all_steps if job == "tracked" else self._steps, points, self._free)
+            rows = np.hstack([self._rows(job, each, weight) for each in parts])
         else:
             rows = self._run(job, points, weight)
         rows[0, np.isnan(rows[0])] = -math.inf
         return rows
 
-    def _interpret(self, job: str, points: Array, weight: float) -> Array:
-        interpreter = Interpreter(self.graph, points.shape[1])
-        interpreter.memory[self._free] = points
-        interpreter.run(self._all_steps if job == "tracked" else self._steps)
+    def _rows(self, job: str, interpreter: Interpreter, weight: float) -> Array:
         terms = [stage for stage in self._steps if isinstance(stage, Term)]
         own, added = (
             interpreter.totals(term for term in terms if (term.role == "likelihood") == side) for side in (False, True)
@@ -257,9 +245,3 @@ class LogDensity:
                     outputs[groups * (i + 1) + group] = source[int_at(code, table, i)]
         native = Native(module.text(), register_lanes())
         return _Compiled(native, storage.reals.joined(), storage.ints.joined(), storage.scratch_size)
-
-
-def _calls_python(stage: Stage) -> bool:
-    if isinstance(stage, Recurrence):
-        return any(_calls_python(member.stage) for member in stage.members)
-    return isinstance(stage, Opaque) and stage.function is not None

@@ -29,16 +29,13 @@ def prior_points(density: LogDensity, count: int, generator: np.random.Generator
             steps = schedule(graph, drawn, drawn)
         except (CycleError, InputError):
             return np.zeros((density.size, 0))
-        interpreter = Interpreter(graph, count, generator)
         lower, upper = density.axes.lower[:, None], density.axes.upper[:, None]
         size = generator.exponential(size=(density.size, count))
         with np.errstate(invalid="ignore"):
             between = lower + (upper - lower) * np.exp(-size)
         beside = np.where(np.isfinite(upper), upper - size, generator.normal(size=size.shape))
         inside = np.where(np.isfinite(lower), np.where(np.isfinite(upper), between, lower + size), beside)
-        interpreter.memory[density.axes.slots] = inside
-        interpreter.run(steps)
-        values = interpreter.memory[model.parameters]
+        values = Interpreter(graph, inside, density.axes.slots, generator).run(steps).memory[model.parameters]
     points = density.locate(values)
     return points[:, np.isfinite(points).all(axis=0)]
 

@@ -5,25 +5,26 @@ It folds constants, finds starting points and is the oracle for the compiled cod
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.graph.array_operations import ARRAY_OPERATIONS
 from mhcli.graph.graph import Graph
 from mhcli.graph.nodes import Node, walk
 from mhcli.graph.operations import OPERATIONS
-from mhcli.graph.schedule import producers, schedule
+from mhcli.graph.schedule import steps_for
 from mhcli.graph.stages import (
     Assign,
     Opaque,
+    PythonCall,
     Recurrence,
     Reduce,
     Search,
     Stage,
     Term,
-    expression_reads,
     fold_runs,
     ranges,
 )
@@ -34,38 +35,18 @@ if TYPE_CHECKING:
 SEARCH_STEPS = 64
 # A long term is summed in pieces of about this many numbers.
 _IN_CACHE = 2**16
-
-
-def matrix_result(op: str, a: Array, b: Array | None = None) -> Array:
-    """A matrix routine on a batch. A matrix that it cannot take gives NaN, as in the compiled code."""
-
-    def attempt(a: Array, b: Array | None) -> Array:
-        if op == "logdet":
-            sign, size = np.linalg.slogdet(a)
-            return np.where(sign < 0, np.nan, size)
-        return np.linalg.cholesky(a) if b is None else np.linalg.solve(np.tril(a) if op == "solve_lower" else a, b)
-
-    with np.errstate(all="ignore"):
-        try:
-            return attempt(a, b)
-        except np.linalg.LinAlgError:
-            if a.ndim == 2:
-                return np.full((a if b is None else b).shape, np.nan)
-            if b is None:
-                return np.stack([matrix_result(op, each) for each in a])
-            batch = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-            left, right = (np.broadcast_to(x, (*batch, *x.shape[-2:])) for x in (a, b))
-            return np.stack([matrix_result(op, *pair) for pair in zip(left, right, strict=True)])
+_NUMBERS_AT_ONCE = 4_000_000
 
 
 class Interpreter:
-    """`memory[slot, point]` holds the state of each point."""
+    """`memory[slot, point]` holds the state of each point. It starts with `values` in these slots, or in the first."""
 
-    def __init__(self, graph: Graph, points: int, generator: Generator | None = None) -> None:
-        self.graph, self.points, self.generator = graph, points, generator
-        self._memory = np.zeros((graph.size, points))
+    def __init__(self, graph: Graph, values: Array, slots: Array | None = None, rng: Generator | None = None) -> None:
+        self.graph, self.points, self.rng = graph, values.shape[-1], rng
+        self._memory = np.zeros((graph.size, self.points))
+        self._memory[slice(len(values)) if slots is None else slots] = values
         # A user's function is called only at points that no constraint has ruled out yet.
-        self._called = np.ones(points, bool)
+        self._called = np.ones(self.points, bool)
 
     @property
     def memory(self) -> Array:
@@ -73,11 +54,9 @@ class Interpreter:
             self._memory = np.vstack([self._memory, np.zeros((self.graph.size - len(self._memory), self.points))])
         return self._memory
 
-    def compute(self, node: Node, overrides: Sequence[Stage] = ()) -> Array:
+    def compute(self, node: Node) -> Array:
         """An expression's value, with the points on the last axis, after running the stages that it needs."""
-        read = np.concatenate([np.zeros(0, np.int64), *(read for _, read in expression_reads(node.flat()))])
-        self.run(schedule(self.graph, producers(self.graph, read, overrides), overrides))
-        return self.value(node)
+        return self.run(steps_for(self.graph, node)).value(node)
 
     def value(self, node: Node, rows: Array | slice | None = None) -> Array:
         """An expression's value from memory as it stands: whole, or just some rows of a flat one."""
@@ -101,15 +80,16 @@ class Interpreter:
                     values[each] = self._random(each.op, full, *args)
         return np.broadcast_to(values[node], full)
 
-    def run(self, stages: Iterable[Stage]) -> None:
+    def run(self, stages: Iterable[Stage]) -> Self:
         constraints = []
         for stage in stages:
             if isinstance(stage, Term) and stage.role == "constraint":
                 constraints.append(stage)
-            elif isinstance(stage, Opaque) and stage.function is not None:
+            elif isinstance(stage, PythonCall):
                 self._called = self.totals(constraints) == 0
             self._run(stage, slice(None))
         self._called = np.ones(self.points, bool)
+        return self
 
     def totals(self, terms: Iterable[Stage]) -> Array:
         """The sum of the terms among some stages that have been run: -inf where a constraint or a guard fails."""
@@ -136,14 +116,14 @@ class Interpreter:
             self.memory[out] = fold_runs(stage.op, self.value(stage.expr, ranges(stage.first[rows], count)), count)
         elif isinstance(stage, Opaque):
             inputs = [np.moveaxis(self.memory[table[rows]], -1, 1) for table in stage.inputs]
-            if stage.function is None:
-                result = matrix_result(stage.op, *inputs)
-            else:
+            if isinstance(stage, PythonCall):
                 result = np.full((len(out), self.points, *out.shape[1:]), np.nan)
                 indices = [index for index in np.ndindex(len(out), self.points) if self._called[index[1]]]
                 found = stage.function([[each[(*index, ...)] for each in inputs] for index in indices])
                 for index, value in zip(indices, found, strict=True):
                     result[index] = value
+            else:
+                result = ARRAY_OPERATIONS[stage.op].numpy(*inputs)
             self.memory[out] = np.moveaxis(result, 1, -1)
         elif isinstance(stage, Recurrence):
             for level in ranges(stage.first, stage.count):
@@ -169,7 +149,7 @@ class Interpreter:
         self.memory[out] = start
 
     def _random(self, op: str, shape: tuple[int, ...], *args: Array) -> Array:
-        generator = self.generator
+        generator = self.rng
         assert generator is not None
 
         def uniform() -> Array:
@@ -193,3 +173,16 @@ class Interpreter:
                 return checked((args[0] >= 0) & (args[0] < 1e18), lambda rate: generator.poisson(rate, shape))
         valid = (args[0] >= 0) & (args[0] < 1e18) & (args[1] >= 0) & (args[1] <= 1)
         return checked(valid, lambda n, p: generator.binomial(n.astype(np.int64), p, shape))
+
+
+def interpreted(graph: Graph, steps: Sequence[Stage], values: Array, slots: Array) -> Iterator[Interpreter]:
+    """Interpreters that have run the steps from these values, on as many points each as keeps memory bounded."""
+    numbers = graph.size + sum(stage.expr.size if isinstance(stage, Reduce) else stage.rows for stage in steps)
+    points = values.shape[1]
+    for part in np.array_split(values, max(min(points, 1 + points * numbers // _NUMBERS_AT_ONCE), 1), axis=1):
+        yield Interpreter(graph, part, slots).run(steps)
+
+
+def constant_value(graph: Graph, node: Node) -> Array:
+    """Of an expression that stages compute from data alone."""
+    return Interpreter(graph, np.zeros((0, 1))).compute(node)[..., 0]

@@ -6,8 +6,8 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.graph.graph import Graph
-from mhcli.graph.nodes import checked_size
-from mhcli.graph.stages import Piece, Recurrence, Stage
+from mhcli.graph.nodes import Node, checked_size
+from mhcli.graph.stages import Piece, Recurrence, Stage, expression_reads
 
 
 class CycleError(Exception):
@@ -48,6 +48,12 @@ def schedule(
 def producers(graph: Graph, wanted: Array, overrides: Sequence[Stage] = ()) -> list[Stage]:
     stages, writer = graph.writers(overrides)
     return [stages[i] for i in np.flatnonzero(np.bincount(writer[wanted.ravel()] + 1)[1:])]
+
+
+def steps_for(graph: Graph, node: Node) -> list[Stage]:
+    """The stages that an expression needs, in order."""
+    read = np.concatenate([np.zeros(0, np.int64), *(read for _, read in expression_reads(node.flat()))])
+    return schedule(graph, producers(graph, read))
 
 
 def _strong_components(roots: list[Stage], needed: dict[Stage, list[Stage]]) -> list[list[Stage]]:

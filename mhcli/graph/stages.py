@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, Self, TypeAlias
@@ -166,21 +166,25 @@ class Reduce(Stage):
 
 @dataclass(frozen=True, eq=False)
 class Opaque(Stage):
-    """Each row turns whole arrays into one: a matrix routine, or a user's function.
+    """Each row turns whole arrays into one. The inputs and `out` are tables of slots, with the rows first."""
 
-    The inputs and `out` are tables of slots, with the rows on their first axis.
-    """
-
-    op: Literal["cholesky", "solve_lower", "solve", "logdet", "call"]
+    # Its name in `ARRAY_OPERATIONS`.
+    op: str
     inputs: tuple[Array, ...]
-    # From one list of arguments a point to one result a point.
-    function: Callable[..., list[Array]] | None = None
 
     def _reads(self) -> Iterator[Edges]:
         return map(_table_edges, self.inputs)
 
     def take(self, rows: Array) -> Self:
         return replace(self, out=self.out[rows], inputs=tuple(table[rows] for table in self.inputs))
+
+
+@dataclass(frozen=True, eq=False)
+class PythonCall(Opaque):
+    """A user's function, which has no gradient, and is called only at states that no constraint has ruled out."""
+
+    # From one list of arguments a point to one result a point.
+    function: Callable[..., list[Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,6 +226,11 @@ class Recurrence(Stage):
 
     def take(self, rows: Array) -> Self:
         return replace(self, out=self.out[rows], first=self.first[rows], count=self.count[rows])
+
+
+def calls_python(stages: Iterable[Stage]) -> bool:
+    groups = ([each.stage for each in stage.members] if isinstance(stage, Recurrence) else [stage] for stage in stages)
+    return any(isinstance(stage, PythonCall) for group in groups for stage in group)
 
 
 def distinct_pairs(keys: Array, size: int) -> tuple[Array, Array]:

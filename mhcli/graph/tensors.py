@@ -3,15 +3,14 @@
 import math
 from collections.abc import Sequence
 from functools import reduce as fold
-from typing import Literal
 
 import numpy as np
 
 from mhcli import limits
-from mhcli.arrays import Array, Shape
+from mhcli.arrays import Array
 from mhcli.errors import InputError
+from mhcli.graph.array_operations import ARRAY_OPERATIONS
 from mhcli.graph.graph import ZERO_SLOT, Graph
-from mhcli.graph.interpreter import matrix_result
 from mhcli.graph.nodes import (
     Choices,
     Kind,
@@ -148,16 +147,16 @@ def _distinct(x: Node) -> Node:
     return x.with_shape(tables)
 
 
-def matrix_routine(graph: Graph, op: Literal["cholesky", "solve_lower", "solve", "logdet"], *inputs: Node) -> Node:
+def matrix_routine(graph: Graph, op: str, *inputs: Node) -> Node:
     order = inputs[0].shape[-1]
     if order > limits.MATRIX_ORDER:
         raise InputError(f"a matrix of order {order:,} is past the limit of {limits.MATRIX_ORDER:,}")
-    result: Shape = () if op == "logdet" else inputs[-1].shape[-2:]
+    result = ARRAY_OPERATIONS[op].shape(*(x.shape[-2:] for x in inputs))
     shape = (*common_shape(x.shape[:-2] for x in inputs), *result)
     inputs = tuple(_distinct(x) for x in inputs)
     batch = common_shape(x.shape[:-2] for x in inputs)
     if all(x.is_data for x in inputs):
-        return data(matrix_result(op, *(x.array for x in inputs))).with_shape(shape)
+        return data(ARRAY_OPERATIONS[op].numpy(*(x.array for x in inputs))).with_shape(shape)
     if op in ("solve", "solve_lower") and (inputs[0].is_data or math.prod(inputs[0].shape[:-2]) < math.prod(batch)):
         # One inverse serves the whole batch, and each right-hand side then touches only its own terms.
         return matmul(graph, matrix_routine(graph, op, inputs[0], eye(order)), inputs[1]).with_shape(shape)

@@ -86,6 +86,14 @@ def lower_transposed_times(lower: Vector, x: Vector, out: Vector) -> None:
         out[i] = total.value
 
 
+def transpose(a: Vector, n: int) -> Vector:
+    """In place."""
+    for i in a.code.each(n):
+        for j in a.code.each(i):
+            a[i * n + j], a[j * n + i] = a[j * n + i], a[i * n + j]
+    return a
+
+
 def solve_lower(lower: Vector, b: Vector, n: int, columns: int = 1) -> None:
     """Replace `b`, of n rows, by L⁻¹ b."""
     for column in b.code.loop(columns):

@@ -12,7 +12,7 @@ import numpy as np
 from mhcli.arrays import Array, Shape
 from mhcli.errors import InputError, suggest
 from mhcli.graph.graph import ZERO_SLOT, Graph
-from mhcli.graph.interpreter import Interpreter
+from mhcli.graph.interpreter import constant_value
 from mhcli.graph.nodes import Kind, Node, data, slots, walk
 from mhcli.graph.schedule import CycleError
 from mhcli.language.data_names import Columns
@@ -296,7 +296,7 @@ class Declarations:
         for name, item in list(self._items.items()):
             if not item.node.is_data and self._is_data(name, set()) and not self._depends_on_missing(item.node):
                 try:
-                    values = Interpreter(self.graph, 1).compute(item.node)[..., 0]
+                    values = constant_value(self.graph, item.node)
                 except CycleError:
                     raise InputError(f"elements of '{name}' are computed from themselves") from None
                 self._register(name, replace(item, node=data(values)))

@@ -12,9 +12,10 @@ from mhcli import limits
 from mhcli.arrays import Array
 from mhcli.errors import InputError, Place
 from mhcli.graph.graph import ZERO_SLOT, Graph
+from mhcli.graph.interpreter import interpreted
 from mhcli.graph.nodes import Node
 from mhcli.graph.passes.split_terms import split
-from mhcli.graph.schedule import CycleError, schedule
+from mhcli.graph.schedule import CycleError, schedule, steps_for
 from mhcli.graph.stages import Stage, Term
 from mhcli.language.data_names import Columns
 from mhcli.language.lowering import Extra, Lowering
@@ -140,6 +141,16 @@ class Model:
             found[factor.slots] = np.stack(np.broadcast_arrays(position, *np.indices(factor.slots.shape)), axis=-1)
         found[ZERO_SLOT] = -1
         return found
+
+    def evaluate(self, node: Node, parameters: Array) -> Array:
+        """An expression at some points, which are the columns of `parameters` and the result's last axis."""
+        parts = interpreted(self.graph, steps_for(self.graph, node), parameters, self.parameters)
+        return np.concatenate([each.value(node) for each in parts], axis=-1)
+
+    def states_at(self, parameters: Array) -> tuple[Array, Array]:
+        """All slots by points, as a chain keeps them; and the sum of the terms at each point."""
+        parts = list(interpreted(self.graph, self.steps, parameters, self.parameters))
+        return np.hstack([each.memory for each in parts]), np.hstack([each.totals(self.steps) for each in parts])
 
     def priors_of(self, table: Array) -> list[Factor]:
         return [self.priors[i] for i in np.flatnonzero(np.bincount(self.declared_by[table.ravel(), 0]))]

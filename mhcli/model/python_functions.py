@@ -20,7 +20,7 @@ from mhcli.arrays import Array, Shape
 from mhcli.errors import InputError, MhcliError, Place, RunError, suggest
 from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.nodes import Node, data, slots
-from mhcli.graph.stages import Opaque
+from mhcli.graph.stages import PythonCall
 from mhcli.language.distribution_calls import NAMES
 from mhcli.language.functions import DENSITY_FUNCTIONS, FUNCTIONS
 from mhcli.language.lowering import Extra, Lowering
@@ -187,7 +187,7 @@ def _lower_call(function: UserFunction, lowering: Lowering, tree: ast.Call, scop
     call.shape = _try_out(call, lowering, inputs).shape
     out = graph.allocate((rows, *call.shape))
     if out.size:
-        graph.add(Opaque(out, "call", inputs, call))
+        graph.add(PythonCall(out, "call", inputs, call))
     return Item(slots(out))
 
 
@@ -195,8 +195,7 @@ def _try_out(call: Call, lowering: Lowering, inputs: tuple[Array, ...]) -> Array
     """The parameters' supports may not be known yet, so a failure counts only if every trial fails."""
     failures = []
     for trial in _TRIALS:
-        interpreter = Interpreter(lowering.graph, 1)
-        interpreter.memory[1:] = trial
+        interpreter = Interpreter(lowering.graph, np.full((1, 1), trial), np.arange(1, lowering.graph.size))
         try:
             with np.errstate(all="ignore"):
                 return call.at([interpreter.compute(slots(table[0, ...]))[..., 0] for table in inputs])

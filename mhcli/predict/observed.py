@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.graph.interpreter import Interpreter
+from mhcli.graph.interpreter import constant_value
 from mhcli.language.parser import Statement, quoted_column
 from mhcli.language.shapes import Part
 from mhcli.language.values import Item
@@ -72,7 +72,7 @@ def observed_values(model: Model, observation: Observation) -> Array:
     """An event a row. A missing element of an event is 0."""
     factor = observation.factor
     assert factor.value is not None
-    return np.array(Interpreter(model.graph, 1).value(factor.by_event(factor.value))[..., 0])
+    return np.array(constant_value(model.graph, factor.by_event(factor.value)))
 
 
 def columns_read(model: Model, trees: Iterable[ast.AST]) -> set[str]:

@@ -13,7 +13,7 @@ from mhcli.draws import Draws
 from mhcli.errors import InputError, Place
 from mhcli.graph import nodes
 from mhcli.graph.graph import ZERO_SLOT
-from mhcli.graph.interpreter import Interpreter
+from mhcli.graph.interpreter import constant_value
 from mhcli.graph.nodes import Node
 from mhcli.language.parser import shown
 from mhcli.language.values import label_text
@@ -154,7 +154,7 @@ def _add_conditional(plan: _Plan, observation: Observation, absent: set[str]) ->
     drawn = factor.distribution.draw(factor.batch).with_shape(factor.value.shape).reshape(shape)
     plan.results[name] = drawn
     if factor.value.is_data and not own & absent:
-        plan.observed[name] = Interpreter(model.graph, 1).value(factor.value).reshape(shape)
+        plan.observed[name] = constant_value(model.graph, factor.value).reshape(shape)
     match statement.left:
         case ast.Call(func=ast.Name(id=function), args=[ast.Name(id=inner)]) if function in _INVERSES:
             plan.results.setdefault(inner, _INVERSES[function](drawn))

@@ -154,9 +154,7 @@ class Simulation:
 
     def run(self, inputs: Array, generator: np.random.Generator) -> list[Array]:
         """Each result, with the points on the last axis, for inputs of shape (slots, points)."""
-        interpreter = Interpreter(self.model.graph, inputs.shape[1], generator)
-        interpreter.memory[self.inputs] = inputs
-        interpreter.run(self.steps)
+        interpreter = Interpreter(self.model.graph, inputs, self.inputs, generator).run(self.steps)
         return [interpreter.value(node) for node in self.results]
 
 

@@ -16,7 +16,6 @@ from mhcli.arrays import Array, Shape
 from mhcli.blocks.context import Setting
 from mhcli.errors import InputError, Place
 from mhcli.graph.graph import FAULT_SLOT, ZERO_SLOT
-from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.stages import Assign, Recurrence, Reduce, Stage
 from mhcli.model.model import Model
 from mhcli.sampling.sampler import Sampler
@@ -27,7 +26,6 @@ from mhcli.version import VERSION
 STATE = "_state/"
 _RECORD, _PARAMETERS = STATE + "record", STATE + "parameters/"
 _MOST_SWEEPS, _LARGEST_COUNT = 4096, 2**62
-_EVALUATED_AT_ONCE = 20_000_000
 
 
 def state_arrays(sampler: Sampler, state: State, facts: dict[str, Any]) -> dict[str, Array]:
@@ -171,13 +169,8 @@ class SavedState:
         for name, slots in _named_slots(model):
             starts[slots] = self._array(_PARAMETERS + name, (chains, slots.size)).T
         self._check_values(model, starts.T)
-        cost = model.graph.size + sum(stage.rows for stage in model.steps)
-        for batch in np.array_split(np.arange(chains), min(chains, 1 + chains * cost // _EVALUATED_AT_ONCE)):
-            interpreter = Interpreter(model.graph, len(batch))
-            interpreter.memory[:] = starts[:, batch]
-            interpreter.run(model.steps)
-            self._require(np.isfinite(interpreter.totals(model.steps)).all(), "a chain is where the density is zero")
-            starts[:, batch] = interpreter.memory
+        starts, logp = model.states_at(starts[model.parameters])
+        self._require(np.isfinite(logp).all(), "a chain is where the density is zero")
         state = sampler.start(at=starts)
         # The seed's own streams would repeat the random numbers that the stored draws have used.
         state.streams ^= np.random.default_rng(int(self.number("iterations")) + 1).integers(

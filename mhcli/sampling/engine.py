@@ -14,7 +14,7 @@ from typing import Protocol
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.graph.stages import Opaque
+from mhcli.graph.stages import PythonCall
 from mhcli.jit.native import Native, aligned_zeros, register_lanes
 from mhcli.model.python_functions import close_workers
 from mhcli.sampling.driver import Word
@@ -34,7 +34,7 @@ class IR:
     ints: Array = field(default_factory=lambda: np.zeros(1, np.int32))
     reals: Array = field(default_factory=lambda: np.zeros(1))
     scratch_size: int = 1
-    functions: list[Opaque] = field(default_factory=list)
+    functions: list[PythonCall] = field(default_factory=list)
     # Whether its long sums put rows in the lanes, so that even a few chains are best split among the threads.
     by_rows: bool = False
 
@@ -173,7 +173,6 @@ class LocalEngine:
 
     def _call_back(self, ir: IR, number: int, lanes: int, *pointers: ctypes._Pointer[ctypes.c_double]) -> None:
         stage = ir.functions[number]
-        assert stage.function is not None
         sizes = [table[0].size for table in stage.inputs]
         inputs, outputs, active = (
             np.ctypeslib.as_array(pointer, (size, lanes))

@@ -114,7 +114,7 @@ class _Search:
         ):
             return False
         lower, upper = (end.array[..., None] for end in factor.bounds)
-        drawn = Interpreter(self.graph, _PRIOR_SAMPLE, self.generator).compute(node)
+        drawn = Interpreter(self.graph, np.zeros((0, _PRIOR_SAMPLE)), rng=self.generator).compute(node)
         with np.errstate(all="ignore"):
             free = np.where(np.isfinite(lower), np.log(drawn - lower), 0) - np.where(
                 np.isfinite(upper), np.log(upper - drawn), 0
@@ -126,12 +126,10 @@ class _Search:
 
     def _fresh(self, count: int, attempt: int) -> Array:
         free, steps = self._plan(_TURNS[attempt % 3 if attempt >= _PLAIN_ATTEMPTS else 0])
-        interpreter = Interpreter(self.graph, count, self.generator)
         reach = 0 if attempt < _PLAIN_ATTEMPTS else min(1 + attempt / 40, 8)
         radius = _RADIUS * 10 ** self.generator.uniform(-min(reach, 3), reach, count)
-        interpreter.memory[free] = radius * self.generator.uniform(-1, 1, (len(free), count))
-        interpreter.run(steps)
-        return interpreter.memory[self.model.parameters]
+        values = radius * self.generator.uniform(-1, 1, (len(free), count))
+        return Interpreter(self.graph, values, free, self.generator).run(steps).memory[self.model.parameters]
 
     def run(self, count: int) -> Array:
         model, found, first = self.model, np.zeros(count, bool), None
@@ -139,8 +137,7 @@ class _Search:
         self._require_integers(values)
         attempts = max(_PLAIN_ATTEMPTS + 20, min(_MOST_ATTEMPTS, 10 * _AT_ONCE // (self.cost * count)))
         for attempt in range(1, attempts + 1):
-            interpreter = Interpreter(self.graph, len(todo := np.flatnonzero(~found)))
-            interpreter.memory[model.parameters] = values[:, todo]
+            interpreter = Interpreter(self.graph, values[:, (todo := np.flatnonzero(~found))], model.parameters)
             first, fine = first or interpreter, self._are_fine(interpreter)
             if self._leave_bounds(interpreter, fine):
                 fine = self._are_fine(interpreter)

@@ -12,7 +12,6 @@ from mhcli.adaptation.temperatures import respaced
 from mhcli.arrays import Array
 from mhcli.blocks.context import Setting
 from mhcli.graph.graph import OPS_SLOT
-from mhcli.graph.interpreter import Interpreter
 from mhcli.sampling.assessment import Assessment, least_effective_size
 from mhcli.sampling.engine import Engine
 from mhcli.sampling.program import Program
@@ -237,11 +236,8 @@ class Warmup:
     def _restore_lost_mode(self, seen: Assessment) -> None:
         """Chains that hop between modes may all leave one by chance, and the next fit or scheme would never return."""
         if len(self.state.values) > 1 and (point := seen.lost_mode) is not None:
-            model, own = self.program.model, self.program.model_slots
-            interpreter = Interpreter(model.graph, 1)
-            interpreter.memory[model.parameters] = point[:, None]
-            interpreter.run(model.steps)
-            self.state.values[-1, 0, :own] = interpreter.memory[:own, 0]
+            own = self.program.model_slots
+            self.state.values[-1, 0, :own] = self.program.model.states_at(point[:, None])[0][:own, 0]
 
     def _after_tuning(self) -> None:
         progress = self.progress

@@ -16,7 +16,6 @@ from mhcli.arrays import Array
 from mhcli.auto import AutoSchemes
 from mhcli.density.stored_draws import points_at_once
 from mhcli.errors import InputError, MhcliError
-from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.nodes import slots
 from mhcli.model.model import Model
 from mhcli.model.selection import describe
@@ -138,15 +137,8 @@ class _Joint:
 
     def _completed(self, parameters: Array) -> tuple[Array, Array]:
         """The model's slots at these points, and which of them floating point can represent well."""
-        parts, fine = [], []
-        for start in range(0, parameters.shape[1], self.step):
-            own = parameters[:, start : start + self.step]
-            interpreter = Interpreter(self.model.graph, own.shape[1])
-            interpreter.memory[self.model.parameters] = own
-            interpreter.run(self.model.steps)
-            fine.append(_is_ordinary(own) & np.isfinite(interpreter.totals(self.model.steps)))
-            parts.append(interpreter.memory[: self.size])
-        return np.hstack(parts), np.concatenate(fine)
+        memory, logp = self.model.states_at(parameters)
+        return memory[: self.size], _is_ordinary(parameters) & np.isfinite(logp)
 
     def _exact_draws(self, count: int, checked: bool = True) -> Array:
         """Draws with extreme data are left out. That choice rests on the data alone, so it changes no posterior."""
@@ -167,28 +159,18 @@ class _Joint:
 
     def _sensitive_share(self, memory: Array) -> float:
         """How often a change in the last digits moves the density, as it does in an unstable recurrence."""
-        model, densities = self.model, []
-        real = model.parameters[~model.is_discrete(model.parameters)]
-        for nudge in (0.0, _NUDGE):
-            interpreter = Interpreter(model.graph, memory.shape[1])
-            interpreter.memory[: self.size] = memory
-            interpreter.memory[real] *= 1 + nudge * self.generator.uniform(-1, 1, (len(real), 1))
-            interpreter.run(model.steps)
-            densities.append(interpreter.totals(model.steps))
+        model, parameters = self.model, memory[self.model.parameters]
+        nudges = _NUDGE * self.generator.uniform(-1, 1, len(parameters)) * ~model.is_discrete(model.parameters)
+        densities = [model.states_at(each)[1] for each in (parameters, parameters * (1 + nudges[:, None]))]
         return float(np.mean(~(np.abs(densities[1] - densities[0]) < _NOTICED)))
 
     def _quantities(self, memory: Array) -> Array:
         """The watched parameters, the log density of each statement, and the data's mean and spread."""
-        parts = []
-        for start in range(0, memory.shape[1], self.step):
-            own = memory[:, start : start + self.step]
-            interpreter = Interpreter(self.model.graph, own.shape[1])
-            interpreter.memory[: self.size] = own
-            with np.errstate(all="ignore"):
-                sums = [interpreter.compute(factor.log_density).sum(axis=0) for factor in self.densities]
-                data = [own[self.data].mean(axis=0), own[self.data].std(axis=0)] if len(self.data) else []
-            parts.append(np.vstack([own[self.watched], *sums, *data]))
-        return np.hstack(parts)
+        parameters, data = memory[self.model.parameters], memory[self.data]
+        with np.errstate(all="ignore"):
+            sums = [self.model.evaluate(factor.log_density, parameters).sum(axis=0) for factor in self.densities]
+            moments = [data.mean(axis=0), data.std(axis=0)] if len(data) else []
+        return np.vstack([memory[self.watched], *sums, *moments])
 
     def _features(self, memory: Array) -> Array:
         ranks = np.stack([scale(row) for scale, row in zip(self.scales, self._quantities(memory), strict=True)])

@@ -45,10 +45,7 @@ class Target:
 
 
 def evaluated(model: Model, parameters: np.ndarray) -> Interpreter:
-    interpreter = Interpreter(model.graph, parameters.shape[1])
-    interpreter.memory[model.parameters] = parameters
-    interpreter.run(model.steps)
-    return interpreter
+    return Interpreter(model.graph, parameters, model.parameters).run(model.steps)
 
 
 def log_density(model: Model, parameters: np.ndarray) -> np.ndarray:
@@ -64,7 +61,7 @@ def exact_draws(target: Target, inverse_temperature: float = 1.0) -> np.ndarray:
     overrides = [assignment(factor.slots, factor.draw()) for factor in drawn]
     steps, points, weights, top = schedule(model.graph, overrides, overrides), [], [], -np.inf
     for _ in range(60):
-        interpreter = Interpreter(model.graph, _BATCH, generator)
+        interpreter = Interpreter(model.graph, np.zeros((0, _BATCH)), rng=generator)
         for factor in model.priors:
             if not factor.can_draw:
                 free = factor.slots > 0

@@ -33,10 +33,7 @@ def memory_at(model, points=1, **values):
 
 
 def evaluated(model, memory, steps, generator=None):
-    interpreter = Interpreter(model.graph, memory.shape[1], generator)
-    interpreter.memory[: len(memory)] = memory
-    interpreter.run(steps)
-    return interpreter
+    return Interpreter(model.graph, memory, rng=generator).run(steps)
 
 
 def numpy_density(model, memory):

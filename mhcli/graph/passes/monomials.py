@@ -13,10 +13,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.graph.array_operations import ARRAY_OPERATIONS
 from mhcli.graph.graph import Graph
 from mhcli.graph.nodes import Node, slots, walk
 from mhcli.graph.passes.split_terms import is_validity_check
-from mhcli.graph.stages import Assign, Opaque, Recurrence, Reduce, Stage, Term
+from mhcli.graph.stages import Assign, Opaque, PythonCall, Recurrence, Reduce, Stage, Term
 
 
 class Monomial(NamedTuple):
@@ -208,14 +209,13 @@ class MonomialAnalysis:
         matrix, *right = (self._any_of(table) for table in stage.inputs)
         if all(form.is_constant for form in (matrix, *right)):
             return CONSTANT
+        degree = None if isinstance(stage, PythonCall) else ARRAY_OPERATIONS[stage.op].degree
         # A matrix of which every element has the same monomial is that monomial times a constant matrix.
-        if stage.op == "call" or not matrix.single or len(matrix.monomials) > 1:
+        is_multiple = matrix.single and len(matrix.monomials) == 1 and (matrix.is_constant or self.mode == "scalar")
+        if degree is None or not is_multiple:
             return OPAQUE
-        if not matrix.is_constant and self.mode != "scalar":
-            return OPAQUE
-        if right:
-            return self._product(self._power(matrix, -1), self._sum(right * 2))
-        return self._power(matrix, 0.5) if stage.op == "cholesky" else self._log(matrix)
+        factor = self._log(matrix) if degree == "log" else self._power(matrix, degree)
+        return self._product(factor, self._sum(right * 2)) if right else factor
 
 
 def expanded(forms: Iterable[Form]) -> set[Monomial]:

@@ -20,7 +20,7 @@ from mhcli.graph.operations import OPERATIONS
 from mhcli.graph.passes.monomials import MonomialAnalysis, X, expanded
 from mhcli.graph.passes.split_terms import split
 from mhcli.graph.schedule import producers, schedule
-from mhcli.graph.stages import Opaque, Term
+from mhcli.graph.stages import Term, calls_python
 from mhcli.jit import linalg, maths
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value
@@ -39,7 +39,7 @@ class Jacobian:
         steps = schedule(graph, producers(graph, results))
         self.results, self.carried, self.sweep = results, carried, touched_by(graph, steps, carried)
         self.cleared = SlotSet(np.hstack([carried, results]), self.sweep)
-        if any(isinstance(each.stage, Opaque) and each.stage.function for each in self.sweep.pieces):
+        if calls_python(each.stage for each in self.sweep.pieces):
             raise block.refuse(f"{option} has no Jacobian, as it passes what is carried to a Python function", option)
         last = touched_by(graph, steps, carried.reshape(-1, 1)).pieces[-1:]
         self.diagonal = carried.shape[1] == 1 or any(
@@ -251,8 +251,7 @@ class CoupledMap:
 
     def ends(self, states: Array, unit: int, path: list[Array]) -> Array:
         """The carried values after the block has gone through the points of a path, with NumPy."""
-        interpreter = Interpreter(self.block.context.graph, states.shape[1])
-        interpreter.memory[: len(states)] = states
+        interpreter = Interpreter(self.block.context.graph, states)
         own, stepped = self.block.table[unit], bool(self._proposed.any())
         for point in path:
             if stepped:
