@@ -14,8 +14,9 @@ from mhcli.arrays import Array
 from mhcli.blocks.block import Block, Computed
 from mhcli.blocks.conditional import Space, Visit
 from mhcli.blocks.context import Site
+from mhcli.blocks.newton import finite_or_zero, neg_hessian
 from mhcli.codegen.sparse_cholesky import SparseFactor
-from mhcli.codegen.tables import int_at, span
+from mhcli.codegen.tables import int_at
 from mhcli.graph.dependencies import interacting_pairs
 from mhcli.graph.graph import OPS_SLOT, Graph
 from mhcli.graph.nodes import slots
@@ -23,7 +24,7 @@ from mhcli.graph.passes.hessian_sparsity import Pattern, pattern_of
 from mhcli.graph.stages import Stage
 from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
-from mhcli.jit.values import Value, where
+from mhcli.jit.values import Value
 
 MOST_PRODUCTS = 64
 _UPDATES_EACH, _UPDATES_ANYWAY = 30, 50_000
@@ -119,34 +120,18 @@ class SparseLaplace:
         site.code.call(self, lambda code: self._fit(Site(site.context, code, 0)))
 
     def _fit(self, site: Site) -> list[Value]:
-        code, pattern, table = site.code, self.pattern, self.space.coordinates.free
+        code, pattern = site.code, self.pattern
         mean, spread, factor = self.moments.mean.of(site), self.moments.spread.of(site), self.factor(code)
-        adjoint, gradient, products = site.context.linkage.adjoint(code), code.vector(pattern.size), pattern.readings
         site.run(self.space.preparation).forward()
-        filled_in = np.setdiff1d(np.arange(pattern.entries), products.table[:, 0])
+        filled_in = np.setdiff1d(np.arange(pattern.entries), pattern.readings.table[:, 0])
         for i in code.each(len(filled_in)):
             factor.entries[int_at(code, filled_in, i)] = 0.0
-        for product in code.loop(-1, len(products)):
-            for i in code.each(pattern.size):
-                is_nudged = product.eq(int_at(code, pattern.colours, i))
-                code.state[site.slot(table, i)] = mean[i] + where(is_nudged, _NUDGE * spread[i], 0.0)
-            self.space.evaluate(site, with_gradient=True, valued=False)
-            with code.when(product < 0):
-                self.space.gradient(site, gradient)
-            with code.when(product >= 0):
-                for reading in span(code, products.starts, product):
-                    entry, row, column = (int_at(code, each, reading) for each in products.table.T)
-                    change = (gradient[row] - adjoint[site.slot(table, row)]) * (1 / (_NUDGE * spread[column]))
-                    factor.entries[entry] = _or_zero(change)
+        gradient = neg_hessian(self.space, site, mean, lambda i: _NUDGE * spread[i], factor.entries, pattern)
         code.state[int(self._log_det[0])] = factor.factor(spread.__getitem__)
         step = factor.colour(factor.colour_transposed(gradient))
-        self._vector(code, self._centre).fill(lambda i: mean[i] + _or_zero(step[i]))
+        self._vector(code, self._centre).fill(lambda i: mean[i] + finite_or_zero(step[i]))
         code.state[int(self._version[0])] = self.moments.version.of(site)[0]
         for i in code.each(len(self._given)):
             code.state[int_at(code, self._key, i)] = code.state[int_at(code, self._given, i)]
         code.state[OPS_SLOT] += 3 * self.solve_cost + 3.0 * len(pattern.updates.table) + 40.0 * pattern.size
         return []
-
-
-def _or_zero(value: Value) -> Value:
-    return where(abs(value) < math.inf, value, 0.0)

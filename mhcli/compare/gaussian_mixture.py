@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.blocks.location_scale import t_constant
 
 _SIZES, _ROUNDS = (2, 3, 5, 8), 20
 _FITTED_POINTS, _FITTING_OPS = 4000, 2e9
@@ -60,8 +61,7 @@ class _Component:
         if df == math.inf:
             logs = -0.5 * (squares + size * math.log(2 * math.pi))
         else:
-            scale = math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi)
-            logs = scale - (df + size) / 2 * np.log1p(squares / df)
+            logs = t_constant(df, size) - (df + size) / 2 * np.log1p(squares / df)
         discrete = sum(each.log_density(row) for each, row in zip(self.counts, points[self.is_integer], strict=True))
         return np.asarray(math.log(self.share) + logs - np.log(np.diag(self.chol)).sum() + discrete)
 

@@ -1,4 +1,7 @@
-"""Newton's method from many points at once. Discrete coordinates stay as they are."""
+"""Newton's method from many points at once, on arrays. Discrete coordinates stay as they are.
+
+Unlike `blocks.newton`, it takes Python functions, and gets past saddles, kinks and edges.
+"""
 
 import numpy as np
 

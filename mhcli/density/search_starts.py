@@ -1,14 +1,11 @@
-"""Points to search from."""
+"""Points to search for modes from: a sampler's starts, draws from the prior, and a scatter around those."""
 
 import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.density.log_density import LogDensity
 from mhcli.errors import InputError
-from mhcli.graph.graph import assignment
-from mhcli.graph.interpreter import Interpreter
-from mhcli.graph.schedule import CycleError, schedule
-from mhcli.sampling.initial_values import find_starts
+from mhcli.sampling.initial_values import find_starts, prior_draws
 
 
 def sampler_starts(density: LogDensity, count: int, seed: int) -> Array:
@@ -18,25 +15,10 @@ def sampler_starts(density: LogDensity, count: int, seed: int) -> Array:
 
 def prior_points(density: LogDensity, count: int, generator: np.random.Generator) -> Array:
     """Up to `count` draws from the priors that are proper, which show where distant modes may lie."""
-    model, graph = density.model, density.graph
-    with graph.temporarily():
-        try:
-            drawn = [
-                assignment(factor.slots, factor.draw())
-                for factor in model.priors
-                if factor.can_draw and factor.slots is not None
-            ]
-            steps = schedule(graph, drawn, drawn)
-        except (CycleError, InputError):
-            return np.zeros((density.size, 0))
-        lower, upper = density.axes.lower[:, None], density.axes.upper[:, None]
-        size = generator.exponential(size=(density.size, count))
-        with np.errstate(invalid="ignore"):
-            between = lower + (upper - lower) * np.exp(-size)
-        beside = np.where(np.isfinite(upper), upper - size, generator.normal(size=size.shape))
-        inside = np.where(np.isfinite(lower), np.where(np.isfinite(upper), between, lower + size), beside)
-        values = Interpreter(graph, inside, density.axes.slots, generator).run(steps).memory[model.parameters]
-    points = density.locate(values)
+    try:
+        points = density.locate(prior_draws(density.model, count, generator))
+    except InputError:
+        return np.zeros((density.size, 0))
     return points[:, np.isfinite(points).all(axis=0)]
 
 

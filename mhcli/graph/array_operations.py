@@ -89,17 +89,19 @@ def _logdet_reverse(n: int, _: Vector, adjoint: Vector, load: Callable[[int], Ve
     return [inverse]
 
 
+def _cost(*inputs: Shape) -> float:
+    return inputs[0][0] * math.prod(inputs[-1])
+
+
 def _solver(is_lower: bool) -> ArrayOperation:
     numpy = _or_nan(lambda a, b: np.linalg.solve(np.tril(a) if is_lower else a, b))
     forward, reverse = partial(_solve, is_lower), partial(_solve_reverse, is_lower)
-    return ArrayOperation(lambda a, b: b, numpy, forward, reverse, lambda a, b: a[0] * math.prod(b), degree=-1)
+    return ArrayOperation(lambda a, b: b, numpy, forward, reverse, _cost, -1)
 
 
 ARRAY_OPERATIONS: dict[str, ArrayOperation] = {
-    "cholesky": ArrayOperation(
-        lambda a: a, _or_nan(np.linalg.cholesky), _cholesky, _cholesky_reverse, lambda a: a[0] ** 3, degree=0.5
-    ),
+    "cholesky": ArrayOperation(lambda a: a, _or_nan(np.linalg.cholesky), _cholesky, _cholesky_reverse, _cost, 0.5),
     "solve_lower": _solver(is_lower=True),
     "solve": _solver(is_lower=False),
-    "logdet": ArrayOperation(lambda a: (), _or_nan(_numpy_logdet), _logdet, _logdet_reverse, lambda a: a[0], "log"),
+    "logdet": ArrayOperation(lambda a: (), _or_nan(_numpy_logdet), _logdet, _logdet_reverse, _cost, "log"),
 }

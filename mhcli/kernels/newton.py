@@ -1,9 +1,9 @@
 from pydantic import Field
 
-from mhcli.adaptation.laplace import NewtonSearch, newton_space
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Visit
 from mhcli.blocks.location_scale import Candidate, LocationScale, Noise, ScaleMatrix
+from mhcli.blocks.newton import NewtonSearch, newton_space
 from mhcli.jit.memory import Vector
 from mhcli.kernels.base import Numeric, Proposal, SpaceOptions
 

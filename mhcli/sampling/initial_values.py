@@ -1,6 +1,7 @@
 """Starting points: dispersed, and of finite density."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -32,19 +33,25 @@ def find_starts(model: Model, count: int, seed: int) -> Array:
     """The model's slots, by `count` points."""
     generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0, 0)))
     with model.graph.temporarily():
-        search = _Search(model, generator)
+        search = _Search(model, generator, model.loaded.spec.init)
         batches = np.array_split(np.arange(count), min(count, 1 + count * search.cost // _AT_ONCE))
         return np.hstack([search.run(len(batch)) for batch in batches])
+
+
+def prior_draws(model: Model, count: int, generator: np.random.Generator) -> Array:
+    """The parameters by points, each from its prior where that is proper. The density may be zero there."""
+    with model.graph.temporarily():
+        return _Search(model, generator, {}).draw(count, "all")
 
 
 class _Search:
     """But for `init`, free coordinates start between -2 and 2, and discrete parameters from their prior."""
 
-    def __init__(self, model: Model, generator: np.random.Generator) -> None:
+    def __init__(self, model: Model, generator: np.random.Generator, init: Mapping[str, Any]) -> None:
         self.model, self.graph, self.generator = model, model.graph, generator
         self.given, self.random = np.zeros(model.graph.size, bool), np.zeros(model.graph.size, bool)
         self.random[model.parameters] = True
-        self.inits = [self._init(key, value) for key, value in model.loaded.spec.init.items()]
+        self.inits = [self._init(key, value) for key, value in init.items()]
         self.cost = model.graph.size + sum(stage.rows for stage in model.steps)
         self._plans: dict[Priors, tuple[Array, list[Stage]]] = {}
 
@@ -124,16 +131,16 @@ class _Search:
         low, high = free.min(axis=-1), free.max(axis=-1)
         return bool((((low > -0.5) | (high < 0.5)) & (unbounded[..., 0] | (high - low < 15))).any())
 
-    def _fresh(self, count: int, attempt: int) -> Array:
-        free, steps = self._plan(_TURNS[attempt % 3 if attempt >= _PLAIN_ATTEMPTS else 0])
-        reach = 0 if attempt < _PLAIN_ATTEMPTS else min(1 + attempt / 40, 8)
+    def draw(self, count: int, priors: Priors = "elsewhere", reach: float = 0) -> Array:
+        """`reach` is how many powers of ten the radius may grow by."""
+        free, steps = self._plan(priors)
         radius = _RADIUS * 10 ** self.generator.uniform(-min(reach, 3), reach, count)
         values = radius * self.generator.uniform(-1, 1, (len(free), count))
         return Interpreter(self.graph, values, free, self.generator).run(steps).memory[self.model.parameters]
 
     def run(self, count: int) -> Array:
         model, found, first = self.model, np.zeros(count, bool), None
-        values, memory = self._fresh(count, 0), np.zeros((len(self.given), count))
+        values, memory = self.draw(count), np.zeros((len(self.given), count))
         self._require_integers(values)
         attempts = max(_PLAIN_ATTEMPTS + 20, min(_MOST_ATTEMPTS, 10 * _AT_ONCE // (self.cost * count)))
         for attempt in range(1, attempts + 1):
@@ -148,7 +155,8 @@ class _Search:
             if not blamed.any() or (found.any() and attempt > _PATIENCE):
                 break
             # Only what a failing term depends on is drawn again, or many constraints would never all hold at once.
-            values[:, todo] = np.where(blamed, self._fresh(len(todo), attempt), values[:, todo])
+            wider = (_TURNS[attempt % 3], min(1 + attempt / 40, 8)) if attempt >= _PLAIN_ATTEMPTS else ()
+            values[:, todo] = np.where(blamed, self.draw(len(todo), *wider), values[:, todo])
         if not found.any():
             raise self._failure(first or interpreter)
         memory[:, ~found] = memory[:, np.resize(np.flatnonzero(found), count - found.sum())]

@@ -11,6 +11,7 @@ from mhcli.blocks.block import Computed
 from mhcli.blocks.conditional import Space, Visit
 from mhcli.blocks.context import Site
 from mhcli.blocks.location_scale import total
+from mhcli.blocks.newton import neg_hessian
 from mhcli.blocks.support import foreign_constraints
 from mhcli.distributions import Distribution
 from mhcli.distributions.compound import Truncated
@@ -117,10 +118,9 @@ class NormalConditional(Tabulated):
         return self.between(Normal(self.graph, mean=arguments[:, 0], precision=arguments[:, 1]), *self.bounds())
 
     def fit(self, visit: Visit) -> tuple[Callable[[], Vector], Value]:
-        here = visit.here[0]
-        gradient = self.gradient_at(visit, lambda _: here)[0]
-        precision = (gradient - self.gradient_at(visit, lambda _: here + _FAR)[0]) * (1 / _FAR)
-        return self.given(visit.site, here + gradient / precision, precision), precision > 0
+        precision = visit.code.vector(1)
+        gradient = neg_hessian(self.space, visit.site, visit.here, lambda _: _FAR, precision)
+        return self.given(visit.site, visit.here[0] + gradient[0] / precision[0], precision[0]), precision[0] > 0
 
 
 class JointNormalConditional(Conditional):
@@ -128,14 +128,8 @@ class JointNormalConditional(Conditional):
 
     def fit(self, visit: Visit) -> tuple[Callable[[], Vector], Value]:
         code, size = visit.code, self.space.size
-        gradient, chol = visit.probe(visit.here), code.vector(size * size)
-
-        def find_precisions(row: Value) -> None:
-            far = self.gradient_at(visit, lambda i: visit.here[i] + where(row.eq(i), _FAR, 0.0))
-            chol.part(row * size, size).fill(lambda i: (gradient[i] - far[i]) * (1 / _FAR))
-
-        for row in code.loop(size):
-            find_precisions(row)
+        chol = code.vector(size * size)
+        gradient = neg_hessian(self.space, visit.site, visit.here, lambda _: _FAR, chol)
         linalg.cholesky(chol, chol, size)
         linalg.solve_lower(chol, gradient, size)
 
