@@ -57,6 +57,10 @@ def plain(value: object) -> object:
     return value
 
 
+def first_few(names: Sequence[str], most: int = 5) -> str:
+    return ", ".join(names[:most]) + ", …" * (len(names) > most)
+
+
 def json_text(value: object) -> str:
     """Strict JSON, which has no NaN."""
     return json.dumps(plain(value), indent=2, allow_nan=False) + "\n"

@@ -1,7 +1,5 @@
 """The mass matrix, learnt from all chains. It is held as its inverse: the covariance of the block."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from mhcli.adaptation.adapter import LARGEST_STEP, SMALLEST_STEP, Adapter, Window, typical_change
@@ -37,13 +35,9 @@ class MassMatrix(Adapter):
         self.coordinate_steps: StepSize | None = None
 
     def scale_matrix(self, site: Site, factor: Operand = 1.0) -> ScaleMatrix:
-        chol = self.chol.of(site)
-        scale_matrix = ScaleMatrix(factor, lower=chol) if self.dense else ScaleMatrix(factor, diagonal=chol)
-        return (
-            replace(scale_matrix, log_det=self.log_det.of(site)[0])
-            if isinstance(factor, float) and factor == 1
-            else scale_matrix
-        )
+        chol, is_unscaled = self.chol.of(site), isinstance(factor, float) and factor == 1
+        diagonal, lower = (None, chol) if self.dense else (chol, None)
+        return ScaleMatrix(factor, diagonal, lower, log_det=self.log_det.of(site)[0] if is_unscaled else None)
 
     def whitened(self, window: Window) -> Array:
         """The window's deviations from each chain's mean, in units of the factor: units, chains, records, size."""
@@ -83,19 +77,17 @@ class MassMatrix(Adapter):
         # Each chain's mean square jump gives its autocorrelation, and so its effective sample size.
         jumps = (np.diff(within, axis=2) ** 2).mean(axis=(1, 2)) / np.maximum(2 * variances, 1e-300)
         ess = draws.shape[0] * draws.shape[1] * np.clip(jumps, 0, 1).mean(axis=1)
-        weight = (ess / (ess + (size if self.space.with_gradient and window.phase != "adopted" else 2 * size)))[
-            :, None, None
-        ]
+        has_gradients = self.space.with_gradient and window.phase != "adopted"
+        weight = (ess / (ess + (size if has_gradients else 2 * size)))[:, None, None]
         floor = np.where(variances > 0, 0, 1e-2)
         if self.coordinate_steps is not None and window.phase == "fast":
             floor = (self.coordinate_steps.pooled(window) / 2.4) ** 2
             self.coordinate_steps.reset(window)
-        if self.space.with_gradient and window.phase != "adopted":
+        if has_gradients:
             gradients = np.clip(np.nan_to_num(window.recorded(self.space.gradient_slots)), -1e100, 1e100)
             turned = self.whiten(window, gradients - gradients.mean(axis=1, keepdims=True), gradients=True)
-            correction = self._geometric_mean(
-                moments, self._second_moments(np.clip(turned, -1e100, 1e100)), floor, weight
-            )
+            gradient_moments = self._second_moments(np.clip(turned, -1e100, 1e100))
+            correction = self._geometric_mean(moments, gradient_moments, floor, weight)
         else:
             scales, shape = self._split(moments, floor, weight)
             correction = scales if shape is None else scales[:, :, None] * np.linalg.cholesky(shape)
@@ -136,9 +128,8 @@ class MassMatrix(Adapter):
         new = chol @ correction if self.dense else (chol * correction)[:, :, None]
         spread = np.sqrt((new**2).sum(axis=2))
         # Below the spacing of the doubles, or of the integers, a step moves nothing.
-        least = np.maximum(
-            np.where(self.space.is_integer, 0.3, SMALLEST_STEP), 1e-15 * np.abs(self.centre.view(window.shared))
-        )
+        spacing = 1e-15 * np.abs(self.centre.view(window.shared))
+        least = np.maximum(np.where(self.space.is_integer, 0.3, SMALLEST_STEP), spacing)
         new *= (np.minimum(np.maximum(spread, least), LARGEST_STEP) / spread)[:, :, None]
         if self.dense:
             index = np.arange(self.space.size)

@@ -83,10 +83,8 @@ class TransportMap(Adapter):
         self.couplings.view(window.shared)[:] = couplings
         log_det = self.mass_matrix.log_det.view(window.shared)[:, 0] + marginals[..., 1].sum(axis=1)
         marginals[..., 1] = np.exp(marginals[..., 1])
-        self.marginals.view(window.shared)[:], self.weights.view(window.shared)[:] = (
-            marginals,
-            self._weights(share, log_det),
-        )
+        self.marginals.view(window.shared)[:] = marginals
+        self.weights.view(window.shared)[:] = self._weights(share, log_det)
         return 1.0
 
     def _share(self, squares: Array) -> Array:
@@ -103,13 +101,9 @@ class TransportCandidate:
 
     def __init__(self, transport: TransportMap, site: Site) -> None:
         self.transport, self.site, self.code = transport, site, site.code
-        self._scale_matrix, self._centre = (
-            transport.mass_matrix.scale_matrix(site),
-            transport.mass_matrix.centre.of(site),
-        )
-        self._marginals, self._couplings, self._weights = (
-            each.of(site) for each in (transport.marginals, transport.couplings, transport.weights)
-        )
+        self._scale_matrix, self._weights = transport.mass_matrix.scale_matrix(site), transport.weights.of(site)
+        self._centre = transport.mass_matrix.centre.of(site)
+        self._marginals, self._couplings = transport.marginals.of(site), transport.couplings.of(site)
 
     def draw(self) -> Vector:
         return self.point_at(self.draw_scores())[0]
@@ -249,9 +243,8 @@ def fit_marginal_maps(samples: Array) -> Array:
     marginals = np.stack(np.broadcast_arrays(middle, np.log((high - low) / 2), 0.0, 0.0), axis=-1)
     for _ in range(_ROUNDS):
         scores = normal_scores(quantiles, marginals)
-        jacobian = np.stack(
-            [normal_scores(quantiles, marginals + nudge) - scores for nudge in _NUDGE * np.eye(4)], axis=-2
-        )
+        nudged = [normal_scores(quantiles, marginals + nudge) for nudge in _NUDGE * np.eye(4)]
+        jacobian = np.stack([each - scores for each in nudged], axis=-2)
         jacobian *= weights / _NUDGE
         squares = jacobian @ jacobian.swapaxes(-1, -2) + 1e-3 * np.eye(4)
         step = np.linalg.solve(squares, jacobian @ ((_SCORES - scores) * weights)[..., None])[..., 0]

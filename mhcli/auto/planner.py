@@ -108,7 +108,7 @@ class Planner:
         return sweep_cost(touched_by(self.model.graph, self.model.steps, units))
 
     def _is_tied(self, table: Array) -> bool:
-        return any(factor.distribution and factor.distribution.structure for factor in self.model.priors_of(table))
+        return any(factor.structure for factor in self.model.priors_of(table))
 
     def _sweep(self, tables: list[Array] | None = None) -> Scheme:
         """A variable at a time, but for small ones that share terms."""

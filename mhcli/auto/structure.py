@@ -78,9 +78,8 @@ def hierarchies(model: Model, table: Array) -> list[Hierarchy]:
             continue
         parents = others[np.any([graph.sources(each)[others] for each in arguments.values()], axis=0)]
         by_variable = [np.intersect1d(parents, each.free) for each in model.variables.values()]
-        hyperparameters = np.sort(
-            np.concatenate([parents[:0], *(own for own in by_variable if own.size <= _LARGEST_HYPERPARAMETER)])
-        )
+        short = (own for own in by_variable if own.size <= _LARGEST_HYPERPARAMETER)
+        hyperparameters = np.sort(np.concatenate([parents[:0], *short]))
         hyperparameters = hyperparameters[in_scale[hyperparameters] | (len(hyperparameters) <= _MOST_HYPERPARAMETERS)]
         members, standardised = (_listed(tree, statement) for tree in (statement.left, written[0]))
         is_correlated = bool(factor.distribution.event_shape)

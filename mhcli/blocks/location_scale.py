@@ -84,12 +84,12 @@ class ScaleMatrix:
     # The log determinant, where it is known beforehand.
     log_det: Operand | None = None
 
-    def _scaled(self, z: Vector, divide: bool = False) -> Vector:
-        def element(i: Operand) -> Value:
-            scale = self.factor if self.diagonal is None else self.diagonal[i] * self.factor
-            return z[i] / scale if divide else z[i] * scale
+    def scale(self, i: Operand) -> Operand:
+        """Of one row, apart from L."""
+        return self.factor if self.diagonal is None else self.diagonal[i] * self.factor
 
-        return z.code.vector(z.size).fill(element)
+    def _scaled(self, z: Vector, divide: bool = False) -> Vector:
+        return z.code.vector(z.size).fill(lambda i: z[i] / self.scale(i) if divide else z[i] * self.scale(i))
 
     def apply(self, z: Vector) -> Vector:
         if self.lower is None:
@@ -123,7 +123,7 @@ class ScaleMatrix:
             return self.log_det
 
         def element(i: Operand) -> Value:
-            scale = like.code.real(self.factor if self.diagonal is None else self.diagonal[i] * self.factor)
+            scale = like.code.real(self.scale(i))
             if self.lower is None:
                 return scale
             return scale / self.lower[i * (like.size + 1)] if self.inverted else scale * self.lower[i * (like.size + 1)]

@@ -26,7 +26,7 @@ def is_unbounded(model: Model, table: Array) -> Array:
     """Which parameters are real numbers that their declarations leave free."""
     free = [
         factor.distribution is not None
-        and not (factor.distribution.discrete or factor.distribution.structure)
+        and not (factor.distribution.discrete or factor.structure)
         and factor.bounds[0].equals(-math.inf)
         and factor.bounds[1].equals(math.inf)
         for factor in model.priors

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mhcli.cli import options as options
+from mhcli.cli import options
 from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json, wants_colour
 
 _COLUMNS = {

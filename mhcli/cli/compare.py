@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from mhcli.cli import options as options
+from mhcli.cli import options
 from mhcli.cli.options import AllowCodeOption
 from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json, print_table
 from mhcli.errors import InputError, Place

@@ -5,11 +5,11 @@ from typing import Annotated, Any
 
 import typer
 
-from mhcli.cli import options as options
+from mhcli.cli import options
 from mhcli.cli.options import load_draws
 from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json, print_table
 from mhcli.errors import InputError
-from mhcli.text import printable
+from mhcli.text import first_few, printable
 
 
 def exact(
@@ -46,7 +46,7 @@ def exact(
         for name, row in rows.items():
             row |= gaps[name]._asdict() if name in gaps else dict.fromkeys(Gap._fields, math.nan)
         if skipped := [name for name in rows if name not in gaps]:
-            warnings.append(f"Not judged, as not in the draws or without a finite sd: {_listed(skipped)}.")
+            warnings.append(f"Not judged, as not in the draws or without a finite sd: {first_few(skipped, 8)}.")
         verdict = {"passed": not missed, "missed": missed, "z_limit": limit}
     for text in warnings:
         note(f"warning: {text}")
@@ -62,14 +62,10 @@ def exact(
         emit(f"\nlog evidence {answer.log_evidence:z.6f}, by {answer.method} at {answer.evaluations:,} points\n")
         emit(f"error about {answer.error:.0e}, in the log evidence and as a share of each sd\n")
         if verdict:
-            outcome = f"miss the exact answer for {_listed(missed)}" if missed else "agree with the exact answer"
+            outcome = f"miss the exact answer for {first_few(missed, 8)}" if missed else "agree with the exact answer"
             emit(f"\nThe draws {printable(outcome)} (the limit on |z| is {limit:.2f}).\n")
     if missed:
         raise typer.Exit(1)
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:8]) + ", …" * (len(names) > 8)
 
 
 def _rounded(row: dict[str, float], error: float) -> list[float]:

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from mhcli.cli import options as options
+from mhcli.cli import options
 from mhcli.cli.output import note
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mhcli.cli import options as options
+from mhcli.cli import options
 from mhcli.cli.options import AllowCodeOption
 from mhcli.cli.output import note
 from mhcli.errors import InputError, Place

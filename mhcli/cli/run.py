@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mhcli.cli import options as options
+from mhcli.cli import options
 from mhcli.cli.output import Format, FormatOption, note
 
 if TYPE_CHECKING:

@@ -63,14 +63,8 @@ class Pass:
     def __init__(
         self, code: Code, linkage: Linkage, sweep: Sweep, unit: Operand, inverse_temperature: Operand = 1.0
     ) -> None:
-        self.code, self.linkage, self.sweep, self.unit, self.inverse_temperature = (
-            code,
-            linkage,
-            sweep,
-            unit,
-            inverse_temperature,
-        )
-        self.adjoint = linkage.adjoint(code)
+        self.code, self.linkage, self.sweep, self.unit = code, linkage, sweep, unit
+        self.adjoint, self.inverse_temperature = linkage.adjoint(code), inverse_temperature
 
     def forward(self, differentiate: bool = False) -> dict[str, Value]:
         """Compute the slots and sum the terms of each role. The prior's sum is -inf at an impossible state.

@@ -1,7 +1,7 @@
 """Long sums with rows in the lanes, one chain at a time.
 
 The work is then in proportion to the chains that need it, so a few chains fill the vector units and can be split among
-threads. The row lanes are always 8, which keeps the order of the sum, and so the draws, the same everywhere.
+threads. The row lanes are always 8, which keeps the order of the sum, and so its bits, the same everywhere.
 """
 
 import numpy as np

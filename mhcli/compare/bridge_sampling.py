@@ -23,6 +23,7 @@ from mhcli.draws import Draws
 from mhcli.draws.pieces import load
 from mhcli.errors import InputError, Place, RunError, suggest
 from mhcli.model.model import Model
+from mhcli.text import first_few
 
 METHODS = ("bridge", "importance", "reciprocal")
 _FEWEST_DRAWS, _MOST_DRAWS, _MOST_NUMBERS, _MOST_DIMENSIONS = 40, 400_000, 2**24, 4000
@@ -182,7 +183,7 @@ def _unnormalised(model: Model) -> list[str]:
     )
     if not titles:
         return []
-    listed = ", ".join(list(titles)[:3]) + ", …" * (len(titles) > 3)
+    listed = first_few(list(titles), 3)
     return [
         f"The model may be unnormalised, because of {listed}. The result is the integral of the density as written, "
         "and a Bayes factor from it is wrong by whatever constant is missing."

@@ -53,7 +53,7 @@ class Axes:
         for position, factor in enumerate(model.priors):
             assert factor.distribution is not None
             own = model.declared_by[self.slots, 0] == position
-            self.structured[own] = factor.distribution.structure is not None
+            self.structured[own] = factor.structure is not None
             self.transformed[own] = not all(end.is_data for end in factor.bounds)
             if (values := factor.distribution.values) is not None:
                 self.lower[own], self.upper[own] = 0, len(values) - 1
@@ -81,7 +81,7 @@ def _redundant(model: Model) -> Array:
     found = [np.zeros(0, np.int64)]
     for factor in model.priors:
         assert factor.distribution is not None and factor.slots is not None
-        if (structure := factor.distribution.structure) in ("simplex", "composition"):
+        if (structure := factor.structure) in ("simplex", "composition"):
             found.append(factor.slots[:, -1])
         elif structure:
             above = ~np.tri(factor.distribution.event_shape[0], k=-1 if structure == "correlation" else 0, dtype=bool)
@@ -163,9 +163,8 @@ class LogDensity:
         for axis in self.axes.continuous:
             step = widths * (np.arange(self.size) == axis)[:, None]
             with np.errstate(all="ignore"):
-                gradients[axis] = (self.logp(points + step, weight) - self.logp(points - step, weight)) / (
-                    2 * step[axis]
-                )
+                rise = self.logp(points + step, weight) - self.logp(points - step, weight)
+                gradients[axis] = rise / (2 * step[axis])
         return gradients
 
     def locate(self, parameters: Array) -> Array:

@@ -15,6 +15,7 @@ from mhcli.errors import InputError
 from mhcli.exact.mode_bases import MOST_MODES, find_mode_bases
 from mhcli.exact.quadrature import Quadrature, first_points
 from mhcli.model.model import Model
+from mhcli.text import first_few
 
 # The most discrete states, by the number of continuous dimensions.
 MOST_STATES = {0: 2**24, 1: 2**14, 2: 2**11, 3: 2**6}
@@ -72,7 +73,7 @@ def exact_answer(model: Model, seed: int = 0) -> ExactAnswer:
         found.warnings.append(f"The quadrature reached its limit of work with an error of up to {error:.1g}.")
     for what, lacking in (("mean", np.isnan(found.means)), ("sd", np.isnan(found.sds) & ~np.isnan(found.means))):
         if len(names := [name for name, lacks in zip(elements.names, lacking, strict=True) if lacks]):
-            listed = ", ".join(names[:5]) + ", …" * (len(names) > 5)
+            listed = first_few(names)
             found.warnings.append(f"No finite {what} for {listed}: a tail is too heavy, or some values are undefined.")
     methods = ["enumeration"] * bool(len(axes.discrete)) + ["quadrature"] * bool(len(axes.continuous))
     variables = dict(zip(elements.names, map(Moments, found.means.tolist(), found.sds.tolist()), strict=True))

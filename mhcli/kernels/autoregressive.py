@@ -61,9 +61,7 @@ class Autoregressive(Proposal):
             return centre[i] + (matrix.part(i * size, size).dot(offset) if self.dense else matrix[i] * offset[i])
 
         factor = 1.0 if self.step_size is None else self.step_size.value(site)
-        scale_matrix = (
-            self.walk.mass_matrix.scale_matrix(site, factor) if self.walk else self.scales.scale_matrix(site, factor)
-        )
+        scale_matrix = (self.walk.mass_matrix if self.walk else self.scales).scale_matrix(site, factor)
         return LocationScale(visit.code.vector(size).fill(pulled), scale_matrix, self.noise)
 
     def step(self, site: Site) -> None:

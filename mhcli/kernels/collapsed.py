@@ -16,8 +16,8 @@ from mhcli.graph.graph import OPS_SLOT
 from mhcli.jit import random
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value, fma, where
-from mhcli.kernels import registry
-from mhcli.kernels.base import Kernel, Options
+from mhcli.kernels.base import Options
+from mhcli.kernels.shared.composite import Composite
 from mhcli.kernels.shared.hamiltonian import PATIENCE, Divergences, short_steps
 from mhcli.model.selection import select
 
@@ -29,7 +29,7 @@ class CollapsedOptions(Options):
     step: str | dict[str, Any] | None = Field(None, description="The kernel that moves the others: independence.")
 
 
-class Collapsed(Kernel):
+class Collapsed(Composite):
     """Moves hyperparameters as if the latent values were integrated out (after Knorr-Held and Rue, 2002).
 
     The latent values keep their place in a Laplace approximation to their conditional, and are then drawn anew.
@@ -41,7 +41,7 @@ class Collapsed(Kernel):
     def __init__(self, block: Block, options: CollapsedOptions) -> None:
         if block.units > 1 or block.carry is not None:
             raise block.refuse("collapsed needs one joint block, and cannot be the step of another kernel")
-        self.block, self.inner, is_latent = block, None, _latent_among(block, options.latent)
+        self.block, is_latent = block, _latent_among(block, options.latent)
         latent = block.regrouped(block.positions[:, is_latent])
         if not is_latent.all():
             # The acceptance that is reported is the step's.
@@ -55,11 +55,7 @@ class Collapsed(Kernel):
         if not is_latent.all():
             carry = Carry(latent.table, follow=self._follow, log_jacobian=self.fit.log_jacobian, own=self.fit.slots)
             others = replace(block, positions=block.positions[:, ~is_latent], carry=carry)
-            step = "independence" if options.step is None else options.step
-            self.inner = registry.build(others, step, "step")
-            self.adapters += self.inner.adapters
-            self.step_kind = registry.kind_of(step, block.place("step"))
-            self.acceptance_range, self.needs_burn_in = self.inner.acceptance_range, self.inner.needs_burn_in
+            self.delegate(others, "independence" if options.step is None else options.step)
 
     def _held_at(self, site: Site) -> Vector:
         return site.code.state.part(int(self._held[0]), len(self._held))
@@ -76,13 +72,6 @@ class Collapsed(Kernel):
         if self.inner is not None:
             self.fit.standardised(self.fit.space.read(site), self._held_at(site))
             self.inner.step(site)
-
-    def unreachable(self) -> dict[int, str]:
-        return self.inner.unreachable() if self.inner else {}
-
-    def check(self, states: Array) -> None:
-        if self.inner is not None:
-            self.inner.check(states)
 
     def describe(self) -> str:
         return f"{self.fit.block.size:,} latent" + (f"; step: {self.step_kind}" if self.inner else "")

@@ -57,9 +57,8 @@ class Hmc(Hamiltonian):
 
     def step(self, site: Site) -> None:
         code, visit, context = site.code, Visit(self.space, site), self.block.context
-        short, factor = code.value(False), None
-        if self.scales.step_size is not None:
-            short, factor = short_steps(site, self.scales.step_size)
+        step_size = self.scales.step_size
+        short, factor = short_steps(site, step_size) if step_size else (code.value(False), None)
         scale_matrix = self.scales.scale_matrix(site, factor)
         # All chains take as many steps, so that no lane waits.
         if self.length is None:
@@ -68,19 +67,13 @@ class Hmc(Hamiltonian):
             share = context.common_uniform(code, -1 - 2 * code.value(site.unit))
             steps = (share * self.length.steps.of(site)[0]).to("int") + 1
         point, momentum = visit.here.copy(), random.fill_normal(code.vector(self.space.size))
-        force, kinetic, density = (
-            scale_matrix.transposed(visit.gradient),
-            momentum.dot(momentum) / 2,
-            code.variable(0.0),
-        )
-        possible = code.variable(True)
+        force, kinetic = scale_matrix.transposed(visit.gradient), momentum.dot(momentum) / 2
+        density, possible = code.variable(0.0), code.variable(True)
         for _ in code.loop(steps):
             density.value = leapfrog(visit, scale_matrix, point, momentum, force)
             possible.value &= density.value > -math.inf
         # Outside the support the gradient means nothing, and the way back would have passed there too.
         correction = where(possible.value, kinetic - momentum.dot(momentum) / 2, -math.inf)
         accept_prob = self.divergences.decide(visit, point, density.value, correction)
-        self.scales.learn(
-            site,
-            accept_prob if self.scales.step_size is None else where(short, self.scales.step_size.target, accept_prob),
-        )
+        if step_size is not None:
+            step_size.learn(site, where(short, step_size.target, accept_prob))

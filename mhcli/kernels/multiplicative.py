@@ -55,9 +55,8 @@ class Multiplicative(Proposal):
             self.step_size.most, self.adapters = 100.0, [self.step_size]
 
     def at(self, visit: Visit, point: Vector) -> Candidate:
-        scale_matrix = ScaleMatrix(
-            1.0 if self.step_size is None else self.step_size.value(visit.site), self.scale(visit.site)
-        )
+        factor = 1.0 if self.step_size is None else self.step_size.value(visit.site)
+        scale_matrix = ScaleMatrix(factor, self.scale(visit.site))
         return _Scaled(point, LocationScale(visit.code.vector(point.size).fill(lambda _: 0.0), scale_matrix, Noise()))
 
     def learn(self, visit: Visit, accept_prob: Value) -> None:

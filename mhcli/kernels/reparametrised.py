@@ -12,8 +12,8 @@ from mhcli.graph.graph import Graph
 from mhcli.graph.nodes import Node, log, slots
 from mhcli.graph.schedule import CycleError, schedule
 from mhcli.graph.stages import Assign, Opaque, Term
-from mhcli.kernels import registry
-from mhcli.kernels.base import Kernel, Options
+from mhcli.kernels.base import Options
+from mhcli.kernels.shared.composite import Composite
 from mhcli.kernels.shared.coupled_map import require_affine, solve_in_logs, solve_in_order
 from mhcli.model.selection import select
 
@@ -25,7 +25,7 @@ class ReparametrisedOptions(Options):
     )
 
 
-class Reparametrised(Kernel):
+class Reparametrised(Composite):
     """Another kernel, in coordinates such as the non-centred ones (Papaspiliopoulos, Roberts and Sköld, 2007).
     The Jacobian is derived.
     """
@@ -52,15 +52,12 @@ class Reparametrised(Kernel):
             schedule(graph, carry.overrides, carry.overrides)
         except CycleError:
             raise block.refuse("the coordinates are written in terms of each other", "coordinates") from None
-        inner = replace(block, positions=block.positions[:, others], carry=carry)
-        self.inner = registry.build(inner, options.step, "step")
-        self.acceptance_range, self.needs_burn_in = self.inner.acceptance_range, self.inner.needs_burn_in
-        self.may_diverge, self.adapters = self.inner.may_diverge, self.inner.adapters
+        self.delegate(replace(block, positions=block.positions[:, others], carry=carry), options.step)
 
     def _replaced(self, key: str, text: str) -> Carry:
         block, graph, path = self.block, self.block.context.graph, ("coordinates", key)
         table = select(block.model, [key], block.place(*path), block.selection.scope).table.reshape(1, -1)
-        tied = any(each.distribution and each.distribution.structure for each in block.model.priors_of(table))
+        tied = any(each.structure for each in block.model.priors_of(table))
         if tied or block.model.is_discrete(table).any():
             raise block.refuse(f"'{key}' must be continuous, with elements that do not constrain each other", *path)
         node = block.read(text, *path).node.flat()
@@ -77,10 +74,8 @@ class Reparametrised(Kernel):
         return carry
 
     def step(self, site: Site) -> None:
+        assert self.inner is not None
         self.inner.step(site)
-
-    def check(self, states: Array) -> None:
-        self.inner.check(states)
 
 
 def _without_solve(graph: Graph, node: Node, free: Array, carry: Carry) -> tuple[Node, Array]:

@@ -8,8 +8,8 @@ from mhcli.arrays import Array
 from mhcli.blocks.block import Block, Carry
 from mhcli.blocks.conditional import Space, Visit
 from mhcli.blocks.context import Site
-from mhcli.kernels import registry
-from mhcli.kernels.base import Kernel, Numeric, Options, Proposal
+from mhcli.kernels.base import Numeric, Options, Proposal
+from mhcli.kernels.shared.composite import Composite
 from mhcli.kernels.shared.coupled_map import CoupledMap, holding
 from mhcli.model.selection import select
 
@@ -23,13 +23,13 @@ class SkewOptions(Options):
     hold: Numeric = Field(None, description="An expression, affine in them, that keeps its value.")
 
 
-class Skew(Kernel):
+class Skew(Composite):
     """A skew move (Sawyer, 2010): steps the block, and carries other parameters along. The Jacobian is derived."""
 
     Options = SkewOptions
 
     def __init__(self, block: Block, options: SkewOptions) -> None:
-        self.block, self.inner, self.coupled_map = block, None, None
+        self.block, self.coupled_map = block, None
         if block.carry is not None:
             raise block.refuse("a skew move cannot be the step of another")
         if (options.to is None) == (options.hold is None):
@@ -44,7 +44,7 @@ class Skew(Kernel):
             table = select(block.model, texts, block.place("carry"), block.selection.scope).table
             carried = table.reshape(len(table), -1)[block.positions[:, 0] // block.selection.table[0].size]
         for factor in block.model.priors_of(carried):
-            if factor.distribution and factor.distribution.structure:
+            if factor.structure:
                 raise block.refuse(f"'{factor.name}' cannot be carried: its elements constrain each other", "carry")
         if options.step is None:
             if not np.isin(block.table, carried).all():
@@ -60,10 +60,8 @@ class Skew(Kernel):
         else:
             self.coupled_map = CoupledMap(block, carried, options.to, stepped=True)
             carry = Carry(carried, follow=self.coupled_map.follow)
-        self.inner = registry.build(replace(block, carry=carry), options.step, "step")
-        self.step_kind = registry.kind_of(options.step, block.place("step"))
-        self.carried, self.may_diverge, self.adapters = carried.ravel(), self.inner.may_diverge, self.inner.adapters
-        self.acceptance_range, self.needs_burn_in = self.inner.acceptance_range, self.inner.needs_burn_in
+        self.delegate(replace(block, carry=carry), options.step)
+        self.carried = carried.ravel()
 
     def step(self, site: Site) -> None:
         if self.inner is not None:
@@ -77,8 +75,7 @@ class Skew(Kernel):
 
     def check(self, states: Array) -> None:
         """The step back must bring the carried values back (Sawyer, 2010, equation 4.1.4)."""
-        if self.inner is not None:
-            self.inner.check(states)
+        super().check(states)
         if self.coupled_map is None:
             return
         model, generator = self.block.model, np.random.default_rng(0)

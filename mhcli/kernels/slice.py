@@ -50,12 +50,8 @@ class Slice(Kernel):
 
     def step(self, site: Site) -> None:
         code, visit, size = site.code, Visit(self.space, site), self.space.size
-        point, density, moved, widths = (
-            visit.here.copy(),
-            code.variable(visit.density),
-            code.variable(True),
-            self.width(site),
-        )
+        point, widths = visit.here.copy(), self.width(site)
+        density, moved = code.variable(visit.density), code.variable(True)
         for axis in code.loop(size):
             width = widths[axis] * (1.0 if self.widths is None else self.widths.value(site, axis))
             direction = code.vector(size).fill(lambda _: 0.0)

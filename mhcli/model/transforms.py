@@ -70,7 +70,7 @@ class _Builder:
             factor, own = self.model.priors[position], owners[owners[:, 0] == position]
             own = own[np.diff(own[:, 1] * len(self.free) + own[:, 2], prepend=-1) != 0]
             assert factor.distribution is not None and factor.slots is not None
-            if factor.distribution.structure:
+            if factor.structure:
                 self._structured(factor, np.flatnonzero(np.bincount(own[:, 1])))
             elif factor.distribution.values is not None:
                 self._listed(factor.slots[own[:, 1], own[:, 2]], factor.distribution.values)
@@ -132,7 +132,7 @@ class _Builder:
 
     def _structured(self, factor: Factor, events: Array) -> None:
         assert factor.slots is not None and factor.distribution is not None
-        own, structure = factor.slots[events], factor.distribution.structure
+        own, structure = factor.slots[events], factor.structure
         unit = np.full(len(self.free), -1)
         unit[self.table] = np.arange(len(self.table))[:, None]
         if (unit[own] != unit[own[:, :1]]).any() or (unit[own] < 0).any():

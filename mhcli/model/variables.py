@@ -65,6 +65,11 @@ class Factor:
         declared = self.slots is None or bool((self.slots != ZERO_SLOT).all())
         return self.distribution is not None and self.distribution.proper and declared
 
+    @property
+    def structure(self) -> str | None:
+        """What ties the elements of an event together, such as a simplex, if anything does."""
+        return self.distribution.structure if self.distribution else None
+
     def by_event(self, node: Node) -> Node:
         """Something that broadcasts to batch + event, with one row for each of this factor's events."""
         assert self.distribution is not None

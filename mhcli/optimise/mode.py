@@ -15,6 +15,7 @@ from mhcli.density.search_starts import prior_points, sampler_starts, scattered
 from mhcli.errors import InputError
 from mhcli.model.model import Model
 from mhcli.optimise.interior_point import MOST_FOR_NEWTON, Edge, Optima, edges_of, optimise
+from mhcli.text import first_few
 
 MOST_FOR_HESSIAN, MOST_CORRELATED = 2000, 200
 # The most discrete states that are all tried: alone, and each with a search in the continuous parameters.
@@ -69,7 +70,7 @@ def find_mode(model: Model, starts: int | None = None, seed: int = 0, annealed: 
         bound, pinned = _held_elements(axes, held, elements.slots, values[:count, best])
         if bound or touched:
             rest = "There are no standard errors." if touched else "The other standard errors hold it there."
-            places = [f"a bound of {_listed(bound)}"] * bool(bound) + [f"the edge of {title}" for title in touched]
+            places = [f"a bound of {first_few(bound)}"] * bool(bound) + [f"the edge of {title}" for title in touched]
             warnings.append(f"The mode lies on {' and on '.join(places)}. {rest}")
         free = axes.continuous[~held[axes.continuous]]
         spread = _spread(density, mode, free[:0] if touched else free, warnings)[:count]
@@ -101,10 +102,6 @@ def find_mode(model: Model, starts: int | None = None, seed: int = 0, annealed: 
         ],
         warnings,
     )
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:5]) + ", …" * (len(names) > 5)
 
 
 def _held_elements(axes: Axes, held: Array, slots: Array, values: Array) -> tuple[list[str], Array]:
@@ -226,9 +223,8 @@ def _spread(density: LogDensity, mode: Array, free: Array, warnings: list[str]) 
     # One standard error away, a normal density has fallen by a half.
     drops = density.logp(mode, 0.0) - np.array([density.logp(mode + sign * steps, 0.0) for sign in (1, -1)])
     if (flat := (values < 1e-9) | (drops.min(axis=0) < 1e-3)).any():
-        name = density.axes.name(
-            free[abs(steps[free, flat.argmax()] * np.sqrt(abs(np.diag(neg_hessian[0])[own]) + 1e-300)).argmax()]
-        )
+        standardised = steps[free, flat.argmax()] * np.sqrt(abs(np.diag(neg_hessian[0])[own]) + 1e-300)
+        name = density.axes.name(free[abs(standardised).argmax()])
         warnings.append(
             f"The density has no curved peak along {name}: it is level there, has a corner, or keeps rising. "
             "There are no standard errors."

@@ -113,12 +113,9 @@ class SavedState:
         )
         if progress.length:
             state.window = self._array(STATE + "window", Warmup(program, state).window_shape())
-        inverse_temperatures = state.shared[:, Setting.INVERSE_TEMPERATURE]
+        betas = state.shared[:, Setting.INVERSE_TEMPERATURE]
         self._require((np.isfinite(state.shared) | ~np.isfinite(defaults)).all(), "a tuned setting is not finite")
-        self._require(
-            inverse_temperatures[0] == 1 and ((inverse_temperatures > 0) & (inverse_temperatures <= 1)).all(),
-            "a temperature is out of range",
-        )
+        self._require(betas[0] == 1 and ((betas > 0) & (betas <= 1)).all(), "a temperature is out of range")
         self._require(not state.values[:, :, [ZERO_SLOT, FAULT_SLOT]].any(), "a chain is marked as failed")
         self._check_values(sampler.model, state.values)
         return state

@@ -141,12 +141,8 @@ class Driver:
             for level in levels:
                 self._call(self.words[Word.OBSERVE], level)
             cold, hot = map(self._bank, levels)
-            inverse_temperatures = [
-                code.shared[self.words[Word.SETTINGS] * level + Setting.INVERSE_TEMPERATURE] for level in levels
-            ]
-            log_ratio = (inverse_temperatures[0] - inverse_temperatures[1]) * (
-                hot[context.likelihood] - cold[context.likelihood]
-            )
+            betas = [code.shared[self.words[Word.SETTINGS] * level + Setting.INVERSE_TEMPERATURE] for level in levels]
+            log_ratio = (betas[0] - betas[1]) * (hot[context.likelihood] - cold[context.likelihood])
             accept_prob = where(log_ratio.is_nan(), 0.0, maths.exp(minimum(log_ratio, 0.0)))
             cold[tried] += 1
             cold[accepted] += accept_prob
@@ -162,10 +158,8 @@ class Driver:
             self._call(words[Word.OBSERVE], 0)
         with code.when(words[Word.DERIVE].ne(0)):
             self._call(words[Word.DERIVE], 0)
-        columns, numbers = (
-            foreign.pointed_to(words[Word.COLUMNS], "int"),
-            Vector(code, code.state.pointer, "real", False),
-        )
+        columns = foreign.pointed_to(words[Word.COLUMNS], "int")
+        numbers = Vector(code, code.state.pointer, "real", False)
         for column in code.loop(words[Word.COLUMN_COUNT]):
             slot, address, per_chain, per_record = (columns[4 * column + i] for i in range(4))
             for lane in code.loop(minimum(code.lanes, words[Word.CHAINS] - first_chain)):

@@ -114,7 +114,7 @@ class _Search:
     def _is_elsewhere(self, factor: Factor) -> bool:
         """Whether a prior with fixed arguments is much narrower than the usual range, or far from it."""
         assert factor.distribution is not None
-        if factor.distribution.structure or self.graph.size * _PRIOR_SAMPLE > _AT_ONCE:
+        if factor.structure or self.graph.size * _PRIOR_SAMPLE > _AT_ONCE:
             return False
         if self.graph.depends_on(node := factor.draw(), self.model.parameters) or not all(
             end.is_data for end in factor.bounds
@@ -212,17 +212,14 @@ class _Search:
                     edge, point = np.nonzero(failing[rows])
                     marked[read[edge], point] = True
         for factor in model.priors:
-            if factor.distribution and factor.distribution.structure:
+            if factor.structure:
                 marked[factor.slots] = marked[factor.slots].any(axis=1, keepdims=True)
         return marked[model.parameters]
 
     def _failure(self, interpreter: Interpreter) -> Exception:
         model = self.model
-        hint = (
-            "Check 'init'."
-            if self.inits
-            else "Check that the statements can hold together, or give a start with 'init'."
-        )
+        usual = "Check that the statements can hold together, or give a start with 'init'."
+        hint = "Check 'init'." if self.inits else usual
         for term in [each for each in model.terms if each.role == "guard"]:
             if fault := interpreter.value(term.expr)[:, 0].max():
                 return model.graph.describe_fault(fault)

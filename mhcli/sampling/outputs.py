@@ -71,7 +71,7 @@ class Outputs:
             unit = [
                 factor.slots[:, :: factor.distribution.event_shape[0] + 1]
                 for factor in self.model.priors
-                if factor.slots is not None and factor.distribution and factor.distribution.structure == "correlation"
+                if factor.slots is not None and factor.distribution and factor.structure == "correlation"
             ]
             for table in [*(stage.out for stage in stages), *unit]:
                 fixed |= np.isin(value.array, table)

@@ -147,11 +147,8 @@ def _units(model: Model, selection: Selection, each: bool) -> list[Array]:
     table = selection.table.reshape(len(selection.table), -1)
     positions = np.arange(table.size).reshape(table.shape)
     if not each:
-        kinds = (
-            np.unique(model.is_discrete(table), axis=0, return_inverse=True)[1].ravel()
-            if len(table) > 1
-            else np.zeros(1, int)
-        )
+        discrete = model.is_discrete(table)
+        kinds = np.unique(discrete, axis=0, return_inverse=True)[1].ravel() if len(table) > 1 else np.zeros(1, int)
         return [positions[kinds == kind] for kind in range(kinds.max() + 1)]
     return _single_elements(model, table.ravel())
 
@@ -159,7 +156,7 @@ def _units(model: Model, selection: Selection, each: bool) -> list[Array]:
 def _single_elements(model: Model, table: Array) -> list[Array]:
     """Elements that constrain each other, such as a simplex's, stay together."""
     owners, positions, found = model.declared_by[table], np.arange(table.size), []
-    tied = np.array([bool(factor.distribution and factor.distribution.structure) for factor in model.priors])
+    tied = np.array([bool(factor.structure) for factor in model.priors])
     discrete = model.is_discrete(table)
     for kind in (False, True):
         found.append(positions[~tied[owners[:, 0]] & (discrete == kind), None])

@@ -18,14 +18,7 @@ from mhcli.sampling.program import Program
 from mhcli.sampling.scheme import is_fitted
 from mhcli.sampling.state import State
 
-_ADAPTATION_RATES = {
-    "approaching": 0.0,
-    "fast": 0.7,
-    "slow": 0.12,
-    "final": 0.04,
-    "trial": 0.0,
-    "sampling": 0.0,
-}
+_ADAPTATION_RATES = {"approaching": 0.0, "fast": 0.7, "slow": 0.12, "final": 0.04, "trial": 0.0, "sampling": 0.0}
 _SHORTEST, _MOST_FAST_WINDOWS, _APPROACH = 100, 14, 20
 # Steps that change by less than these factors have found their scale, and have settled.
 _FOUND, _SETTLED = 3.0, 1.5
@@ -102,9 +95,8 @@ class Warmup:
         if not self._left:
             self._finish()
             return
-        shortest = max([_SHORTEST, *(adapter.shortest_window for adapter in adapters)]) * self.schemes.rounds(
-            progress.scheme
-        )
+        shortest = max([_SHORTEST, *(adapter.shortest_window for adapter in adapters)])
+        shortest *= self.schemes.rounds(progress.scheme)
         length = max(progress.planned, shortest if progress.phase in ("fast", "slow") else 1)
         if progress.phase == "approaching":
             length = _APPROACH
@@ -140,11 +132,9 @@ class Warmup:
     def _close(self) -> None:
         state, progress, parameters = self.state, self.progress, len(self.program.model.parameters)
         length, ops = progress.length, float(state.values[:, :, OPS_SLOT].sum(axis=1).mean())
-        progress.windows, progress.spent, progress.ops = (
-            progress.windows + 1,
-            progress.spent + length,
-            progress.ops + ops,
-        )
+        progress.windows += 1
+        progress.spent += length
+        progress.ops += ops
         seen = Assessment(state.window[:, :, 0], state.window[:, :, 1 : 1 + parameters])
         phase = progress.phase
         if phase == "trial":
@@ -171,14 +161,10 @@ class Warmup:
             window = Window(phase, state.values[:, replica], state.shared[replica], good, own, column)
             changes = [adapter.adapt(window) for adapter in adapters]
             change = change if replica else max([1.0, *changes])
-        if (
-            isinstance(self.program.model.loaded.spec.temperatures, int)
-            and len(state.shared) > 1
-            and phase in ("fast", "slow")
-        ):
-            state.shared[:, Setting.INVERSE_TEMPERATURE], moved = respaced(
-                state.shared[:, Setting.INVERSE_TEMPERATURE], self.program.swap_rates(state)
-            )
+        is_counted = isinstance(self.program.model.loaded.spec.temperatures, int)
+        if is_counted and len(state.shared) > 1 and phase in ("fast", "slow"):
+            betas = state.shared[:, Setting.INVERSE_TEMPERATURE]
+            betas[:], moved = respaced(betas, self.program.swap_rates(state))
             change = max(change, moved)
         return change
 
@@ -222,9 +208,8 @@ class Warmup:
         progress, share = self.progress, 0.2 if self._is_searching else 1.0
         too_much = self._ops > share * _MOST_OPS
         # A walk's windows are long because its iterations are cheap.
-        fewest = max(
-            share * _FEWEST, _FEWEST_WINDOWS * max([0, *(adapter.shortest_window for adapter in self._adapters)])
-        )
+        window = max([0, *(adapter.shortest_window for adapter in self._adapters)])
+        fewest = max(share * _FEWEST, _FEWEST_WINDOWS * window)
         return progress.spent >= fewest and (too_much or progress.spent > share**1.5 * _MOST_ITERATIONS)
 
     def _restart_stuck(self, seen: Assessment) -> None:
@@ -260,13 +245,11 @@ class Warmup:
         divergences = sum(state.values[:, 0, entry.stats.counters["judged_divergences"]].sum() for entry in entries)
         diverged = bool(divergences > _TOLERATED_DIVERGENCES * transitions + 1)
         # A fit that is only fair misses some corner, where a chain will one day stick.
-        misfit = ess_rate < _GOOD_FIT and any(
-            is_fitted(entry.spec.proposal) for entry in entries[len(self.schemes.own) :]
-        )
+        is_fit = any(is_fitted(entry.spec.proposal) for entry in entries[len(self.schemes.own) :])
+        misfit = is_fit and ess_rate < _GOOD_FIT
         # A short trial flatters a chain that has hardly moved.
-        trust = (1e-4 if misfit else 0.02 if diverged else 1) * min(
-            1.0, ess_rate * progress.length / _TRUSTED_SIZE
-        ) ** 2
+        trust = min(1.0, ess_rate * progress.length / _TRUSTED_SIZE) ** 2
+        trust *= 1e-4 if misfit else 0.02 if diverged else 1
         progress.diverged.append(diverged)
         progress.ess_rates.append(ess_rate)
         progress.costs.append(ops)

@@ -81,13 +81,9 @@ def _refuse_unsuitable(model: Model, blocks: Sequence[dict[str, Any]]) -> None:
 
 
 def _rejects(proposal: Any) -> bool:
-    if isinstance(proposal, dict):
-        return any(map(_rejects, proposal.values()))
-    return (
-        any(map(_rejects, proposal))
-        if isinstance(proposal, list)
-        else proposal in ("accept_reject", "pseudo_rejection")
-    )
+    if isinstance(proposal, dict | list):
+        return any(map(_rejects, proposal.values() if isinstance(proposal, dict) else proposal))
+    return proposal in ("accept_reject", "pseudo_rejection")
 
 
 def _is_ordinary(values: Array) -> Array:
@@ -120,9 +116,8 @@ class _Joint:
         keys: dict[str, Any] = {"proposal": "auto", "init": {}, "temperatures": None, "burn_in": _BURN_IN}
         loaded = loaded.replace(blocks=list(blocks), seed=seed, chains=_TUNING_CHAINS, **keys)
         sampler = Sampler(Model(loaded, allow_code), partial(AutoSchemes, fixed=self.data))
-        self.population = Population(
-            sampler, LocalEngine(threads), sampler.start(at=self._exact_draws(_TUNING_CHAINS, False))
-        )
+        state = sampler.start(at=self._exact_draws(_TUNING_CHAINS, False))
+        self.population = Population(sampler, LocalEngine(threads), state)
         chains = int(np.clip(_OPS / self.population.cost / _FEWEST_ROUNDS, _FEWEST_CHAINS, starts.shape[1]))
         self.population.multiply(chains, self.generator)
         self.starts, iterations = starts[:, :chains], _OPS / self.population.cost / chains

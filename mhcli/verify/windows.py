@@ -60,9 +60,8 @@ class Watched:
 
     def _widen(self) -> None:
         population = self.population
-        room = min(
-            STATE_NUMBERS / population.state.values[0].size, _RECORDED_NUMBERS / _FIRST_LENGTH / len(self.watched)
-        )
+        records = _RECORDED_NUMBERS / _FIRST_LENGTH / len(self.watched)
+        room = min(STATE_NUMBERS / population.state.values[0].size, records)
         chains = int(np.clip(min(_FIRST_OPS / population.cost / self.length, room), _FEWEST_CHAINS, _MOST_CHAINS))
         population.multiply(chains // 16 * 16, np.random.default_rng([self.sampler.seed, 2]))
         # The copies need a while to part.

@@ -221,10 +221,10 @@ class MonomialAnalysis:
 def expanded(forms: Iterable[Form]) -> set[Monomial]:
     """All their monomials but the constant, with integer powers of 1 - x multiplied out."""
     found: set[Monomial] = reduce(set.union, (set(form.monomials) for form in forms), set())
-    integer_powers = {m for m in found if m.complement > 0 and float(m.complement).is_integer()}
-    return (
-        found - integer_powers | {Monomial(m.power + k) for m in integer_powers for k in range(int(m.complement) + 1)}
-    ) - {ONE}
+    binomials = {m for m in found if m.complement > 0 and float(m.complement).is_integer()}
+    return (found - binomials | {Monomial(m.power + k) for m in binomials for k in range(int(m.complement) + 1)}) - {
+        ONE
+    }
 
 
 def matrix_power(graph: Graph, matrix: Node, table: Array) -> int:

@@ -214,7 +214,6 @@ class WishartConditional(Tabulated):
         small = _FAR**-self.power
         code.state[site.slot(self.arguments, 0)] = at_identity_times(small)[0] * (small * self.power)
         gradients = at_identity_times(1 / small)
-        site.store(
-            self.arguments[:, 1:], gradients.fill(lambda i: gradients[i] * (1.0 if self.power > 0 else small**-2))
-        )
+        factor = 1.0 if self.power > 0 else small**-2
+        site.store(self.arguments[:, 1:], gradients.fill(lambda i: gradients[i] * factor))
         return lambda: self.draw(site), code.value(True, wide=True)

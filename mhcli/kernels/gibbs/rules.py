@@ -76,14 +76,13 @@ def find_rules(block: Block) -> list[Rule]:
     rules = []
     for position in dict.fromkeys(owners[:, 0].tolist()):
         factor, own = model.priors[position], owners[:, 0] == position
-        assert factor.distribution is not None
         events = positions[own][np.lexsort((owners[own, 2], owners[own, 1]))]
         width = _event_size(factor)
         complete_events = (np.bincount(owners[own, 1]) % width == 0).all()
-        if factor.distribution.structure and not complete_events:
+        if factor.structure and not complete_events:
             reason = "ties its elements together, and the block holds only some"
             raise NoRule(block.regrouped(events[:, None]), reason, factor)
-        choices = [width] * (width > 1 and bool(complete_events)) + [1] * (not factor.distribution.structure)
+        choices = [width] * (width > 1 and bool(complete_events)) + [1] * (not factor.structure)
         rules += _first_that_fits([block.regrouped(events.reshape(-1, size)) for size in choices])
     return rules
 
@@ -146,7 +145,7 @@ def _rule(block: Block) -> Rule:
     if is_unobserved_leaf(block):
         return Rule("prior", block)
     priors, discrete = model.priors_of(table), model.is_discrete(table)
-    structures = {factor.distribution.structure for factor in priors if factor.distribution}
+    structures = {factor.structure for factor in priors}
     if (block.size == 1 or structures != {None}) and len(priors) > 1:
         raise NoRule(block, "its elements are declared by several statements")
     if structures == {"composition"} and block.size == _event_size(priors[0]):
@@ -264,7 +263,7 @@ def _check_finite(block: Block, priors: list[Factor]) -> None:
 
 def is_composition(block: Block) -> bool:
     priors = block.model.priors_of(block.table)
-    return any(factor.distribution and factor.distribution.structure == "composition" for factor in priors)
+    return any(factor.structure == "composition" for factor in priors)
 
 
 def support_sizes(block: Block) -> Array:

@@ -99,14 +99,11 @@ def leapfrog(visit: Visit, scale_matrix: ScaleMatrix, point: Vector, momentum: V
         momentum.fill(lambda i: fma(force[i], 0.5, momentum[i]))
         return density
     # A large block is bound by memory, so each half is one pass over it.
-    scales, code = scale_matrix.diagonal, visit.code
-    for i in code.each(point.size):
+    for i in point.code.each(point.size):
         momentum[i] = fma(force[i], 0.5, momentum[i])
-        point[i] = fma(
-            momentum[i], scale_matrix.factor if scales is None else scales[i] * scale_matrix.factor, point[i]
-        )
+        point[i] = fma(momentum[i], scale_matrix.scale(i), point[i])
     density = visit.move(point)
-    for i in code.each(point.size):
-        force[i] = visit.gradient[i] * (scale_matrix.factor if scales is None else scales[i] * scale_matrix.factor)
+    for i in point.code.each(point.size):
+        force[i] = visit.gradient[i] * scale_matrix.scale(i)
         momentum[i] = fma(force[i], 0.5, momentum[i])
     return density

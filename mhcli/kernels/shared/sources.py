@@ -102,7 +102,7 @@ class Written:
                 if factor.distribution.discrete != distribution.discrete:
                     kinds = ["continuous", "discrete"][:: 1 if distribution.discrete else -1]
                     raise InputError(f"'{factor.name}' is {kinds[0]}, but {distribution.title} is {kinds[1]}")
-                if factor.distribution.structure != distribution.structure:
+                if factor.structure != distribution.structure:
                     raise InputError(f"{distribution.title} and {factor.distribution.title} have different constraints")
         return _Part(table, distribution, path)
 
