@@ -68,9 +68,10 @@ class Space:
         *,
         sloped: bool = False,
     ) -> None:
-        with_gradient = with_gradient or sloped  # The name that plug-ins of version 0.1 use.
+        # `sloped` is the name that plug-ins of version 0.1 use.
+        self.with_gradient = self.sloped = with_gradient = with_gradient or sloped
         model, context, graph, table = block.model, block.context, block.context.graph, block.table
-        self.block, self.view, self.with_gradient = block, view, with_gradient
+        self.block, self.view = block, view
         self.carry = carry = block.carry or Carry(table[:, :0])
         found = _coordinates(block, view)
         self.coordinates, self.size, self.is_integer = found, found.free.shape[1], found.is_integer

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from mhcli.cli import options
-from mhcli.cli.options import AllowCodeOption
 from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json, print_table
 from mhcli.errors import InputError, Place
 
@@ -23,7 +22,7 @@ def compare(
     burn_in: options.BurnInOption = 0,
     thin: Annotated[int, typer.Option(min=1, metavar="N", help="Use every N-th draw.")] = 1,
     seed: Annotated[int, typer.Option(min=0, help="Seeds the bridge sampling of the evidence.")] = 0,
-    allow_code: AllowCodeOption = False,
+    allow_code: options.AllowCodeOption = False,
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Compare fits of the same observations by PSIS-LOO, WAIC and Bayes factors."""

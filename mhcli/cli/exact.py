@@ -6,7 +6,6 @@ from typing import Annotated, Any
 import typer
 
 from mhcli.cli import options
-from mhcli.cli.options import load_draws
 from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json, print_table
 from mhcli.errors import InputError
 from mhcli.text import first_few, printable
@@ -32,7 +31,7 @@ def exact(
     if spec == "-" and "-" in (against or ()):
         raise InputError("standard input can hold the spec or the draws, but not both")
     model = Model(load_spec(spec, overrides or (), None, data or ()), allow_code)
-    draws = load_draws(against) if against else None
+    draws = options.load_draws(against) if against else None
     for text in model.loaded.notes + model.notes:
         note(f"note: {text}")
     answer = exact_answer(model, seed)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from mhcli.cli import options
-from mhcli.cli.options import AllowCodeOption
 from mhcli.cli.output import note
 from mhcli.errors import InputError, Place
 
@@ -48,7 +47,7 @@ def plot(
     spec: Annotated[
         str | None, typer.Option("--spec", metavar="SPEC", help="The target for --exact, if not the one in the file.")
     ] = None,
-    allow_code: AllowCodeOption = False,
+    allow_code: options.AllowCodeOption = False,
 ) -> None:
     """Plot draws from any sampler."""
     output = output or f"{kind}.png"

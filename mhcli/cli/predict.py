@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from mhcli.cli import options
-from mhcli.cli.options import AllowCodeOption, SetOption
 from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json, print_table
 from mhcli.errors import InputError, Place
 
@@ -30,13 +29,13 @@ def predict(
     draws: Annotated[
         int | None, typer.Option(min=1, metavar="N", help=f"With --prior: how many draws; by default {_PRIOR_DRAWS}.")
     ] = None,
-    overrides: SetOption = None,
+    overrides: options.SetOption = None,
     burn_in: options.BurnInOption = 0,
     thin: Annotated[int, typer.Option(min=1, metavar="N", help="Use every N-th draw of the run.")] = 1,
     prob: options.ProbOption = 0.95,
     seed: Annotated[int | None, typer.Option(min=0, help="By default, the seed of the run or the spec.")] = None,
     all_rows: Annotated[bool, typer.Option("--all", help="Show every element in the table, however many.")] = False,
-    allow_code: AllowCodeOption = False,
+    allow_code: options.AllowCodeOption = False,
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Draw data from the posterior predictive of a run, or from the prior predictive of a spec."""

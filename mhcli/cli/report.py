@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from mhcli.cli import options
-from mhcli.cli.options import AllowCodeOption
 from mhcli.cli.output import note
 from mhcli.errors import InputError
 
@@ -27,7 +26,7 @@ def report(
     var: options.VarOption = None,
     burn_in: options.BurnInOption = 0,
     seed: Annotated[int, typer.Option(min=0, help="Seeds the replicates that the data is plotted against.")] = 0,
-    allow_code: AllowCodeOption = False,
+    allow_code: options.AllowCodeOption = False,
 ) -> None:
     """Write one self-contained HTML page: the verdict, the table, plots, blocks and the spec."""
     from mhcli.diagnostics.display import headline

@@ -3,7 +3,6 @@
 import os
 import sys
 from collections.abc import Callable
-from importlib.util import find_spec
 from typing import BinaryIO
 
 from mhcli.draws.atomic import atomic_write
@@ -18,13 +17,10 @@ def output_format(path: str | os.PathLike[str]) -> str:
     if suffix not in ("npz", "csv", "nc"):
         raise InputError("draws are written to .npz, .csv or .nc, or as CSV to - (standard output)", Place(name))
     if suffix == "nc":
+        from mhcli.draws.formats.netcdf import require_netcdf
+
         require_netcdf(Place(name))
     return suffix
-
-
-def require_netcdf(place: Place) -> None:
-    if not (find_spec("h5netcdf") and find_spec("h5py")):
-        raise InputError("NetCDF needs two more packages", place, "Install them with: pip install h5netcdf h5py")
 
 
 def write_draws(draws: Draws, path: str | os.PathLike[str]) -> None:

@@ -4,6 +4,7 @@ import io
 import math
 import warnings
 from collections.abc import Mapping
+from importlib.util import find_spec
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -13,7 +14,6 @@ from mhcli.arrays import Array
 from mhcli.draws.metadata import decode_metadata, encode_metadata, with_metadata
 from mhcli.draws.pieces import pieces
 from mhcli.draws.value import Draws, Labels
-from mhcli.draws.write import require_netcdf
 from mhcli.errors import InputError, Place
 from mhcli.version import VERSION
 
@@ -24,6 +24,11 @@ _STAT_NAMES = {
     "proposal_log_weight": "proposal_log_weight",
 }
 _METADATA = "mhcli_meta"
+
+
+def require_netcdf(place: Place) -> None:
+    if not (find_spec("h5netcdf") and find_spec("h5py")):
+        raise InputError("NetCDF needs two more packages", place, "Install them with: pip install h5netcdf h5py")
 
 
 def write_netcdf(draws: Draws, file: BinaryIO) -> None:
