@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from mhcli.adaptation.adapter import Adapter
 from mhcli.blocks import location_scale
 from mhcli.blocks.conditional import Visit
 from mhcli.errors import InputError
@@ -50,6 +51,15 @@ def test_tilt_and_temperature_are_honoured_or_refused(name):
             target.sampler(scheme_for(name))
         target = TILTED
     assert_invariant(target, scheme_for(name))
+
+
+@pytest.mark.parametrize("name", registry.kernel_names())
+def test_a_kernel_lists_every_adapter_that_it_makes(name, monkeypatch):
+    made, construct = [], Adapter.__init__
+    monkeypatch.setattr(Adapter, "__init__", lambda self, block: (made.append(self), construct(self, block))[1])
+    listed = [each for entry in AWKWARD.sampler(scheme_for(name)).schemes.entries(0) for each in entry.adapters]
+    read_by_others = [getattr(each, "coordinate_steps", None) for each in listed]
+    assert sorted(listed, key=id) == sorted((each for each in made if each not in read_by_others), key=id)
 
 
 def test_draws_do_not_depend_on_the_lane_width():
