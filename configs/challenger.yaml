@@ -5,7 +5,7 @@ target:
   - alpha ~ normal(0, 20)
   - beta ~ normal(0, 1)
   - failure ~ bernoulli_logit(alpha + beta * temperature)
-  # The chance of a failure on a mild day, and at the 31 °F of 28 January 1986.
+  # The probability of a failure on a mild day, and at the 31 °F of 28 January 1986.
   - risk_at_70 = expit(alpha + beta * 70)
   - risk_at_31 = expit(alpha + beta * 31)
 seed: 1
