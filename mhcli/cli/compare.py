@@ -10,7 +10,7 @@ from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_
 from mhcli.errors import InputError, Place
 
 if TYPE_CHECKING:
-    from mhcli.compare.comparison import Comparison
+    from mhcli.comparison.comparison import Comparison
 
 _POINTWISE = ("loo", "waic", "pareto_k")
 
@@ -26,7 +26,7 @@ def compare(
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Compare fits of the same observations by PSIS-LOO, WAIC and Bayes factors."""
-    from mhcli.compare.comparison import FIELDS, Fit, compare_fits
+    from mhcli.comparison.comparison import FIELDS, Fit, compare_fits
     from mhcli.running import model_of
 
     fits = []

@@ -24,7 +24,7 @@ def evidence(
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Estimate the log evidence (the log marginal likelihood) of a run's model, with its standard error."""
-    from mhcli.compare.bridge_sampling import estimate_evidence
+    from mhcli.comparison.bridge_sampling import estimate_evidence
     from mhcli.running import model_of
 
     draws = load_draws([file], burn_in)

@@ -11,7 +11,7 @@ from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_
 from mhcli.errors import InputError, Place
 
 if TYPE_CHECKING:
-    from mhcli.predict.predictive import Prediction
+    from mhcli.prediction.predictive import Prediction
 
 _PRIOR_DRAWS, _MOST_ROWS = 4000, 40
 _FIELDS = ("mean", "sd", "median", "lower", "upper")
@@ -42,7 +42,7 @@ def predict(
     from mhcli.diagnostics.summary import check_probability
     from mhcli.draws import output_format, write_draws
     from mhcli.model.model import Model
-    from mhcli.predict.predictive import posterior_predictive, prior_predictive
+    from mhcli.prediction.predictive import posterior_predictive, prior_predictive
     from mhcli.running import model_of
     from mhcli.spec import load_data, load_spec
 

@@ -47,7 +47,7 @@ def _predictive_pictures(draws: "Draws", origin: str, seed: int, allow_code: boo
     if "spec" not in draws.meta or not any(key.startswith("_data/") for key in draws.extras):
         return []
     from mhcli.plots.report import predictive_picture
-    from mhcli.predict.predictive import replicates
+    from mhcli.prediction.predictive import replicates
     from mhcli.running import model_of
 
     try:

@@ -19,8 +19,8 @@ from mhcli.errors import InputError, MhcliError
 from mhcli.graph.nodes import slots
 from mhcli.model.model import Model
 from mhcli.model.selection import describe
-from mhcli.predict.observed import observations, written_terms
-from mhcli.predict.simulation import (
+from mhcli.prediction.observed import observations, written_terms
+from mhcli.prediction.simulation import (
     PriorSimulation,
     Simulation,
     blanked,

@@ -14,8 +14,8 @@ from mhcli.exact import TooLarge, exact_answer
 from mhcli.graph.nodes import slots
 from mhcli.model.model import Model
 from mhcli.model.selection import describe
-from mhcli.predict.observed import observations, written_terms
-from mhcli.predict.simulation import PriorSimulation
+from mhcli.prediction.observed import observations, written_terms
+from mhcli.prediction.simulation import PriorSimulation
 from mhcli.sampling.sampler import Sampler
 from mhcli.verify.windows import Watched, Window
 

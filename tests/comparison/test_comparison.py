@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mhcli.compare import loo
+from mhcli.comparison import loo
 from mhcli.density import stored_draws
 from tests.cli.shell import Shell, write_fit
 

@@ -12,8 +12,8 @@ from mhcli.language.data_names import Columns
 from mhcli.language.values import describe_shape, label_text
 from mhcli.model.model import Model
 from mhcli.model.variables import Variable
-from mhcli.predict.observed import column_of, columns_read, observations
-from mhcli.predict.simulation import with_fixed_summaries, with_values
+from mhcli.prediction.observed import column_of, columns_read, observations
+from mhcli.prediction.simulation import with_fixed_summaries, with_values
 from mhcli.spec import Data
 
 

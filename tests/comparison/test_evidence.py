@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mhcli.compare.bridge_sampling import METHODS, estimate_evidence
+from mhcli.comparison.bridge_sampling import METHODS, estimate_evidence
 from mhcli.draws import Draws
 from mhcli.errors import InputError
 from tests.density import targets

@@ -18,7 +18,7 @@ from mhcli.language.parser import Statement, is_hidden_loop, names_in, quoted_co
 from mhcli.language.values import Scope
 from mhcli.model.model import Model
 from mhcli.model.variables import Factor
-from mhcli.predict.observed import column_of, observations, positions_in, requirements
+from mhcli.prediction.observed import column_of, observations, positions_in, requirements
 from mhcli.spec import Data, LoadedSpec
 
 _SUMMARIES = ("mean", "std", "min", "max", "sum")

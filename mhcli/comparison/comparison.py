@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from mhcli.compare import loo
+from mhcli.comparison import loo
 from mhcli.draws import Draws
 from mhcli.draws.pieces import load
 from mhcli.errors import InputError, MhcliError, Place
 from mhcli.model.model import Model
-from mhcli.predict.observed import requirements, written_terms
+from mhcli.prediction.observed import requirements, written_terms
 
 # Above this variance of an observation's log likelihood, WAIC is unreliable.
 _LARGEST_WAIC_VARIANCE = 0.4
@@ -105,7 +105,7 @@ def _cautions(model: Model, observed: loo.Observed, found: loo.Pointwise, limit:
 
 
 def _evidence(fit: Fit, seed: int, remarks: list[str]) -> tuple[float, float]:
-    from mhcli.compare.bridge_sampling import estimate_evidence
+    from mhcli.comparison.bridge_sampling import estimate_evidence
 
     model = fit.model
     flat = [each for each in model.factors if each.distribution and not each.distribution.proper]

@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 from scipy.special import log_expit, logsumexp
 
 from mhcli.arrays import Array
-from mhcli.compare.gaussian_mixture import GaussianMixture, fit_mixture
+from mhcli.comparison.gaussian_mixture import GaussianMixture, fit_mixture
 from mhcli.density.log_density import LogDensity
 from mhcli.density.stored_draws import StoredParameters
 from mhcli.diagnostics.convergence import ess_mean, rhat

@@ -19,9 +19,9 @@ from mhcli.language.parser import shown
 from mhcli.language.values import label_text
 from mhcli.model.model import Model
 from mhcli.model.variables import Variable
-from mhcli.predict.new_data import NewRows, fitted_slots, new_rows
-from mhcli.predict.observed import Observation, column_of, columns_read, observations, requirements, written_terms
-from mhcli.predict.simulation import (
+from mhcli.prediction.new_data import NewRows, fitted_slots, new_rows
+from mhcli.prediction.observed import Observation, column_of, columns_read, observations, requirements, written_terms
+from mhcli.prediction.simulation import (
     CircularError,
     PriorSimulation,
     Simulation,

@@ -15,8 +15,8 @@ from mhcli.errors import InputError, Place
 from mhcli.language.parser import shown
 from mhcli.language.shapes import element_name
 from mhcli.model.model import Model
-from mhcli.predict.observed import Observation, observations, observed_values
-from mhcli.predict.simulation import Simulation
+from mhcli.prediction.observed import Observation, observations, observed_values
+from mhcli.prediction.simulation import Simulation
 
 
 @dataclass(frozen=True)
