@@ -199,8 +199,8 @@ def marginalised(model: Model, leaves: Array) -> tuple[Model, Model]:
     def kept(terms: list[Term]) -> list[Term]:
         return [term for term in terms if term.factor not in dropped]
 
-    marginal, whole = copy.copy(model), copy.copy(model)
+    marginal, full = copy.copy(model), copy.copy(model)
     marginal.terms, marginal.unsplit_terms = kept(model.terms), kept(model.unsplit_terms)
     marginal.steps = schedule(model.graph, marginal.terms)
-    marginal.live = whole.live = model.graph.members(marginal.steps)
-    return marginal, whole
+    marginal.live = full.live = model.graph.members(marginal.steps)
+    return marginal, full

@@ -300,8 +300,8 @@ class Lkj(MatrixValued):
         # Lewandowski, Kurowicka and Joe (2009), equation 16.
         rest = np.arange(1, self.event_shape[0])
         shape = self["eta"][..., None] + (rest - 1) / 2
-        log_volume = self.total(rest * ((2 * shape - 1) * math.log(2) + lbeta(shape, shape)))
-        return 2 * (self["eta"] - 1) * self.log_diagonal(self.factor_of(x)) - log_volume
+        log_normaliser = self.total(rest * ((2 * shape - 1) * math.log(2) + lbeta(shape, shape)))
+        return 2 * (self["eta"] - 1) * self.log_diagonal(self.factor_of(x)) - log_normaliser
 
     def draw(self, batch: Shape) -> Node:
         """The onion method: each row of the factor is a direction and a length."""

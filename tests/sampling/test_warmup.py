@@ -45,7 +45,7 @@ def test_a_burn_in_that_is_given_has_exactly_that_length(burn_in):
 
 def test_nothing_is_tuned_after_the_burn_in():
     result = sample("x ~ gamma(3, 2, shape=2)", proposal="random_walk", draws=1)
-    steps = result.sampler.entries(result.state)[0].kernels[0].sizes.step.table
+    steps = result.sampler.entries(result.state)[0].kernels[0].scales.step_size.table
     before = result.state.shared.copy(), result.state.values[:, :, steps].copy()
     result.sampler.sample(LocalEngine(), result.state, 500)
     assert np.array_equal(before[0], result.state.shared)
