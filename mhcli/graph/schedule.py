@@ -50,10 +50,10 @@ def producers(graph: Graph, wanted: Array, overrides: Sequence[Stage] = ()) -> l
     return [stages[i] for i in np.flatnonzero(np.bincount(writer[wanted.ravel()] + 1)[1:])]
 
 
-def steps_for(graph: Graph, node: Node) -> list[Stage]:
-    """The stages that an expression needs, in order."""
-    read = np.concatenate([np.zeros(0, np.int64), *(read for _, read in expression_reads(node.flat()))])
-    return schedule(graph, producers(graph, read))
+def steps_for(graph: Graph, *nodes: Node) -> list[Stage]:
+    """The stages that some expressions need, in order."""
+    reads = (read for node in nodes for _, read in expression_reads(node.flat()))
+    return schedule(graph, producers(graph, np.concatenate([np.zeros(0, np.int64), *reads])))
 
 
 def _strong_components(roots: list[Stage], needed: dict[Stage, list[Stage]]) -> list[list[Stage]]:

@@ -88,7 +88,7 @@ class Schemes:
         self.last: list[Entry] = []
         # What runs before the warm-up, to bring the chains near the mass.
         self.approach: list[Entry] = []
-        self.diverged, self._waiting = False, self.plan(self.model.parameters[~covered[self.model.parameters]])
+        self._waiting = self.plan(self.model.parameters[~covered[self.model.parameters]])
         self.build_next(diverged=False)
         _check_irreducible(context.model, self.entries(0))
 

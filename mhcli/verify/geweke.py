@@ -16,7 +16,9 @@ from mhcli.arrays import Array
 from mhcli.auto import AutoSchemes
 from mhcli.density.stored_draws import points_at_once
 from mhcli.errors import InputError, MhcliError
+from mhcli.graph.interpreter import interpreted
 from mhcli.graph.nodes import slots
+from mhcli.graph.schedule import steps_for
 from mhcli.model.model import Model
 from mhcli.model.selection import describe
 from mhcli.prediction.observed import observations, written_terms
@@ -161,9 +163,10 @@ class _Joint:
 
     def _quantities(self, memory: Array) -> Array:
         """The watched parameters, the log density of each statement, and the data's mean and spread."""
-        parameters, data = memory[self.model.parameters], memory[self.data]
+        model, nodes, data = self.model, [factor.log_density for factor in self.densities], memory[self.data]
+        parts = interpreted(model.graph, steps_for(model.graph, *nodes), memory[model.parameters], model.parameters)
         with np.errstate(all="ignore"):
-            sums = [self.model.evaluate(factor.log_density, parameters).sum(axis=0) for factor in self.densities]
+            sums = np.hstack([[part.value(node).sum(axis=0) for node in nodes] for part in parts])
             moments = [data.mean(axis=0), data.std(axis=0)] if len(data) else []
         return np.vstack([memory[self.watched], *sums, *moments])
 
