@@ -13,7 +13,8 @@ from mhcli.blocks.context import Context
 from mhcli.codegen.passes import sweep_cost
 from mhcli.graph.dependencies import touched_by
 from mhcli.graph.stages import PythonCall
-from mhcli.kernels.gibbs.rules import NoRule, Rule, find_rules, is_separable, support_sizes
+from mhcli.kernels.gibbs.rule import NoRule, Rule
+from mhcli.kernels.gibbs.rules import find_rules, is_separable, support_sizes
 from mhcli.kernels.shared.hamiltonian import PATIENCE
 from mhcli.model.model import Model
 from mhcli.model.selection import describe

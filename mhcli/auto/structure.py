@@ -19,7 +19,8 @@ from mhcli.distributions.real import LocationScale, Normal
 from mhcli.graph.dependencies import touched_by
 from mhcli.graph.schedule import schedule
 from mhcli.graph.stages import Term
-from mhcli.kernels.gibbs.rules import is_jointly_normal, is_unobserved_leaf
+from mhcli.kernels.gibbs.families import is_jointly_normal
+from mhcli.kernels.gibbs.rules import is_unobserved_leaf
 from mhcli.language.distribution_calls import bind
 from mhcli.language.parser import Statement, is_hidden_loop
 from mhcli.language.values import Scope

@@ -24,6 +24,9 @@ _SAMPLE_SIZE = 2**21
 
 def judge_sampler(draws: Draws, verdict: Verdict) -> None:
     """Add to the verdict on the elements. Poor tuning is a problem only where the draws have suffered from it."""
+    for found in draws.meta.get("findings", ()):
+        finding = Finding(found["code"], found["variable"], found["message"])
+        (verdict.problems if found["fails"] else verdict.warnings).append(finding)
     tuning = verdict.problems if verdict.problems else verdict.warnings
     sample = even_sample(Draws({}, draws.stats), _SAMPLE_SIZE)
     if divergences := _count_divergences(draws):

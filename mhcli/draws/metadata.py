@@ -86,6 +86,11 @@ def _is_block(block: Any) -> bool:
     return _is_numbers(counts + rates) and all(map(math.isfinite, counts)) and _is_numbers(limits) and len(limits) == 2
 
 
+def _is_finding(found: Any) -> bool:
+    kinds = {"code": str, "variable": str | None, "message": str, "fails": bool}
+    return isinstance(found, dict) and all(key in found and isinstance(found[key], kinds[key]) for key in kinds)
+
+
 _is_numbers = _list_of(_is_number)
 _is_texts = _list_of(lambda item: isinstance(item, str))
 _CHECKS: dict[str, Callable[[Any], bool]] = {
@@ -98,5 +103,6 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "swap_rates": _list_of(lambda rate: rate is None or _is_number(rate)),
     "temperatures": _is_numbers,
     "warnings": _is_texts,
+    "findings": _list_of(_is_finding),
     "until": lambda report: isinstance(report, dict) and isinstance(report.get("message", ""), str),
 }

@@ -22,8 +22,8 @@ from mhcli.language.lowering import Extra, Lowering
 from mhcli.language.parser import located, parse_expression, parse_statement
 from mhcli.language.values import Scope
 from mhcli.model.declarations import Declarations
-from mhcli.model.prior_only_warnings import prior_warnings
 from mhcli.model.python_functions import user_calls
+from mhcli.model.slips import slip_warnings
 from mhcli.model.variables import Factor, Variable
 from mhcli.spec import LoadedSpec
 
@@ -66,7 +66,7 @@ class Model:
         self._schedule(self.graph.stages)
         self.live = self.graph.members(self.steps)
         self.notes = self.names.notes
-        self.warnings = list(prior_warnings(self.names))
+        self.warnings = list(slip_warnings(self.names))
 
     def _split_factors(self) -> None:
         for position, factor in enumerate(self.factors):

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from mhcli.audit import audit
+from mhcli.audit.run import FinishedRun
 from mhcli.draws import Draws
 from mhcli.draws.checkpoint import Column, Layout, from_keyed
 from mhcli.draws.formats.npz import keyed_arrays
@@ -93,6 +95,8 @@ class Run:
         self._burn(engine, pace)
         outcome = self._sample_to_goals(engine, pace)
         draws = self._draws()
+        if findings := audit(FinishedRun(self.sampler, engine, self.state, draws)):
+            draws.meta["findings"] = findings
         draws.extras = self._extras()
         if self.spec.until is not None:
             draws.meta["until"] = report(self.spec, self.standing, outcome, self.count, round(self.seconds, 3))

@@ -10,7 +10,8 @@ from mhcli.jit.code import Code
 from mhcli.kernels.base import Kernel, Options
 from mhcli.kernels.gibbs import conjugate
 from mhcli.kernels.gibbs.enumeration import Enumeration
-from mhcli.kernels.gibbs.rules import NoRule, Rule, find_rules
+from mhcli.kernels.gibbs.rule import NoRule, Rule
+from mhcli.kernels.gibbs.rules import find_rules
 from mhcli.kernels.shared.sources import Prior
 
 

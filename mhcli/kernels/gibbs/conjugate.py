@@ -24,7 +24,8 @@ from mhcli.jit import linalg, random
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Operand, Value, where
 from mhcli.kernels.base import Kernel
-from mhcli.kernels.gibbs.rules import Rule, may_spoil_arguments
+from mhcli.kernels.gibbs.families import may_spoil_arguments
+from mhcli.kernels.gibbs.rule import Rule
 
 _FAR, _EDGE = 2.0**130, 2.0**-53
 _MOST_TRIES = 100

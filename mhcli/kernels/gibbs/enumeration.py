@@ -19,7 +19,8 @@ from mhcli.jit import maths, random
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Operand, fma, where
 from mhcli.kernels.base import Kernel
-from mhcli.kernels.gibbs.rules import MOST_VALUES, Rule, is_composition
+from mhcli.kernels.gibbs.rule import Rule
+from mhcli.kernels.gibbs.rules import MOST_VALUES, is_composition
 
 
 def _compositions(count: int, parts: int) -> Array:

@@ -9,7 +9,7 @@ from mhcli.language.parser import Statement, quoted_column
 from mhcli.model.declarations import Declarations
 
 
-def prior_warnings(names: Declarations) -> Iterator[str]:
+def slip_warnings(names: Declarations) -> Iterator[str]:
     if not names.columns.keys:
         return
     observed = {names.key_of(factor.name) for factor in names.factors if factor.name}
