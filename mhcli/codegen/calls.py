@@ -3,6 +3,7 @@
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.codegen.singularities import finite_or_zero
 from mhcli.codegen.tables import int_at
 from mhcli.graph.array_operations import ARRAY_OPERATIONS
 from mhcli.graph.stages import Opaque, PythonCall
@@ -38,4 +39,4 @@ def reverse_opaque(code: Code, stage: Opaque, row: Operand, adjoint: Vector) -> 
     found = ARRAY_OPERATIONS[stage.op].reverse(order, result, seed, lambda k: _gather(code.state, stage.inputs[k], row))
     for table, values in reversed([*zip(stage.inputs, found, strict=True)]):
         for i in code.each(values.size):
-            adjoint[int_at(code, table, row * values.size + i)] += values[i]
+            adjoint[int_at(code, table, row * values.size + i)] += finite_or_zero(values[i])

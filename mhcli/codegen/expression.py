@@ -1,10 +1,12 @@
 """One expression inside its loops. Each node is computed in the outermost loop that it can be."""
 
+from collections.abc import Iterator
 from enum import IntEnum
 
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.codegen.singularities import finite_or_zero, singular_nodes
 from mhcli.codegen.tables import int_at, real_at
 from mhcli.graph.nodes import Node, walk
 from mhcli.graph.operations import OPERATIONS
@@ -15,8 +17,6 @@ from mhcli.jit.values import Operand, Value, fma, where
 
 # Among this few choices, loading all and selecting beats a gather.
 _FEW_CHOICES = 4
-# Below these, a zero adjoint may meet an infinite derivative, on a branch that was not taken.
-_SELECTING = frozenset({"where", "minimum", "maximum", "logaddexp", "weigh", "log_ndtr"})
 _LOGICAL = frozenset({"and", "or", "not"})
 
 
@@ -32,11 +32,6 @@ def _reads_any(node: Node, marked: Array) -> bool:
     return node.op == "slot" and bool(marked[node.table].any())
 
 
-def _is_plain_scaling(node: Node) -> bool:
-    """Whether it multiplies by data that is finite, so that a zero adjoint stays zero."""
-    return node.op == "mul" and any(arg.is_data and np.isfinite(arg.table).all() for arg in node.args)
-
-
 class Frame:
     """`starts` splits the rows into units. `volatile` marks slots that the loop itself writes."""
 
@@ -48,7 +43,7 @@ class Frame:
         self._values: dict[Node, Value] = {}
         self._addresses: dict[Node, Operand] = {}
         self._active: set[Node] = set()
-        self._guarded: set[Node] = set()
+        self._singular: set[Node] = set()
         self._crossing: set[Node] = set()
         self._sums: dict[Node, Variable] = {}
         several = starts is not None and starts[-1] > np.count_nonzero(np.diff(starts))
@@ -128,21 +123,18 @@ class Frame:
         assert result is not None
         return result
 
-    def differentiate(self, changed: Array, seed_may_vanish: bool) -> None:
-        """Prepare for `backward`, with respect to the marked slots. Call it before `evaluate`."""
+    def differentiate(self, changed: Array, finite: Array) -> None:
+        """Prepare for `backward`, with respect to the `changed` slots. Call it before `evaluate`."""
         for node in self.nodes:
             smooth = node.op in OPERATIONS and OPERATIONS[node.op].partials is not None
             valued = node.args[1:] if node.op == "where" else node.args
             if _reads_any(node, changed) or (smooth and any(arg in self._active for arg in valued)):
                 self._active.add(node)
-        if seed_may_vanish:
-            self._guarded.add(self.root)
+        self._singular = singular_nodes(self.nodes, finite)
         if self._levels[self.root] != Level.ROW:
             self._crossing.add(self.root)
         for node in reversed(self.nodes):
             for arg in node.args:
-                if node in self._guarded or node.op in _SELECTING:
-                    self._guarded.add(arg)
                 if node in self._active and arg in self._active and self._levels[arg] != self._levels[node]:
                     self._crossing.add(arg)
 
@@ -177,16 +169,22 @@ class Frame:
                     share = total if chosen is None else where(chosen, total, 0.0)
                     adjoint[int_at(self.code, node.choices.table, position)] += share
             else:
-                partials = OPERATIONS[node.op].partials
-                assert partials is not None
-                for arg, partial in zip(node.args, partials(self._values[node], *self._arguments(node)), strict=True):
-                    if partial is None or arg not in self._active:
-                        continue
-                    if not isinstance(partial, Value):
-                        add(arg, total if partial == 1 else -total)
-                    elif partial.kind == "bool":
-                        add(arg, where(partial, total, 0.0))
-                    elif node in self._guarded and (partial.wide or not _is_plain_scaling(node)):
-                        add(arg, where(total.eq(0), 0.0, total * partial))
-                    else:
-                        add(arg, total, partial)
+                for arg, amount, factor in self._shares(node, total):
+                    add(arg, amount, factor)
+
+    def _shares(self, node: Node, total: Value) -> Iterator[tuple[Node, Value, Value | None]]:
+        """What each argument gets of an operation's adjoint: an amount, and maybe a factor for it."""
+        partials = OPERATIONS[node.op].partials
+        assert partials is not None
+        for position, partial in enumerate(partials(self._values[node], *self._arguments(node))):
+            if partial is None or (arg := node.args[position]) not in self._active:
+                continue
+            if isinstance(partial, tuple):
+                yield arg, total * finite_or_zero(partial[0]), finite_or_zero(partial[1])
+            elif not isinstance(partial, Value):
+                yield arg, total if partial == 1 else -total, None
+            elif partial.kind == "bool":
+                yield arg, where(partial, total, 0.0), None
+            else:
+                source = node.args[1 - position] if node.op in ("mul", "weigh") else node
+                yield arg, total, finite_or_zero(partial) if source in self._singular else partial

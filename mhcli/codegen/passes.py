@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from mhcli.codegen.calls import reverse_opaque, run_opaque
 from mhcli.codegen.expression import Frame, Level
 from mhcli.codegen.row_sums import RowSum
 from mhcli.codegen.rows_in_lanes import goes_across, sum_across
+from mhcli.codegen.singularities import finite_or_zero, finite_slots
 from mhcli.codegen.tables import int_at, rows_of, span
 from mhcli.graph.array_operations import ARRAY_OPERATIONS
 from mhcli.graph.dependencies import Sweep
@@ -106,12 +108,16 @@ class Pass:
             if not isinstance(piece.stage, Term):
                 self._run(piece, reverse=True)
 
+    @cached_property
+    def _finite(self) -> Array:
+        return finite_slots(self.sweep)
+
     def _frame(self, stage: Stage, starts: Array | None, reverse: bool, volatile: Array | None = None) -> Frame | None:
         if not isinstance(stage, Assign | Reduce | Term) or isinstance(stage, Search):
             return None
         frame = Frame(self.code, stage.expr, None if isinstance(stage, Reduce) else starts, volatile)
         if reverse:
-            frame.differentiate(self.sweep.changed, seed_may_vanish=not isinstance(stage, Term))
+            frame.differentiate(self.sweep.changed, self._finite)
         frame.evaluate(Level.FIXED)
         return frame
 
@@ -134,7 +140,7 @@ class Pass:
 
     def _sum(self, piece: Piece, term: Term, seed: Operand | None) -> Value:
         if self.linkage.few_chains and piece.starts is None and goes_across(term.expr):
-            return sum_across(self.code, term.expr, self.sweep.changed, self.adjoint, seed)
+            return sum_across(self.code, term.expr, self.sweep.changed, self._finite, self.adjoint, seed)
         total = RowSum(self.code, term.expr, term.rows / (1 if piece.starts is None else self.sweep.units))
         for frame in self._term_rows(Piece(replace(term, parts=(total.expr,)), piece.starts), seed):
             total.add(frame)
@@ -226,7 +232,7 @@ class Pass:
                 seed.value -= share
             elif stage.op == "prod":
                 others_vanish = zeros > value.eq(0).to("real")
-                share = where(others_vanish | share.eq(0), 0.0, share * nonzero / where(value.eq(0), 1.0, value))
+                share = where(others_vanish, 0.0, share * finite_or_zero(nonzero / where(value.eq(0), 1.0, value)))
             frame.backward(Level.ROW, self.adjoint, share)
 
     def _product_apart_from_zeros(self, frame: Frame, first: Operand, count: Operand) -> tuple[Value, Value]:

@@ -36,7 +36,7 @@ class _RowFrame(Frame):
         return Vector(self.code, first.pointer, "real", True)[0]
 
 
-def sum_across(code: Code, expr: Node, changed: Array, adjoint: Vector, seed: Operand | None) -> Value:
+def sum_across(code: Code, expr: Node, changed: Array, finite: Array, adjoint: Vector, seed: Operand | None) -> Value:
     """The sum of the rows. With a seed, that multiple of its gradient is added to the adjoints of the changed slots."""
     read = sorted({int(node.table) for node in walk(expr) if node.op == "slot"})
     wanted = [] if seed is None else np.flatnonzero(changed[read]).tolist()
@@ -47,7 +47,7 @@ def sum_across(code: Code, expr: Node, changed: Array, adjoint: Vector, seed: Op
     local = expr.rebuilt(renumbered, expr.shape, lambda node: node.varies or not node.is_data)
 
     def body(inner: Code, start: Value, *values: Value) -> list[Value]:
-        return _tile_sums(inner, local, start, values, wanted)
+        return _tile_sums(inner, local, start, values, wanted, finite[read])
 
     inputs = [code.state[slot] for slot in read]
     sums = [code.variable(0.0) for _ in range(1 + len(wanted))]
@@ -71,7 +71,9 @@ def sum_across(code: Code, expr: Node, changed: Array, adjoint: Vector, seed: Op
     return sums[0].value
 
 
-def _tile_sums(code: Code, expr: Node, start: Value, values: tuple[Value, ...], wanted: list[int]) -> list[Value]:
+def _tile_sums(
+    code: Code, expr: Node, start: Value, values: tuple[Value, ...], wanted: list[int], finite: Array
+) -> list[Value]:
     def on_stack() -> Vector:
         return Vector(code, code.stack(f"[{len(values)} x {code.real(0.0).type}]"), "real", True)
 
@@ -80,7 +82,7 @@ def _tile_sums(code: Code, expr: Node, start: Value, values: tuple[Value, ...], 
     for position, value in enumerate(values):
         code.state[position], adjoint[position] = value, 0.0
     if wanted:
-        frame.differentiate(np.isin(np.arange(len(values)), wanted), seed_may_vanish=False)
+        frame.differentiate(np.isin(np.arange(len(values)), wanted), finite)
     frame.evaluate(Level.FIXED)
     for step in code.loop((minimum(expr.size - start, _TILE) + _LANES - 1) // _LANES):
         row = start + step * _LANES

@@ -12,8 +12,9 @@ from mhcli.jit import maths, special
 from mhcli.jit.special import numpy_forms
 from mhcli.jit.values import Operand, Value, floor, maximum, minimum, sqrt, where
 
-# Takes the result and then the arguments; gives one partial derivative an argument.
-Partials = Callable[..., Sequence[Operand | None]]
+# Takes the result and then the arguments; gives one partial derivative an argument. A pair is two factors, whose
+# product could overflow where the gradient does not.
+Partials = Callable[..., Sequence[Operand | tuple[Value, Value] | None]]
 
 
 @dataclass(frozen=True)
@@ -47,8 +48,9 @@ def _incomplete_beta(y: Value, a: Value, b: Value, x: Value) -> Sequence[Operand
     return *(_by_difference(special.log_betainc, (a, b, x), i) for i in (0, 1)), maths.exp(log_density - y)
 
 
-def _power_partials(y: Value, base: Value, exponent: Value) -> Sequence[Operand]:
-    return exponent * maths.power(base, exponent - 1), where(y.eq(0), 0.0, y * maths.log(base))
+def _power_partials(y: Value, base: Value, exponent: Value) -> Sequence[tuple[Value, Value]]:
+    at_zero = base.eq(0) & exponent.eq(1)
+    return (where(at_zero, 1.0, y), exponent / where(at_zero, 1.0, base)), (y, maths.log(base))
 
 
 def _lbeta_partials(_: Value, a: Value, b: Value) -> Sequence[Operand]:
@@ -68,7 +70,7 @@ OPERATIONS: dict[str, Operation] = {
     "add": Operation(np.add, operator.add, lambda y, a, b: (1, 1), "same"),
     "sub": Operation(np.subtract, operator.sub, lambda y, a, b: (1, -1), "same"),
     "mul": Operation(np.multiply, operator.mul, lambda y, a, b: (b, a), "same"),
-    "div": Operation(np.divide, operator.truediv, lambda y, a, b: (1 / b, -y / b), cost=5),
+    "div": Operation(np.divide, operator.truediv, lambda y, a, b: (1 / b, (1 / b, -y)), cost=5),
     # A product in which a zero weight silences an infinite or undefined factor, as in 0 * log(0).
     "weigh": Operation(
         lambda w, x: np.where(w == 0, 0.0, w * x), lambda w, x: where(w.eq(0), 0.0, w * x), lambda y, w, x: (x, w)

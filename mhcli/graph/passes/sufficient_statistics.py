@@ -49,20 +49,25 @@ def distinct_rows(check: Node) -> Node:
 def factored(node: Node) -> tuple[Array, list[Node]]:
     """A product as its data coefficient and its other factors."""
     coefficient, factors, pending = np.ones(node.size), [], [node]
+    silenced = np.zeros(node.size, bool)
     while pending:
         each = pending.pop().with_shape(node.shape)
         if each.is_data:
-            coefficient = coefficient * each.table
+            with np.errstate(all="ignore"):
+                coefficient = coefficient * each.table
         elif each.op == "neg":
             coefficient = -coefficient
             pending += each.args
-        elif each.op == "mul" or (each.op == "weigh" and each.args[0].is_data):
+        elif each.op == "mul":
+            pending += each.args
+        elif each.op == "weigh" and each.args[0].is_data:
+            silenced |= each.args[0].table == 0
             pending += each.args
         elif each.op == "div" and each.args[1].is_data:
             pending += [each.args[0], 1 / each.args[1]]
         else:
             factors.append(each)
-    return coefficient, factors
+    return np.where(silenced, 0.0, coefficient), factors
 
 
 def product(factors: list[Node], rows: int) -> Node:
