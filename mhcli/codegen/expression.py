@@ -27,6 +27,9 @@ class Level(IntEnum):
 
 
 def _reads_any(node: Node, marked: Array) -> bool:
+    """Whether a leaf or a rare branch reads marked slots."""
+    if node.is_rare:
+        return any(_reads_any(each, marked) for each in walk(node.args[1], computed=True))
     if node.choices:
         return node.choices.of_slots and bool(marked[node.choices.table].any())
     return node.op == "slot" and bool(marked[node.table].any())
@@ -37,7 +40,10 @@ class Frame:
 
     def __init__(self, code: Code, root: Node, starts: Array | None = None, volatile: Array | None = None) -> None:
         self.code, self.root = code, root
-        self.nodes = walk(root)
+        self.nodes = walk(root, computed=True)
+        # The row that is being evaluated, and what `differentiate` was given: a rare branch needs them again.
+        self._row: Operand = 0
+        self._marks: tuple[Array, Array] | None = None
         self._levels: dict[Node, Level] = {}
         self._tables: dict[Node, Array] = {}
         self._values: dict[Node, Value] = {}
@@ -48,8 +54,9 @@ class Frame:
         self._sums: dict[Node, Variable] = {}
         several = starts is not None and starts[-1] > np.count_nonzero(np.diff(starts))
         for node in self.nodes:
-            level = max((self._levels[arg] for arg in node.args), default=Level.FIXED)
-            if node.op.startswith("random_") or (volatile is not None and _reads_any(node, volatile)):
+            level = max((self._levels[arg] for arg in node.operands), default=Level.FIXED)
+            is_volatile = volatile is not None and _reads_any(node, volatile)
+            if node.op.startswith("random_") or is_volatile or (node.is_rare and node.varies):
                 level = Level.ROW
             elif node.table.ndim:
                 level = Level.ROW
@@ -67,6 +74,7 @@ class Frame:
         return self._values[node]
 
     def evaluate(self, level: Level, index: Operand = 0) -> None:
+        self._row = index if level == Level.ROW else 0
         for node in self.nodes:
             if self._levels[node] == level:
                 self._values[node] = self._compute(node, index)
@@ -84,6 +92,11 @@ class Frame:
         args = self._arguments(node)
         if node.choices:
             return self._pick(node)
+        if node.is_rare:
+            result = code.variable(0.0)
+            with code.when(args[0]):
+                result.value = self._branch(node).value
+            return result.value
         if node.op.startswith("random_"):
             name = {"random_log_gamma": "log_gamma_variate"}.get(node.op, node.op.removeprefix("random_"))
             drawn: Value = getattr(random, name)(*([code.real(arg) for arg in args] if args else (code,)))
@@ -100,7 +113,17 @@ class Frame:
 
     def _arguments(self, node: Node) -> list[Value]:
         truths = len(node.args) if node.op in _LOGICAL else int(node.op == "where")
-        return [self._values[arg].to("bool" if i < truths else "real") for i, arg in enumerate(node.args)]
+        return [self._values[arg].to("bool" if i < truths else "real") for i, arg in enumerate(node.operands)]
+
+    def _branch(self, node: Node, to_differentiate: bool = False) -> "Frame":
+        """A rare branch, evaluated from its leaves at the current row."""
+        frame = type(self)(self.code, node.args[1])
+        if to_differentiate:
+            assert self._marks is not None
+            frame.differentiate(*self._marks)
+        frame.evaluate(Level.FIXED)
+        frame.evaluate(Level.ROW, self._row)
+        return frame
 
     def _alternatives(self, node: Node) -> list[tuple[Value | None, Operand]]:
         """Positions in a pick's table, each with the lanes that it holds for."""
@@ -125,16 +148,17 @@ class Frame:
 
     def differentiate(self, changed: Array, finite: Array) -> None:
         """Prepare for `backward`, with respect to the `changed` slots. Call it before `evaluate`."""
+        self._marks = changed, finite
         for node in self.nodes:
             smooth = node.op in OPERATIONS and OPERATIONS[node.op].partials is not None
-            valued = node.args[1:] if node.op == "where" else node.args
+            valued = node.operands[1:] if node.op == "where" else node.operands
             if _reads_any(node, changed) or (smooth and any(arg in self._active for arg in valued)):
                 self._active.add(node)
         self._singular = singular_nodes(self.nodes, finite)
         if self._levels[self.root] != Level.ROW:
             self._crossing.add(self.root)
         for node in reversed(self.nodes):
-            for arg in node.args:
+            for arg in node.operands:
                 if node in self._active and arg in self._active and self._levels[arg] != self._levels[node]:
                     self._crossing.add(arg)
 
@@ -164,6 +188,11 @@ class Frame:
             total = sums[node]
             if node.op == "slot":
                 adjoint[self._addresses[node]] += total
+            elif node.is_rare:
+                with self.code.when(self._arguments(node)[0]):
+                    branch = self._branch(node, to_differentiate=True)
+                    branch.backward(Level.ROW, adjoint, total)
+                    branch.backward(Level.FIXED, adjoint)
             elif node.choices:
                 for chosen, position in self._alternatives(node):
                     share = total if chosen is None else where(chosen, total, 0.0)
@@ -177,7 +206,7 @@ class Frame:
         partials = OPERATIONS[node.op].partials
         assert partials is not None
         for position, partial in enumerate(partials(self._values[node], *self._arguments(node))):
-            if partial is None or (arg := node.args[position]) not in self._active:
+            if partial is None or (arg := node.operands[position]) not in self._active:
                 continue
             if isinstance(partial, tuple):
                 yield arg, total * finite_or_zero(partial[0]), finite_or_zero(partial[1])

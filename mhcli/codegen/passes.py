@@ -18,8 +18,9 @@ from mhcli.graph.array_operations import ARRAY_OPERATIONS
 from mhcli.graph.dependencies import Sweep
 from mhcli.graph.graph import FAULT_SLOT
 from mhcli.graph.interpreter import SEARCH_STEPS
-from mhcli.graph.nodes import walk
+from mhcli.graph.nodes import Node, walk
 from mhcli.graph.operations import OPERATIONS
+from mhcli.graph.passes.sufficient_statistics import factored
 from mhcli.graph.stages import (
     EMPTY,
     PAIRWISE,
@@ -139,6 +140,15 @@ class Pass:
         return self.code.value(count) > 0
 
     def _sum(self, piece: Piece, term: Term, seed: Operand | None) -> Value:
+        if (condition := _shared_rare_condition(term)) is None:
+            return self._sum_rows(piece, term, seed)
+        frame, total = Frame(self.code, condition), self.code.variable(0.0)
+        frame.evaluate(Level.FIXED)
+        with self.code.when(frame.value):
+            total.value = self._sum_rows(piece, term, seed)
+        return total.value
+
+    def _sum_rows(self, piece: Piece, term: Term, seed: Operand | None) -> Value:
         if self.linkage.few_chains and piece.starts is None and goes_across(term.expr):
             return sum_across(self.code, term.expr, self.sweep.changed, self._finite, self.adjoint, seed)
         total = RowSum(self.code, term.expr, term.rows / (1 if piece.starts is None else self.sweep.units))
@@ -269,6 +279,14 @@ class Pass:
             code.state[out] = as_double(high.value)
 
 
+def _shared_rare_condition(term: Term) -> Node | None:
+    """A condition that is the same in all rows, and without which they are all 0."""
+    if not term.expr.varies or not any(node.is_rare for node in walk(term.expr, computed=True)):
+        return None
+    conditions = (each.args[0] for each in factored(term.expr)[1] if each.is_rare)
+    return next((each for each in conditions if not each.varies), None)
+
+
 def sweep_cost(sweep: Sweep) -> float:
     """Roughly how many multiply-adds one unit's forward pass takes."""
     return sum(_cost(piece.stage) / (1 if piece.starts is None else sweep.units) for piece in sweep.pieces)
@@ -285,6 +303,9 @@ def _cost(stage: Stage) -> float:
     if isinstance(stage, Opaque):
         return stage.rows * (ARRAY_OPERATIONS[stage.op].cost(*(table.shape[1:] for table in stage.inputs)) + 50.0)
     assert isinstance(stage, Assign | Reduce | Term)
+    if isinstance(stage, Term) and _shared_rare_condition(stage) is not None:
+        return 1.0
     rows = int(stage.count.sum()) if isinstance(stage, Reduce) else stage.rows
-    costs = ((OPERATIONS[node.op].cost if node.op in OPERATIONS else 1, node.varies) for node in walk(stage.expr))
+    nodes = walk(stage.expr, computed=True)
+    costs = ((OPERATIONS[node.op].cost if node.op in OPERATIONS else 1, node.varies) for node in nodes)
     return rows + sum(cost * (rows if varies else 1) for cost, varies in costs)

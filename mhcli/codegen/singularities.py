@@ -37,7 +37,7 @@ def singular_nodes(nodes: list[Node], finite: Array) -> set[Node]:
         elif not node.args:
             regular = bool(np.all(finite[node.table] if node.op == "slot" else np.isfinite(node.table)))
         else:
-            regular = node.kind == "bool" or (node.op in _REGULAR and found.isdisjoint(node.args))
+            regular = node.kind == "bool" or (node.op in _REGULAR and not node.is_rare and found.isdisjoint(node.args))
         if not regular:
             found.add(node)
     return found

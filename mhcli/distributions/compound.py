@@ -8,6 +8,7 @@ import numpy as np
 from mhcli.arrays import Array, Shape
 from mhcli.distributions.base import Condition, Distribution, all_of
 from mhcli.distributions.enumerated import Categorical, Enumerated, are_weights, log_shares
+from mhcli.distributions.positive import Positive
 from mhcli.errors import InputError
 from mhcli.graph import tensors
 from mhcli.graph.graph import Graph
@@ -20,11 +21,18 @@ from mhcli.graph.nodes import (
     floor,
     log,
     log1mexp,
+    log1p,
     logaddexp,
     maximum,
     minimum,
+    rarely,
     where,
 )
+
+# Between two tails whose logs are this near, the density is as good as constant, and their difference has few digits.
+_NARROW = 1e-7
+# A log mass below the first is known only to the second, as a share of itself.
+_FAR, _ROUNDING = -1e6, 2.0**-44
 
 
 def _log_difference(larger: Node, smaller: Node) -> Node:
@@ -77,12 +85,37 @@ class Truncated(Distribution):
             return data(0.0) if high is None else self.base.log_tail(high, False)
         if high is None:
             return self.base.log_tail(low, True)
+        if isinstance(self.base, Mixture):
+            # Both of its own tails can be large on either side of a gap.
+            return self.base.mixed(
+                [Truncated(each, low, high)._log_between(low, high) for each in self.base.components]
+            )
+        larger, smaller = self._tails(low, high)
+        narrow = self._is_narrow(larger, smaller)
+        by_tails = where(narrow, 0.0, _log_difference(larger, smaller))
+        return by_tails if narrow.equals(0) else by_tails + rarely(narrow, self._log_by_midpoint(low, high))
+
+    def _tails(self, low: Node, high: Node) -> tuple[Node, Node]:
+        """The logs of two tails that differ by the mass in between."""
         below, above = self.base.log_tail(low, False), self.base.log_tail(low, True)
-        return where(
-            below < above,
-            _log_difference(self.base.log_tail(high, False), below),
-            _log_difference(above, self.base.log_tail(high, True)),
-        )
+        larger = where(below < above, self.base.log_tail(high, False), above)
+        return larger, where(below < above, below, self.base.log_tail(high, True))
+
+    def _is_narrow(self, larger: Node, smaller: Node) -> Node:
+        return data(False) if isinstance(self.base, Enumerated) else larger - smaller < _NARROW
+
+    def _along(self, low: Node, high: Node, share: Like) -> Node:
+        """A point that far through a narrow interval. A vague positive distribution is even in the log."""
+        if isinstance(self.base, Positive):
+            return low * exp(share * log1p((high - low) / low))
+        point = low + share * (high - low)
+        return floor(point) + 1 if self.discrete else point
+
+    def _log_by_midpoint(self, low: Node, high: Node) -> Node:
+        low, high = (floor(end) if self.discrete else end for end in (low, high))
+        middle = self._along(low, high, 0.5)
+        width = middle * log1p((high - low) / low) if isinstance(self.base, Positive) else high - low
+        return self.base.logpdf(middle, checked=False) + log(width)
 
     @cached_property
     def _cuts(self) -> tuple[Node | None, Node | None]:
@@ -103,7 +136,9 @@ class Truncated(Distribution):
         return all_of([self.base.contains(x), *cuts])
 
     def log_density(self, x: Node) -> Node:
-        return self.base.log_density(x) - self.log_mass
+        # Far in a tail these two cancel. Their rounding is made to err downwards, so that it raises no false peak.
+        margin = 0.0 if self.log_mass.is_data else _ROUNDING * minimum(self.log_mass - _FAR, 0.0)
+        return self.base.log_density(x) - (self.log_mass - margin)
 
     def _log_cdf(self, x: Node) -> Node:
         return self._log_between(self._cuts[0], x) - self.log_mass
@@ -121,11 +156,14 @@ class Truncated(Distribution):
             return self.base.cut_to(self.args.get("lower"), self.args.get("upper")).draw(batch)
         # A plain draw that lands inside is kept, which spares most of the inversions.
         plain = self.graph.stored(self.base.draw(batch))
-        log_p, upper = self.log_mass + log(self.uniform(batch)), data("lower" in self.args)
+        share, known = self.uniform(batch), where(self.contains(plain), plain, math.nan)
+        log_p, upper = self.log_mass + log(share), data("lower" in self.args)
         if len(self.args) == 2:
             below, above = self.base.log_tail(self._before, False), self.base.log_tail(self.upper, True)
             log_p, upper = logaddexp(minimum(below, above), log_p), below > above
-        drawn = self.base.quantile(log_p, upper, where(self.contains(plain), plain, math.nan))
+            ends = self._before, data(self.bounds[1])
+            known = where(self._is_narrow(*self._tails(*ends)), self._along(*ends, share), known)
+        drawn = self.base.quantile(log_p, upper, known)
         return minimum(maximum(drawn, self.bounds[0]), self.bounds[1]).with_kind(plain.kind)
 
 
@@ -180,17 +218,17 @@ class Mixture(Distribution):
     def _log_weights(self) -> Node:
         return log_shares(self, self["weights"])
 
-    def _mixed(self, logs: list[Node]) -> Node:
+    def mixed(self, logs: list[Node]) -> Node:
         return reduce(logaddexp, (self._log_weights[..., k] + each for k, each in enumerate(logs)))
 
     def log_density(self, x: Node) -> Node:
-        return self._mixed([each.logpdf(x, checked=False) for each in self.components])
+        return self.mixed([each.logpdf(x, checked=False) for each in self.components])
 
     def _log_cdf(self, x: Node) -> Node:
-        return self._mixed([each.log_tail(x, False) for each in self.components])
+        return self.mixed([each.log_tail(x, False) for each in self.components])
 
     def _log_ccdf(self, x: Node) -> Node:
-        return self._mixed([each.log_tail(x, True) for each in self.components])
+        return self.mixed([each.log_tail(x, True) for each in self.components])
 
     def cut_to(self, lower: Node | None, upper: Node | None) -> "Mixture":
         """The truncated mixture, as a mixture of truncated components."""

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 from mhcli.arrays import Shape
 from mhcli.distributions.base import Condition, Distribution
+from mhcli.distributions.saddle_point import is_large, log_binomial, plain_unless
 from mhcli.graph.nodes import (
     Like,
     Node,
@@ -18,6 +19,7 @@ from mhcli.graph.nodes import (
     lgamma,
     log,
     log1p,
+    logit,
     minimum,
     softplus,
     weigh,
@@ -69,21 +71,15 @@ class Binomial(Count):
         if self.p.op != "expit":
             return weigh(x, log(self.p)) + weigh(self.trials - x, log1p(-self.p)) + log_choose(self.trials, x)
         # One softplus serves both outcomes: written around the size of the logit, nothing cancels.
-        logit = self.p.args[0].with_shape(self.p.shape)
-        unlikely = where(logit < 0, x, self.trials - x)
-        return log_choose(self.trials, x) - weigh(unlikely, abs(logit)) - self.trials * softplus(-abs(logit))
-
-    def _probability(self, sign: int) -> Node:
-        """That of a success, or for -1 that of a failure."""
-        if self.p.op == "expit":
-            return expit(sign * self.p.args[0].with_shape(self.p.shape))
-        return self.p if sign > 0 else 1 - self.p
+        odds = logit(self.p)
+        unlikely = where(odds < 0, x, self.trials - x)
+        return log_choose(self.trials, x) - weigh(unlikely, abs(odds)) - self.trials * softplus(-abs(odds))
 
     def _log_cdf(self, x: Node) -> Node:
-        return apply("log_betainc", self.trials - x, x + 1, self._probability(-1))
+        return apply("log_betainc", self.trials - x, x + 1, -logit(self.p))
 
     def _log_ccdf(self, x: Node) -> Node:
-        return apply("log_betainc", x + 1, self.trials - x, self._probability(1))
+        return apply("log_betainc", x + 1, self.trials - x, logit(self.p))
 
     def draw(self, batch: Shape) -> Node:
         return self.graph.noise("binomial", batch, self.trials, self.p)
@@ -184,19 +180,32 @@ class NegBinomial(Count):
     def conditions(self) -> list[Condition]:
         return [*super().conditions(), (self["mean"] >= 0, "mean must not be negative")]
 
+    @cached_property
+    def _logit(self) -> Node:
+        """Of the chance that a trial adds to the count."""
+        return log(self["mean"]) - log(self["size"])
+
     def log_density(self, x: Node) -> Node:
-        mean, size = self["mean"], self["size"]
-        ways = -lbeta(size, x + 1) - log(size + x)
-        return ways + weigh(x, log(mean) - log(size)) - (size + x) * log1p(mean * (1 / size))
+        mean, size, odds = self["mean"], self["size"], self._logit
+
+        def plain(kept: Node) -> Node:
+            ways = -weigh(kept, lbeta(size, x + 1)) - weigh(kept, log(size + x))
+            return ways + weigh(x * kept, odds) - (size + x) * kept * softplus(odds)
+
+        def accurate() -> Node:
+            excess = (mean - x) * expit(-odds)
+            return log_binomial(x, size, excess, -softplus(-odds), -softplus(odds)) + log(size) - log(size + x)
+
+        return plain_unless(is_large(x), plain, accurate)
 
     def _log_cdf(self, x: Node) -> Node:
-        return apply("log_betainc", self["size"], x + 1, self["size"] / (self["size"] + self["mean"]))
+        return apply("log_betainc", self["size"], x + 1, -self._logit)
 
     def _log_ccdf(self, x: Node) -> Node:
-        return apply("log_betainc", x + 1, self["size"], self["mean"] / (self["size"] + self["mean"]))
+        return apply("log_betainc", x + 1, self["size"], self._logit)
 
     def draw(self, batch: Shape) -> Node:
-        rate = self.graph.noise("gamma", batch, self["size"]) * self["mean"] / self["size"]
+        rate = exp(self.graph.noise("log_gamma", batch, self["size"]) + self._logit)
         return self.graph.noise("poisson", batch, rate)
 
 

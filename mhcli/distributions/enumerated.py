@@ -10,9 +10,10 @@ from mhcli.arrays import Array, Shape
 from mhcli.distributions.base import Condition, Distribution
 from mhcli.distributions.discrete import Count, is_count, log_choose
 from mhcli.distributions.positive import Beta
+from mhcli.distributions.saddle_point import is_large, log_binomial, plain_unless
 from mhcli.errors import InputError
 from mhcli.graph import tensors
-from mhcli.graph.nodes import Like, Node, checked_size, data, exp, lbeta, log, where
+from mhcli.graph.nodes import Like, Node, checked_size, data, exp, lbeta, log, weigh, where
 from mhcli.graph.tensors import pick_last
 
 
@@ -68,7 +69,19 @@ class BetaBinomial(Enumerated):
 
     def log_density(self, x: Node) -> Node:
         n, a, b = self["n"], self["a"], self["b"]
-        return log_choose(n, x) + lbeta(x + a, n - x + b) - lbeta(a, b)
+
+        def plain(kept: Node) -> Node:
+            return kept * log_choose(n, x) + weigh(kept, lbeta(x + a, n - x + b)) - weigh(kept, lbeta(a, b))
+
+        def accurate() -> Node:
+            # Likelihood times prior over posterior is the same at any p. At the posterior's mean, nothing cancels.
+            hits, misses, total = x + a, n - x + b, n + (a + b)
+            logs, excess = (log(hits) - log(total), log(misses) - log(total)), a / total * (n - x) - b / total * x
+            prior = log_binomial(a, b, -excess, *logs) + log(a) + log(b) - log(a + b)
+            posterior = log_binomial(hits, misses, data(0.0), *logs) + logs[0] + log(misses)
+            return log_binomial(x, n - x, excess, *logs) + prior - posterior
+
+        return plain_unless(is_large(n) | is_large(a + b), plain, accurate)
 
     @cached_property
     def outcomes(self) -> tuple[Node, Node]:

@@ -11,6 +11,7 @@ from mhcli.distributions.base import LOG_2PI, Condition, Distribution
 from mhcli.distributions.discrete import is_count
 from mhcli.distributions.enumerated import are_weights, log_shares
 from mhcli.distributions.positive import TINY, Beta
+from mhcli.distributions.real import t_scale
 from mhcli.errors import InputError
 from mhcli.graph import tensors
 from mhcli.graph.graph import ZERO_SLOT
@@ -137,8 +138,7 @@ class MvStudentT(MvNormal):
         return constant - log_det - (df / 2 + half) * log1p(distance / df)
 
     def draw(self, batch: Shape) -> Node:
-        half = self["df"] / 2
-        return self["mean"] + self.deviation(batch) * sqrt(half / self.graph.noise("gamma", batch, half))[..., None]
+        return self["mean"] + self.deviation(batch) * t_scale(self.graph, self["df"], batch)[..., None]
 
 
 class Dirichlet(Multivariate):
@@ -297,10 +297,10 @@ class Lkj(MatrixValued):
         return super().contains(x) & self.everywhere(abs(tensors.diagonal(x) - 1) < _TOLERANCE)
 
     def log_density(self, x: Node) -> Node:
-        # Lewandowski, Kurowicka and Joe (2009), equation 16.
+        # Lewandowski, Kurowicka and Joe (2009), equation 16, with Legendre's duplication formula.
         rest = np.arange(1, self.event_shape[0])
         shape = self["eta"][..., None] + (rest - 1) / 2
-        log_normaliser = self.total(rest * ((2 * shape - 1) * math.log(2) + lbeta(shape, shape)))
+        log_normaliser = self.total(rest * lbeta(shape, 0.5))
         return 2 * (self["eta"] - 1) * self.log_diagonal(self.factor_of(x)) - log_normaliser
 
     def draw(self, batch: Shape) -> Node:

@@ -6,11 +6,12 @@ from typing import ClassVar
 
 from mhcli.arrays import Shape
 from mhcli.distributions.base import LOG_2PI, Distribution
-from mhcli.distributions.real import LOG_2, log_t_tail
+from mhcli.distributions.real import LOG_2, log_t_tail, normal_kernel
 from mhcli.graph.nodes import (
     Like,
     Node,
     apply,
+    data,
     exp,
     expit,
     lbeta,
@@ -18,10 +19,11 @@ from mhcli.graph.nodes import (
     log,
     log1mexp,
     log1p,
+    log1p_square,
     log_ndtr,
+    logit,
     maximum,
     minimum,
-    square,
     weigh,
     where,
 )
@@ -44,7 +46,7 @@ class HalfNormal(Positive):
     closed = True
 
     def log_density(self, x: Node) -> Node:
-        return square(x) * (-0.5 * square(1 / self["sd"])) - log(self["sd"]) + (LOG_2 - LOG_2PI / 2)
+        return normal_kernel(x, data(0.0), self["sd"]) + (LOG_2 - LOG_2PI / 2)
 
     def _log_cdf(self, x: Node) -> Node:
         z = x / self["sd"]
@@ -64,7 +66,7 @@ class HalfCauchy(Positive):
     closed = True
 
     def log_density(self, x: Node) -> Node:
-        return -log1p(square(x * (1 / self["scale"]))) - log(self["scale"]) + math.log(2 / math.pi)
+        return -log1p_square(x * (1 / self["scale"])) - log(self["scale"]) + math.log(2 / math.pi)
 
     def _log_cdf(self, x: Node) -> Node:
         return LOG_2 + log_t_tail(1.0, -self["scale"] / x)
@@ -153,8 +155,8 @@ class Lognormal(Positive):
     positive = ("sdlog",)
 
     def log_density(self, x: Node) -> Node:
-        logged, sd = log(x), self["sdlog"]
-        return square(logged - self["meanlog"]) * (-0.5 * square(1 / sd)) - log(sd) - logged - LOG_2PI / 2
+        logged = log(x)
+        return normal_kernel(logged, self["meanlog"], self["sdlog"]) - logged - LOG_2PI / 2
 
     def _log_cdf(self, x: Node) -> Node:
         return log_ndtr((log(x) - self["meanlog"]) / self["sdlog"])
@@ -223,10 +225,10 @@ class Beta(Distribution):
         return weigh(self["a"] - 1, log(x)) + weigh(self["b"] - 1, log1p(-x)) - lbeta(self["a"], self["b"])
 
     def _log_cdf(self, x: Node) -> Node:
-        return apply("log_betainc", self["a"], self["b"], x)
+        return apply("log_betainc", self["a"], self["b"], logit(x))
 
     def _log_ccdf(self, x: Node) -> Node:
-        return apply("log_betainc", self["b"], self["a"], 1 - x)
+        return apply("log_betainc", self["b"], self["a"], -logit(x))
 
     def draw(self, batch: Shape) -> Node:
         a, b = (self.graph.noise("log_gamma", batch, self[name]) for name in "ab")

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 from mhcli.arrays import Shape
 from mhcli.distributions.base import LOG_2PI, Condition, Distribution
+from mhcli.graph.graph import Graph
 from mhcli.graph.nodes import (
     Like,
     Node,
@@ -16,7 +17,9 @@ from mhcli.graph.nodes import (
     log,
     log1mexp,
     log1p,
+    log1p_square,
     log_ndtr,
+    minimum,
     softplus,
     sqrt,
     square,
@@ -24,17 +27,35 @@ from mhcli.graph.nodes import (
 )
 
 LOG_2 = math.log(2)
+_EXTREME = 1e130
 
 
 def log_t_tail(df: Like, z: Node) -> Node:
     """log P(T <= z) for Student's t."""
-    df, squared = data(df), square(z)
-    far = apply("log_betainc", df / 2, 0.5, df / (df + squared)) - LOG_2
-    # Near zero, that argument rounds to 1; and at zero itself only the linear form has a usable derivative.
-    near = log1mexp(apply("log_betainc", 0.5, df / 2, squared / (df + squared))) - LOG_2
-    smaller = where(squared < 1, near, far)
+    df = data(df)
+    smaller = apply("log_betainc", df / 2, 0.5, log(df) - 2 * log(abs(z))) - LOG_2
+    # At zero itself, only the linear form has a usable derivative.
     linear = 2 * z * exp(-lbeta(df / 2, 0.5)) / sqrt(df)
-    return where(squared < 1e-12, log1p(linear) - LOG_2, where(z < 0, smaller, log1mexp(smaller)))
+    near = square(z) < 1e-12 * minimum(df, 1.0)
+    return where(near, log1p(linear) - LOG_2, where(z < 0, smaller, log1mexp(smaller)))
+
+
+def normal_kernel(x: Node, mean: Node, sd: Node) -> Node:
+    """The squared residual stands alone, so that its sum over rows can become sufficient statistics.
+
+    Data in extreme units gives the unit in which to square.
+    """
+    unit = data(1.0)
+    if sd.is_data:
+        unit = where((sd < 1 / _EXTREME) | (sd > _EXTREME), sd, 1.0)
+    elif size := max((float(abs(each.table).max(initial=0)) for each in (x, mean) if each.is_data), default=0):
+        unit = data(1.0 if 1 / _EXTREME < size < _EXTREME else math.sqrt(size))
+    return square((x - mean) / unit) * (-0.5 * square(unit / sd)) - log(sd)
+
+
+def t_scale(graph: Graph, df: Node, batch: Shape) -> Node:
+    """A draw of what turns a normal variate into Student's. For a small df, its square is past the range of doubles."""
+    return exp(0.5 * (log(df / 2) - graph.noise("log_gamma", batch, df / 2)))
 
 
 class Flat(Distribution):
@@ -100,10 +121,9 @@ class Normal(Distribution):
         return sqrt(self["var"]) if "var" in self.args else 1 / sqrt(self["precision"])
 
     def log_density(self, x: Node) -> Node:
-        # The squared residual stands alone, so that its sum over rows can become sufficient statistics.
-        squared = square(x - self["mean"])
         if "sd" in self.args:
-            return squared * (-0.5 * square(1 / self["sd"])) - log(self["sd"]) - LOG_2PI / 2
+            return normal_kernel(x, self["mean"], self["sd"]) - LOG_2PI / 2
+        squared = square(x - self["mean"])
         if "var" in self.args:
             return squared * (-0.5 / self["var"]) - 0.5 * log(self["var"]) - LOG_2PI / 2
         return squared * (-0.5 * self["precision"]) + 0.5 * log(self["precision"]) - LOG_2PI / 2
@@ -159,21 +179,20 @@ class StudentT(LocationScale):
 
     def standard_log_density(self, z: Node) -> Node:
         df = self["df"]
-        return -0.5 * (df + 1) * log1p(square(z) * (1 / df)) - lbeta(df / 2, 0.5) - 0.5 * log(df)
+        return -0.5 * (df + 1) * log1p_square(z * (1 / sqrt(df))) - lbeta(df / 2, 0.5) - 0.5 * log(df)
 
     def standard_log_cdf(self, z: Node) -> Node:
         return log_t_tail(self["df"], z)
 
     def standard_draw(self, batch: Shape) -> Node:
-        half = self["df"] / 2
-        return self.graph.noise("normal", batch) * sqrt(half / self.graph.noise("gamma", batch, half))
+        return self.graph.noise("normal", batch) * t_scale(self.graph, self["df"], batch)
 
 
 class Cauchy(LocationScale):
     name = "cauchy"
 
     def standard_log_density(self, z: Node) -> Node:
-        return -log1p(square(z)) - math.log(math.pi)
+        return -log1p_square(z) - math.log(math.pi)
 
     def standard_log_cdf(self, z: Node) -> Node:
         return log_t_tail(1.0, z)

@@ -6,11 +6,12 @@ It folds constants, finds starting points and is the oracle for the compiled cod
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from mhcli.arrays import Array
+from mhcli.arrays import Array, Shape
 from mhcli.graph.array_operations import ARRAY_OPERATIONS
 from mhcli.graph.graph import Graph
 from mhcli.graph.nodes import Node, walk
@@ -36,6 +37,8 @@ SEARCH_STEPS = 64
 # A long term is summed in pieces of about this many numbers.
 _IN_CACHE = 2**16
 _NUMBERS_AT_ONCE = 4_000_000
+# NumPy's own draws of counts lose their shape to rounding soon after this.
+_HUGE_COUNT = 1e12
 
 
 class Interpreter:
@@ -64,8 +67,8 @@ class Interpreter:
         memory, full = self.memory, (*shape, self.points)
         values: dict[Node, Array] = {}
         with np.errstate(all="ignore"):
-            for each in walk(node):
-                args = [values[arg] for arg in each.args]
+            for each in walk(node, computed=True):
+                args = [values[arg] for arg in each.operands]
                 table = each.table if rows is None or not each.table.ndim else each.table[rows]
                 if each.op == "data":
                     values[each] = table[..., None]
@@ -74,6 +77,9 @@ class Interpreter:
                 elif each.choices:
                     picked = each.choices.table[(args[0] + args[1]).astype(np.int64)]
                     values[each] = memory[picked, np.arange(self.points)] if each.choices.of_slots else picked
+                elif each.is_rare:
+                    branch = self.value(each.args[1].with_shape(node.shape), rows) if args[0].any() else 0.0
+                    values[each] = np.where(args[0], branch, 0.0)
                 elif each.op in OPERATIONS:
                     values[each] = np.asarray(OPERATIONS[each.op].numpy(*args), np.float64)
                 else:
@@ -170,9 +176,27 @@ class Interpreter:
                     args[0] > 0, lambda a: np.log(generator.gamma(a + 1, size=shape)) + np.log(uniform()) / a
                 )
             case "poisson":
-                return checked((args[0] >= 0) & (args[0] < 1e18), lambda rate: generator.poisson(rate, shape))
-        valid = (args[0] >= 0) & (args[0] < 1e18) & (args[1] >= 0) & (args[1] <= 1)
-        return checked(valid, lambda n, p: generator.binomial(n.astype(np.int64), p, shape))
+                return checked((args[0] >= 0) & (args[0] < np.inf), partial(_poisson, generator, shape))
+        valid = (args[0] >= 0) & (args[0] < np.inf) & (args[1] >= 0) & (args[1] <= 1)
+        return checked(valid, partial(_binomial, generator, shape))
+
+
+def _poisson(generator: Generator, shape: Shape, rate: Array) -> Array:
+    huge = rate > _HUGE_COUNT
+    counts = generator.poisson(np.where(huge, 0, rate), shape)
+    return np.where(huge, np.rint(generator.normal(rate, np.sqrt(rate), shape)), counts) if huge.any() else counts
+
+
+def _binomial(generator: Generator, shape: Shape, n: Array, p: Array) -> Array:
+    huge = n > _HUGE_COUNT
+    counts = generator.binomial(np.where(huge, 0, n).astype(np.int64), p, shape)
+    if not huge.any():
+        return counts
+    # Among so many trials, the rarer outcome is either Poisson or normal.
+    share = np.minimum(p, 1 - p)
+    normal = np.rint(generator.normal(n * share, np.sqrt(n * share * (1 - share)), shape))
+    rarer = np.where(n * share * share < 1, _poisson(generator, shape, n * share), normal)
+    return np.where(huge, np.where(p > 0.5, n - rarer, rarer), counts)
 
 
 def interpreted(graph: Graph, steps: Sequence[Stage], values: Array, slots: Array) -> Iterator[Interpreter]:

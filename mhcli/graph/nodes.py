@@ -62,6 +62,16 @@ class Node:
         return self.kind in ("int", "bool")
 
     @property
+    def is_rare(self) -> bool:
+        """Whether it chooses its first branch so seldom that the branch is computed only then."""
+        return self.op == "where" and self.args[0].op == "rarely" and self.args[2].equals(0)
+
+    @property
+    def operands(self) -> tuple[Node, ...]:
+        """The arguments that are always computed."""
+        return self.args[1:] if self.op == "restated" else self.args[:1] if self.is_rare else self.args
+
+    @property
     def size(self) -> int:
         return math.prod(self.shape)
 
@@ -217,8 +227,8 @@ def slots(table: Array, kind: Kind = "real") -> Node:
     return Node("slot", (), table.shape, kind, table)
 
 
-def walk(*roots: Node, into: Callable[[Node], bool] | None = None) -> list[Node]:
-    """Every node once, each after its arguments."""
+def walk(*roots: Node, into: Callable[[Node], bool] | None = None, computed: bool = False) -> list[Node]:
+    """Every node once, each after its arguments. With `computed`, only those that are always computed."""
     order: dict[Node, None] = {}
     pending = [(root, False) for root in reversed(roots)]
     while pending:
@@ -229,7 +239,7 @@ def walk(*roots: Node, into: Callable[[Node], bool] | None = None) -> list[Node]
             order[node] = None
         else:
             pending.append((node, True))
-            pending.extend((arg, False) for arg in reversed(node.args))
+            pending.extend((arg, False) for arg in reversed(node.operands if computed else node.args))
     return list(order)
 
 
@@ -310,6 +320,10 @@ def _simplified(op: str, a: Node, *rest: Node) -> Node | None:
             return apply("log_ndtr", inner)
         case "log1p" if a.op == "neg" and inner.op in ("expit", "ndtr"):
             return log(apply(inner.op, -inner.args[0].with_shape(a.shape)))
+        case "log" if a.op == "sub" and inner.equals(1) and a.args[1].op in ("expit", "ndtr"):
+            return log1p(-a.args[1].with_shape(a.shape))
+        case "logit" if a.op == "expit":
+            return inner
         case "power" if b.is_data and b.table.ndim == 0:
             return _small_power(a, float(b.table))
     return None
@@ -329,6 +343,11 @@ def _small_power(base: Node, exponent: float) -> Node | None:
     return base * base ** (exponent - 1) if exponent % 2 else square(base ** (exponent / 2))
 
 
+def rarely(condition: Node, value: Like) -> Node:
+    """The value where a condition holds, and else 0, at next to no cost while it holds for no chain."""
+    return apply("where", apply("rarely", condition), value, 0.0)
+
+
 def _function(op: str) -> Callable[..., Node]:
     return lambda *operands: apply(op, *operands)
 
@@ -336,4 +355,5 @@ def _function(op: str) -> Callable[..., Node]:
 exp, log, log1p, expm1, sqrt, square = map(_function, ("exp", "log", "log1p", "expm1", "sqrt", "square"))
 floor, lgamma, lbeta, softplus, expit = map(_function, ("floor", "lgamma", "lbeta", "softplus", "expit"))
 where, weigh, minimum, maximum = map(_function, ("where", "weigh", "minimum", "maximum"))
+logit, log1p_square, log_poisson = map(_function, ("logit", "log1p_square", "log_poisson"))
 log_ndtr, log1mexp, logaddexp = map(_function, ("log_ndtr", "log1mexp", "logaddexp"))

@@ -10,7 +10,7 @@ import numpy as np
 
 from mhcli.jit import maths, special
 from mhcli.jit.special import numpy_forms
-from mhcli.jit.values import Operand, Value, floor, maximum, minimum, sqrt, where
+from mhcli.jit.values import Operand, Value, floor, fma, maximum, minimum, sqrt, where
 
 # Takes the result and then the arguments; gives one partial derivative an argument. A pair is two factors, whose
 # product could overflow where the gradient does not.
@@ -28,24 +28,29 @@ class Operation:
     cost: float = 1
 
 
-def _by_difference(function: Callable[..., Value], arguments: Sequence[Value], position: int) -> Value:
-    """A central difference, for the shape arguments of the incomplete functions: no closed form exists."""
+def _by_difference(function: Callable[..., Value], arguments: Sequence[Value], position: int, spread: Value) -> Value:
+    """A central difference, for the shape arguments of the incomplete functions: no closed form exists.
+
+    `spread` is about the change in that argument which moves the distribution by its own width.
+    """
     at = arguments[position]
-    step = 1e-5 * minimum(at, sqrt(at))
-    ahead, behind = ([*arguments[:position], at + sign * step, *arguments[position + 1 :]] for sign in (1, -1))
-    return (function(*ahead) - function(*behind)) / (2 * step)
+    step = maximum(1e-5 * minimum(at, spread), at * 2.0**-50)
+    high, low = at + step, at - step
+    ahead, behind = (function(*arguments[:position], end, *arguments[position + 1 :]) for end in (high, low))
+    return (ahead - behind) / (high - low)
 
 
 def _incomplete_gamma(function: Callable[..., Value], sign: int) -> Partials:
     def partials(y: Value, a: Value, x: Value) -> Sequence[Operand]:
-        return _by_difference(function, (a, x), 0), sign * maths.exp((a - 1) * maths.log(x) - x - special.lgamma(a) - y)
+        return _by_difference(function, (a, x), 0, sqrt(a)), sign * special.gamma_tail_slope(y, a, x)
 
     return partials
 
 
-def _incomplete_beta(y: Value, a: Value, b: Value, x: Value) -> Sequence[Operand]:
-    log_density = (a - 1) * maths.log(x) + (b - 1) * maths.log1p(-x) - special.lbeta(a, b)
-    return *(_by_difference(special.log_betainc, (a, b, x), i) for i in (0, 1)), maths.exp(log_density - y)
+def _incomplete_beta(y: Value, a: Value, b: Value, logit: Value) -> Sequence[Operand]:
+    spreads = (sqrt(own) * sqrt(1 + own / other) for own, other in ((a, b), (b, a)))
+    by_shape = (_by_difference(special.log_betainc, (a, b, logit), i, spread) for i, spread in enumerate(spreads))
+    return *by_shape, special.beta_tail_slope(y, a, b, logit)
 
 
 def _power_partials(y: Value, base: Value, exponent: Value) -> Sequence[tuple[Value, Value]]:
@@ -53,9 +58,24 @@ def _power_partials(y: Value, base: Value, exponent: Value) -> Sequence[tuple[Va
     return (where(at_zero, 1.0, y), exponent / where(at_zero, 1.0, base)), (y, maths.log(base))
 
 
+def _log1p_square_partials(_: Value, x: Value) -> Sequence[Operand]:
+    ordinary = abs(x) < maths.SQUARABLE
+    return (where(ordinary, x + x, 2.0) / where(ordinary, fma(x, x, 1.0), x),)
+
+
+def _log_poisson_partials(_: Value, a: Value, excess: Value, log_mean: Value) -> Sequence[Operand | None]:
+    """The excess only restates the mean, so the log takes all of that derivative."""
+    return special.log_poisson_slope(a, excess, log_mean), None, -excess
+
+
 def _lbeta_partials(_: Value, a: Value, b: Value) -> Sequence[Operand]:
     both = special.digamma(a + b)
-    return special.digamma(a) - both, special.digamma(b) - both
+    return special.lbeta_slope(a, b, both), special.lbeta_slope(b, a, both)
+
+
+def _logaddexp_partials(_: Value, a: Value, b: Value) -> Sequence[Operand]:
+    smaller = maths.expit(-abs(a - b))
+    return where(a < b, smaller, 1 - smaller), where(a < b, 1 - smaller, smaller)
 
 
 def _bell(x: Value) -> Value:
@@ -82,9 +102,14 @@ OPERATIONS: dict[str, Operation] = {
     "power": Operation(np.power, maths.power, _power_partials, cost=60),
     "floor": Operation(np.floor, floor, None, "int"),
     "constant": Operation(lambda x: x, lambda x: x, None, "same", cost=0),
+    # A condition that seldom holds: the first branch of a `where` on it is computed only when it does.
+    "rarely": Operation(lambda c: c, lambda c: c.to("bool"), None, "bool", cost=0),
+    # Two forms of one function. Structure is read from the first, and only the second is computed.
+    "restated": Operation(lambda *forms: forms[-1], lambda x: x, lambda y, x: (1,), cost=0),
     "exp": Operation(np.exp, maths.exp, lambda y, x: (y,), cost=18),
     "log": Operation(np.log, maths.log, lambda y, x: (1 / x,), cost=22),
     "log1p": Operation(np.log1p, maths.log1p, lambda y, x: (1 / (1 + x),), cost=28),
+    "log1p_square": Operation(numpy_forms.log1p_square, maths.log1p_square, _log1p_square_partials, cost=30),
     "expm1": Operation(np.expm1, maths.expm1, lambda y, x: (maths.exp(x),), cost=25),
     "sin": Operation(np.sin, maths.sin, lambda y, x: (maths.cos(x),), cost=30),
     "cos": Operation(np.cos, maths.cos, lambda y, x: (-maths.sin(x),), cost=30),
@@ -96,14 +121,10 @@ OPERATIONS: dict[str, Operation] = {
     # What is left of softplus once a `RowSum` has taken its log out. It keeps softplus's derivative.
     "ramp": Operation(lambda x: np.maximum(x, 0), lambda x: maximum(x, 0.0), lambda y, x: (maths.expit(x),)),
     "log1mexp": Operation(numpy_forms.log1mexp, maths.log1mexp, lambda y, x: (-1 / maths.expm1(-x),), cost=70),
-    "logaddexp": Operation(
-        np.logaddexp,
-        maths.logaddexp,
-        lambda y, a, b: [where(x.eq(-math.inf), 0.0, maths.exp(x - y)) for x in (a, b)],
-        cost=40,
-    ),
+    "logaddexp": Operation(np.logaddexp, maths.logaddexp, _logaddexp_partials, cost=40),
     "lgamma": Operation(numpy_forms.lgamma, special.lgamma, lambda y, x: (special.digamma(x),), cost=90),
     "lbeta": Operation(numpy_forms.lbeta, special.lbeta, _lbeta_partials, cost=250),
+    "log_poisson": Operation(numpy_forms.log_poisson, special.log_poisson, _log_poisson_partials, cost=150),
     "erf": Operation(
         numpy_forms.erf, special.erf, lambda y, x: (maths.exp(-x * x) * (2 / math.sqrt(math.pi)),), cost=60
     ),

@@ -24,6 +24,7 @@ from mhcli.graph.nodes import (
     log,
     logaddexp,
     slots,
+    softplus,
     walk,
     where,
 )
@@ -78,13 +79,22 @@ def finite_shift(largest: Node) -> Node:
 def logsumexp(graph: Graph, x: Node) -> Node:
     if 0 < x.shape[-1] <= 2:
         return fold(logaddexp, (x[..., k] for k in range(x.shape[-1])))
+    shifted, shift = _shifted(graph, x)
+    return log(total(graph, exp(shifted))) + shift
+
+
+def _shifted(graph: Graph, x: Node) -> tuple[Node, Node]:
     x = graph.stored(x)
     shift = graph.stored(finite_shift(reduce_last(graph, "max", x)))
-    return log(total(graph, exp(x - shift[..., None]))) + shift
+    return x - shift[..., None], shift
 
 
 def log_softmax(graph: Graph, x: Node) -> Node:
-    return x - graph.stored(logsumexp(graph, x))[..., None]
+    """From differences alone, so that the shares of huge logits still sum to 1."""
+    if x.shape[-1] == 2:
+        return -softplus(x[..., ::-1] - x)
+    shifted = _shifted(graph, x)[0]
+    return shifted - graph.stored(log(total(graph, exp(shifted))))[..., None]
 
 
 def cumsum(graph: Graph, x: Node) -> Node:

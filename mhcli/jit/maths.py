@@ -14,6 +14,8 @@ from mhcli.jit.values import Operand, Value, floor, fma, maximum, minimum, real_
 
 LN2, LN2_REST = 0.6931471805599453, 2.3190468138462996e-17
 SMALLEST_NORMAL = sys.float_info.min
+# The square of anything smaller does not overflow.
+SQUARABLE = 2.0**511
 _BIAS = 1023
 _ONE_BITS = _BIAS << 52
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
@@ -174,6 +176,14 @@ def log1p(x: Value) -> Value:
     # The mantissa comes from x itself, which has not been rounded. The scale is 4 / 2**n, as 1 / 2**n can underflow.
     scale = _power_of_two(2 * _BIAS + 2 - exponent)
     return _with_log_limits(total, _log_of_parts(0.25 * fma(x, scale, scale - 4.0), _unbiased(exponent)))
+
+
+@routine(inline=True)
+def log1p_square(x: Value) -> Value:
+    """log(1 + x²), also where the square overflows."""
+    ordinary = abs(x) < SQUARABLE
+    logged = log1p(where(ordinary, x * x, abs(x)))
+    return where(ordinary, logged, logged + logged)
 
 
 @routine(inline=False)

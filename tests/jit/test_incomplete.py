@@ -21,6 +21,10 @@ def function(name, version):
     return getattr(numpy_forms, name) if version == "twin" else compiled(getattr(special, name), 2 + ("beta" in name))
 
 
+def expit(logit):
+    return 1 / (1 + mp.exp(-mp.mpf(logit)))
+
+
 def assert_logs_close(actual, expected, tolerance):
     """A log near 0 stands for the other tail, which must be as accurate as its own log would make it."""
     expected = np.array(expected, float)
@@ -63,8 +67,10 @@ def beta_table():
     shapes = [0.05, 0.5, 1, 3.3, 8, 70]
     points = list(itertools.product(shapes, shapes, [1e-300, 1e-5, 0.1, 0.5, 0.8, 1 - 1e-9]))
     points += [(3000, 7000, x) for x in [0.01, 0.28, 0.2999, 0.3, 0.31, 0.4]] + [(2.5, 1e9, 1e-9), (1e6, 0.5, 0.99)]
+    a, b, x = np.array(points).T
+    points = np.array([a, b, numpy_forms.logit(x)])
     with mp.workdps(50):
-        return np.array(points).T, [log_beta_tail(*map(mp.mpf, point)) for point in points]
+        return points, [log_beta_tail(mp.mpf(a), mp.mpf(b), expit(logit)) for a, b, logit in points.T]
 
 
 @both_versions
@@ -98,9 +104,9 @@ def test_huge_shapes(version):
         expected = [log_integral(lambda t: (a - 1) * mp.log(t) - t - constant, end, -(a**0.5)) for end in x[:5]]
         assert_logs_close(function("log_gammainc", version)(a, x[:5]), expected, 1e-12)
         sd, constant = (8 * a) ** -0.5, mp.log(mp.beta(a, a))
-        x = 0.5 + z[:5] * sd
-        expected = [log_integral(lambda t: (a - 1) * mp.log(t * (1 - t)) - constant, end, -sd) for end in x]
-        assert_logs_close(function("log_betainc", version)(a, a, x), expected, 1e-11)
+        logits = 4 * z[:5] * sd
+        expected = [log_integral(lambda t: (a - 1) * mp.log(t * (1 - t)) - constant, expit(end), -sd) for end in logits]
+        assert_logs_close(function("log_betainc", version)(a, a, logits), expected, 1e-11)
 
 
 @both_versions
@@ -109,7 +115,7 @@ def test_an_x_outside_the_domain_gives_the_limit(version, a):
     x = [-INF, -1, 0, INF, NAN]
     np.testing.assert_array_equal(function("log_gammainc", version)(a, x), [-INF, -INF, -INF, 0, NAN])
     np.testing.assert_array_equal(function("log_gammaincc", version)(a, x), [0, 0, 0, -INF, NAN])
-    np.testing.assert_array_equal(function("log_betainc", version)(a, 2, [*x, 1, 2]), [-INF, -INF, -INF, 0, NAN, 0, 0])
+    np.testing.assert_array_equal(function("log_betainc", version)(a, 2, [-INF, INF, NAN]), [-INF, 0, NAN])
 
 
 @both_versions

@@ -58,9 +58,9 @@ class _Eliminator:
         # A sum in which only the data varies is better off with rows in the lanes.
         if is_term and not any(node.op == "slot" and node.varies for node in nodes):
             return roots
-        repeated = _repeated(nodes, rows, volatile) if rows * _cost(nodes) > 2 * _WORTHWHILE else set()
+        repeated = _repeated(nodes, rows, volatile) if rows * _cost(*roots) > 2 * _WORTHWHILE else set()
         new: dict[Node, Node] = {}
-        for node in walk(*roots, into=lambda each: each not in repeated):
+        for node in walk(*roots, into=lambda each: each not in repeated, computed=True):
             if node in repeated:
                 if (leaf := self._computed_once(node.with_shape((rows,)))) is not None:
                     new[node] = leaf
@@ -71,7 +71,7 @@ class _Eliminator:
 
     def _computed_once(self, node: Node) -> Node | None:
         nodes = walk(node)
-        if node.kind == "bool" or node.size * (_cost(nodes) - _READING) < _WORTHWHILE:
+        if node.kind == "bool" or node.size * (_cost(node) - _READING) < _WORTHWHILE:
             return None
         first, group = equal_rows([node], node.size)
         if len(first) * _REPEATS > node.size:
@@ -91,8 +91,9 @@ def _is_complete(stage: Recurrence | Reduce) -> bool:
     return bool(stage.count.sum() == len(stage.members[0].starts) - 1)
 
 
-def _cost(nodes: list[Node]) -> float:
+def _cost(*roots: Node) -> float:
     """Of a row."""
+    nodes = walk(*roots, computed=True)
     return sum(OPERATIONS[node.op].cost for node in nodes if node.varies and node.op in OPERATIONS)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.graph.graph import Graph
 from mhcli.graph.nodes import Node, data
-from mhcli.graph.passes.sufficient_statistics import compressed, distinct_rows
+from mhcli.graph.passes.sufficient_statistics import compressed, distinct_rows, factored
 from mhcli.graph.stages import Reduce, Role, Term, ranges
 
 
@@ -94,7 +94,7 @@ class _Splitter:
         elif not (holds.is_data and holds.table.all()):
             self.checks.append(distinct_rows(holds) if holds.varies else holds.with_shape((1,)))
 
-    def _add(self, part: Node, loop: int) -> None:
+    def _add(self, part: Node, loop: object) -> None:
         if part.is_data:
             with np.errstate(all="ignore"):
                 self.constant += float(part.array.sum())
@@ -103,8 +103,11 @@ class _Splitter:
         elif is_validity_check(part):
             self._keep(distinct_rows(part), loop)
         else:
+            # In a loop of its own, a rare part can be skipped whole.
+            is_rare = any(each.is_rare and not each.args[0].varies for each in factored(part)[1])
             for each in compressed(self.graph, part) or [part]:
-                self._keep(each, loop)
+                # A constant left among the terms would swamp them, if it were large.
+                (self._add if each.is_data else self._keep)(each, part if is_rare else loop)
 
-    def _keep(self, part: Node, loop: int) -> None:
+    def _keep(self, part: Node, loop: object) -> None:
         self.parts["scalar" if part.size == 1 else (loop, part.size)].append(part)

@@ -144,7 +144,10 @@ def _squares(graph: Graph, coefficient: Array, residual: Node, others: list[Node
     if 3 * len(first) > rows:
         return None
     root, sign = np.sqrt(np.abs(coefficient)), -1.0 if (coefficient < 0).any() else 1.0
-    factor = _triangular([column * root for column in columns], group, len(first))
+    # Scaling by a power of two is exact, and keeps the squares of a column in any units within range.
+    units = np.array([np.ldexp(0.5, np.frexp(abs(column * root).max())[1]) for column in columns])
+    scaled = [column * root / unit for column, unit in zip(columns, units, strict=True)]
+    factor = _triangular(scaled, group, len(first)) * units
     kept_groups, kept_rows = np.nonzero(factor[:, :-1].any(axis=2))
     if len(kept_groups) + 1 > 0.7 * rows:
         return None

@@ -3,13 +3,15 @@
 import math
 
 from mhcli.jit import coefficients
-from mhcli.jit.maths import SMALLEST_NORMAL, log, log1p, log1p_shortfall, polynomial, rational, sin_pi
+from mhcli.jit.maths import log, log1p, log1p_shortfall, polynomial, rational, sin_pi
 from mhcli.jit.module import routine
 from mhcli.jit.values import Value, fma, maximum, minimum, real_intrinsic, where
 
 # The fits change over to asymptotic forms here.
 LARGE = 8.0
 HALF_LOG_TAU = 0.9189385332046728
+# From here on, two terms of digamma's expansion give a difference of its values to full precision.
+_VERY_LARGE = 1e4
 
 
 @routine(inline=False)
@@ -69,6 +71,16 @@ def digamma(x: Value) -> Value:
 
 
 @routine(inline=False)
+def lbeta_slope(a: Value, b: Value, digamma_of_total: Value) -> Value:
+    """The derivative of `lbeta` in a. It keeps its digits where b is lost in a + b."""
+    result = a.code.variable(digamma(a) - digamma_of_total)
+    with a.code.when(a > _VERY_LARGE):
+        inverse, other = 1.0 / a, 1.0 / (a + b)
+        result.value = -_log1p(b * inverse) - b * other * inverse * fma(inverse + other, 1 / 12, 0.5)
+    return result.value
+
+
+@routine(inline=False)
 def lbeta(a: Value, b: Value) -> Value:
     """log B(a, b), or NaN for a negative argument. Stirling's formula cancels the large terms on paper."""
     code = a.code
@@ -85,44 +97,58 @@ def lbeta(a: Value, b: Value) -> Value:
     return where((a >= 0) & (b >= 0), where((p > 0) & (q < math.inf), result.value, limit), math.nan)
 
 
+def _log_ratio(a: Value, excess: Value, log_mean: Value) -> Value:
+    """log(mean / a), where excess is mean - a."""
+    relative = excess / a
+    return where((relative > -0.9) & (relative < math.inf), _log1p(relative), log_mean - _log(a))
+
+
 @routine(inline=False)
-def _deviance(a: Value, x: Value, excess: Value) -> Value:
-    """excess - a log(x / a), where excess is x - a, known more exactly than x."""
-    relative, ratio = excess / a, x / a
-    log_ratio = a.code.variable(_log(ratio))
-    with a.code.when(ratio < SMALLEST_NORMAL):
-        log_ratio.value = _log(x) - _log(a)
+def deviance(a: Value, excess: Value, log_mean: Value) -> Value:
+    """mean - a - a log(mean / a), where excess is mean - a."""
+    relative = excess / a
     close = (relative > -0.29) & (relative < 0.41)
-    return where(close, a * log1p_shortfall(relative), fma(-a, log_ratio.value, excess))
+    return where(close, a * log1p_shortfall(relative), fma(-a, _log_ratio(a, excess, log_mean), excess))
+
+
+@routine(inline=False)
+def log_poisson(a: Value, excess: Value, log_mean: Value) -> Value:
+    """log(mean**a exp(-mean) / Γ(a + 1)) for a >= 0, in Loader's (2000) form where the terms would cancel.
+
+    The mean comes twice: as its excess over a, which holds the digits near a, and as a log, which holds them far away.
+    """
+    code = a.code
+    result = code.variable(math.nan)
+    with code.when(a < LARGE):
+        result.value = where(a.eq(0), 0.0, a * log_mean) - (a + excess) - lgamma(a + 1.0)
+    with code.when(a >= LARGE):
+        result.value = fma(_log(a), -0.5, -HALF_LOG_TAU) - _stirling_error(a) - deviance(a, excess, log_mean)
+    return where(excess.eq(math.inf), -math.inf, result.value)
+
+
+@routine(inline=False)
+def log_poisson_slope(a: Value, excess: Value, log_mean: Value) -> Value:
+    """The derivative of `log_poisson` in a, at a fixed mean."""
+    inverse = 1.0 / a
+    square = inverse * inverse
+    far = _log_ratio(a, excess, log_mean) + fma(square, polynomial(square, coefficients.FAR_DIGAMMA), -0.5 * inverse)
+    return where(a < LARGE, log_mean - digamma(a + 1.0), far)
 
 
 @routine(inline=False)
 def log_gamma_kernel(a: Value, x: Value) -> Value:
-    """log(x**a exp(-x) / Γ(a)) for positive finite arguments, in Loader's (2000) form where the terms would cancel."""
-    code = a.code
-    result = code.variable(math.nan)
-    with code.when(a < LARGE):
-        result.value = fma(a, _log(x), -x) - lgamma(a)
-    with code.when(a >= LARGE):
-        result.value = fma(_log(a), 0.5, -HALF_LOG_TAU) - _stirling_error(a) - _deviance(a, x, x - a)
-    return result.value
-
-
-def beta_gap(a: Value, b: Value, x: Value) -> Value:
-    """a - (a + b) x, without rounding a + b."""
-    return fma(-b, x, fma(-a, x, a))
+    """log(x**a exp(-x) / Γ(a)) for positive finite arguments."""
+    return log_poisson(a, x - a, _log(x)) + _log(a)
 
 
 @routine(inline=False)
+def log_beta_kernel_from(a: Value, b: Value, log_x: Value, log_y: Value, gap: Value) -> Value:
+    """log(x**a y**b / B(a, b)) for positive finite a and b, where y = 1 - x and gap = a y - b x."""
+    total = a + b
+    log_total = _log(total)
+    both = log_poisson(a, -gap, log_total + log_x) + log_poisson(b, gap, log_total + log_y)
+    return both - log_poisson(total, 0.0, log_total) + _log(maximum(a, b) / total * minimum(a, b))
+
+
 def log_beta_kernel(a: Value, b: Value, x: Value) -> Value:
-    """log(x**a (1 - x)**b / B(a, b)) for positive finite a and b, and x inside (0, 1)."""
-    code = a.code
-    result, large = code.variable(math.nan), minimum(a, b) >= LARGE
-    with code.when(~large):
-        result.value = fma(a, _log(x), b * _log1p(-x)) - lbeta(a, b)
-    with code.when(large):
-        total, gap = a + b, beta_gap(a, b, x)
-        errors = _stirling_error(total) - _stirling_error(a) - _stirling_error(b)
-        deviance = _deviance(a, total * x, -gap) + _deviance(b, total * (1.0 - x), gap)
-        result.value = fma(_log(a / total * b), 0.5, -HALF_LOG_TAU) + errors - deviance
-    return result.value
+    return log_beta_kernel_from(a, b, _log(x), _log1p(-x), fma(-b, x, fma(-a, x, a)))

@@ -1,7 +1,8 @@
 """Logs of the regularised incomplete gamma and beta functions.
 
-The tail beyond x, seen from the mean, is a kernel over a continued fraction; the other is its complement. An x outside
-the domain gives the limit, and a shape that is not positive and finite gives NaN.
+The tail beyond x, seen from the mean, is a kernel over a continued fraction; the other is its complement. Near the mean
+of huge shapes, Barndorff-Nielsen's (1986) normal approximation takes the fraction's place. An x outside the domain
+gives the limit, and a shape that is not positive and finite gives NaN.
 """
 
 import math
@@ -9,14 +10,20 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from mhcli.arrays import Array
-from mhcli.jit.maths import log, log1mexp, log1p
+from mhcli.jit.maths import exp, expit, log, log1mexp, log1p, softplus
 from mhcli.jit.module import routine
-from mhcli.jit.special.gamma import beta_gap, lgamma1p, log_beta_kernel, log_gamma_kernel
-from mhcli.jit.values import Operand, Value, fma, minimum, where
+from mhcli.jit.special.gamma import deviance, digamma, lgamma1p, log_beta_kernel_from, log_gamma_kernel
+from mhcli.jit.special.gaussian import log_ndtr
+from mhcli.jit.values import Operand, Value, fma, minimum, sqrt, where
 
 Number = TypeVar("Number", Value, Array)
 
-# Enough at the mean for shapes up to 1e12.
+# From this shape on, and within this many standard deviations, the normal approximation is off by under 1e-10.
+HUGE_SHAPE, CENTRE = 1e10, 5.0
+# Below this shape, one tail of the beta function is too near 1 for the fraction to give the other.
+TINY_SHAPE, SERIES_TERMS = 1e-5, 100
+# Below this log tail, the fraction's first level is nearer to the truth than a difference of logs.
+_FAR_TAIL = -1e8
 MOST_LEVELS = 200_000
 TOLERANCE = 2.0**-54
 
@@ -79,7 +86,11 @@ def _log_gamma_tail(a: Value, x: Value, wants_upper: Value) -> Value:
     tail = code.variable(where(valid, -math.inf, math.nan))
     with code.when(inside & small):
         tail.value = _log_lower_series(a, x)
-    with code.when(inside & ~small):
+    central = inside & (a > HUGE_SHAPE) & (abs(x - a) < CENTRE * sqrt(a))
+    with code.when(central):
+        skew = where(upper, -1 / 3, 1 / 3) / sqrt(a)
+        tail.value = log_ndtr(skew - sqrt(2.0 * deviance(a, x - a, 0.0)))
+    with code.when(inside & ~small & ~central):
         gap = abs(x - a)
 
         def level(m: Value) -> tuple[Value, Value]:
@@ -99,14 +110,55 @@ def log_gammaincc(a: Operand, x: Operand) -> Value:
 
 
 @routine(inline=False)
-def log_betainc(a: Value, b: Value, x: Value) -> Value:
-    """For b below 1, the complement that is taken above the mean costs a factor 1 / b in accuracy."""
+def gamma_tail_slope(log_tail: Value, a: Value, x: Value) -> Value:
+    """The size of the derivative in x of either log tail."""
+    first = (abs(x - a) + 1.0) * where(x < a, a / (a + 1.0), 1.0)
+    return where(log_tail < _FAR_TAIL, first, exp(log_gamma_kernel(a, x) - log_tail)) / x
+
+
+def _log_beta_series(a: Value, b: Value, x: Value, log_x: Value) -> Value:
+    """For a tiny a, and x below the mean. Every term is of the order of a, as in `_log_lower_series`."""
     code = a.code
-    valid, gap = _is_shape(a) & _is_shape(b) & ~x.is_nan(), beta_gap(a, b, x)
-    upper = (x >= 1) | ((x > 0) & (gap + 1.0 < 2.0 * x))
+    term, total = code.variable(1.0), code.variable(0.0)
+    for n in code.loop(1, SERIES_TERMS):
+        term.value *= (n - b) * x / n
+        total.value += term.value / (a + n)
+    return fma(a, log_x + digamma(b + fma(a, 0.5, 1.0)), log1p(a * total.value) - log1p(a / b) - lgamma1p(a))
+
+
+@routine(inline=False)
+def log_betainc(a: Value, b: Value, logit: Value) -> Value:
+    """At x = expit(logit), which keeps the digits of both x and 1 - x."""
+    code = a.code
+    valid = _is_shape(a) & _is_shape(b) & ~logit.is_nan()
+    upper = (a + 1.0) * expit(-logit) < (b + 1.0) * expit(logit)
     tail = code.variable(where(valid, -math.inf, math.nan))
-    with code.when(valid & (x > 0) & (x < 1)):
-        p, q, y, gap = where(upper, b, a), where(upper, a, b), where(upper, 1.0 - x, x), where(upper, -gap, gap)
-        fraction = _fraction((gap + 1.0) * (p / (p + 1.0)), lambda m: beta_level(m, p, q * y, y, gap))
-        tail.value = minimum(0.0, log_beta_kernel(a, b, x) - log(fraction))
-    return where(upper, log1mexp(tail.value), tail.value)
+    with code.when(valid & (abs(logit) < math.inf)):
+        p, q, logit = where(upper, b, a), where(upper, a, b), where(upper, -logit, logit)
+        x, log_x, log_y, gap = _beta_point(p, q, logit)
+        sd = sqrt(p / (p + q) * q)
+        central, tiny = (minimum(p, q) > HUGE_SHAPE) & (abs(gap) < CENTRE * sd), p < TINY_SHAPE
+        with code.when(tiny):
+            tail.value = _log_beta_series(p, q, x, log_x)
+        with code.when(central):
+            root = sqrt(2.0 * (deviance(p, -gap, 0.0) + deviance(q, gap, 0.0)))
+            tail.value = log_ndtr(where(gap > 0, -root, root) + (q - p) / (p + q) / (3.0 * sd))
+        with code.when(~tiny & ~central):
+            fraction = _fraction((gap + 1.0) * (p / (p + 1.0)), lambda m: beta_level(m, p, q * x, x, gap))
+            tail.value = log_beta_kernel_from(p, q, log_x, log_y, gap) - log(fraction)
+    bounded = minimum(0.0, tail.value)
+    return where(upper, log1mexp(bounded), bounded)
+
+
+def _beta_point(a: Value, b: Value, logit: Value) -> tuple[Value, Value, Value, Value]:
+    """x, log(x), log(1 - x) and the gap a - (a + b) x."""
+    x = expit(logit)
+    return x, -softplus(-logit), -softplus(logit), fma(a, expit(-logit), -b * x)
+
+
+@routine(inline=False)
+def beta_tail_slope(log_tail: Value, a: Value, b: Value, logit: Value) -> Value:
+    """The derivative of `log_betainc` in the logit."""
+    _, log_x, log_y, gap = _beta_point(a, b, logit)
+    first = (gap + 1.0) * (a / (a + 1.0))
+    return where(log_tail < _FAR_TAIL, first, exp(log_beta_kernel_from(a, b, log_x, log_y, gap) - log_tail))

@@ -12,10 +12,19 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.jit import coefficients
-from mhcli.jit.maths import LN2, LN2_REST
+from mhcli.jit.maths import LN2, LN2_REST, SQUARABLE
 from mhcli.jit.special.gamma import HALF_LOG_TAU, LARGE
 from mhcli.jit.special.gaussian import FAR, PEAK_DENSITY
-from mhcli.jit.special.incomplete import MOST_LEVELS, TOLERANCE, beta_level, upper_gamma_level
+from mhcli.jit.special.incomplete import (
+    CENTRE,
+    HUGE_SHAPE,
+    MOST_LEVELS,
+    SERIES_TERMS,
+    TINY_SHAPE,
+    TOLERANCE,
+    beta_level,
+    upper_gamma_level,
+)
 
 # SciPy's incomplete functions underflow in the tails, and lose digits there for large shapes.
 _THIN_TAIL = 1e-4
@@ -49,6 +58,11 @@ def softplus(x: Array) -> Array:
 
 
 @_elementwise
+def log1p_square(x: Array) -> Array:
+    return np.asarray(np.where(abs(x) < SQUARABLE, np.log1p(x * x), 2 * np.log(abs(x))))
+
+
+@_elementwise
 def expit(x: Array) -> Array:
     decay = np.exp(-abs(x))
     return np.asarray(np.where(x < 0, decay, 1.0) / (1 + decay))
@@ -68,11 +82,14 @@ def _stirling_error(x: Array) -> Array:
     return np.asarray(_polynomial(1 / (x * x), coefficients.STIRLING) / x)
 
 
+def _lgamma1p(t: Array) -> Array:
+    return np.asarray(t * (t - 1) * (_polynomial(t, coefficients.LGAMMA) / _polynomial(t, coefficients.LGAMMA_BELOW)))
+
+
 @_elementwise
 def lgamma(x: Array) -> Array:
     size = abs(x)
-    log_size, t = np.log(size), np.where(size < 1, size, size - 1)
-    near = t * (t - 1) * (_polynomial(t, coefficients.LGAMMA) / _polynomial(t, coefficients.LGAMMA_BELOW))
+    log_size, near = np.log(size), _lgamma1p(np.where(size < 1, size, size - 1))
     far = (size - 0.5) * (log_size - 1) + (_stirling_error(size) + (HALF_LOG_TAU - 0.5))
     result: Array = np.where(size < LARGE, near - np.where(size < 1, log_size, 0.0), far)
     negative = (x < -(2.0**-60)) & (x > -np.inf)
@@ -162,22 +179,31 @@ def _fraction(first: Array, level: Callable[..., tuple[Array, Array]], *argument
     return total
 
 
-def _deviance(a: Array, x: Array, excess: Array) -> Array:
+def _deviance(a: Array, excess: Array, log_mean: Array | float) -> Array:
     relative = excess / a
     s = relative / (relative + 2)
     close = a * s * (relative - s * s * _polynomial(s * s, coefficients.LOG))
-    log_ratio = np.where(x / a > 1e-300, np.log(x / a), np.log(x) - np.log(a))
+    log_ratio = np.where((relative > -0.9) & (relative < np.inf), np.log1p(relative), log_mean - np.log(a))
     return np.where((relative > -0.29) & (relative < 0.41), close, excess - a * log_ratio)
 
 
+@_elementwise
+def log_poisson(a: Array, excess: Array, log_mean: Array) -> Array:
+    small = np.where(a == 0, 0.0, a * log_mean) - (a + excess) - lgamma(a + 1)
+    large = -0.5 * np.log(a) - HALF_LOG_TAU - _stirling_error(a) - _deviance(a, excess, log_mean)
+    return np.select([excess == np.inf, a < LARGE], [-np.inf, small], large)
+
+
 def _log_gamma_kernel(a: Array, x: Array) -> Array:
-    large = 0.5 * np.log(a) - HALF_LOG_TAU - _stirling_error(a) - _deviance(a, x, x - a)
-    return np.where(a < LARGE, a * np.log(x) - x - lgamma(a), large)
+    return np.asarray(log_poisson(a, x - a, np.log(x)) + np.log(a))
 
 
 def _log_gamma_tails(a: Array, x: Array) -> tuple[Array, Array]:
     a, x = np.where((a > 0) & (a < np.inf), a, np.nan), np.maximum(x, 0.0)
-    lower, upper = _scipy().gammainc(a, x), _scipy().gammaincc(a, x)
+    score = np.sign(x - a) * np.sqrt(2 * _deviance(a, x - a, np.log(x))) + 1 / (3 * np.sqrt(a))
+    huge = (a > HUGE_SHAPE) & (x < np.inf)
+    lower = np.where(huge, ndtr(score), _scipy().gammainc(a, x))
+    upper = np.where(huge, ndtr(-score), _scipy().gammaincc(a, x))
     log_lower, log_upper = np.log(lower), np.log(upper)
     thin = (lower < _THIN_TAIL) & (x > 0)
     p, y = a[thin], x[thin]
@@ -202,24 +228,34 @@ def log_gammaincc(a: Array, x: Array) -> Array:
     return _log_gamma_tails(a, x)[1]
 
 
-def _log_beta_kernel(a: Array, b: Array, x: Array, gap: Array) -> Array:
-    total = a + b
-    errors = _stirling_error(total) - _stirling_error(a) - _stirling_error(b)
-    deviance = _deviance(a, total * x, -gap) + _deviance(b, total * (1 - x), gap)
-    large = 0.5 * np.log(a / total * b) - HALF_LOG_TAU + errors - deviance
-    return np.asarray(np.where(np.minimum(a, b) < LARGE, a * np.log(x) + b * np.log1p(-x) - lbeta(a, b), large))
+def _log_beta_by_fraction(a: Array, b: Array, logit: Array, gap: Array) -> Array:
+    x, total = expit(logit), a + b
+    both = log_poisson(a, -gap, np.log(total) - softplus(-logit)) + log_poisson(b, gap, np.log(total) - softplus(logit))
+    kernel = both - log_poisson(total, 0.0, np.log(total)) + np.log(np.maximum(a, b) / total * np.minimum(a, b))
+    return np.asarray(kernel - np.log(_fraction((gap + 1) * (a / (a + 1)), beta_level, a, b * x, x, gap)))
+
+
+def _log_beta_by_series(a: Array, b: Array, logit: Array, _: Array) -> Array:
+    n = np.arange(1, SERIES_TERMS)[:, None]
+    total = (np.cumprod((n - b) * expit(logit) / n, axis=0) / (a + n)).sum(axis=0)
+    leading = a * (digamma(b + a / 2 + 1) - softplus(-logit))
+    return np.asarray(leading + np.log1p(a * total) - np.log1p(a / b) - _lgamma1p(a))
+
+
+def _log_beta_by_normal(a: Array, b: Array, _: Array, gap: Array) -> Array:
+    root = np.sqrt(2 * (_deviance(a, -gap, 0.0) + _deviance(b, gap, 0.0)))
+    return log_ndtr(-np.sign(gap) * root + (b - a) / (a + b) / (3 * np.sqrt(a / (a + b) * b)))
 
 
 @_elementwise
-def log_betainc(a: Array, b: Array, x: Array) -> Array:
-    result = np.where(x <= 0, -np.inf, 0.0)
-    valid = (np.minimum(a, b) > 0) & (np.maximum(a, b) < np.inf) & ~np.isnan(x)
-    inside = valid & (x > 0) & (x < 1)
-    a, b, x = a[inside], b[inside], x[inside]
-    gap = a * (1 - x) - b * x
-    upper = gap + 1 < 2 * x
-    p, q, y, side_gap = np.where(upper, [b, a, 1 - x, -gap], [a, b, x, gap])
-    fraction = _fraction((side_gap + 1) * (p / (p + 1)), beta_level, p, q * y, y, side_gap)
-    tail = np.minimum(_log_beta_kernel(a, b, x, gap) - np.log(fraction), 0.0)
-    result[inside] = np.where(upper, log1mexp(tail), tail)
-    return np.where(valid, result, np.nan)
+def log_betainc(a: Array, b: Array, logit: Array) -> Array:
+    valid = (np.minimum(a, b) > 0) & (np.maximum(a, b) < np.inf) & ~np.isnan(logit)
+    upper = (a + 1) * expit(-logit) < (b + 1) * expit(logit)
+    p, q, logit = np.where(upper, [b, a, -logit], [a, b, logit])
+    gap, tail = p * expit(-logit) - q * expit(logit), np.where(valid, -np.inf, np.nan)
+    central, tiny = (np.minimum(p, q) > HUGE_SHAPE) & (abs(gap) < CENTRE * np.sqrt(p / (p + q) * q)), p < TINY_SHAPE
+    methods = {_log_beta_by_series: tiny, _log_beta_by_normal: central, _log_beta_by_fraction: ~tiny & ~central}
+    for method, suits in methods.items():
+        if (chosen := suits & valid & np.isfinite(logit)).any():
+            tail[chosen] = np.minimum(method(p[chosen], q[chosen], logit[chosen], gap[chosen]), 0.0)
+    return np.where(upper, log1mexp(tail), tail)
