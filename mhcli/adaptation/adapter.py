@@ -36,10 +36,10 @@ class Window:
         """The draws in a space's coordinates: chains, records, units, size."""
         if space not in self._coordinates:
             model, current = space.block.model, space.coordinates.current
-            if current.op == "slot" and np.isin(current.table, model.parameters).all():
+            if current.op == "slot" and np.isin(current.table, model.state_slots).all():
                 found = self.recorded(current.array)
             else:
-                draws = self.recorded(model.parameters)
+                draws = self.recorded(model.state_slots)
                 found = model.evaluate(current, draws.reshape(-1, draws.shape[-1]).T)
                 found = np.moveaxis(found, -1, 0).reshape(*draws.shape[:2], *current.shape)
             self._coordinates[space] = np.nan_to_num(found, nan=0.0, posinf=745.0, neginf=-745.0)

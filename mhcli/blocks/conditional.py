@@ -22,10 +22,11 @@ from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Operand, Value, minimum, where
 from mhcli.language.parser import located
-from mhcli.model.transforms import Coordinates, as_declared, coordinates
+from mhcli.model.transforms import Coordinates, as_declared, coordinates, with_log_gaps
 
 # "raw" is the parameters' own slots; "declared" is the same but for what a constraint makes redundant.
-View = Literal["raw", "declared", "unconstrained"]
+# "logged" is "raw" followed by the logs of the gaps that are kept, for a draw that knows them.
+View = Literal["raw", "logged", "declared", "unconstrained"]
 # In multiply-adds: what drawing, saving and restoring add to an evaluation, and then for each coordinate.
 _OVERHEAD, _OVERHEAD_EACH = 80, 25
 _ROUNDING = 1e-6
@@ -38,7 +39,10 @@ def without_terms(sweep: Sweep) -> Sweep:
 def _coordinates(block: Block, view: View) -> Coordinates:
     model, table, carry = block.model, block.table, block.carry
     with located(block.place(), "update"):
-        found = as_declared(model, table) if view == "raw" else coordinates(model, table, view == "unconstrained")
+        if view in ("raw", "logged"):
+            found = (as_declared if view == "raw" else with_log_gaps)(model, table)
+        else:
+            found = coordinates(model, table, view == "unconstrained")
     if carry is None:
         return found
     if any(model.graph.depends_on(stage.expr, carry.table) for stage in found.overrides if isinstance(stage, Assign)):

@@ -22,6 +22,7 @@ from mhcli.diagnostics.weights import load_weights
 from mhcli.draws import Draws
 from mhcli.draws.pieces import load
 from mhcli.errors import InputError, Place, RunError, suggest
+from mhcli.model.log_gaps import innermost
 from mhcli.model.model import Model
 from mhcli.text import first_few
 
@@ -32,6 +33,8 @@ _FRESH_DRAWS, _FRESH_OPS = 40_000, 2e8
 _DF = 5.0
 # The reciprocal estimator cuts from g where f / g is as low as at this share of the draws.
 _TRIMMED = 0.02
+# The share of draws that may be rounded to a bound. The log evidence is off by about as much.
+_ROUNDED = 0.001
 _WORST_K, _WORST_RHAT, _FEWEST_EFFECTIVE, _UNMET = 0.7, 1.05, 100, 0.01
 
 
@@ -157,7 +160,9 @@ def _affordable(density: LogDensity, draws: Draws, place: Place) -> Draws:
 def _located(density: LogDensity, draws: Draws, place: Place) -> tuple[Array, Array]:
     """The coordinates of the draws, and log f there."""
     stored = StoredParameters(density.model, draws, density.model.parameters, place.file)
-    points = np.hstack([density.locate(piece) for piece in stored.pieces(_MOST_DRAWS)])
+    points = np.hstack(
+        [density.locate(_unrounded(density.model, piece, place)) for piece in stored.pieces(_MOST_DRAWS)]
+    )
     if not (finite := np.isfinite(points).all(axis=1)).all():
         name = density.axes.name(int(finite.argmin()))
         raise InputError(f"some draws of {name} are not finite, or lie on or past a bound", place)
@@ -175,6 +180,17 @@ def _located(density: LogDensity, draws: Draws, place: Place) -> tuple[Array, Ar
         hint = "The file, or a Python function that its spec calls, has changed since the run."
         raise InputError("the model does not give the log density that these draws record", place, hint)
     return points.reshape(-1, *shape), logp.reshape(shape)
+
+
+def _unrounded(model: Model, parameters: Array, place: Place) -> Array:
+    """The draws, unless some that matter stand for mass within rounding of a bound."""
+    bounds = model.log_gaps.bounds[:, model.parameters, None]
+    shares = sum(abs(parameters - end) <= abs(innermost(end, side) - end) for side, end in enumerate(bounds))
+    if (shares := np.mean(shares, axis=1)).max() > _ROUNDED:
+        name = model.element_at(int(model.parameters[shares.argmax()]))
+        message = f"{shares.max():.1%} of the draws of {name} are within rounding of a bound, and do not say how near"
+        raise InputError(message, place, "Use 'mhcli exact', or a prior with less mass at the bound.")
+    return parameters
 
 
 def _unnormalised(model: Model) -> list[str]:

@@ -23,7 +23,8 @@ def schedule(
 ) -> list[Stage]:
     """The targets and all that they need, each after what it reads.
 
-    `overrides` are stages that write parameters. Stages in `known` hold their results already, and are left out.
+    `overrides` are stages that write parameters, or take rows over from the graph's own stages. Stages in `known` hold
+    their results already, and are left out.
     """
     stages, writer = graph.writers(overrides)
 
@@ -39,9 +40,19 @@ def schedule(
         if (stage := pending.pop()) not in needed:
             needed[stage] = needs(stage)
             pending.extend(needed[stage])
+    overridden = writer >= len(graph.stages)
+
+    def remaining(stage: Stage) -> Stage:
+        if not overrides or stage in overrides or stage.out.ndim > 1 or not overridden[stage.out].any():
+            return stage
+        return stage.take(np.flatnonzero(~overridden[stage.out]))
+
     groups = _strong_components(targets, needed)
     return [
-        group[0] if group[0] not in needed[group[0]] and not group[1:] else _unwind(graph, group) for group in groups
+        _unwind(graph, list(map(remaining, group)))
+        if group[1:] or group[0] in needed[group[0]]
+        else remaining(group[0])
+        for group in groups
     ]
 
 

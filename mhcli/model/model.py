@@ -1,7 +1,7 @@
 """A spec's target, ready to evaluate."""
 
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -12,7 +12,7 @@ from mhcli import limits
 from mhcli.arrays import Array
 from mhcli.errors import InputError, Place
 from mhcli.graph.graph import ZERO_SLOT, Graph
-from mhcli.graph.interpreter import interpreted
+from mhcli.graph.interpreter import Interpreter, interpreted
 from mhcli.graph.nodes import Node
 from mhcli.graph.passes.split_terms import split
 from mhcli.graph.schedule import CycleError, schedule, steps_for
@@ -21,7 +21,9 @@ from mhcli.language.data_names import Columns
 from mhcli.language.lowering import Extra, Lowering
 from mhcli.language.parser import located, parse_expression, parse_statement
 from mhcli.language.values import Scope
+from mhcli.model.cancellation import cancellation_bounds
 from mhcli.model.declarations import Declarations
+from mhcli.model.log_gaps import LogGaps
 from mhcli.model.python_functions import user_calls
 from mhcli.model.slips import slip_warnings
 from mhcli.model.variables import Factor, Variable
@@ -39,6 +41,10 @@ def _deep_recursion() -> Iterator[None]:
         yield
     finally:
         sys.setrecursionlimit(before)
+
+
+def _declares(factor: Factor) -> bool:
+    return factor.slots is not None and bool(factor.slots.size)
 
 
 class Model:
@@ -62,17 +68,21 @@ class Model:
             self.factors: list[Factor] = self.names.factors
             self.variables: dict[str, Variable] = self.names.variables
             self._split_factors()
+            self._schedule(self.graph.stages)
+            self._keep_log_gaps()
         self.steps = self._schedule(self.terms)
-        self._schedule(self.graph.stages)
         self.live = self.graph.members(self.steps)
         self.notes = self.names.notes
         self.warnings = list(slip_warnings(self.names))
 
     def _split_factors(self) -> None:
+        written = {(each.place, each.text): each for each in self.statements}
         for position, factor in enumerate(self.factors):
             with located(factor.place, factor.text):
                 terms, constant = split(self.graph, factor.log_density, factor.role, position)
             self.terms += terms
+            if factor.distribution is None:
+                self.terms += cancellation_bounds(terms, written[factor.place, factor.text])
             self.constant += constant
             if not np.isfinite(constant):
                 raise InputError(f"in {factor.title}: the data alone makes the density zero or undefined", factor.place)
@@ -88,6 +98,18 @@ class Model:
             self.terms += split(self.graph, self.tilt, "adjustment")[0]
         # Constraints come first, so that a user's function is not called where they fail.
         self.terms = sorted(self.terms, key=lambda term: term.role != "constraint") + self.graph.take_guards()
+
+    def _keep_log_gaps(self) -> None:
+        self.log_gaps = gaps = LogGaps(self.graph, [each for each in self.factors if _declares(each)])
+        gaps.keep_where_needed(self.terms, self.factors)
+        if not gaps.kept.size:
+            return
+        gaps.rewrite_stages()
+        self.terms = [replace(term, parts=tuple(map(gaps.rewritten, term.parts))) for term in self.terms]
+        self.factors[:] = [replace(each, log_density=gaps.rewritten(each.log_density)) for each in self.factors]
+        for name, variable in self.variables.items():
+            self.variables[name] = replace(variable, value=gaps.rewritten(variable.value))
+        self.tilt = None if self.tilt is None else gaps.rewritten(self.tilt)
 
     def _schedule(self, targets: list[Term] | list[Stage]) -> list[Stage]:
         try:
@@ -124,7 +146,7 @@ class Model:
     @cached_property
     def priors(self) -> list[Factor]:
         """The factors that declare parameters."""
-        return [factor for factor in self.factors if factor.slots is not None and factor.slots.size]
+        return [factor for factor in self.factors if _declares(factor)]
 
     @cached_property
     def parameters(self) -> Array:
@@ -142,14 +164,25 @@ class Model:
         found[ZERO_SLOT] = -1
         return found
 
-    def evaluate(self, node: Node, parameters: Array) -> Array:
-        """An expression at some points, which are the columns of `parameters` and the result's last axis."""
-        parts = interpreted(self.graph, steps_for(self.graph, node), parameters, self.parameters)
+    @cached_property
+    def state_slots(self) -> Array:
+        """The parameters, and then the logs that are kept of their gaps: all that the other slots follow from."""
+        return np.concatenate([self.parameters, self.log_gaps.kept])
+
+    def interpreted(self, steps: Sequence[Stage], points: Array) -> Iterator[Interpreter]:
+        """`points` has a column each, with the values of `parameters` or of `state_slots`."""
+        if len(points) > len(self.parameters):
+            steps = [stage for stage in steps if stage not in self.log_gaps.stages]
+        return interpreted(self.graph, steps, points, self.state_slots[: len(points)])
+
+    def evaluate(self, node: Node, points: Array) -> Array:
+        """An expression at some points, which are the result's last axis."""
+        parts = self.interpreted(steps_for(self.graph, node), points)
         return np.concatenate([each.value(node) for each in parts], axis=-1)
 
-    def states_at(self, parameters: Array) -> tuple[Array, Array]:
+    def states_at(self, points: Array) -> tuple[Array, Array]:
         """All slots by points, as a chain keeps them; and the sum of the terms at each point."""
-        parts = list(interpreted(self.graph, self.steps, parameters, self.parameters))
+        parts = list(self.interpreted(self.steps, points))
         return np.hstack([each.memory for each in parts]), np.hstack([each.totals(self.steps) for each in parts])
 
     def priors_of(self, table: Array) -> list[Factor]:

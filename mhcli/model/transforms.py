@@ -13,6 +13,7 @@ from mhcli.graph.nodes import Node, data, exp, expit, log, slots, softplus, squa
 from mhcli.graph.schedule import CycleError, schedule
 from mhcli.graph.stages import Stage, Term
 from mhcli.graph.tensors import pick_last
+from mhcli.model.log_gaps import LOWER, UPPER
 from mhcli.model.model import Model
 from mhcli.model.variables import Factor
 
@@ -43,6 +44,14 @@ def as_declared(model: Model, table: Array) -> Coordinates:
     return Coordinates(table, slots(table), model.is_discrete(table[0]))
 
 
+def with_log_gaps(model: Model, table: Array) -> Coordinates:
+    """The parameters as declared, and then the logs of their gaps that are kept, a side at a time."""
+    kept = np.hstack([model.log_gaps.slots[side, table] for side in model.log_gaps.sides(table)])
+    logs = model.graph.allocate(kept.shape)
+    free, current = np.hstack([table, logs]), slots(np.hstack([table, kept]))
+    return Coordinates(free, current, np.zeros(free.shape[1], bool), [assignment(kept, slots(logs))])
+
+
 def coordinates(model: Model, table: Array, unconstrained: bool) -> Coordinates:
     """Without `unconstrained`, only what is redundant goes: the last share of a simplex, half a symmetric matrix."""
     found = _Builder(model, table, unconstrained, moving_bounds=len(table) == 1).build()
@@ -56,7 +65,7 @@ def coordinates(model: Model, table: Array, unconstrained: bool) -> Coordinates:
 
 class _Builder:
     def __init__(self, model: Model, table: Array, unconstrained: bool, moving_bounds: bool) -> None:
-        self.model, self.graph, self.table = model, model.graph, table
+        self.model, self.graph, self.gaps, self.table = model, model.graph, model.log_gaps, table
         self.unconstrained, self.moving_bounds = unconstrained, moving_bounds
         size = len(model.declared_by)
         # For each parameter's slot: those of its coordinate, of that coordinate's current value, and of its Jacobian.
@@ -117,18 +126,37 @@ class _Builder:
             own, low, high = factor.slots[events[chosen], 0], lower[chosen], upper[chosen]
             x = slots(own)
             if sides == 2:
-                u = self._fresh(own, log((x - low) / (high - x)))
-                value = low + (high - low) * expit(u)
-                self._jacobian(
-                    own, log(high - low) - abs(u) - 2 * softplus(-abs(u)), log((x - low) * (high - x) / (high - low))
-                )
+                value = self._between(own, low, high)
             else:
-                logged = self.graph.stored(log(x - low if sides == 1 else high - x))
+                side = LOWER if sides == 1 else UPPER
+                logged = self.graph.stored(self._log_gap(own, side, x - low if sides == 1 else high - x))
                 u = self._fresh(own, logged)
-                value = low + exp(u) if sides == 1 else high - exp(u)
+                value = self._inside(own, side, low + exp(u) if sides == 1 else high - exp(u), u)
                 self._jacobian(own, u, logged)
             self.overrides.append(assignment(own, value))
             self.terms.append(Term.of([(low < x) & (x < high)], "constraint"))
+
+    def _between(self, own: Array, low: Node, high: Node) -> Node:
+        x, log_width = slots(own), log(high - low)
+        if any(self.gaps.has(own, side) for side in (LOWER, UPPER)):
+            below, above = self._log_gap(own, LOWER, x - low), self._log_gap(own, UPPER, high - x)
+            current, from_declared = below - above, below + above - log_width
+        else:
+            current, from_declared = log((x - low) / (high - x)), log((x - low) * (high - x) / (high - low))
+        u = self._fresh(own, current)
+        self._jacobian(own, log_width - abs(u) - 2 * softplus(-abs(u)), from_declared)
+        value = self._inside(own, LOWER, low + (high - low) * expit(u), log_width - softplus(-u))
+        return self._inside(own, UPPER, value, log_width - softplus(u))
+
+    def _log_gap(self, own: Array, side: int, gap: Node) -> Node:
+        return slots(self.gaps.slots[side, own]) if self.gaps.has(own, side) else log(gap)
+
+    def _inside(self, own: Array, side: int, value: Node, log_gap: Node) -> Node:
+        """Where the log of a gap is kept, set it too, and keep the value from rounding onto the bound."""
+        if not self.gaps.has(own, side):
+            return value
+        self.overrides.append(assignment(self.gaps.slots[side, own], log_gap))
+        return self.gaps.clipped(own, side, value)
 
     def _structured(self, factor: Factor, events: Array) -> None:
         assert factor.slots is not None and factor.distribution is not None
@@ -148,13 +176,15 @@ class _Builder:
         graph, x, last = self.graph, slots(own), np.arange(own.shape[1]) == own.shape[1] - 1
         assert factor.distribution is not None
         transformed = self.unconstrained and not factor.distribution.discrete
-        u = self._fresh(own[:, :-1], log(x[:, :-1] / x[:, -1:]) if transformed else x[:, :-1])
+        logged = self._log_gap(own, LOWER, x)
+        ratios = log(x[:, :-1] / x[:, -1:]) if logged.op == "log" else logged[:, :-1] - logged[:, -1:]
+        u = self._fresh(own[:, :-1], ratios if transformed else x[:, :-1])
         padded = slots(np.column_stack([u.array, np.full(len(own), ZERO_SLOT)]))
         if not transformed:
             return where(last, factor.bounds[1][events] - graph.stored(tensors.total(graph, u))[:, None], padded)
         logs = tensors.log_softmax(graph, padded)
-        self._jacobian(own, logs, log(x))
-        return exp(logs)
+        self._jacobian(own, logs, logged)
+        return self._inside(own, LOWER, exp(logs), logs)
 
     def _matrices(self, own: Array, correlation: bool) -> Node:
         """A Cholesky factor: with a logged diagonal or, for correlations, with rows scaled to length 1."""

@@ -22,8 +22,12 @@ class Assessment:
     draws: Array
 
     @property
-    def _levels(self) -> Array:
+    def levels(self) -> Array:
         return np.asarray(self.logp[:, self.logp.shape[1] // 2 :].mean(axis=1))
+
+    @property
+    def best(self) -> int:
+        return int(np.argmax(self.levels))
 
     @property
     def _spread(self) -> float:
@@ -37,7 +41,7 @@ class Assessment:
     @property
     def good(self) -> Array:
         """The chains to learn from: the better half, and all that are about as high as the best."""
-        levels = self._levels
+        levels = self.levels
         return np.asarray(~(levels < min(median(levels), levels.max() - 10 - 5 * self._spread)))
 
     @property
@@ -67,8 +71,7 @@ class Assessment:
     @property
     def stuck(self) -> Array:
         """Chains so far below the best, even allowing for the room that they roam, that they will never matter."""
-        levels = self._levels
-        best = int(np.argmax(levels))
+        levels, best = self.levels, self.best
         gaps = levels[best] - levels
         sizes = np.log(self.draws.std(axis=1) + 1e-300)
         room = np.clip(sizes - sizes[best], 0, 10).sum(axis=1)

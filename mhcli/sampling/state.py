@@ -37,6 +37,8 @@ class Progress:
     sweeps: int = 1
     # Chains that were restarted from others, though they had come to rest.
     restarted: int = 0
+    # The factors whose rounding noise held chains that were restarted. One past the last is the tilt.
+    noisy_factors: list[int] = field(default_factory=list)
 
 
 @dataclass

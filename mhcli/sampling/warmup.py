@@ -12,8 +12,10 @@ from mhcli.adaptation.temperatures import respaced
 from mhcli.arrays import Array
 from mhcli.blocks.context import Setting
 from mhcli.graph.graph import OPS_SLOT
+from mhcli.model.rounding import NOISY, rounding_errors
 from mhcli.sampling.assessment import Assessment, least_effective_size
 from mhcli.sampling.engine import Engine
+from mhcli.sampling.gibbs_check import inexact_conditional
 from mhcli.sampling.program import Program
 from mhcli.sampling.scheme import is_fitted
 from mhcli.sampling.state import State
@@ -32,6 +34,8 @@ _MOST_SWEEPS, _MOST_OPS_A_DRAW, _MOST_SEARCH = 64, 3e7, 5e10
 # The effective draws of one chain from which a trial can be believed.
 _TRUSTED_SIZE, _TOLERATED_DIVERGENCES = 8, 3e-4
 _TRIAL_OPS, _FITTING_OPS, _ROOM_FOR_A_SCHEME = 3e9, 1.5e9, 3000
+# How many times its estimate the rounding error of a density may be, where a chain has sought out the luckiest.
+_ERRORS = 10
 
 
 class Warmup:
@@ -53,7 +57,7 @@ class Warmup:
     @property
     def _watched(self) -> Array:
         """The slots to record at each temperature, after logp."""
-        return np.concatenate([self.program.model.parameters, *(adapter.watched for adapter in self._adapters)])
+        return np.concatenate([self.program.model.state_slots, *(adapter.watched for adapter in self._adapters)])
 
     def window_shape(self) -> tuple[int, int, int]:
         chains, replicas, _ = self.state.values.shape
@@ -85,7 +89,7 @@ class Warmup:
                 progress.phase = "fast"
             else:
                 with np.errstate(all="ignore"):
-                    self._close()
+                    self._close(engine)
             progress.length, progress.done, state.window = 0, 0, np.zeros((0, 0, 0))
         return count
 
@@ -129,21 +133,24 @@ class Warmup:
             for adapter in adapters:
                 adapter.collect(state.values[:, replica], shared)
 
-    def _close(self) -> None:
+    def _close(self, engine: Engine) -> None:
         state, progress, parameters = self.state, self.progress, len(self.program.model.parameters)
         length, ops = progress.length, float(state.values[:, :, OPS_SLOT].sum(axis=1).mean())
         progress.windows += 1
         progress.spent += length
         progress.ops += ops
         seen = Assessment(state.window[:, :, 0], state.window[:, :, 1 : 1 + parameters])
-        phase = progress.phase
+        phase, is_believed = progress.phase, self._may_restart and self._leave_noise(seen)
         if phase == "trial":
-            self._judge(seen, max(ops / length, 1.0))
+            self._judge(engine, seen, max(ops / length, 1.0))
         elif phase == "final":
             self._adapt("final", seen.good, self._adapters)
             self._after_tuning()
         elif phase == "fast" or phase == "slow":
-            self._learn(seen, length, self._adapt(phase, seen.good, self._adapters) if length >= 10 else 1.0)
+            change = self._adapt(phase, seen.good, self._adapters) if length >= 10 else 1.0
+            if is_believed and progress.windows >= 4:
+                self._restart_stuck(seen)
+            self._learn(seen, length, change)
         if phase != "fast" and self._is_searching:
             self._restore_lost_mode(seen)
         if not self._left:
@@ -170,8 +177,6 @@ class Warmup:
 
     def _learn(self, seen: Assessment, length: int, change: float) -> None:
         progress, tuned = self.progress, bool(self._adapters)
-        if (tuned or self.limit is None) and len(self.state.shared) == 1 and progress.windows >= 4:
-            self._restart_stuck(seen)
         if progress.phase == "fast":
             late = self.limit is not None and progress.burned > 0.4 * self.limit
             lost = change > _FOUND or seen.is_drifting or progress.windows < (1 if progress.scheme else 2)
@@ -212,11 +217,37 @@ class Warmup:
         fewest = max(share * _FEWEST, _FEWEST_WINDOWS * window)
         return progress.spent >= fewest and (too_much or progress.spent > share**1.5 * _MOST_ITERATIONS)
 
+    @property
+    def _may_restart(self) -> bool:
+        return (bool(self._adapters) or self.limit is None) and len(self.state.shared) == 1
+
+    def _leave_noise(self, seen: Assessment) -> bool:
+        """Take chains off a false peak, where terms have cancelled. Says whether the best one can then be believed."""
+        if seen.good.all() and not seen.stuck.any():
+            return True
+        model, state = self.program.model, self.state
+        points = state.values[:, 0, model.state_slots].T
+        if not rounding_errors(model, points[:, [seen.best]]).sizes[0] > NOISY:
+            return True
+        errors = rounding_errors(model, points)
+        if not (is_sound := errors.sizes <= NOISY).any():
+            return False
+        # A lead that rounding cannot explain may be a true mode. Its chains stay, and the verdict will see them.
+        is_false = ~is_sound & (seen.levels - _ERRORS * errors.sizes < seen.levels[is_sound].max())
+        donors = self._restart(is_false, is_sound)
+        state.window[is_false] = state.window[donors]
+        self.progress.noisy_factors = sorted({*self.progress.noisy_factors, *errors.factors[is_false].tolist()})
+        return bool((is_sound | is_false).all())
+
     def _restart_stuck(self, seen: Assessment) -> None:
         if (stuck := seen.stuck).any():
-            donors = np.flatnonzero(seen.good & ~stuck)
-            self.state.values[stuck] = self.state.values[np.resize(donors, stuck.sum())]
+            self._restart(stuck, seen.good & ~stuck)
             self.progress.restarted += int((stuck & seen.at_rest).sum())
+
+    def _restart(self, chains: Array, among: Array) -> Array:
+        donors = np.resize(np.flatnonzero(among), chains.sum())
+        self.state.values[chains] = self.state.values[donors]
+        return donors
 
     def _restore_lost_mode(self, seen: Assessment) -> None:
         """Chains that hop between modes may all leave one by chance, and the next fit or scheme would never return."""
@@ -233,7 +264,7 @@ class Warmup:
         else:
             self._finish()
 
-    def _judge(self, seen: Assessment, ops: float) -> None:
+    def _judge(self, engine: Engine, seen: Assessment, ops: float) -> None:
         """Score the scheme by its ESS per operation, and go on to the next or choose."""
         state, progress, program = self.state, self.progress, self.program
         entries, transitions = self.schemes.entries(progress.scheme), len(state.values) * progress.length
@@ -250,6 +281,7 @@ class Warmup:
         # A short trial flatters a chain that has hardly moved.
         trust = min(1.0, ess_rate * progress.length / _TRUSTED_SIZE) ** 2
         trust *= 1e-4 if misfit else 0.02 if diverged else 1
+        trust *= inexact_conditional(program, engine, state) is None
         progress.diverged.append(diverged)
         progress.ess_rates.append(ess_rate)
         progress.costs.append(ops)

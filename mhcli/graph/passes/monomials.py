@@ -66,8 +66,9 @@ def either(forms: Iterable[Form]) -> Form:
 class MonomialAnalysis:
     """The forms of stages' results, in each unit's own row of `table`."""
 
-    def __init__(self, graph: Graph, table: Array, mode: Mode, positive: bool = False) -> None:
-        self.mode, self.units, self.positive = mode, len(table), positive
+    def __init__(self, graph: Graph, table: Array, mode: Mode, lower: float = -np.inf, upper: float = np.inf) -> None:
+        """x lies between `lower` and `upper`."""
+        self.mode, self.units, self.positive, self.below_one = mode, len(table), lower >= 0, upper <= 1
         self.owner = np.full(graph.size, -1)
         self.owner[table] = np.arange(len(table))[:, None]
         self._x = Form(frozenset({X}), mode != "polynomial", "x" if mode == "scalar" else None)
@@ -193,11 +194,14 @@ class MonomialAnalysis:
             return a
         if not a.single or any(m.special for m in a.monomials):
             return OPAQUE
-        raised = {Monomial(m.power * exponent, m.complement * exponent) for m in a.monomials}
-        # The root of an even power is an absolute value, which is no monomial where x may be negative.
-        if not self.positive and not float(exponent).is_integer() and any(m.power % 2 for m in raised):
+        raised = {m: Monomial(m.power * exponent, m.complement * exponent) for m in a.monomials}
+        # The root of what may be negative is undefined, and that of its even power is an absolute value.
+        if not float(exponent).is_integer() and any(map(self._may_be_negative, [*raised, *raised.values()])):
             return OPAQUE
-        return _form(raised, True)
+        return _form(raised.values(), True)
+
+    def _may_be_negative(self, m: Monomial) -> bool:
+        return bool((m.power % 2 and not self.positive) or (m.complement % 2 and not self.below_one))
 
     def _log(self, a: Form) -> Form:
         if not a.single or any(m.special for m in a.monomials):

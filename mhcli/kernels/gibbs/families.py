@@ -31,20 +31,20 @@ def conjugate_rule(block: Block) -> Rule:
     if prior.structure == "covariance":
         return Rule("wishart", block, _wishart_power(block, prior))
     if prior.structure == "simplex":
-        _require(block, _forms(block, "separate", True), [{LOG}])
+        _require(block, _forms(block, "separate"), [{LOG}])
         return Rule("dirichlet", block)
     if block.size == 1:
         return _scalar_rule(block)
     if block.size > LARGEST_NORMAL or not is_unbounded(block.model, block.table).all():
         raise NoRule(block, "the block is bounded, or too large")
-    _require(block, _forms(block, "polynomial", False), [{X, X_SQUARED}])
+    _require(block, _forms(block, "polynomial"), [{X, X_SQUARED}])
     return Rule("normal", block)
 
 
 def _scalar_rule(block: Block) -> Rule:
     lower, upper = declared_bounds(block.model, block.table)
     positive = bool((lower >= 0).all())
-    forms = _forms(block, "scalar", positive)
+    forms = _forms(block, "scalar")
     monomials = expanded(form for _, form in forms)
     powers = sorted({each.power for each in monomials if 0.25 <= abs(each.power) <= 8 and not each.complement})
     families: list[tuple[Rule, set[Monomial]]] = []
@@ -58,12 +58,17 @@ def _scalar_rule(block: Block) -> Rule:
     return families[_require(block, forms, [allowed for _, allowed in families])][0]
 
 
-def _forms(block: Block, mode: Mode, positive: bool) -> list[tuple[Term, Form]]:
-    return list(MonomialAnalysis(block.context.graph, block.table, mode, positive).terms(block.model.steps))
+def _forms(block: Block, mode: Mode) -> list[tuple[Term, Form]]:
+    return list(_analysis(block, mode).terms(block.model.steps))
+
+
+def _analysis(block: Block, mode: Mode) -> MonomialAnalysis:
+    lower, upper = declared_bounds(block.model, block.table)
+    return MonomialAnalysis(block.context.graph, block.table, mode, float(lower.min()), float(upper.max()))
 
 
 def is_jointly_normal(block: Block) -> bool:
-    return expanded(form for _, form in _forms(block, "polynomial", False)) <= {X, X_SQUARED}
+    return expanded(form for _, form in _forms(block, "polynomial")) <= {X, X_SQUARED}
 
 
 def may_spoil_arguments(block: Block) -> bool:
@@ -75,7 +80,7 @@ def may_spoil_arguments(block: Block) -> bool:
     lower, upper = declared_bounds(model, block.table)
     positive, in_unit_interval = bool((lower >= 0).all()), bool(((lower >= 0) & (upper <= 1)).all())
     mode: Mode = "scalar" if block.size == 1 else "separate" if positive else "polynomial"
-    analysis = MonomialAnalysis(model.graph, block.table, mode, positive)
+    analysis = _analysis(block, mode)
     for stage in model.steps:
         if not isinstance(stage, Term):
             analysis.learn(stage)
