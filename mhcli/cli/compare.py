@@ -29,15 +29,16 @@ def compare(
     from mhcli.comparison.comparison import FIELDS, Fit, compare_fits
     from mhcli.running import model_of
 
-    fits = []
+    fits, warnings = [], []
     for file in files:
         if files.count(file) > 1:
             raise InputError("this file is named twice", Place(file))
-        draws = options.load_draws([file], burn_in).sliced(slice(None, None, thin))
-        fits.append(Fit(file, model_of(draws, file, allow_code), draws))
+        draws = options.load_draws([file], burn_in)
+        fits.append(Fit(file, model_of(draws, file, allow_code), draws.sliced(slice(None, None, thin))))
+        warnings += options.convergence_warnings(draws, options.run_title([file]))
     found = compare_fits(fits, seed, evidence and (format is Format.JSON or not pointwise))
     if format is Format.JSON:
-        print_json(_as_json(found, pointwise))
+        print_json(_as_json(found, pointwise) | {"warnings": warnings})
     elif pointwise:
         rows = (
             (file, name, *values)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from mhcli.cli.options import AllowCodeOption, BurnInOption, load_draws
+from mhcli.cli.options import AllowCodeOption, BurnInOption, convergence_warnings, load_draws, run_title
 from mhcli.cli.output import Format, FormatOption, note, print_csv, print_json, print_table
 
 
@@ -29,11 +29,12 @@ def evidence(
 
     draws = load_draws([file], burn_in)
     found = estimate_evidence(model_of(draws, file, allow_code), draws, method.value, seed)
+    warnings = convergence_warnings(draws, run_title([file])) + found.warnings
     for text in found.warnings:
         note(f"warning: {text}")
     row = {"method": method.value, "log_evidence": found.log_evidence, "error": found.error}
     if format == Format.JSON:
-        print_json({"format": 1, **row, "warnings": found.warnings})
+        print_json({"format": 1, **row, "warnings": warnings})
     elif format == Format.CSV:
         print_csv(list(row), [list(row.values())])
     else:

@@ -49,6 +49,8 @@ def exact(
         verdict = {"passed": not missed, "missed": missed, "z_limit": limit}
     for text in warnings:
         note(f"warning: {text}")
+    if against and draws is not None:
+        warnings += options.convergence_warnings(draws, options.run_title(against))
     totals = {"log_evidence": answer.log_evidence, "error": answer.error}
     header = ["variable", *next(iter(rows.values()))]
     if format == Format.JSON:

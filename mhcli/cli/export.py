@@ -26,13 +26,12 @@ def export(
 
     kind = output_format(output)
     options.refuse_overwriting(output, files)
-    draws = options.load_draws(files, burn_in)
-    if thin > 1:
-        draws = draws.sliced(slice(None, None, thin))
-    draws = select(draws, var or ())
+    run = options.load_draws(files, burn_in)
+    draws = select(run.sliced(slice(None, None, thin)) if thin > 1 else run, var or ())
     if resample:
         draws = resampled(draws)
     write_draws(draws, output)
+    options.convergence_warnings(run, options.run_title(files))
     if "log_weight" in draws.stats:
         where = {"csv": "the column _log_weight", "npz": "_stats/log_weight", "nc": "sample_stats.log_weight"}[kind]
         note(f"note: the draws are weighted by {where}. For a tool that ignores weights, as ArviZ does, add --resample")

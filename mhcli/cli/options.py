@@ -54,6 +54,19 @@ def load_draws(files: Sequence[str], burn_in: int = 0) -> "Draws":
     return draws.after(burn_in)
 
 
+def convergence_warnings(draws: "Draws", origin: str) -> list[str]:
+    """Say on standard error if the draws fail the verdict, which whatever is computed from them would hide."""
+    from mhcli.diagnostics.summary import summarise
+
+    if not draws.variables or not (problems := summarise(draws).problems):
+        return []
+    first = problems[0]
+    cause = f"{first.variable}: {first.message}" if first.variable else first.message
+    text = f"The draws of {origin} have not converged, so do not rely on this. {cause} 'mhcli diagnose' says more."
+    note(f"warning: {text}")
+    return [text]
+
+
 def refuse_overwriting(output: str, files: Sequence[str]) -> None:
     if os.path.isfile(output) and any(os.path.exists(file) and os.path.samefile(output, file) for file in files):
         raise InputError("this is one of the files being read; write to another", Place(output))

@@ -75,6 +75,7 @@ def plot(
     prob = 0.95 if prob is None else prob
     image = plot_image(kind, draws, elements[:most], format, prob=prob, curves=curves, first_draw=burn_in)
     options.write_output(output, image)
+    options.convergence_warnings(draws, options.run_title(files))
 
 
 def _exact_curves(

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from mhcli.prediction.predictive import Prediction
 
 _PRIOR_DRAWS, _MOST_ROWS = 4000, 40
+_UNCONVERGED = "These draws were predicted from a run that had not converged. Mend that run, and predict again."
 _FIELDS = ("mean", "sd", "median", "lower", "upper")
 
 
@@ -53,20 +54,25 @@ def predict(
     output_format(output)
     options.refuse_overwriting(output, [file, *(data or ())])
     new = load_data(data) if data else None
-    given: dict[str, Any] = {"new": new, "new_origin": ", ".join(data or ()), "allow_code": allow_code}
+    given: dict[str, Any] = {"new": new, "new_origin": ", ".join(data or ())}
+    warnings: list[str] = []
     if prior:
         model = Model(load_spec(file, overrides or ()), allow_code)
         found = prior_predictive(model, draws or _PRIOR_DRAWS, _seed(seed, model.loaded.spec.seed), **given)
     else:
-        run = options.load_draws([file], burn_in).sliced(slice(None, None, thin))
-        model = model_of(run, file, allow_code)
-        found = posterior_predictive(model, run, file, _seed(seed, model.loaded.spec.seed), **given)
+        run = options.load_draws([file], burn_in)
+        model, thinned = model_of(run, file, allow_code), run.sliced(slice(None, None, thin))
+        found = posterior_predictive(model, thinned, file, _seed(seed, model.loaded.spec.seed), **given)
+        if warnings := options.convergence_warnings(run, options.run_title([file])):
+            # Fresh noise mixes well, so the replicates alone would pass.
+            finding = {"code": "unconverged_run", "variable": None, "message": _UNCONVERGED, "fails": True}
+            found.draws.meta["findings"] = [finding]
     for text in [*model.loaded.notes, *(new.notes if new else ()), *found.notes]:
         note(f"note: {text}")
     write_draws(found.draws, output)
     if output != "-":
         note(f"wrote {output}")
-    _print_summary(found, prob, format, all_rows, output == "-")
+    _print_summary(found, warnings, prob, format, all_rows, output == "-")
 
 
 def _refuse_misplaced(file: str, prior: bool, for_prior: bool, for_run: bool) -> None:
@@ -85,7 +91,9 @@ def _seed(*choices: int | None) -> int:
     return next((seed for seed in choices if seed is not None), int.from_bytes(os.urandom(4)))
 
 
-def _print_summary(found: "Prediction", prob: float, format: Format, all_rows: bool, to_stderr: bool) -> None:
+def _print_summary(
+    found: "Prediction", warnings: list[str], prob: float, format: Format, all_rows: bool, to_stderr: bool
+) -> None:
     from mhcli.diagnostics.summary import summarise
     from mhcli.draws import list_elements
 
@@ -103,7 +111,9 @@ def _print_summary(found: "Prediction", prob: float, format: Format, all_rows: b
     if format is Format.JSON:
         facts = {key: found.draws.meta[key] for key in ("predictive", "seed")}
         sizes = {"chains": summary.chains, "draws": summary.draws, "prob": prob}
-        print_json({"format": 1, **facts, **sizes, "notes": found.notes, "variables": rows}, stream)
+        print_json(
+            {"format": 1, **facts, **sizes, "notes": found.notes, "warnings": warnings, "variables": rows}, stream
+        )
         return
     header, cells = ["variable", *next(iter(rows.values()))], [[name, *row.values()] for name, row in rows.items()]
     (print_csv if format is Format.CSV else print_table)(header, cells, stream)

@@ -51,7 +51,7 @@ def _predictive_pictures(draws: "Draws", origin: str, seed: int, allow_code: boo
     from mhcli.running import model_of
 
     try:
-        pairs, notes = replicates(model_of(draws, origin, allow_code), draws, origin, seed, allow_code)
+        pairs, notes = replicates(model_of(draws, origin, allow_code), draws, origin, seed)
     except InputError as error:
         note(f"note: the report has no predictive plot: {error}")
         return []

@@ -1,64 +1,242 @@
-"""A fitted model carried over to other data."""
+"""New data joined to the fit's: what is to be predicted of it, and where it lies in the joint model."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mhcli.arrays import Array
+from mhcli.arrays import Array, Shape
 from mhcli.errors import InputError, Place
-from mhcli.graph.graph import ZERO_SLOT
 from mhcli.language.data_names import Columns
 from mhcli.language.values import describe_shape, label_text
 from mhcli.model.model import Model
-from mhcli.model.variables import Variable
-from mhcli.prediction.observed import column_of, columns_read, observations
-from mhcli.prediction.simulation import with_fixed_summaries, with_values
-from mhcli.spec import Data
+from mhcli.prediction.extension import Extension, Fit, Probe, extended, settled, spans_rows
+from mhcli.prediction.observed import columns_read, observations, observed_columns
+from mhcli.prediction.placement import NewTable
+from mhcli.prediction.simulation import with_values
+from mhcli.prediction.summaries import Reading
+from mhcli.spec import Data, LoadedSpec
+from mhcli.text import counted
 
 
 @dataclass(frozen=True)
-class NewRows:
-    """In `model`, an `absent` response is all gaps; one from which a left side is computed has placeholder values."""
+class Rows:
+    """The rows to predict at. `loaded` has the fit's rows and then the new ones, where an absent response is gaps."""
 
-    model: Model
-    absent: set[str]
-    # Responses with empty cells, which are all that is to be predicted of them.
-    with_gaps: set[str]
-    # The parameters that have an element for each row, and so belong to the old rows.
-    by_row: set[str]
-    notes: list[str]
+    fit: Fit
+    loaded: LoadedSpec
+    reading: Reading
+    # For each response to draw though it has values: the rows in which to draw it.
+    redrawn: dict[str, Array | slice]
+    # Responses of which only the empty cells are predicted.
+    with_gaps: set[str] = field(default_factory=set)
+    # Columns that the new data lacks. Those that are not responses, or that a left side is computed from, hold filler.
+    absent: set[str] = field(default_factory=set)
+    # For the length of each of the fit's tables: the row of the joint table for each row of the new one.
+    shown: dict[int, Array] = field(default_factory=dict)
+    # The responses as the new data gives them.
+    given: dict[str, Array] = field(default_factory=dict)
+    probe: Probe | None = None
+    extension: Extension | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def shown_of(self, fitted: Shape, shape: Shape, doubled: Shape | None) -> Iterator[tuple[int, Array]]:
+        """Each axis of an array that runs along the rows, and the positions on it that belong to the new data."""
+        for axis, (before, now) in enumerate(zip(fitted, shape, strict=False)):
+            for length, rows in self.shown.items():
+                added = int((rows >= length).sum())
+                follows = now - before == added and (
+                    doubled[axis] - before == length if doubled else added or before == length
+                )
+                if follows and not _is_whole(rows, length):
+                    yield axis, (rows + before - length)[rows + before >= length]
+                if follows:
+                    break
+            else:
+                is_selection = doubled is not None and doubled[axis] != before
+                if (
+                    is_selection
+                    and self.shown
+                    and not all(_is_whole(rows, length) for length, rows in self.shown.items())
+                ):
+                    yield axis, np.arange(before, now)
 
 
-def new_rows(fitted: Model, new: Data, origin: str, allow_code: bool) -> NewRows:
-    old, seen = fitted.used_data, observations(fitted)
-    lefts = [each.statement.left for each in seen if each.column is None and each.statement.left]
-    computed_from = columns_read(fitted, lefts)
-    responses = {each.column for each in seen if each.column} | computed_from
-    lengths = {len(old[key]) for key in responses if old[key].ndim}
-    given = _matched(fitted, new)
+def _is_whole(rows: Array, length: int) -> bool:
+    return len(rows) >= length and np.array_equal(rows, np.arange(len(rows)))
+
+
+@dataclass
+class _Joined(Data):
+    """Data in which errors point to the lines of the new file."""
+
+    new: Data = field(default_factory=Data)
+    # For each column that the new file gives: what to subtract from a row to count it in that file.
+    offsets: dict[str, int] = field(default_factory=dict)
+
+    def place(self, name: str, row: int | None = None) -> Place:
+        if name not in self.offsets:
+            return super().place(name, row)
+        return self.new.place(name, None if row is None else row - self.offsets[name])
+
+
+def fitted_rows(fit: Fit) -> Rows:
+    """For replicates. A summary of a response keeps its observed value."""
+    model = fit.model
+    is_read = _inputs(model, Reading(model)) & fit.responses
+    reading = Probe.of(fit, fit.tables).reading if is_read else Reading(model)
+    return Rows(fit, model.loaded, reading, {each.column: slice(None) for each in observations(model) if each.column})
+
+
+def new_rows(fit: Fit, new: Data, origin: str, from_prior: bool) -> Rows:
+    model, old = fit.model, fit.model.used_data
+    given = _matched(model, new)
     if not given.values:
         raise InputError("it has none of the model's variables", Place(origin), f"The model uses {', '.join(old)}.")
-    by_row = {key for key, array in old.items() if array.ndim and len(array) in lengths}
-    rows = {len(old[key]): len(given.values[key]) for key in sorted(by_row & given.values.keys())}
-    absent = responses - given.values.keys()
-    inputs = columns_read(fitted, [part for each in fitted.statements for part in (each.right, *each.clauses)])
-    for key in sorted((by_row & inputs) - responses - given.values.keys()):
-        if len(old[key]) in rows:
-            raise InputError(f"it lacks '{key}', which the model needs for each row", Place(origin))
-    values = dict(given.values) | {key: _placeholder(old[key], rows, key in computed_from) for key in absent}
-    counts = {
-        key: np.array(rows[int(array)])
-        for key, array in old.items()
-        if key not in values and not array.ndim and array.dtype.kind == "i" and int(array) in rows
+    columns = {
+        length: {key: given.values[key] for key in keys if key in given.values} for length, keys in fit.tables.items()
     }
-    model, recounted = _built(fitted, given, values, counts, allow_code)
-    notes = [f"'{key}' is taken to count the rows, and is now {counts[key]}." for key in recounted]
-    with_gaps = {key for key in responses - computed_from if np.isnan(values[key]).any()}
-    changing = _by_row(fitted, model, rows)
-    if any(before == after for before, after in rows.items()):
-        changing |= _by_row_if_longer(fitted, model, {key for key in by_row if len(old[key]) in rows}, rows, allow_code)
-    return NewRows(model, absent, with_gaps, changing, notes)
+    columns = {length: own for length, own in columns.items() if own}
+    probe = Probe.of(fit, columns or fit.tables)
+    seen = observations(model)
+    observed = {each.column for each in seen if each.column}
+    feeds = {
+        key
+        for each in seen
+        for key in columns_read(model, [each.statement.right], probe.reading.summaries) - {each.column}
+    }
+    values, shown, offsets, notes = {}, {}, dict.fromkeys(given.values, 0), []
+    for length, own in columns.items():
+        _refuse_lacking(fit, probe, length, own, origin)
+        table = NewTable(old, own, fit.responses - (feeds if fit.responses - feeds else set()))
+        first = np.arange(0) if from_prior else _own_rows(fit, probe, table, origin)
+        added = table.length - len(first)
+        shown[length] = np.concatenate([first, length + np.arange(added)])
+        for key in fit.tables[length]:
+            filler = np.resize(old[key], (added, *old[key].shape[1:]))
+            if key in observed - fit.computed_from:
+                filler = np.full(filler.shape, np.nan)
+            values[key] = np.concatenate([old[key], own[key][len(first) :] if key in own else filler])
+        offsets |= dict.fromkeys(own, length - len(first))
+        notes += _placement_notes(probe, length, len(first), added)
+    replaced = _replaced(given, old, columns, notes)
+    data = _Joined(model.loaded.data.values, _sources=model.loaded.data._sources, new=given, offsets=offsets)
+    found = _extension(fit, probe, values, replace(model.loaded, data=data), shown)
+    notes += [
+        f"'{key}' is taken to count the rows."
+        for key, array in old.items()
+        if not array.ndim and array != found.model.loaded.data.values[key]
+    ]
+    absent = (fit.responses | values.keys()) - given.values.keys()
+    gaps = {key for key in (observed - fit.computed_from) & given.values.keys() if np.isnan(given.values[key]).any()}
+    # What the new data gives is an input, unless nothing else would be predicted.
+    targets = observed & absent if fit.responses & absent or gaps - feeds else observed - feeds or observed
+    loaded = with_values(found.model.loaded, replaced)
+    redrawn: dict[str, Array | slice] = {}
+    for key in (targets | gaps) - (gaps & replaced.keys()):
+        rows = shown.get(len(old[key])) if old[key].ndim else None
+        if rows is None or (from_prior and key in targets):
+            redrawn[key] = slice(None)
+        elif key in gaps:
+            emptied = np.zeros(values[key].shape, bool)
+            emptied[rows] = np.isnan(given.values[key])
+            redrawn[key] = emptied & ~np.isnan(values[key])
+        else:
+            redrawn[key] = _redrawn_rows(fit, probe, key, rows)
+    reading = found.reading.copy(replaced)
+    return Rows(
+        fit, loaded, reading, redrawn, gaps, absent, shown, given.values, probe, found, list(dict.fromkeys(notes))
+    )
+
+
+def _inputs(model: Model, reading: Reading) -> set[str]:
+    """The data that the statements read, outside summaries."""
+    parts = [part for each in model.statements for part in (each.right, *each.clauses)]
+    indices = [each.left.slice for each in model.statements if each.is_indexed and each.left]  # type: ignore[attr-defined]
+    return columns_read(model, [*parts, *indices], reading.summaries)
+
+
+def _refuse_lacking(fit: Fit, probe: Probe, length: int, columns: dict[str, Array], origin: str) -> None:
+    for key in sorted((set(fit.tables[length]) & _inputs(fit.model, probe.reading)) - fit.responses - columns.keys()):
+        raise InputError(f"it lacks '{key}', which the model needs for each row", Place(origin))
+    if len({len(array) for array in columns.values()}) > 1:
+        sizes = ", ".join(f"'{key}' has {len(array):,}" for key, array in columns.items())
+        raise InputError(f"these ran along the same rows in the fit, but now {sizes}", Place(origin))
+
+
+def _own_rows(fit: Fit, probe: Probe, table: NewTable, origin: str) -> Array:
+    """Where nothing tells a row of the fit from a new one that is like it, all are taken for new."""
+    old, doubled = fit.model, probe.model
+    later = {each.text: each for each in doubled.factors} if doubled else {}
+    spans = any(
+        spans_rows(each.factor, later[each.factor.text]) if later else each.event_positions.shape[1] == table.fitted
+        for each in observations(old)
+    )
+    by_row = doubled is None or any(
+        each.role == "missing" or (each.role == "parameter" and each.shape != doubled.variables[name].shape)
+        for name, each in old.variables.items()
+    )
+    # A vector along the rows is conditioned on the fit's values, even at the fit's own points.
+    if not table.has_gaps if spans else not (by_row or probe.is_serial):
+        return np.arange(0)
+    first = table.own_rows(probe.is_serial)
+    if probe.is_serial and not len(first) and table.repeats_predictors():
+        problem = "the order of the rows matters to the model, and these could be rows of the fit or come after them"
+        hint = "Add the response's column: with the fit's values for its own rows, and empty for later ones."
+        raise InputError(problem, Place(origin), hint)
+    return first
+
+
+def _placement_notes(probe: Probe, length: int, own: int, added: int) -> list[str]:
+    notes = []
+    if own:
+        which = f"The first {counted(own, 'row')}" if added else "The rows"
+        notes.append(f"{which} of the new data: taken to be the fit's own, with the values that it found there.")
+    if added and probe.is_serial:
+        notes.append(f"The order of the rows matters to the model: the new ones go on after the fit's {length:,}.")
+    return notes
+
+
+def _replaced(
+    given: Data, old: dict[str, Array], columns: dict[int, dict[str, Array]], notes: list[str]
+) -> dict[str, Array]:
+    """What the new data gives that does not run along the rows. A count of its own rows says nothing new."""
+    lengths = {length: len(next(iter(own.values()))) for length, own in columns.items()}
+    replaced = {key: array for key, array in given.values.items() if all(key not in own for own in columns.values())}
+    counts = [key for key, array in replaced.items() if not array.ndim and lengths.get(old[key].item()) == array.item()]
+    notes += [f"'{key}' is taken to count the rows." for key in counts]
+    return {key: array for key, array in replaced.items() if key not in counts}
+
+
+def _extension(
+    fit: Fit, probe: Probe, values: dict[str, Array], loaded: LoadedSpec, shown: dict[int, Array]
+) -> Extension:
+    try:
+        found = extended(fit, values, probe.reading, loaded)
+    except InputError as error:
+        counting = "".join(
+            f" Here the new rows are counted on from the fit's {length:,}." for length in list(shown)[:1]
+        )
+        raise InputError(error.message, error.place, f"{error.hint or ''}{counting}".strip()) from None
+    seen, grown = observations(fit.model), found.grown()
+    for length, rows in shown.items():
+        about = [each.statement for each in seen if observed_columns(fit.model, each) & set(fit.tables[length])]
+        if rows.max() >= length and not any(each in grown for each in about):
+            hint = "Let its loop or slice follow the data, as range(len(y)) does, and give new rows that it selects."
+            raise InputError("no statement is about the new rows", about[0].place, hint)
+    return settled(found, probe, all(_is_whole(rows, length) for length, rows in shown.items()))
+
+
+def _redrawn_rows(fit: Fit, probe: Probe, column: str, rows: Array) -> Array:
+    """A response that reads its own past goes on from observed values: the fit's, or the first of another series."""
+    model, length = fit.model, len(fit.model.used_data[column])
+    own = [each for each in observations(model) if each.column == column]
+    if rows.max() < length or column not in columns_read(
+        model, [each.statement.right for each in own], probe.reading.summaries
+    ):
+        return rows
+    starts = min(int(each.positions.min()) for each in own) * length // model.used_data[column].size
+    return np.asarray(rows[rows >= length + (starts if rows[0] >= length else 0)])
 
 
 def _matched(fitted: Model, new: Data) -> Data:
@@ -81,103 +259,4 @@ def _matched(fitted: Model, new: Data) -> Data:
             shapes = f"{describe_shape(array.shape)}, but in the fit it had {describe_shape(old.shape)}"
             raise InputError(f"'{name}' has {shapes}", new.place(name))
         found.values[key], found._sources[key] = array, new._sources[name]
-    return found
-
-
-def _placeholder(old: Array, rows: dict[int, int], with_values: bool) -> Array:
-    shape = (rows.get(len(old), len(old)), *old.shape[1:]) if old.ndim else ()
-    return np.resize(old, shape) if with_values else np.full(shape, np.nan)
-
-
-def _built(
-    fitted: Model, given: Data, values: dict[str, Array], counts: dict[str, Array], allow_code: bool
-) -> tuple[Model, list[str]]:
-    """The first reading of the spec under which it observes as much of the new rows as it did of the old."""
-    failures = []
-    for labels in (given, None):
-        loaded = with_fixed_summaries(fitted, labels)
-        loaded = replace(loaded, data=replace(loaded.data, _sources=loaded.data._sources | given._sources))
-        for recount in ({}, counts) if counts else ({},):
-            try:
-                model = Model(with_values(loaded, values | recount), allow_code)
-            except InputError as error:
-                failures.append(error)
-                continue
-            if recount or not counts or _unobserved(model) == _unobserved(fitted):
-                return model, list(recount)
-    raise failures[0]
-
-
-def _unobserved(model: Model) -> dict[str, int]:
-    """For each response, how many of its elements no statement is about."""
-    left = {
-        key: each.free.ravel() == ZERO_SLOT
-        for each in model.variables.values()
-        if each.role == "missing" and (key := column_of(model, each.name))
-    }
-    for seen in observations(model):
-        if seen.column:
-            flags = left.setdefault(seen.column, np.ones(model.loaded.data.values[seen.column].size, bool))
-            flags[seen.positions.ravel()] = False
-    return {key: int(flags.sum()) for key, flags in left.items()}
-
-
-def _by_row(fitted: Model, model: Model, rows: dict[int, int]) -> set[str]:
-    growth = {after - before for before, after in rows.items()} - {0}
-    return {
-        name
-        for name, before, after in _pairs(fitted, model)
-        for was, size, labels in zip(before.shape, after.shape, _axis_labels(after), strict=False)
-        if labels is None and size - was in growth
-    }
-
-
-def _by_row_if_longer(fitted: Model, model: Model, keys: set[str], rows: dict[int, int], allow_code: bool) -> set[str]:
-    """With as many new rows as old ones, shapes say nothing. One row more shows which follow the rows."""
-    values = model.loaded.data.values
-    longer = {key: np.concatenate([values[key], values[key][-1:]]) for key in keys}
-    counts = {
-        key: array + 1
-        for key, array in model.used_data.items()
-        if not array.ndim and array.dtype.kind == "i" and int(array) in rows.values()
-    }
-    for extra in ({}, counts):
-        try:
-            probe = Model(with_values(model.loaded, longer | extra), allow_code)
-        except InputError:
-            continue
-        if _unobserved(probe) == _unobserved(model):
-            return _by_row(model, probe, {0: 1})
-    return set()
-
-
-def _pairs(fitted: Model, model: Model) -> Iterator[tuple[str, Variable, Variable]]:
-    for name, variable in model.variables.items():
-        if variable.role == "parameter" and name in fitted.variables:
-            yield name, fitted.variables[name], variable
-
-
-def _axis_labels(variable: Variable) -> tuple[Array | None, ...]:
-    return (None,) * (len(variable.shape) - len(variable.labels)) + variable.labels
-
-
-def fitted_slots(fitted: Model, model: Model, unmatched: set[str]) -> Array:
-    """For each slot of `model`, the slot of the same element in the fit; ZERO_SLOT where there is none."""
-    found = np.full(model.graph.size, ZERO_SLOT)
-    for name, after in model.variables.items():
-        before = fitted.variables.get(name)
-        if before is None or name in unmatched or not after.free.any():
-            continue
-        table = before.free
-        for axis, (old, new) in enumerate(zip(_axis_labels(before), _axis_labels(after), strict=True)):
-            if old is not None and new is not None:
-                at = np.minimum(np.searchsorted(old, new), len(old) - 1)
-                known = (old[at] == new).reshape(-1, *[1] * (table.ndim - axis - 1))
-                table = np.where(known, table.take(at, axis), ZERO_SLOT)
-        if table.shape != after.shape:
-            shapes = f"{describe_shape(after.shape)} for the new data, but {describe_shape(before.shape)} in the fit"
-            place = next(each.place for each in model.statements if each.name == name)
-            raise InputError(f"'{name}' has {shapes}", place, "To predict for new groups, declare it by levels(...).")
-        found[after.free] = table
-    found[ZERO_SLOT] = ZERO_SLOT
     return found

@@ -2,12 +2,13 @@
 
 import ast
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.graph.graph import ZERO_SLOT
 from mhcli.graph.interpreter import constant_value
 from mhcli.language.parser import Statement, quoted_column
 from mhcli.language.shapes import Part
@@ -47,6 +48,20 @@ def observations(model: Model) -> list[Observation]:
     return found
 
 
+def unobserved(model: Model) -> dict[str, int]:
+    """For each response, how many of its elements no statement is about."""
+    left = {
+        key: each.free.ravel() == ZERO_SLOT
+        for each in model.variables.values()
+        if each.role == "missing" and (key := column_of(model, each.name))
+    }
+    for seen in observations(model):
+        if seen.column:
+            flags = left.setdefault(seen.column, np.ones(model.loaded.data.values[seen.column].size, bool))
+            flags[seen.positions.ravel()] = False
+    return {key: int(flags.sum()) for key, flags in left.items()}
+
+
 def column_of(model: Model, name: str) -> str | None:
     return model.columns.exact(name) or model.columns.alike(name)
 
@@ -75,11 +90,15 @@ def observed_values(model: Model, observation: Observation) -> Array:
     return np.array(constant_value(model.graph, factor.by_event(factor.value)))
 
 
-def columns_read(model: Model, trees: Iterable[ast.AST]) -> set[str]:
+def columns_read(model: Model, trees: Iterable[ast.AST], skipped: Collection[ast.AST] = ()) -> set[str]:
     """The data variables whose values these expressions use, directly or through definitions. `len` uses none."""
     pending, seen, found = list(trees), set[str](), set[str]()
     while pending:
         match tree := pending.pop():
+            case _ if tree in skipped:
+                pass
+            case ast.Call(func=ast.Name(id="len"), args=[ast.Subscript() as counted]):
+                pending.append(counted.slice)
             case ast.Call(func=ast.Name(id="len")):
                 pass
             case ast.Call():
@@ -96,6 +115,12 @@ def columns_read(model: Model, trees: Iterable[ast.AST]) -> set[str]:
             case _:
                 pending += ast.iter_child_nodes(tree)
     return found & model.columns.used.keys()
+
+
+def observed_columns(model: Model, observation: Observation) -> set[str]:
+    """The data on its left: one column, or those from which the left is computed."""
+    assert observation.statement.left is not None
+    return {observation.column} if observation.column else columns_read(model, [observation.statement.left])
 
 
 def written_terms(model: Model) -> list[Factor]:

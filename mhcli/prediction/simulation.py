@@ -2,24 +2,26 @@
 
 import ast
 import copy
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.errors import InputError
+from mhcli.graph.dependencies import needed_for
 from mhcli.graph.graph import ZERO_SLOT, assignment
 from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.nodes import Node
-from mhcli.graph.schedule import CycleError, producers, schedule
+from mhcli.graph.schedule import CycleError
 from mhcli.graph.stages import Stage, expression_reads
-from mhcli.language.parser import Statement, is_hidden_loop, names_in, quoted_column
+from mhcli.language.parser import Statement, is_hidden_loop, names_in
 from mhcli.language.values import Scope
 from mhcli.model.model import Model
 from mhcli.model.variables import Factor
+from mhcli.prediction.gaussian import Vectors, patterns
 from mhcli.prediction.observed import column_of, observations, positions_in, requirements
-from mhcli.spec import Data, LoadedSpec
+from mhcli.spec import LoadedSpec
 
 _SUMMARIES = ("mean", "std", "min", "max", "sum")
 _LEAST_SHARE, _PATIENCE = 1e-3, 20_000
@@ -29,15 +31,12 @@ def with_values(loaded: LoadedSpec, values: Mapping[str, Array]) -> LoadedSpec:
     return replace(loaded, data=replace(loaded.data, values={**loaded.data.values, **values}))
 
 
-def with_fixed_summaries(model: Model, new: Data | None = None) -> LoadedSpec:
-    """The spec with each summary of the data, such as mean(x), fixed at its present value.
-
-    Given `new` data, `levels` of a column holds its present labels and the new ones.
-    """
+def with_fixed_summaries(model: Model) -> LoadedSpec:
+    """The spec with the usual summaries of the data, such as mean(x), written in as numbers, for a model to sample."""
     values: dict[str, Array] = {}
     statements = []
     for written, statement in zip(model.loaded.statements, model.statements, strict=True):
-        fixer = _Fixer(model, statement, new)
+        fixer = _Fixer(model, statement)
         text = fixer.text()
         statements.append(replace(written, text=text) if fixer.values else written)
         values |= fixer.values
@@ -45,8 +44,8 @@ def with_fixed_summaries(model: Model, new: Data | None = None) -> LoadedSpec:
 
 
 class _Fixer(ast.NodeTransformer):
-    def __init__(self, model: Model, statement: Statement, new: Data | None) -> None:
-        self.model, self.statement, self.new = model, statement, new
+    def __init__(self, model: Model, statement: Statement) -> None:
+        self.model, self.statement = model, statement
         self.values: dict[str, Array] = {}
         nodes = [node for tree in (statement.right, *statement.clauses) for node in ast.walk(tree)]
         self.loops = {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
@@ -70,8 +69,6 @@ class _Fixer(ast.NodeTransformer):
         name = call.func.id if isinstance(call.func, ast.Name) else None
         if not call.args or name in self.model.names.extras or names_in(call) & self.loops:
             return self.generic_visit(call)
-        if name == "levels" and (labels := self._labels(call.args[0])) is not None:
-            return ast.Call(call.func, [self._stored(f"labels of {ast.unparse(call.args[0])}", labels)], [])
         axes = [*call.args[1:], *(each.value for each in call.keywords)]
         over_rows = all(isinstance(axis, ast.Constant) and axis.value == 0 for axis in axes)
         if name in _SUMMARIES and over_rows and (value := self._value(call)) is not None:
@@ -92,16 +89,6 @@ class _Fixer(ast.NodeTransformer):
         if not item.node.is_data or any(each is not None for each in item.labels) or np.isnan(item.node.table).any():
             return None
         return np.array(item.node.array[0], np.int64 if item.node.is_integer else np.float64)
-
-    def _labels(self, tree: ast.expr) -> Array | None:
-        key = quoted_column(tree)
-        if isinstance(tree, ast.Name) and tree.id not in self.model.variables:
-            key = column_of(self.model, tree.id)
-        if self.new is None or key is None or key not in self.new.values:
-            return None
-        old, new = self.model.loaded.data.values[key].ravel(), self.new.values[key].ravel()
-        # The model itself reports a gap, with its row.
-        return np.concatenate([old, new[new != "" if new.dtype.kind == "U" else ~np.isnan(new)]])
 
 
 def blanked(model: Model, columns: Collection[str]) -> dict[str, Array]:
@@ -131,16 +118,16 @@ class CircularError(InputError):
 class Simulation:
     """Draws the slots `drawn` from their distributions, in the order in which they need each other.
 
-    `results` are then evaluated. `inputs` are the other parameters that all this reads.
+    `results` are then evaluated. `inputs` are the other parameters that all this reads, and `used` marks every slot.
     """
 
     def __init__(self, model: Model, drawn: Array, results: Sequence[Node]) -> None:
         self.model, self.results = model, results
-        overrides = [stage for factor in model.priors if (stage := _drawing(model, factor, drawn))]
+        overrides = [stage for factor in model.priors for stage in _drawing(model, factor, drawn)]
         read = [table.ravel() for node in results for _, table in expression_reads(node.flat())]
         wanted = np.concatenate([np.zeros(0, np.int64), *read])
         try:
-            self.steps = schedule(model.graph, producers(model.graph, wanted, overrides), overrides)
+            self.steps = [each.stage for each in needed_for(model.graph, wanted[None], (), (), overrides).pieces]
         except CycleError as error:
             circular = np.intersect1d(error.slots, model.parameters)
             name = model.element_at(int(circular[0])) if len(circular) else "a variable"
@@ -149,8 +136,8 @@ class Simulation:
         used = np.zeros(model.graph.size, bool)
         for table in [wanted, *(table for stage in self.steps for _, table in stage.reads)]:
             used[table] = True
-        used[drawn] = False
-        self.inputs = model.parameters[used[model.parameters]]
+        self.used = used
+        self.inputs = model.parameters[used[model.parameters] & ~np.isin(model.parameters, drawn)]
 
     def run(self, inputs: Array, generator: np.random.Generator) -> list[Array]:
         """Each result, with the points on the last axis, for inputs of shape (slots, points)."""
@@ -158,13 +145,19 @@ class Simulation:
         return [interpreter.value(node) for node in self.results]
 
 
-def _drawing(model: Model, factor: Factor, drawn: Array) -> Stage | None:
-    assert factor.slots is not None and factor.distribution is not None
+def _drawing(model: Model, factor: Factor, drawn: Array) -> Iterator[Stage]:
+    assert factor.slots is not None
     chosen = np.isin(factor.slots, drawn)
-    if not chosen.any():
-        return None
-    if (chosen.any(axis=1) & ~chosen.all(axis=1)).any():
-        raise InputError(f"in {factor.title}: part of a vector cannot be drawn given the rest", factor.place)
+    is_whole = np.asarray(chosen.all(axis=1))
+    if len(partial := np.flatnonzero(chosen.any(axis=1) & ~is_whole)):
+        for pattern, rows in patterns(chosen[partial]):
+            yield assignment(factor.slots[partial[rows]][:, pattern], Vectors(factor, partial[rows], ~pattern).draw())
+    if is_whole.any():
+        yield _drawing_events(model, factor, chosen & is_whole[:, None])
+
+
+def _drawing_events(model: Model, factor: Factor, chosen: Array) -> Stage:
+    assert factor.slots is not None and factor.distribution is not None
     if factor.distribution.proper:
         return assignment(factor.slots[chosen], factor.draw()[chosen])
     lower, upper = factor.bounds

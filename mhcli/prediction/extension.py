@@ -1,0 +1,304 @@
+"""The fitted model with more rows after its own, held to one rule: what it says of its own rows must not change."""
+
+import ast
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.errors import InputError
+from mhcli.graph.graph import ZERO_SLOT
+from mhcli.graph.interpreter import Interpreter
+from mhcli.graph.nodes import Node
+from mhcli.language.parser import Statement, shown
+from mhcli.model.model import Model
+from mhcli.model.variables import Factor
+from mhcli.prediction.observed import column_of, columns_read, observations, observed_columns, unobserved
+from mhcli.prediction.simulation import with_values
+from mhcli.prediction.summaries import Reading
+from mhcli.prediction.tracing import TracedModel, counterparts, fitted_slots, operands
+from mhcli.spec import LoadedSpec
+
+# A value counts as unchanged within these shares of its spread and of its size. A Cholesky factor needs the first.
+_OF_SPREAD, _OF_SIZE = 1e-6, 1e-11
+REFIT = "Add the new rows to the data, with the response left empty, and run again: it is then imputed."
+_OR_REFIT = f"Or a{REFIT[1:]}"
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: TracedModel
+    find_points: Callable[[Model], Array]
+
+    @staticmethod
+    def of(model: Model, find_points: Callable[[Model], Array]) -> "Fit":
+        """Without the terms of `logp +=` on a response, such as censored values have, which new rows do without."""
+        responses = {each.column for each in observations(model)}
+        terms = [
+            each for each in model.statements if each.kind == "logp" and columns_read(model, [each.right]) & responses
+        ]
+        return Fit(TracedModel(model, model.loaded, without=terms), find_points)
+
+    @cached_property
+    def points(self) -> Array:
+        """A few states of its parameters, slots by points, at which two readings are compared."""
+        return self.find_points(self.model)
+
+    @cached_property
+    def responses(self) -> set[str]:
+        """The data that statements observe, itself or in a function of it."""
+        return {key for each in observations(self.model) for key in observed_columns(self.model, each)}
+
+    @cached_property
+    def computed_from(self) -> set[str]:
+        computed = (each for each in observations(self.model) if each.column is None)
+        return {key for each in computed for key in observed_columns(self.model, each)}
+
+    @cached_property
+    def tables(self) -> dict[int, list[str]]:
+        """For the length of each response, the data that is as long."""
+        data = {key: array for key, array in self.model.used_data.items() if array.ndim}
+        lengths = sorted({len(data[key]) for key in self.responses & data.keys()})
+        return {length: [key for key in data if len(data[key]) == length] for length in lengths}
+
+
+class Extension:
+    """One reading of the fit's statements on data that begins with the fit's own."""
+
+    def __init__(self, fit: Fit, loaded: LoadedSpec, reading: Reading) -> None:
+        self.fit, self.reading = fit, reading
+        self.model = TracedModel(fit.model, loaded, reading)
+        self.in_fit = fitted_slots(fit.model, self.model)
+
+    @cached_property
+    def _interpreter(self) -> Interpreter:
+        """New elements borrow the values of old ones, which lie in their support, and try the extremes among them."""
+        old, model, points = self.fit.model, self.model, self.fit.points.shape[1]
+        state = Interpreter(model.graph, self.fit.points, old.parameters)
+        state.memory[model.parameters] = state.memory[self.in_fit[model.parameters]]
+        for name, variable in model.variables.items():
+            is_new = (variable.free != ZERO_SLOT) & (self.in_fit[variable.free] == ZERO_SLOT)
+            if not is_new.any():
+                continue
+            if name in old.variables:
+                values = state.compute(old.variables[name].value)
+            else:
+                values = old.loaded.data.values[column_of(model, name) or name][..., None] * np.ones(points)
+            values = np.nan_to_num(values, nan=1.0) if values.size else np.ones((1,) * variable.free.ndim + (points,))
+            grid = [_recycled(*sizes) for sizes in zip(values.shape, variable.shape, strict=False)]
+            borrowed = np.array(values[np.ix_(*grid)])
+            if variable.role == "missing" or all(each.structure is None for each in model.priors if each.name == name):
+                borrowed[..., -2:] = values.min(), values.max()
+            state.memory[variable.free[is_new]] = borrowed[is_new]
+        return state
+
+    def value(self, node: Node) -> Array:
+        return self._interpreter.compute(node).reshape(node.size, -1)
+
+    def changes(self, tree: ast.expr) -> bool:
+        """Whether an expression has other values than in the fit, for the fit's own rows."""
+        old, new = self.fit.model.traces.get(tree), self.model.traces[tree]
+        if old is None or tree in self.reading.lengths or not old.node.size:
+            return False
+        if (positions := counterparts(old, new)) is None:
+            return True
+        if old.node.kind == "text":
+            return not np.array_equal(old.node.array.ravel(), new.node.array.ravel()[positions])
+        return differ(self.value(old.node), self.value(new.node)[positions])
+
+    def is_undefined(self, tree: ast.expr) -> bool:
+        old, new = (each.traces[tree].node for each in (self.fit.model, self.model))
+        return old.kind != "text" and bool(np.isnan(self.value(new)).any() > np.isnan(self.value(old)).any())
+
+    def arguments(self, statement: Statement) -> list[ast.expr]:
+        traces = self.model.traces
+        if statement.kind != "sample":
+            return [statement.right] if statement.right in traces else []
+        return [*operands(statement.right, traces), *([statement.left] if statement.left in traces else [])]
+
+    def reached(self, trees: Collection[ast.AST]) -> list[ast.expr]:
+        return self.model.reached_from(trees, self.reading.summaries)
+
+    def unconfined(self) -> Iterator[ast.expr]:
+        """The sums and products that have a value for each new row and could take in the others, innermost first."""
+        roots = [tree for each in self.model.statements if each.kind != "logp" for tree in self.arguments(each)]
+        known = self.fit.model.traces
+        return (
+            tree for tree in self.reached(roots) if tree in known and self.reading.can_confine(tree, self.model.traces)
+        )
+
+    def factors_of(self, statement: Statement) -> tuple[list[Factor], ...]:
+        return tuple(
+            [each for each in model.factors if each.text == statement.text] for model in (self.fit.model, self.model)
+        )
+
+    def grown(self) -> list[Statement]:
+        """The ~ statements that are about more elements than in the fit."""
+        sizes = {each: [_size(factors) for factors in self.factors_of(each)] for each in self.model.statements}
+        return [each for each, (before, after) in sizes.items() if each.kind == "sample" and before != after]
+
+    def compares(self, tree: ast.expr, *signs: type[ast.cmpop]) -> list[ast.Compare]:
+        found = (each for each in self.reached([tree]) if isinstance(each, ast.Compare))
+        return [each for each in found if any(isinstance(op, signs) for op in each.ops)]
+
+    def picks_a_new_group(self, tree: ast.expr) -> bool:
+        old, new = self.fit.model.loaded.data.values, self.model.loaded.data.values
+        keys = columns_read(self.model, self.compares(tree, ast.Eq)) - self.fit.responses
+        return any(not np.isin(new[key], old[key]).all() for key in keys)
+
+    def refusal(self, tree: ast.expr, problem: str, hint: str) -> InputError:
+        place = next(each.place for each in self.model.statements if tree in _trees(each))
+        return InputError(f"'{shown(tree)}' {problem}", place, hint)
+
+
+def _trees(statement: Statement) -> Iterator[ast.AST]:
+    return (node for part in (statement.left, statement.right, *statement.clauses) if part for node in ast.walk(part))
+
+
+def _size(factors: list[Factor]) -> int:
+    return factors[0].value.size if factors and factors[0].value is not None else 0
+
+
+def _recycled(old: int, new: int) -> Array:
+    """The old positions, and then the same from the second on, as the rows of a `Probe` come."""
+    positions = np.arange(new)
+    return np.asarray((positions + (positions >= old)) % old)
+
+
+def differ(before: Array, after: Array) -> bool:
+    finite = np.where(np.isfinite(before), before, 0)
+    room = _OF_SPREAD * np.ptp(finite, axis=0) + _OF_SIZE * np.abs(finite).max(axis=0)
+    with np.errstate(all="ignore"):
+        return not ((np.abs(after - before) <= room) | (after == before) | np.isnan(before)).all()
+
+
+def extended(fit: Fit, values: Mapping[str, Array], reading: Reading, loaded: LoadedSpec | None = None) -> Extension:
+    """With these longer columns. A number in the data follows the count of the rows if it must, to cover them all."""
+    loaded, old = with_values(loaded or fit.model.loaded, values), fit.model.used_data
+    rows = {len(old[key]): len(array) for key, array in values.items()}
+    counts = {
+        key: np.array(rows[int(array)])
+        for key, array in old.items()
+        if not array.ndim and array.dtype.kind != "U" and array.item() in rows and reading.counts(key)
+    }
+    try:
+        found = Extension(fit, loaded, reading.copy())
+        if not counts or unobserved(found.model) == unobserved(fit.model):
+            return found
+    except InputError:
+        if not counts:
+            raise
+    return Extension(fit, with_values(loaded, counts), reading.copy())
+
+
+@dataclass(frozen=True)
+class Probe:
+    """What the fit's rows show when they are appended to themselves, in another order."""
+
+    reading: Reading
+    # None if the spec cannot be read so, as when equal rows make a matrix singular.
+    model: Model | None = None
+    # The sums and products that had to be confined to the fit's rows.
+    folds: frozenset[ast.expr] = frozenset()
+    # Whether a row's distribution depends on its place among the rows, as in a time series.
+    is_serial: bool = False
+
+    @staticmethod
+    def of(fit: Fit, lengths: Collection[int]) -> "Probe":
+        old = fit.model.used_data
+        values = {key: old[key][_recycled(length, 2 * length)] for length in lengths for key in fit.tables[length]}
+        try:
+            first = found = extended(fit, values, Reading(fit.model))
+            while tree := next((each for each in found.unconfined() if found.changes(each)), None):
+                if found.is_undefined(tree):
+                    return Probe(first.reading, first.model)
+                found = _confining(found, tree)
+        except InputError:
+            return Probe(Reading(fit.model))
+        return Probe(first.reading, found.model, frozenset(found.reading.confined), _is_serial(found))
+
+
+def _confining(found: Extension, tree: ast.expr) -> Extension:
+    reading = found.reading.copy()
+    reading.confine(tree, found.model.traces)
+    return Extension(found.fit, found.model.loaded, reading)
+
+
+def _is_serial(doubled: Extension) -> bool:
+    """If not, each statement's log density doubles with the rows. A covariance ties rows without ordering them."""
+    old, new = doubled.fit.model.traces, doubled.model.traces
+    factorised = (
+        each for each in old.keys() & new.keys() if isinstance(each, ast.Call) and shown(each.func) == "cholesky"
+    )
+    if any(old[each].item.shape != new[each].item.shape for each in factorised):
+        return False
+    for statement in doubled.grown():
+        factors = doubled.factors_of(statement)
+        if not all(factors) or spans_rows(factors[0][0], factors[1][0]):
+            continue
+        before, after = (np.concatenate([doubled.value(each.log_density)[:, 0] for each in own]) for own in factors)
+        before, after = (np.nan_to_num(each, nan=0, posinf=0, neginf=0) for each in (before, after))
+        if len(after) != 2 * len(before) or abs(after.sum() - 2 * before.sum()) > 1e-9 * np.abs(after).sum():
+            return True
+    return False
+
+
+def spans_rows(old: Factor, new: Factor) -> bool:
+    """Whether one vector of it runs along the rows, as in a Gaussian process."""
+    return bool(old.distribution and new.distribution and old.distribution.event_shape != new.distribution.event_shape)
+
+
+def settled(found: Extension, probe: Probe, goes_on: bool) -> Extension:
+    """With each sum over rows confined to the fit's, unless it only looks back. What still changes is refused.
+
+    `goes_on` says that the new data is the fit's own with more rows.
+    """
+
+    def must_confine(tree: ast.expr) -> bool:
+        if found.changes(tree):
+            if found.picks_a_new_group(tree) and not found.is_undefined(tree):
+                hint = "Define it for each group, as in 'm[k] = mean(x[g == k]) for k in levels(g)', and use m[g]."
+                raise found.refusal(tree, "has no rows of the fit to go by in a new group", hint)
+            return True
+        if tree not in probe.folds or found.picks_a_new_group(tree):
+            return False
+        if not found.compares(tree, ast.Lt, ast.LtE, ast.Gt, ast.GtE):
+            return True
+        node = found.model.traces[tree].node
+        if node.is_data and not goes_on:
+            other = _confining(found, tree).model.traces[tree].node
+            if other.shape != node.shape or not other.is_data or differ(node.array.ravel(), other.array.ravel()):
+                hint = "To take them in, give the fit's rows and then the new ones. If not, slice the fit's: x[:n]."
+                raise found.refusal(tree, "could take in the new rows, or keep to those of the fit", hint)
+        return False
+
+    while tree := next(filter(must_confine, found.unconfined()), None):
+        found = _confining(found, tree)
+    for statement in found.grown():
+        _check(found, statement)
+    return found
+
+
+def _check(found: Extension, statement: Statement) -> None:
+    if changed := [tree for tree in found.arguments(statement) if found.changes(tree)]:
+        tree = next(each for each in found.reached(changed) if found.changes(each))
+        if found.is_undefined(tree):
+            hint = "If it factorises a covariance, add a little to the diagonal, as in K + 1e-8 * eye(len(x))."
+            raise found.refusal(tree, "is undefined once the new rows join those of the fit", hint)
+        hint = f"Compute it outside the spec, and give it as data. {_OR_REFIT}"
+        raise found.refusal(tree, "would change for the fit's own rows, so it has no one meaning for new rows", hint)
+    before, after = found.factors_of(statement)
+    if not before:
+        return
+    title, family = before[0].title, before[0].distribution
+    declared = [
+        np.concatenate([np.zeros(1, np.int64), *(each.slots.ravel() for each in own if each.slots is not None)])
+        for own in (before, after)
+    ]
+    if not after or not np.isin(declared[0], np.append(found.in_fit[declared[1]], ZERO_SLOT)).all():
+        raise InputError(f"{title} would be about other elements once there are more rows", statement.place, REFIT)
+    if family is not None and spans_rows(before[0], after[0]) and "precision" in family.args:
+        problem = f"in {title}: a larger precision matrix is another distribution for the fit's own rows"
+        raise InputError(problem, statement.place, f"Give the covariance instead. {_OR_REFIT}")

@@ -1,0 +1,87 @@
+"""Part of a normal or Student t vector: drawn given the rest, or scored without it."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.distributions.multivariate import MvNormal, MvStudentT
+from mhcli.errors import InputError
+from mhcli.graph import tensors
+from mhcli.graph.nodes import Node, sqrt, square, where
+from mhcli.model.variables import Factor
+
+# New points of a smooth process may lie so close together that their covariance is singular but for rounding.
+_JITTER = 1e-12
+
+
+def patterns(flags: Array) -> Iterator[tuple[Array, Array]]:
+    """Each distinct row of flags, and the rows that have it."""
+    distinct, kinds = np.unique(flags, axis=0, return_inverse=True)
+    for kind, pattern in enumerate(distinct):
+        yield pattern, np.flatnonzero(kinds.ravel() == kind)
+
+
+class Vectors:
+    """Some events of a factor, of which the same elements are `known`."""
+
+    def __init__(self, factor: Factor, events: Array, known: Array) -> None:
+        if not isinstance(family := factor.distribution, MvNormal):
+            raise InputError(f"in {factor.title}: part of a vector cannot be drawn given the rest", factor.place)
+        assert factor.value is not None
+        self._family, self._graph, self._events = family, family.graph, events
+        self._known, self._rest = np.flatnonzero(known), np.flatnonzero(~known)
+        self._batch = np.unravel_index(factor.events[events], factor.batch)
+        self._shape, self._value = factor.batch, factor.by_event(factor.value)[events][:, self._known]
+        self._mean = factor.by_event(family["mean"])[events]
+
+    def _own(self, argument: Node, event: tuple[int, ...]) -> Node:
+        """An argument for these events. One that all share stays single, so that it is factorised once."""
+        if math.prod(argument.shape[: argument.ndim - len(event)]) == 1:
+            return argument.reshape((1, *event))
+        return argument.with_shape((*self._shape, *event))[self._batch]
+
+    def _covariance(self) -> Node:
+        family = self._family
+        matrix = self._own(family[family.form], family.event_shape * 2)
+        if family.form == "precision":
+            root = tensors.matrix_routine(
+                self._graph, "solve_lower", family.cholesky(matrix), tensors.eye(matrix.shape[-1])
+            )
+            return tensors.matmul(self._graph, root.swapped(), root)
+        lower = np.tri(matrix.shape[-1], dtype=bool)
+        if family.form == "chol":
+            matrix = where(lower, matrix, 0.0)
+            return tensors.matmul(self._graph, matrix, matrix.swapped())
+        return where(lower, matrix, matrix.swapped())
+
+    def _factor(self) -> Node:
+        """The Cholesky factor with the known elements first."""
+        family, order = self._family, np.concatenate([self._known, self._rest])
+        if family.form == "chol" and (np.diff(order) > 0).all():
+            return self._own(family.factor, family.event_shape * 2)
+        spread = 1 + _JITTER * np.diag(np.arange(len(order)) >= len(self._known))
+        return family.cholesky(self._covariance()[:, order[:, None], order] * spread)
+
+    def draw(self) -> Node:
+        """The other elements, an event a row."""
+        graph, count, chol = self._graph, len(self._known), self._factor()
+        residual = (self._value - self._mean[:, self._known])[..., None]
+        white = graph.stored(tensors.matrix_routine(graph, "solve_lower", chol[:, :count, :count], residual)[..., 0])
+        noise = graph.noise("normal", (len(self._events), len(self._rest)))
+        if isinstance(self._family, MvStudentT):
+            df = self._own(self._family["df"], ())
+            spread = (df + tensors.total(graph, square(white))) / 2
+            noise = noise * sqrt(spread / graph.noise("gamma", (len(self._events),), (df + count) / 2))[:, None]
+        deviation = tensors.matvec(graph, chol[:, count:], tensors.concatenate(graph, [white, noise]))
+        return self._mean[:, self._rest] + deviation
+
+    def log_marginal(self) -> Node:
+        """The log density of the known elements alone."""
+        mean, matrix = self._mean[:, self._known], self._covariance()[:, self._known[:, None], self._known]
+        if isinstance(self._family, MvStudentT):
+            marginal: MvNormal = MvStudentT(self._graph, df=self._own(self._family["df"], ()), mean=mean, scale=matrix)
+        else:
+            marginal = MvNormal(self._graph, mean=mean, cov=matrix)
+        return marginal.logpdf(self._value).with_shape((len(self._events),))
