@@ -1,18 +1,22 @@
 """Fits of the same observations, side by side."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
 
+from mhcli.arrays import Array
 from mhcli.comparison import loo
+from mhcli.comparison.likelihood import Likelihood, scored
+from mhcli.diagnostics.findings import listing
 from mhcli.draws import Draws
 from mhcli.draws.pieces import load
 from mhcli.errors import InputError, MhcliError, Place
+from mhcli.language.parser import shortened
 from mhcli.model.model import Model
-from mhcli.prediction.observed import requirements, written_terms
+from mhcli.prediction.observed import columns_read, observations, observed_columns, requirements, written_terms
 
 # Above this variance of an observation's log likelihood, WAIC is unreliable.
 _LARGEST_WAIC_VARIANCE = 0.4
@@ -47,10 +51,11 @@ def compare_fits(fits: Sequence[Fit], seed: int, with_evidence: bool = True) -> 
     notes, terms, rows = [], {}, []
     for fit, own in zip(fits, observed, strict=True):
         weights = load(fit.draws.stats["log_weight"]) if "log_weight" in fit.draws.stats else None
-        found = loo.pointwise(loo.log_likelihoods(fit.model, fit.draws, fit.origin), weights)
+        likelihood = Likelihood(fit.model)
+        found = loo.pointwise(likelihood.at_draws(fit.draws, fit.origin), weights)
         terms[fit.origin] = found = loo.Pointwise(*(each[own.order] for each in astuple(found)))
         limit = loo.largest_good_k(fit.draws.chains * fit.draws.draws)
-        remarks = _cautions(fit.model, own, found, limit)
+        remarks = [*_on_the_model(fit.model, own, likelihood), *_cautions(own, found, limit)]
         evidence, error = _evidence(fit, seed, remarks) if with_evidence else (math.nan, math.nan)
         notes += [f"{fit.origin}: {remark}" for remark in remarks]
         row = {"file": fit.origin, "log_evidence": evidence, "se_log_evidence": error}
@@ -90,8 +95,42 @@ def _refuse_different(first: str, expected: loo.Observed, origin: str, own: loo.
         raise InputError(problem, Place(origin), "Give the observations discrete distributions in both, or in neither.")
 
 
-def _cautions(model: Model, observed: loo.Observed, found: loo.Pointwise, limit: float) -> list[str]:
-    remarks = [f"{each.title} is left out of LOO and WAIC." for each in written_terms(model)]
+def _on_the_model(model: Model, observed: loo.Observed, likelihood: Likelihood) -> Iterator[str]:
+    """Where dropping an observation's term does not leave it out, which Pareto k cannot see."""
+    seen = scored(model)
+    unscored = [each.factor for each in observations(model) if not any(each.factor is other.factor for other in seen)]
+    yield from (f"{each.title} is left out of LOO and WAIC." for each in [*written_terms(model), *unscored])
+    if len(observed.names) == 1:
+        yield "There is one observation, so LOO and WAIC have nothing to predict it from, and are unreliable."
+    if twice := _observed_twice(model):
+        yield f"Values of '{twice}' are observed twice, and so are never left out: LOO and WAIC are unreliable."
+    responses = {key for each in seen for key in observed_columns(model, each)}
+    own = {each.statement.text: observed_columns(model, each) for each in seen}
+    for statement in (each for each in model.statements if each.kind in ("sample", "require")):
+        if read := sorted(columns_read(model, [statement.right]) & own.get(statement.text, responses)):
+            yield (
+                f"'{shortened(statement.text)}' reads '{read[0]}', so a value that is left out still bears on the "
+                "fit. LOO and WAIC score each term given the other data, and are no strict cross-validation."
+            )
+    limited = [each.name for each in seen if not all(end.is_data for end in each.factor.bounds)]
+    limited += [observed.names[i] for i in np.flatnonzero(likelihood.can_be_ruled_out[observed.order])]
+    if names := listing(list(dict.fromkeys(limited)), 3):
+        yield (
+            f"Some values of the parameters make {names} impossible, and the run has no draws there. "
+            "LOO and WAIC are unreliable, and too favourable, where one observation rules those out."
+        )
+
+
+def _observed_twice(model: Model) -> str | None:
+    positions: dict[str, list[Array]] = {}
+    for each in scored(model):
+        if each.column:
+            positions.setdefault(each.column, []).append(each.event_positions.ravel())
+    return next((key for key, parts in positions.items() if np.bincount(np.concatenate(parts)).max() > 1), None)
+
+
+def _cautions(observed: loo.Observed, found: loo.Pointwise, limit: float) -> list[str]:
+    remarks = []
     total = len(observed.names)
     if high := int((found.pareto_k > limit).sum()):
         worst = ", ".join(observed.names[i] for i in np.argsort(-found.pareto_k)[: min(high, 3)])
@@ -111,6 +150,9 @@ def _evidence(fit: Fit, seed: int, remarks: list[str]) -> tuple[float, float]:
     flat = [each for each in model.factors if each.distribution and not each.distribution.proper]
     if loose := [*flat, *requirements(model), *written_terms(model)]:
         remarks.append(f"No Bayes factor, because {loose[0].title} leaves the model unnormalised.")
+        return math.nan, math.nan
+    if twice := _observed_twice(model):
+        remarks.append(f"No Bayes factor, because observing '{twice}' twice leaves the model unnormalised.")
         return math.nan, math.nan
     try:
         found = estimate_evidence(model, fit.draws, "bridge", seed)

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.density.stored_draws import NUMBERS_AT_ONCE, Spool, StoredParameters, points_at_once
+from mhcli.comparison.likelihood import scored
+from mhcli.density.stored_draws import NUMBERS_AT_ONCE
 from mhcli.diagnostics.convergence import ess_mean
 from mhcli.diagnostics.psis import smooth_log_weights
-from mhcli.draws import Draws
 from mhcli.draws.pieces import copy_columns
 from mhcli.errors import InputError, Place
+from mhcli.graph.graph import ZERO_SLOT
 from mhcli.language.parser import shown
 from mhcli.language.shapes import element_name
 from mhcli.model.model import Model
-from mhcli.prediction.observed import Observation, observations, observed_values
-from mhcli.prediction.simulation import Simulation
+from mhcli.prediction.observed import Observation, observed_values
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Pointwise:
 
 
 def observed_by(model: Model, origin: str) -> Observed:
-    seen = observations(model)
+    seen = scored(model)
     if not seen:
         raise InputError("the model observes nothing with ~, so it has no pointwise likelihood", Place(origin))
     groups: dict[str, list[tuple[int, int, str, Array, bool]]] = {}
@@ -54,35 +54,29 @@ def observed_by(model: Model, origin: str) -> Observed:
         assert each.factor.distribution is not None
         left, discrete = _left(each), each.factor.distribution.discrete
         shape = model.loaded.data.values[each.column].shape if each.column else (each.positions.size,)
-        for position, value in zip(each.event_positions[:, 0].tolist(), observed_values(model, each), strict=True):
+        positions, values = each.event_positions, observed_values(model, each)
+        if each.factor.slots is None:
+            events = zip(positions[:, 0].tolist(), values, strict=True)
+        else:
+            parts = list(zip(positions, values, each.factor.slots == ZERO_SLOT, strict=True))
+            events = zip(
+                (int(at[known][0]) for at, _, known in parts), (row[known] for _, row, known in parts), strict=True
+            )
+        for position, value in events:
             name = element_name(left, shape, (), position)
             groups.setdefault(left, []).append((position if each.column else count, count, name, value, discrete))
             count += 1
     ordered = [sorted(group, key=lambda event: event[:2]) for group in groups.values()]
     ordered.sort(key=lambda group: np.concatenate([event[3] for event in group]).tolist())
-    _, order, names, values, flags = zip(*(event for group in ordered for event in group), strict=True)
-    sizes = np.array([len(each) for each in values])
-    return Observed(list(groups), list(names), np.concatenate(values), sizes, np.array(flags), np.array(order))
+    _, order, names, vectors, flags = zip(*(event for group in ordered for event in group), strict=True)
+    sizes = np.array([len(each) for each in vectors])
+    return Observed(list(groups), list(names), np.concatenate(vectors), sizes, np.array(flags), np.array(order))
 
 
 def _left(observation: Observation) -> str:
     left = observation.statement.left
     assert left is not None
     return observation.name if observation.statement.name else shown(left)
-
-
-def log_likelihoods(model: Model, draws: Draws, origin: str) -> Array:
-    """Chains by draws by the events of the observing statements. A large array lies in a temporary file."""
-    densities = [each.factor.log_density for each in observations(model)]
-    simulation, generator = Simulation(model, np.zeros(0, np.int64), densities), np.random.default_rng(0)
-    stored = StoredParameters(model, draws, simulation.inputs, origin)
-    spool = Spool((draws.chains, draws.draws, sum(each.size for each in densities)))
-    for piece in stored.pieces(points_at_once(model)):
-        terms = np.concatenate(simulation.run(piece, generator))
-        if not np.isfinite(terms).all():
-            raise InputError("the likelihood is zero or undefined at some of these draws", Place(origin))
-        spool.append(terms)
-    return spool.finish()
 
 
 def pointwise(terms: Array, log_weights: Array | None = None, relative_ess: float | None = None) -> Pointwise:

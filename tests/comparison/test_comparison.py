@@ -1,11 +1,17 @@
 """`compare`, against ArviZ and closed forms."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from mhcli.comparison import loo
+from mhcli.comparison.likelihood import Likelihood
 from mhcli.density import stored_draws
+from mhcli.draws import Draws
+from mhcli.model.model import Model
+from mhcli.spec import load_spec
 from tests.cli.shell import Shell, write_fit
 
 N = 8000
@@ -97,3 +103,88 @@ def test_other_observations_are_refused(mhcli, statement, y, cause):
 def test_a_dropped_parameter_is_named(mhcli):
     file = write_fit("fit.npz", ["m ~ normal(0, 1)", "s ~ half_normal(1)", "y ~ normal(m, s)"], {"y": Y}, {"m": NOISE})
     assert "needs 's'" in mhcli.refusal("compare", file)
+
+
+PAIRS = [[1.2, None], [None, -1.3], [0.1, 0.4], [None, None], [2.0, None], [1.1, 0.5]]
+COVARIANCE = np.array([[1, 0.8], [0.8, 2]])
+
+
+def terms_of(target, data, variables):
+    """The log likelihoods that LOO is given, a draw a row."""
+    model = Model(load_spec({"target": target, "data": data}))
+    return Likelihood(model).at_draws(
+        Draws({name: np.array(each, float)[None] for name, each in variables.items()}), "fit"
+    )[0]
+
+
+def test_only_the_observed_part_of_a_vector_is_scored(mhcli):
+    known = ~np.isnan(pairs := np.array(PAIRS, float))
+    parts = [(row[at], COVARIANCE[np.ix_(at, at)]) for row, at in zip(pairs, known, strict=True) if at.any()]
+    precisions, sums = np.array([np.linalg.solve(cov, np.c_[np.ones(len(y)), y]).sum(axis=0) for y, cov in parts]).T
+    precision, total = 1 + precisions.sum(), sums.sum()
+    expected = [
+        stats.multivariate_normal(np.full(len(y), (total - own) / (precision - p)), cov + 1 / (precision - p)).logpdf(y)
+        for (y, cov), p, own in zip(parts, precisions, sums, strict=True)
+    ]
+    target = ["m ~ normal(0, 1)", f"y ~ mvnormal([m, m], {COVARIANCE.tolist()})"]
+    file = write_fit("fit.npz", target, {"y": PAIRS}, {"m": total / precision + NOISE / precision**0.5})
+    found = mhcli.json("compare", file, "--no-evidence", "--pointwise")["pointwise"][file]
+    assert found["observation"] == ["y[0,0]", "y[1,1]", "y[2,0]", "y[4,0]", "y[5,0]"]
+    np.testing.assert_allclose(found["loo"], expected, atol=4 / np.sqrt(N))
+
+
+@pytest.mark.parametrize(
+    ("family", "marginal"),
+    [
+        ("mvnormal([m, m], precision=inv(m * S))", stats.norm),
+        ("mvnormal([m, m], chol=cholesky(m * S))", stats.norm),
+        ("mvstudent_t(4, [m, m], m * S)", partial(stats.t, 4)),
+    ],
+)
+def test_the_observed_part_under_each_form_of_the_matrix(family, marginal):
+    terms = terms_of(["m ~ exponential(1)", f"y ~ {family}"], {"y": PAIRS[:2], "S": COVARIANCE.tolist()}, {"m": [3]})
+    np.testing.assert_allclose(terms[0], marginal(3, np.sqrt([3, 6])).logpdf([1.2, -1.3]))
+
+
+def test_a_missing_part_that_another_statement_reads_is_conditioned_on():
+    target = [f"y ~ mvnormal(0, {COVARIANCE.tolist()})", "z ~ normal(y[0, 1], 1)"]
+    terms = terms_of(target, {"y": PAIRS[:2], "z": 0}, {"y": [[[1.2, 2], [5, -1.3]]]})
+    np.testing.assert_allclose(terms[0], stats.norm([0.8, 0, 2], np.sqrt([0.68, 2, 1])).logpdf([1.2, -1.3, 0]))
+
+
+def test_a_label_of_one_observation_is_summed_out():
+    # A positive count forces its label to 1 in every draw, so the draws alone cannot show the chance of a 0.
+    target = ["w ~ beta(1, 1)", "z ~ bernoulli(w, shape=3)", "y ~ poisson(2 * z)"]
+    terms = terms_of(target, {"y": [0, 3, 1]}, {"w": [0.3], "z": [[0, 1, 1]]})
+    np.testing.assert_allclose(np.exp(terms[0]), 0.3 * stats.poisson(2).pmf([0, 3, 1]) + [0.7, 0, 0])
+
+
+def test_values_under_a_flat_distribution_are_not_scored(mhcli):
+    target, m = ["m ~ normal(0, 2)", "x ~ flat()", "y ~ normal(m + 0 * x, 1)"], posterior(Y, 2)[0] + NOISE / 3.5
+    file = write_fit("flat.npz", target, {"x": Y, "y": Y}, {"m": m})
+    assert mhcli.json("compare", file, fit("plain.npz", 2), "--no-evidence")["observations"] == len(Y)
+    assert "'x ~ flat()' is left out" in mhcli.err
+
+
+@pytest.mark.parametrize(
+    ("statements", "remark"),
+    [
+        (["y ~ normal(m, 1)", "y[:2] ~ normal(m, 1)"], "No Bayes factor, because observing 'y' twice"),
+        (["y[1:] ~ normal(m * y[:-1], 1)"], "no strict cross-validation"),
+        (["y ~ uniform(m - 9, m + 9)"], "make y impossible"),
+        (["y ~ mvnormal(m * ones(12), eye(12))"], "There is one observation"),
+    ],
+)
+def test_it_says_where_dropping_a_term_is_not_leaving_out(mhcli, statements, remark):
+    mhcli("compare", fit("fit.npz", 2, statements), "--thin", 8)
+    assert remark in mhcli.err
+
+
+def test_a_shared_state_that_an_observation_forces_is_reported(mhcli):
+    target = ["z ~ bernoulli(0.5)", "y ~ bernoulli(z * 0.4)"]
+    mhcli("compare", write_fit("fit.npz", target, {"y": [0, 1, 0]}, {"z": np.ones(400)}), "--no-evidence")
+    assert "make y[1] impossible" in mhcli.err
+
+
+def test_a_sound_model_gets_no_remark(mhcli):
+    assert mhcli.json("compare", fit("fit.npz", 0.1), "--no-evidence")["notes"] == []
