@@ -43,7 +43,8 @@ class AutoSchemes(Schemes):
             if not self.own and spec.scan == "systematic":
                 self.model, model = marginalised(model, leaves)
             self.last = self.built([{"update": describe(model, leaves), "proposal": "gibbs"}], model)
-        planner = Planner(self.context, self.model, rest[~np.isin(rest, leaves)], lambda: self.diverged)
+        seen = leaves if self.model is model else leaves[:0]
+        planner = Planner(self.context, self.model, rest[~np.isin(rest, leaves)], seen, lambda: self.diverged)
         if spec.burn_in == "auto" and not self.own:
             self.approach = self.built(planner.approach(), self.model)
         return planner.schemes(may_fit=spec.burn_in == "auto" or spec.burn_in >= _FITTING_BURN_IN)

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.auto.structure import hierarchies, joint_block, latent_among
+from mhcli.auto.structure import by_variable, hierarchies, is_smooth, joint_block, latent_among
 from mhcli.blocks.block import Block
 from mhcli.blocks.context import Context
 from mhcli.codegen.passes import sweep_cost
 from mhcli.graph.dependencies import touched_by
-from mhcli.graph.stages import PythonCall
 from mhcli.kernels.gibbs.rule import NoRule, Rule
 from mhcli.kernels.gibbs.rules import find_rules, is_separable, support_sizes
 from mhcli.kernels.shared.hamiltonian import PATIENCE
@@ -41,13 +40,6 @@ def _rules(block: Block) -> list[Rule] | None:
     return None if any(each[np.isfinite(each)].max(initial=0) > _ENUMERATED for each in sizes) else rules
 
 
-def _is_smooth(block: Block) -> bool:
-    model = block.model
-    touched = touched_by(model.graph, model.steps, block.table.reshape(1, -1)).changed
-    calls = (stage for stage in model.live if isinstance(stage, PythonCall))
-    return not model.is_discrete(block.table).any() and not any(touched[stage.out].any() for stage in calls)
-
-
 def kernel_for(blocks: list[Block]) -> str:
     """For a block whose members the user has chosen, and so only needs a kernel."""
     discrete = [block.model.is_discrete(block.table) for block in blocks]
@@ -61,34 +53,41 @@ def kernel_for(blocks: list[Block]) -> str:
         return "random_walk"
     if all(block.size <= _SMALL for block in blocks):
         return "slice"
-    return "nuts" if all(map(_is_smooth, blocks)) else "random_walk"
+    return "nuts" if all(map(is_smooth, blocks)) else "random_walk"
 
 
 class Planner:
-    def __init__(self, context: Context, model: Model, table: Array, diverged: Callable[[], bool]) -> None:
-        """`diverged` says whether the last scheme that was tried met divergences."""
+    def __init__(
+        self, context: Context, model: Model, table: Array, leaves: Array, diverged: Callable[[], bool]
+    ) -> None:
+        """`leaves` have their own block, but may hold others in place. `diverged` is about the last scheme tried."""
         self.context, self.model, self._diverged = context, model, diverged
         self._rules: dict[bytes, list[Rule] | None] = {}
-        chosen = np.zeros(len(self.model.declared_by), bool)
-        chosen[table] = True
-        tables = [each.free.ravel()[chosen[each.free.ravel()]] for each in self.model.variables.values()]
-        self.continuous = [part for own in tables if (part := own[~self.model.is_discrete(own)]).size]
-        self.discrete = [part for own in tables if (part := own[self.model.is_discrete(own)]).size]
+        self.discrete, self.continuous = by_variable(model, table)
         # These blocks are the same in every scheme.
-        self.fixed = [self._counted(own) for own in self.discrete]
+        self.fixed = self._discrete_blocks(np.concatenate([table, leaves]))
         self.all = np.concatenate([table[:0], *self.continuous])
         self.hierarchies = hierarchies(self.model, self.all) if self.all.size else []
         self.skews = [block for each in self.hierarchies for block in each.skew(self.model)]
 
     @cached_property
     def _smooth(self) -> bool:
-        return _is_smooth(self._block(self.all))
+        return is_smooth(self._block(self.all))
 
     def _block(self, table: Array) -> Block:
         return joint_block(self.context, self.model, table)
 
     def _written(self, table: Array, proposal: str | dict[str, Any], **options: Any) -> dict[str, Any]:
         return {"update": describe(self.model, table), "proposal": proposal, **options}
+
+    def _discrete_blocks(self, table: Array) -> Scheme:
+        if not table.size or not self.model.is_discrete(table).any():
+            return []
+        from mhcli.auto.ties import Ties
+
+        ties = Ties(self.context, self.model, *by_variable(self.model, table))
+        alone = [part for own in self.discrete if (part := own[~np.isin(own, ties.bound)]).size]
+        return [*map(self._counted, alone), *ties.blocks]
 
     def _counted(self, table: Array) -> dict[str, Any]:
         if self._conjugate(table):
@@ -123,7 +122,7 @@ class Planner:
                 scheme.append(self._written(table, "gibbs"))
             elif table.size <= _SMALL and (table.size <= 2 or not self._is_local(table)):
                 small.append(table)
-            elif self._is_local(table) or self._is_tied(table) or not _is_smooth(self._block(table)):
+            elif self._is_local(table) or self._is_tied(table) or not is_smooth(self._block(table)):
                 scheme.append(self._written(table, "slice", each=True))
             else:
                 big.append(table)

@@ -18,7 +18,8 @@ from mhcli.distributions.positive import Lognormal
 from mhcli.distributions.real import LocationScale, Normal
 from mhcli.graph.dependencies import touched_by
 from mhcli.graph.schedule import schedule
-from mhcli.graph.stages import Term
+from mhcli.graph.stages import PythonCall, Term
+from mhcli.kernels.discrete.factor_graph import readers
 from mhcli.kernels.gibbs.families import is_jointly_normal
 from mhcli.kernels.gibbs.rules import is_unobserved_leaf
 from mhcli.language.distribution_calls import bind
@@ -60,6 +61,15 @@ class Hierarchy:
         return [{"update": describe(model, self.hyperparameters), "proposal": proposal}]
 
 
+def by_variable(model: Model, table: Array) -> tuple[list[Array], list[Array]]:
+    """The discrete ones of these parameters, and the continuous ones, each with a table for each variable."""
+    chosen = np.zeros(len(model.declared_by), bool)
+    chosen[table] = True
+    tables = [each.free.ravel()[chosen[each.free.ravel()]] for each in model.variables.values()]
+    discrete = [part for own in tables if (part := own[model.is_discrete(own)]).size]
+    return discrete, [part for own in tables if (part := own[~model.is_discrete(own)]).size]
+
+
 def hierarchies(model: Model, table: Array) -> list[Hierarchy]:
     """Those within these parameters whose scale is one of them too."""
     found, graph = [], model.graph
@@ -78,8 +88,8 @@ def hierarchies(model: Model, table: Array) -> list[Hierarchy]:
         if not in_scale[others].any() or in_scale[own.free].any():
             continue
         parents = others[np.any([graph.sources(each)[others] for each in arguments.values()], axis=0)]
-        by_variable = [np.intersect1d(parents, each.free) for each in model.variables.values()]
-        short = (own for own in by_variable if own.size <= _LARGEST_HYPERPARAMETER)
+        each_variable = [np.intersect1d(parents, each.free) for each in model.variables.values()]
+        short = (own for own in each_variable if own.size <= _LARGEST_HYPERPARAMETER)
         hyperparameters = np.sort(np.concatenate([parents[:0], *short]))
         hyperparameters = hyperparameters[in_scale[hyperparameters] | (len(hyperparameters) <= _MOST_HYPERPARAMETERS)]
         members, standardised = (_listed(tree, statement) for tree in (statement.left, written[0]))
@@ -124,7 +134,7 @@ def _listed(tree: ast.expr | None, statement: Statement) -> str:
     return ast.unparse(ast.ListComp(tree, clauses) if clauses and not has_loop else tree)
 
 
-def _joined(tables: Iterable[Array]) -> Array:
+def joined(tables: Iterable[Array]) -> Array:
     return np.concatenate([np.zeros(0, np.int64), *tables])
 
 
@@ -146,8 +156,8 @@ def latent_among(block: Block, tables: list[Array], hierarchies: list[Hierarchy]
 
 
 def _candidates(block: Block, tables: list[Array], hierarchies: list[Hierarchy], most_others: int) -> Array:
-    model, members = block.model, _joined(each.slots for each in hierarchies)
-    parents = _joined(each.parents for each in hierarchies)
+    model, members = block.model, joined(each.slots for each in hierarchies)
+    parents = joined(each.parents for each in hierarchies)
 
     def is_long(table: Array) -> bool:
         are_scales = (
@@ -155,10 +165,10 @@ def _candidates(block: Block, tables: list[Array], hierarchies: list[Hierarchy],
         )
         return bool(np.isin(table, members).any() or (table.size > _SHORT and not are_scales))
 
-    long = _joined(filter(is_long, tables))
+    long = joined(filter(is_long, tables))
     short = [table for table in tables if table[0] not in long and is_unbounded(model, table).all()]
     if not long.size or sum(map(len, tables)) - long.size > most_others:
-        return _joined([long, *short])
+        return joined([long, *short])
     if is_jointly_normal(joint_block(block.context, model, long)):
         return long
 
@@ -166,13 +176,20 @@ def _candidates(block: Block, tables: list[Array], hierarchies: list[Hierarchy],
         return any(term.role == "likelihood" for term in touched_by(model.graph, model.steps, table[None]).terms)
 
     # An intercept that moved by itself would take the linear predictor away from where the Hessian is found.
-    return _joined([long, *filter(meets_data, short)])
+    return joined([long, *filter(meets_data, short)])
 
 
 def joint_block(context: Context, model: Model, table: Array) -> Block:
     """A block to ask questions about, not to build a kernel on."""
     selection = Selection(table[None], Scope(), False)
     return Block(context, model, selection, np.arange(table.size)[None], ("proposal",), SamplerStats({}))
+
+
+def is_smooth(block: Block) -> bool:
+    model = block.model
+    touched = touched_by(model.graph, model.steps, block.table.reshape(1, -1)).changed
+    calls = (stage for stage in model.live if isinstance(stage, PythonCall))
+    return not model.is_discrete(block.table).any() and not any(touched[stage.out].any() for stage in calls)
 
 
 def unobserved_leaves(context: Context, table: Array) -> Array:
@@ -198,7 +215,14 @@ def marginalised(model: Model, leaves: Array) -> tuple[Model, Model]:
     dropped = {model.factors.index(factor) for factor in model.priors_of(leaves)}
 
     def kept(terms: list[Term]) -> list[Term]:
-        return [term for term in terms if term.factor not in dropped]
+        found = [unguarded(term) if term.role == "guard" else term for term in terms if term.factor not in dropped]
+        return [term for term in found if term.rows]
+
+    def unguarded(guard: Term) -> Term:
+        """Leaves are out of date while the other blocks move, so only their own block checks their indices."""
+        pairs = readers(model, leaves, [guard.expr])[0]
+        rows = np.arange(guard.rows)
+        return guard.take(rows[:0] if pairs is None else np.setdiff1d(rows, pairs[0]))
 
     marginal, full = copy.copy(model), copy.copy(model)
     marginal.terms, marginal.unsplit_terms = kept(model.terms), kept(model.unsplit_terms)

@@ -25,12 +25,23 @@ _BUILT_IN = {
     "reparametrised": "Reparametrised",
     "collapsed": "Collapsed",
     "gibbs": "Gibbs",
+    "elimination": "Elimination",
+    "lattice": "Lattice",
+    "swap": "Swap",
+    "jump": "Jump",
     "slice": "Slice",
     "hmc": "Hmc",
     "nuts": "Nuts",
     "differential_evolution": "DifferentialEvolution",
 }
-_MODULES = {"accept_reject": "rejection", "pseudo_rejection": "rejection"}
+_MODULES = {
+    "accept_reject": "rejection",
+    "pseudo_rejection": "rejection",
+    "elimination": "discrete.elimination",
+    "lattice": "discrete.lattice",
+    "swap": "discrete.lattice",
+    "jump": "discrete.jump",
+}
 RawProposal = str | Mapping[str, Any]
 
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Literal
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from mhcli.errors import InputError
 from mhcli.graph.graph import assignment
 from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.schedule import CycleError, schedule
-from mhcli.graph.stages import Stage, Term
+from mhcli.graph.stages import Recurrence, Stage, Term
 from mhcli.language.distribution_calls import distribution_name
 from mhcli.language.parser import parse_expression
 from mhcli.language.values import Scope, broadcast_shape, describe_shape, padded
@@ -21,9 +22,14 @@ from mhcli.model.selection import select
 from mhcli.model.transforms import coordinates
 from mhcli.model.variables import Factor
 
+if TYPE_CHECKING:
+    from mhcli.sampling.agreement import Agreement
+
 _RADIUS, _PLAIN_ATTEMPTS, _MOST_ATTEMPTS, _PATIENCE = 2.0, 10, 600, 40
 _AT_ONCE = 20_000_000
-_PRIOR_SAMPLE = 32
+_PRIOR_SAMPLE, _SPELL, _MENDING_ATTEMPTS = 32, 6, 24
+# What a level of a recurrence costs in NumPy, in numbers.
+_LEVEL = 3000
 # Which parameters start from their prior. After the first attempts, these take turns.
 Priors = Literal["elsewhere", "discrete", "all"]
 _TURNS: tuple[Priors, ...] = ("elsewhere", "discrete", "all")
@@ -42,6 +48,12 @@ def prior_draws(model: Model, count: int, generator: np.random.Generator) -> Arr
     """The parameters by points, each from its prior where that is proper. The density may be zero there."""
     with model.graph.temporarily():
         return _Search(model, generator, {}).draw(count, "all")
+
+
+def mended(model: Model, values: Array, pinned: Array, generator: np.random.Generator) -> tuple[Array, Array]:
+    """States near these parameters that keep the pinned ones: slots by points, and which have a finite density."""
+    with model.graph.temporarily():
+        return _Search(model, generator, {}).mend(values.copy(), pinned, ~pinned, _MENDING_ATTEMPTS)[:2]
 
 
 class _Search:
@@ -139,28 +151,58 @@ class _Search:
         return Interpreter(self.graph, values, free, self.generator).run(steps).memory[self.model.parameters]
 
     def run(self, count: int) -> Array:
-        model, found, first = self.model, np.zeros(count, bool), None
-        values, memory = self.draw(count), np.zeros((len(self.given), count))
-        self._require_integers(values)
-        attempts = max(_PLAIN_ATTEMPTS + 20, min(_MOST_ATTEMPTS, 10 * _AT_ONCE // (self.cost * count)))
+        self._require_integers(values := self.draw(count))
+        pinned = np.broadcast_to(self.given[self.model.parameters, None], values.shape)
+        steps = [*self.model.steps, *self._plan("elsewhere")[1]]
+        levels = sum(int(stage.count.sum()) for stage in steps if isinstance(stage, Recurrence))
+        affordable = 10 * _AT_ONCE // (self.cost * count + _LEVEL * levels)
+        attempts = max(_PLAIN_ATTEMPTS + 20, min(_MOST_ATTEMPTS, affordable))
+        memory, found, telling = self.mend(values, pinned, self.random[self.model.parameters, None], attempts)
+        if not found.any():
+            raise self._failure(telling)
+        memory[:, ~found] = memory[:, np.resize(np.flatnonzero(found), count - found.sum())]
+        return memory
+
+    def mend(self, values: Array, pinned: Array, free: Array, attempts: int) -> tuple[Array, Array, Interpreter]:
+        """The slots by points, whether each point has a finite density, and a state that shows why one has not.
+
+        Only `free` parameters are drawn again, and `pinned` ones are not built anew either.
+        """
+        model, count, telling = self.model, values.shape[1], None
+        memory, found = np.zeros((len(self.given), count)), np.zeros(count, bool)
+        free, is_discrete = np.broadcast_to(free, values.shape), model.is_discrete(model.parameters)[:, None]
+        was_built = False
         for attempt in range(1, attempts + 1):
             interpreter = Interpreter(self.graph, values[:, (todo := np.flatnonzero(~found))], model.parameters)
-            first, fine = first or interpreter, self._are_fine(interpreter)
+            # A state that was built fails only where the statements truly conflict.
+            telling, fine = interpreter if was_built else telling or interpreter, self._are_fine(interpreter)
             if self._leave_bounds(interpreter, fine):
                 fine = self._are_fine(interpreter)
             memory[:, todo], found[todo] = interpreter.memory[: len(memory)], fine
             if found.all():
-                return memory
-            blamed = self._blamed(interpreter) & self.random[model.parameters, None] & ~fine
+                break
+            blamed = self._blamed(interpreter) & free[:, todo] & ~fine
             if not blamed.any() or (found.any() and attempt > _PATIENCE):
                 break
+            if was_built := bool((blamed & is_discrete & ~pinned[:, todo]).any()) and self._is_due(attempt):
+                values[:, todo] = self._agreement.improved(values[:, todo], blamed, pinned[:, todo])
+                continue
             # Only what a failing term depends on is drawn again, or many constraints would never all hold at once.
             wider = (_TURNS[attempt % 3], min(1 + attempt / 40, 8)) if attempt >= _PLAIN_ATTEMPTS else ()
             values[:, todo] = np.where(blamed, self.draw(len(todo), *wider), values[:, todo])
-        if not found.any():
-            raise self._failure(first or interpreter)
-        memory[:, ~found] = memory[:, np.resize(np.flatnonzero(found), count - found.sum())]
-        return memory
+        assert telling is not None
+        return memory, found, telling
+
+    def _is_due(self, attempt: int) -> bool:
+        """Building costs many draws, so it comes in ever rarer spells: of one attempt, if that tries every value."""
+        since = attempt - (1 << attempt.bit_length() - 1)
+        return attempt > 1 and (since == 0 or (since < min(attempt // 3, _SPELL) and not self._agreement.is_thorough))
+
+    @cached_property
+    def _agreement(self) -> "Agreement":
+        from mhcli.sampling.agreement import Agreement
+
+        return Agreement(self.model, self.generator)
 
     def _require_integers(self, values: Array) -> None:
         model = self.model

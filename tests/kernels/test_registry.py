@@ -29,9 +29,27 @@ SCHEMES = {
     " {update: [p, b], proposal: random_walk}]",
     "gibbs": "{blocks: [{update: b, proposal: gibbs}], proposal: random_walk}",
 }
+# For the kernels of discrete parameters: tied by a total, by a table with zeros, and to a continuous child.
+TIED = Target(
+    "k ~ binomial(4, [0.3, 0.5, 0.6]); require sum(k) == 6; p ~ beta(2, 2); z ~ bernoulli(p * (k[0] > 0));"
+    "b ~ normal(z, 0.3 + z, lower=-1); y ~ normal(b + k[1] * p, 1.5)",
+    data="{y: [0.5, 2]}",
+)
+DISCRETE = {
+    "elimination": "[{update: [k, z], proposal: elimination}, {update: [p, b], proposal: slice}]",
+    "lattice": "[{update: k, proposal: lattice}, {update: z, proposal: gibbs}, {update: [p, b], proposal: slice}]",
+    "swap": "[{update: k, proposal: swap}, {update: z, proposal: gibbs}, {update: [p, b], proposal: slice}]",
+    "jump": "[{update: k, proposal: lattice}, {update: z, proposal: {kind: jump, shared: [p, b]}},"
+    " {update: [p, b], proposal: {kind: random_walk, scale: 0.01}}]",
+}
+SCHEMES |= {name: f"blocks: {blocks}" for name, blocks in DISCRETE.items()}
 # The tilt is at most 1, so accept_reject's c still holds.
 TILTED = replace(AWKWARD, extra="log_tilt: -0.3 * (b - 1)**2")
 TEMPERED = replace(AWKWARD, extra="temperatures: [1, 4]")
+
+
+def target_for(name: str) -> Target:
+    return TIED if name in DISCRETE else AWKWARD
 
 
 def scheme_for(name: str) -> str:
@@ -40,12 +58,12 @@ def scheme_for(name: str) -> str:
 
 @pytest.mark.parametrize("name", registry.kernel_names())
 def test_the_target_is_invariant(name):
-    assert_invariant(AWKWARD, scheme_for(name))
+    assert_invariant(target_for(name), scheme_for(name))
 
 
 @pytest.mark.parametrize("name", registry.kernel_names())
 def test_tilt_and_temperature_are_honoured_or_refused(name):
-    target = replace(AWKWARD, extra=f"{{{TILTED.extra}, {TEMPERED.extra}}}")
+    target = replace(target_for(name), extra=f"{{{TILTED.extra}, {TEMPERED.extra}}}")
     if name == "accept_reject":
         with pytest.raises(InputError, match="cannot be tempered"):
             target.sampler(scheme_for(name))
@@ -57,7 +75,9 @@ def test_tilt_and_temperature_are_honoured_or_refused(name):
 def test_a_kernel_lists_every_adapter_that_it_makes(name, monkeypatch):
     made, construct = [], Adapter.__init__
     monkeypatch.setattr(Adapter, "__init__", lambda self, block: (made.append(self), construct(self, block))[1])
-    listed = [each for entry in AWKWARD.sampler(scheme_for(name)).schemes.entries(0) for each in entry.adapters]
+    listed = [
+        each for entry in target_for(name).sampler(scheme_for(name)).schemes.entries(0) for each in entry.adapters
+    ]
     read_by_others = [getattr(each, "coordinate_steps", None) for each in listed]
     assert sorted(listed, key=id) == sorted((each for each in made if each not in read_by_others), key=id)
 
@@ -86,9 +106,11 @@ class TestPower:
 
     @staticmethod
     def assert_caught(name):
-        assert step_from_exact_draws(AWKWARD, scheme_for(name)).largest_z > 1.5 * LARGEST_Z
+        assert step_from_exact_draws(target_for(name), scheme_for(name)).largest_z > 1.5 * LARGEST_Z
 
-    @pytest.mark.parametrize("name", ["multiplicative", "independence", "custom", "mala", "pseudo_rejection"])
+    @pytest.mark.parametrize(
+        "name", ["multiplicative", "independence", "custom", "mala", "pseudo_rejection", "elimination", "jump"]
+    )
     def test_without_the_hastings_term(self, name, monkeypatch):
         decide = Visit.decide
         monkeypatch.setattr(Visit, "decide", lambda self, point, density, _=0.0: decide(self, point, density))

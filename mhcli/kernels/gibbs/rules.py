@@ -81,7 +81,7 @@ def is_unobserved_leaf(block: Block) -> bool:
     sweep = touched_by(model.graph, schedule(model.graph, model.unsplit_terms), table)
     rows = 0
     for piece in sweep.pieces:
-        if isinstance(term := piece.stage, Term):
+        if isinstance(term := piece.stage, Term) and term.role != "guard":
             tempered = term.role == "likelihood" and block.context.tempered
             if term.factor is None or model.factors[term.factor] not in priors or tempered:
                 return False
@@ -93,7 +93,7 @@ def is_unobserved_leaf(block: Block) -> bool:
 
 def _has_draws(block: Block) -> bool:
     try:
-        Prior(block)
+        Prior(block, guarded=False)
     except InputError:
         return False
     return True

@@ -194,7 +194,7 @@ def independent_source(block: Block, source: str | Mapping[str, str], kind: str)
         graph, priors = block.context.graph, block.model.priors_of(block.table)
         if block.carry and any(graph.depends_on(factor.log_density, block.carry.table) for factor in priors):
             raise block.refuse("the prior of the block depends on what it carries", "from")
-        return Prior(block)
+        return Prior(block, guarded=False)
     written = Written(block, source)
     if not written.independent:
         message = f"the 'from' of {kind} must not depend on the block itself"
@@ -205,8 +205,11 @@ def independent_source(block: Block, source: str | Mapping[str, str], kind: str)
 class Prior:
     """Draws parents first, and may move the chain to do so. Its density is known only where the chain stands."""
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: Block, guarded: bool = True) -> None:
+        """`guarded` is for a caller that never evaluates the density, and so would miss an index out of range."""
         self.block, model, graph, table = block, block.model, block.context.graph, block.table
+        has_guards = guarded and any(term.role == "guard" for term in touched_by(graph, model.steps, table).terms)
+        self._guarded = Space(block, "raw") if has_guards else None
         drawn, density, sizes = (np.zeros(len(model.declared_by), np.int64) for _ in range(3))
         for factor in model.priors_of(table):
             assert factor.slots is not None
@@ -247,6 +250,13 @@ class Prior:
             self._generations.append((own, Computed(self.block, slots(drawn[own])), definitions))
 
     def draw(self, site: Site) -> Vector:
+        point = self._draw(site)
+        if self._guarded is not None:
+            site.store(self.block.table, point)
+            self._guarded.evaluate(site, with_gradient=False)
+        return point
+
+    def _draw(self, site: Site) -> Vector:
         if self._joint_draw is not None:
             return self._joint_draw(site)
         for table, draws, definitions in self._generations:

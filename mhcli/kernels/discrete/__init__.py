@@ -1,0 +1,1 @@
+"""Moves of several discrete parameters at once, and the analysis that they share with the starts and the audit."""
