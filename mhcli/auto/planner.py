@@ -83,11 +83,11 @@ class Planner:
     def _discrete_blocks(self, table: Array) -> Scheme:
         if not table.size or not self.model.is_discrete(table).any():
             return []
-        from mhcli.auto.ties import Ties
+        from mhcli.auto.ties import joint_moves
 
-        ties = Ties(self.context, self.model, *by_variable(self.model, table))
-        alone = [part for own in self.discrete if (part := own[~np.isin(own, ties.bound)]).size]
-        return [*map(self._counted, alone), *ties.blocks]
+        together, bound = joint_moves(self.context, self.model, table)
+        alone = [part for own in self.discrete if (part := own[~np.isin(own, bound)]).size]
+        return [*map(self._counted, alone), *together]
 
     def _counted(self, table: Array) -> dict[str, Any]:
         if self._conjugate(table):

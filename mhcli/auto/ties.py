@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.auto.structure import is_smooth, joined, joint_block
+from mhcli.auto.structure import by_variable, is_smooth, joined, joint_block
 from mhcli.blocks.context import Context
-from mhcli.blocks.support import declared_bounds, is_unbounded
+from mhcli.blocks.support import is_unbounded
 from mhcli.codegen.passes import sweep_cost
 from mhcli.distributions.multivariate import MvNormal
 from mhcli.distributions.real import Normal
 from mhcli.graph.dependencies import touched_by
 from mhcli.graph.stages import calls_python
-from mhcli.kernels.discrete.domains import Supports, scattered_states
+from mhcli.kernels.discrete.domains import Supports, positions_in, scattered_states
 from mhcli.kernels.discrete.elimination import MOST_ELEMENTS, MOST_VALUES, known_supports
 from mhcli.kernels.discrete.equalities import Equalities
 from mhcli.kernels.discrete.factor_graph import FactorGraph, components
@@ -27,163 +27,173 @@ from mhcli.sampling.scheme import Scheme
 # In nats: an interaction from which single changes get through too seldom, and one that is as good as a zero.
 _SHARP, _IMPOSSIBLE = 4.0, 30.0
 # A variable of this many elements may be a set of switches. Each takes along so many parameters, or a few of any kind.
-_SWITCHES, _MOST_SHARED, _FEW_SHARED = 20, 20, 3
+_SWITCHES, _MOST_SHARED, _FEW = 20, 20, 3
 # A model of this many parameters is small, and is searched for zeros at so many states.
-_SMALL, _TRIED = 12, 64
+_SMALL, _TRIED = 12, 256
 # The multiply-adds that jumps may add to any iteration; and the densities that a jump takes for each number it fits.
 _CHEAP, _FIT = 3e5, 25
 
 
-class Ties:
-    """`bound` has the parameters that can move only together, and so need no block of their own."""
-
-    def __init__(self, context: Context, model: Model, discrete: list[Array], continuous: list[Array]) -> None:
-        self.context, self.model, self.discrete, self.continuous = context, model, discrete, continuous
-        self.slots = joined(discrete)
-        self.bound, self.linked = self.slots[:0], self.slots[:0]
-        self.blocks: Scheme = [*self._equal(), *self._networks()] if len(self.slots) > 1 else []
-        self.blocks += [block for table in discrete for block in self._jumps(table)]
-        self.blocks += self._restarts()
-
-    def _written(self, table: Array, proposal: str | dict[str, Any]) -> dict[str, Any]:
-        return {"update": describe(self.model, table), "proposal": proposal}
-
-    def _equal(self) -> Iterator[dict[str, Any]]:
-        """Counts with a known total, and their kin. A multinomial's own total is kept by any kernel."""
-        model, equalities = self.model, Equalities(self.model, self.slots)
-        totals = {
-            frozenset(event)
-            for each in model.priors
-            if each.structure and each.slots is not None
-            for event in each.slots.tolist()
-        }
-        has_others = any(frozenset(self.slots[list(each.weights)].tolist()) not in totals for each in equalities.linear)
-        if has_others and (moved := sorted({k for each in directions(equalities) for k in each})):
-            strict = [
-                k for each in equalities.linear if each.is_strict and each.total is not None for k in each.weights
-            ]
-            self.bound = self.slots[strict]
-            yield self._written(self.slots[sorted({*moved, *strict})], "lattice")
-        tied = self.slots[[k for scope in equalities.others for k in scope]]
-        for table in self.discrete:
-            if (own := table[np.isin(table, tied)]).size > 2:
-                yield self._written(own, "swap")
-
-    def _networks(self) -> Iterator[dict[str, Any]]:
-        """The linked groups in which some table has zeros, or nearly."""
-        model, slots = self.model, self.slots
-        if not FactorGraph(model, slots).linked(np.full(len(slots), 2)).any():
-            return
-        supports = known_supports(model)
-        chosen = np.flatnonzero(np.isin(supports.slots, slots) & (supports.sizes <= MOST_VALUES))
-        if not 1 < len(chosen) <= MOST_ELEMENTS:
-            return
-        states = scattered_states(model, 2, np.random.default_rng(0))
-        joint = FactorGraph(model, supports.slots[chosen]).tabulate(supports.domains(chosen), states).joint
-        labels = components(list(joint), len(chosen))
-        sharp = [labels[scope[0]] for scope, table in joint.items() if _interaction(table) > _SHARP]
-        if sharp:
-            self.linked = supports.slots[chosen[np.isin(labels, sharp)]]
-            yield self._written(self.linked, "elimination")
-
-    def _jumps(self, table: Array) -> Iterator[dict[str, Any]]:
-        """For indicators that other parameters hold in place: a spike and slab, or a choice between models."""
-        model = self.model
-        if any(factor.structure for factor in model.priors_of(table)):
-            return
-        others = [own for own in self.continuous if not any(factor.structure for factor in model.priors_of(own))]
-        counts = [own for own in self.discrete if own is not table and not np.isin(own, self.linked).any()]
-        counts = [own for own in counts if np.isinf(declared_bounds(model, own)[1]).any()]
-        children = [own for own in others + counts if self._is_child(own, table)]
-        near = [own for own in others if self._meet(own, table)]
-        paired = [own for own in near if self._is_paired(own, table)]
-        is_few = Supports(model, table).sizes.max() <= FEW_VALUES
-        is_switch = table.size <= _SWITCHES and bool(near) and (is_few or bool(children))
-        if is_switch or paired:
-            yield from self._fitted_jump(table, others, children, paired)
-        laws = [factor for own in children for factor in model.priors_of(own)]
-        is_fitted_well = all(type(factor.distribution) in (Normal, MvNormal) for factor in laws)
-        if children and all(factor.can_draw for factor in laws) and not is_fitted_well:
-            own = [each for each in children if self._is_paired(each, table)]
-            shared = [] if own or table.size > _SWITCHES else children
-            if own or shared:
-                yield self._jump(table, own, shared, {"from": "prior"})
-
-    def _restarts(self) -> Iterator[dict[str, Any]]:
-        """In a small model whose zeros no table shows, such as a threshold's, draw all else from its prior."""
-        model, tables = self.model, self.discrete + self.continuous
-        whole = joined(tables)
-        if len(tables) < 2 or whole.size > _SMALL or np.isin(whole, joined([self.linked, self.bound])).all():
-            return
-        if not all(factor.can_draw for factor in model.priors_of(whole)):
-            return
-        states = scattered_states(model, _TRIED, np.random.default_rng(0))
-        if calls_python(model.steps) or np.isfinite(model.states_at(states)[1]).all():
-            return
-        for table in self.discrete[:_FEW_SHARED]:
-            if not any(factor.structure for factor in model.priors_of(table)):
-                yield self._jump(table, [], [each for each in tables if each is not table], {"from": "prior"})
-
-    def _fitted_jump(
-        self, table: Array, others: list[Array], children: list[Array], paired: list[Array]
-    ) -> Iterator[dict[str, Any]]:
-        """Locations are fitted well, and are what shifts with an indicator. Scales join only in a tiny model."""
-        model, whole = self.model, joined(others)
-        wanted = [own for own in others if is_unbounded(model, own).all() or _among(own, children + paired)]
-        wanted = others if whole.size <= _FEW_SHARED or not wanted else wanted
-        size = joined(wanted).size
-        if size <= _MOST_SHARED and (
-            not paired or table.size * _FIT * size * self._cost(joined(wanted)[None]) <= _CHEAP
-        ):
-            own, shared = [], wanted
-        else:
-            rest = [own for own in wanted if not _among(own, paired) and own.size <= _FEW_SHARED]
-            own, shared = paired, rest if joined(rest).size <= _FEW_SHARED and table.size <= _SWITCHES else []
-            shared = shared if own else [each for each in children if _among(each, others)]
-        if not 0 < (count := joined(own).size // table.size + joined(shared).size) <= _MOST_SHARED:
-            return
-        if not is_smooth(joint_block(self.context, model, joined(own + shared))):
-            return
-        units = [table[:, None], *(each.reshape(table.size, -1) for each in own)]
-        cost = table.size * self._cost(np.hstack([*units, np.tile(joined(shared), (table.size, 1))]))
-        rate = round(min(1.0, max(_CHEAP / (_FIT * count * cost), 0.2 / count)), 2)
-        yield self._jump(table, own, shared, {"rate": rate} if rate < 1 else {})
-
-    def _jump(self, table: Array, own: list[Array], shared: list[Array], options: dict[str, Any]) -> dict[str, Any]:
-        listed = {key: describe(self.model, joined(each)) for key, each in (("own", own), ("shared", shared)) if each}
-        return self._written(table, {"kind": "jump", **listed, **options})
-
-    def _cost(self, units: Array) -> float:
-        return 100 + sweep_cost(touched_by(self.model.graph, self.model.steps, units))
-
-    def _is_child(self, child: Array, parent: Array) -> bool:
-        return any(self.model.graph.depends_on(each.log_density, parent) for each in self.model.priors_of(child))
-
-    def _meet(self, a: Array, b: Array) -> bool:
-        sources = (self.model.graph.sources(factor.log_density) for factor in self.model.factors)
-        return any(each[a].any() and each[b].any() for each in sources)
-
-    def _is_paired(self, own: Array, table: Array) -> bool:
-        """Whether a whole variable has an element, or a row, for each of these."""
-        shapes = [each.shape for each in self.model.variables.values() if np.array_equal(each.free[each.free > 0], own)]
-        return (
-            table.size > 1
-            and bool(shapes)
-            and (own.size == table.size or (shapes[0][:1] == (table.size,) and own.size % table.size == 0))
-        )
+def joint_moves(context: Context, model: Model, table: Array) -> tuple[Scheme, Array]:
+    """Blocks for these parameters; and those of them that move only together, and so need no block of their own."""
+    slots = table[model.is_discrete(table)]
+    blocks, bound = _equal(model, slots)
+    if (linked := _sharply_linked(model, slots)).size:
+        blocks.append(_written(model, linked, "elimination"))
+    jumps = _Jumps(context, model, table, joined([linked, bound]))
+    return [*blocks, *jumps.blocks(), *jumps.restarts()], bound
 
 
-def _among(table: Array, tables: list[Array]) -> bool:
-    return any(table is each for each in tables)
+def _written(model: Model, table: Array, proposal: str | dict[str, Any]) -> dict[str, Any]:
+    return {"update": describe(model, table), "proposal": proposal}
+
+
+def _equal(model: Model, slots: Array) -> tuple[Scheme, Array]:
+    """Counts with a known total, and their kin. A multinomial's own total is kept by any kernel."""
+    equalities, blocks, bound = Equalities(model, slots), [], []
+    events = (each.slots.tolist() for each in model.priors if each.structure and each.slots is not None)
+    totals = {frozenset(event) for own in events for event in own}
+    has_others = any(frozenset(slots[list(each.weights)].tolist()) not in totals for each in equalities.linear)
+    if has_others and (moved := {k for each in directions(equalities) for k in each}):
+        bound = [k for each in equalities.linear if each.total is not None for k in each.weights]
+        blocks.append(_written(model, slots[sorted({*moved, *bound})], "lattice"))
+    tied = by_variable(model, slots[[k for scope in equalities.others for k in scope]])[0]
+    return blocks + [_written(model, own, "swap") for own in tied if own.size > 2], slots[bound]
+
+
+def _sharply_linked(model: Model, slots: Array) -> Array:
+    """The groups in which some table has zeros, or nearly."""
+    if len(slots) < 2 or not FactorGraph(model, slots).has_links():
+        return slots[:0]
+    supports = known_supports(model)
+    chosen = np.flatnonzero(np.isin(supports.slots, slots) & (supports.sizes <= MOST_VALUES))
+    if not 1 < len(chosen) <= MOST_ELEMENTS:
+        return slots[:0]
+    states = scattered_states(model, 2, np.random.default_rng(0))
+    joint = FactorGraph(model, supports.slots[chosen]).tabulate(supports.domains(chosen), states).joint
+    labels = components(list(joint), len(chosen))
+    sharp = [labels[scope[0]] for scope, table in joint.items() if _interaction(table) > _SHARP]
+    return np.asarray(supports.slots[chosen[np.isin(labels, sharp)]])
 
 
 def _interaction(table: Array) -> float:
     """The range of what is left of a table of log densities once each parameter's own effect is taken out."""
     axes = tuple(range(table.ndim - 1))
     top = table.max(axis=axes)
-    if (is_possible := top > -np.inf).sum() == 0:
+    if not (is_possible := top > -np.inf).any():
         return np.inf
     left = np.maximum(table[..., is_possible] - top[is_possible], -_IMPOSSIBLE)
     for axis in axes:
         left = left - left.mean(axis=tuple(each for each in axes if each != axis), keepdims=True)
     return float(np.ptp(left, axis=axes).max())
+
+
+class _Jumps:
+    """For indicators that other parameters hold in place: a spike and slab, or a choice between models.
+
+    Each list of tables has one for each variable. The `tied` parameters have joint moves among themselves.
+    """
+
+    def __init__(self, context: Context, model: Model, table: Array, tied: Array) -> None:
+        self.context, self.model, self.table, self.tied = context, model, table, tied
+        self.discrete, self.continuous = (
+            [own for own in tables if not any(factor.structure for factor in model.priors_of(own))]
+            for tables in by_variable(model, table)
+        )
+        counts = [own for own in self.discrete if np.isinf(Supports(model, own).sizes).any()]
+        self.movable = self.continuous + [own for own in counts if not np.isin(own, tied).any()]
+        self._reads = {factor: model.graph.sources(factor.log_density) for factor in model.factors}
+
+    def blocks(self) -> Scheme:
+        """Variables that take the same others along share a block, and so its code."""
+        merged: dict[str, tuple[list[Array], dict[str, Any]]] = {}
+        for table in self.discrete:
+            for proposal in self._proposals(table):
+                key = str(proposal) + str(table[0]) * ("own" in proposal)
+                merged.setdefault(key, ([], proposal))[0].append(table)
+        return [_written(self.model, joined(tables), proposal) for tables, proposal in merged.values()]
+
+    def _proposals(self, table: Array) -> Iterator[dict[str, Any]]:
+        children, near = self._children(table), [own for own in self.continuous if self._meet(own, table)]
+        paired = [own for own in near if self._is_paired(own, table)]
+        is_switch = table.size <= _SWITCHES and (children or Supports(self.model, table).sizes.max() <= FEW_VALUES)
+        if paired or (near and is_switch):
+            yield from self._fitted(table, children, paired)
+        priors = [factor for own in children for factor in self.model.priors_of(own)]
+        is_normal = all(type(factor.distribution) in (Normal, MvNormal) for factor in priors)
+        if not is_normal and all(factor.can_draw for factor in priors):
+            if own := [each for each in children if self._is_paired(each, table)]:
+                yield self._proposal(own, [], {"from": "prior"})
+            elif is_switch:
+                yield self._proposal([], children, {"from": "prior"})
+
+    def _fitted(self, table: Array, children: list[Array], paired: list[Array]) -> Iterator[dict[str, Any]]:
+        """Locations are fitted well, and are what shifts with an indicator. Scales join only in a tiny model."""
+        model, everything = self.model, self.continuous
+        wanted = [own for own in everything if is_unbounded(model, own).all() or _among(own, children + paired)]
+        wanted = everything if joined(everything).size <= _FEW or not wanted else wanted
+        size, own, shared = joined(wanted).size, [], wanted
+        if paired and (size > _MOST_SHARED or table.size * _FIT * size * self._cost(joined(wanted)[None]) > _CHEAP):
+            short = [each for each in wanted if not _among(each, paired) and each.size <= _FEW]
+            own, shared = paired, short if joined(short).size <= _FEW and table.size <= _SWITCHES else []
+        elif size > _MOST_SHARED:
+            shared = [each for each in children if _among(each, everything)]
+        count = joined(own).size // table.size + joined(shared).size
+        if 0 < count <= _MOST_SHARED and is_smooth(joint_block(self.context, model, joined(own + shared))):
+            columns = [table[:, None], *(each.reshape(table.size, -1) for each in own)]
+            cost = table.size * self._cost(np.hstack([*columns, np.tile(joined(shared), (table.size, 1))]))
+            rate = round(max(_CHEAP / (_FIT * count * cost), 0.2 / count), 2)
+            yield self._proposal(own, shared, {"rate": rate} if rate < 1 else {})
+
+    def restarts(self) -> Scheme:
+        """Draw all else from its prior, in a small model where one kind of lock may join another."""
+        model, tables = self.model, self.discrete + self.continuous
+        if len(tables) < 2 or self.table.size > _SMALL or calls_python(model.steps):
+            return []
+        if not all(factor.can_draw for factor in model.priors_of(joined(tables))):
+            return []
+        held = [own for own in self.discrete if np.isin(own, self.tied).any() and self._children(own)]
+        held = held or [own for own in self.discrete if self._has_threshold(own)]
+        return [
+            _written(model, own, self._proposal([], [each for each in tables if each is not own], {"from": "prior"}))
+            for own in held[:_FEW]
+        ]
+
+    def _has_threshold(self, table: Array) -> bool:
+        """Whether a statement that holds this variable has zeros that a continuous or endless parameter moves."""
+        model, others = self.model, joined(own for own in self.movable if own is not table)
+        factors = [factor for factor, reads in self._reads.items() if reads[table].any() and reads[others].any()]
+        if not factors:
+            return False
+        states = scattered_states(model, _TRIED, np.random.default_rng(0), reach=1)
+        shifted, positions = states.copy(), positions_in(model, others)
+        shifted[positions] = states[positions, ::-1]
+        with model.graph.temporarily():
+            densities = [model.evaluate(each.log_density, np.hstack([states, shifted])) for each in factors]
+        return any(np.not_equal(*np.split(np.isfinite(each), 2, axis=-1)).any() for each in densities)
+
+    def _proposal(self, own: list[Array], shared: list[Array], options: dict[str, Any]) -> dict[str, Any]:
+        listed = {key: describe(self.model, joined(each)) for key, each in (("own", own), ("shared", shared)) if each}
+        return {"kind": "jump", **listed, **options}
+
+    def _cost(self, units: Array) -> float:
+        return 100 + sweep_cost(touched_by(self.model.graph, self.model.steps, units))
+
+    def _children(self, table: Array) -> list[Array]:
+        others = (own for own in self.movable if own is not table)
+        return [own for own in others if any(self._reads[each][table].any() for each in self.model.priors_of(own))]
+
+    def _meet(self, own: Array, table: Array) -> bool:
+        """In a statement that declares nothing discrete: a weight that only sets an indicator's odds is no lock."""
+        priors = self.model.priors_of(joined(self.discrete))
+        return any(reads[own].any() and reads[table].any() for each, reads in self._reads.items() if each not in priors)
+
+    def _is_paired(self, own: Array, table: Array) -> bool:
+        """Whether a variable has an element, or a row, for each of these."""
+        shape = next(each.shape for each in self.model.variables.values() if (each.free == own[0]).any())
+        has_rows = shape[:1] == (table.size,) and own.size % table.size == 0
+        return table.size > 1 and (own.size == table.size or has_rows)
+
+
+def _among(table: Array, tables: list[Array]) -> bool:
+    return any(table is each for each in tables)

@@ -34,7 +34,7 @@ def known_supports(model: Model, equalities: Equalities | None = None) -> Suppor
 
 
 class Elimination(Kernel):
-    """Draws linked discrete parameters together, by variable elimination. Exact if no other parameter bears on them."""
+    """Draws linked discrete parameters together, by variable elimination (Dechter, 1999)."""
 
     def __init__(self, block: Block, options: Options) -> None:
         require_whole(block, "elimination")

@@ -67,14 +67,10 @@ class FactorGraph:
         found = zip(terms, readers(model, slots, [term.expr for term in terms]), strict=True)
         self._terms = [(term, pairs) for term, pairs in found if pairs is None or pairs[0].size]
 
-    def linked(self, sizes: Array) -> Array:
-        """Whether each parameter shares with another a row that is small enough to tabulate."""
-        found = np.zeros(len(self.slots), bool)
-        for _, pairs in self._terms:
-            if pairs is not None:
-                rows, members = pairs
-                found[members[(np.bincount(rows)[rows] > 1) & _are_small(rows, sizes[members])]] = True
-        return found
+    def has_links(self) -> bool:
+        """Whether some row holds several of the parameters, yet few enough that it might be tabulated."""
+        counts = [np.bincount(pairs[0]) for _, pairs in self._terms if pairs is not None]
+        return any(((each > 1) & (each <= math.log2(MOST_CELLS))).any() for each in counts)
 
     def reads_others(self) -> bool:
         """Whether the tables may depend on parameters that they do not list."""

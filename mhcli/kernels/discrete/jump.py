@@ -37,8 +37,24 @@ class JumpOptions(Options):
     rate: Numeric = Field(1, description="The share of the elements that an iteration tries.")
 
 
+class _Visit(Visit):
+    """Of the other parameters, with the discrete element at `value` wherever they are moved to."""
+
+    def __init__(self, space: Space, site: Site) -> None:
+        super().__init__(space, site)
+        self.value = site.load(space.carry.table)
+
+    def move(self, point: Vector) -> Value:
+        self.site.store(self.space.carry.table, self.value)
+        return self._evaluate(point)
+
+
+def _stays(site: Site, _: object) -> tuple[Vector, Value]:
+    raise AssertionError("a jump's visit puts the discrete element in place itself")
+
+
 class Jump(Kernel):
-    """Changes a discrete element, and draws anew the parameters that depend on it, as if they were integrated out."""
+    """Changes a discrete element and draws anew what holds it, as if that were integrated out (after Green, 1995)."""
 
     Options = JumpOptions
 
@@ -55,7 +71,7 @@ class Jump(Kernel):
         self.carried, positions = table.ravel(), np.arange(table.size).reshape(table.shape)
         plain = replace(block, selection=Selection(table, Scope(len(table)), True), positions=positions)
         # The discrete element rides along with the others, so that one density covers both.
-        moving = replace(plain, carry=Carry(self.slots, follow=lambda site, _: (self._value, site.code.real(0.0))))
+        moving = replace(plain, carry=Carry(self.slots, follow=_stays))
         self.prior = Prior(plain, guarded=False) if options.source == "prior" else None
         if self.prior is None:
             newton_space(plain, "declared", "jump from laplace")
@@ -91,8 +107,8 @@ class Jump(Kernel):
         self.step(Site(self.block.context, code, 0))
 
     def _jump(self, site: Site) -> None:
-        code, visit = site.code, Visit(self.space, site)
-        self._value = value = site.load(self.slots)
+        code, visit = site.code, _Visit(self.space, site)
+        value = visit.value
         old, new = value[0], self._other(site, value[0])
         point, correction = visit.here.copy(), code.variable(-math.inf)
         if self.prior is not None:

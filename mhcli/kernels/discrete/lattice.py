@@ -109,7 +109,7 @@ class _Steps(Kernel):
 
 
 class Swap(Kernel):
-    """Exchanges the values of two discrete elements, which keeps how many have each value."""
+    """Exchanges the values of two discrete elements, which keeps how many have each (Kawasaki, 1966)."""
 
     def __init__(self, block: Block, options: Options) -> None:
         require_whole(block, "swap")
