@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench peers clean
+.PHONY: demo test soak lint bench peers clean
 
 demo: .venv/.product
 	$(BIN)/mhcli run configs/challenger.yaml -o build/challenger.npz
 
 test: .venv/.dev
 	$(BIN)/pytest -q -n auto
+
+soak: .venv/.dev
+	$(BIN)/python -m tests.random_models $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

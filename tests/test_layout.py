@@ -59,4 +59,8 @@ def test_only_jit_imports_llvmlite():
 
 
 def test_the_tests_mirror_the_packages():
-    assert {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")} == PACKAGES | {"configs", "docs"}
+    assert {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")} == PACKAGES | {
+        "configs",
+        "docs",
+        "random_models",
+    }
