@@ -87,7 +87,7 @@ class Extension:
             else:
                 values = old.loaded.data.values[column_of(model, name) or name][..., None] * np.ones(points)
             values = np.nan_to_num(values, nan=1.0) if values.size else np.ones((1,) * variable.free.ndim + (points,))
-            grid = [_recycled(*sizes) for sizes in zip(values.shape, variable.shape, strict=False)]
+            grid = [recycled(*sizes) for sizes in zip(values.shape, variable.shape, strict=False)]
             borrowed = np.array(values[np.ix_(*grid)])
             if variable.role == "missing" or all(each.structure is None for each in model.priors if each.name == name):
                 borrowed[..., -2:] = values.min(), values.max()
@@ -129,6 +129,11 @@ class Extension:
             tree for tree in self.reached(roots) if tree in known and self.reading.can_confine(tree, self.model.traces)
         )
 
+    def confining(self, tree: ast.expr) -> "Extension":
+        reading = self.reading.copy()
+        reading.confine(tree, self.model.traces)
+        return Extension(self.fit, self.model.loaded, reading)
+
     def factors_of(self, statement: Statement) -> tuple[list[Factor], ...]:
         return tuple(
             [each for each in model.factors if each.text == statement.text] for model in (self.fit.model, self.model)
@@ -161,8 +166,8 @@ def _size(factors: list[Factor]) -> int:
     return factors[0].value.size if factors and factors[0].value is not None else 0
 
 
-def _recycled(old: int, new: int) -> Array:
-    """The old positions, and then the same from the second on, as the rows of a `Probe` come."""
+def recycled(old: int, new: int) -> Array:
+    """The old positions, and then the same again from the second on."""
     positions = np.arange(new)
     return np.asarray((positions + (positions >= old)) % old)
 
@@ -193,67 +198,16 @@ def extended(fit: Fit, values: Mapping[str, Array], reading: Reading, loaded: Lo
     return Extension(fit, with_values(loaded, counts), reading.copy())
 
 
-@dataclass(frozen=True)
-class Probe:
-    """What the fit's rows show when they are appended to themselves, in another order."""
-
-    reading: Reading
-    # None if the spec cannot be read so, as when equal rows make a matrix singular.
-    model: Model | None = None
-    # The sums and products that had to be confined to the fit's rows.
-    folds: frozenset[ast.expr] = frozenset()
-    # Whether a row's distribution depends on its place among the rows, as in a time series.
-    is_serial: bool = False
-
-    @staticmethod
-    def of(fit: Fit, lengths: Collection[int]) -> "Probe":
-        old = fit.model.used_data
-        values = {key: old[key][_recycled(length, 2 * length)] for length in lengths for key in fit.tables[length]}
-        try:
-            first = found = extended(fit, values, Reading(fit.model))
-            while tree := next((each for each in found.unconfined() if found.changes(each)), None):
-                if found.is_undefined(tree):
-                    return Probe(first.reading, first.model)
-                found = _confining(found, tree)
-        except InputError:
-            return Probe(Reading(fit.model))
-        return Probe(first.reading, found.model, frozenset(found.reading.confined), _is_serial(found))
-
-
-def _confining(found: Extension, tree: ast.expr) -> Extension:
-    reading = found.reading.copy()
-    reading.confine(tree, found.model.traces)
-    return Extension(found.fit, found.model.loaded, reading)
-
-
-def _is_serial(doubled: Extension) -> bool:
-    """If not, each statement's log density doubles with the rows. A covariance ties rows without ordering them."""
-    old, new = doubled.fit.model.traces, doubled.model.traces
-    factorised = (
-        each for each in old.keys() & new.keys() if isinstance(each, ast.Call) and shown(each.func) == "cholesky"
-    )
-    if any(old[each].item.shape != new[each].item.shape for each in factorised):
-        return False
-    for statement in doubled.grown():
-        factors = doubled.factors_of(statement)
-        if not all(factors) or spans_rows(factors[0][0], factors[1][0]):
-            continue
-        before, after = (np.concatenate([doubled.value(each.log_density)[:, 0] for each in own]) for own in factors)
-        before, after = (np.nan_to_num(each, nan=0, posinf=0, neginf=0) for each in (before, after))
-        if len(after) != 2 * len(before) or abs(after.sum() - 2 * before.sum()) > 1e-9 * np.abs(after).sum():
-            return True
-    return False
-
-
 def spans_rows(old: Factor, new: Factor) -> bool:
     """Whether one vector of it runs along the rows, as in a Gaussian process."""
     return bool(old.distribution and new.distribution and old.distribution.event_shape != new.distribution.event_shape)
 
 
-def settled(found: Extension, probe: Probe, goes_on: bool) -> Extension:
+def settled(found: Extension, folds: Collection[ast.expr], goes_on: bool) -> Extension:
     """With each sum over rows confined to the fit's, unless it only looks back. What still changes is refused.
 
-    `goes_on` says that the new data is the fit's own with more rows.
+    `folds` are those that changed when the fit's rows were repeated. `goes_on` says that the new data is the fit's own
+    with more rows.
     """
 
     def must_confine(tree: ast.expr) -> bool:
@@ -262,20 +216,20 @@ def settled(found: Extension, probe: Probe, goes_on: bool) -> Extension:
                 hint = "Define it for each group, as in 'm[k] = mean(x[g == k]) for k in levels(g)', and use m[g]."
                 raise found.refusal(tree, "has no rows of the fit to go by in a new group", hint)
             return True
-        if tree not in probe.folds or found.picks_a_new_group(tree):
+        if tree not in folds or found.picks_a_new_group(tree):
             return False
         if not found.compares(tree, ast.Lt, ast.LtE, ast.Gt, ast.GtE):
             return True
         node = found.model.traces[tree].node
         if node.is_data and not goes_on:
-            other = _confining(found, tree).model.traces[tree].node
+            other = found.confining(tree).model.traces[tree].node
             if other.shape != node.shape or not other.is_data or differ(node.array.ravel(), other.array.ravel()):
                 hint = "To take them in, give the fit's rows and then the new ones. If not, slice the fit's: x[:n]."
                 raise found.refusal(tree, "could take in the new rows, or keep to those of the fit", hint)
         return False
 
     while tree := next(filter(must_confine, found.unconfined()), None):
-        found = _confining(found, tree)
+        found = found.confining(tree)
     for statement in found.grown():
         _check(found, statement)
     return found

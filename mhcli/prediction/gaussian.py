@@ -6,6 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.distributions import Distribution
+from mhcli.distributions.compound import Mixture
 from mhcli.distributions.multivariate import MvNormal, MvStudentT
 from mhcli.errors import InputError
 from mhcli.graph import tensors
@@ -27,14 +29,11 @@ class Vectors:
     """Some events of a factor, of which the same elements are `known`."""
 
     def __init__(self, factor: Factor, events: Array, known: Array) -> None:
-        if not isinstance(family := factor.distribution, MvNormal):
-            raise InputError(f"in {factor.title}: part of a vector cannot be drawn given the rest", factor.place)
-        assert factor.value is not None
-        self._family, self._graph, self._events = family, family.graph, events
+        assert factor.value is not None and factor.distribution is not None
+        self._factor, self._graph, self._events = factor, factor.distribution.graph, events
         self._known, self._rest = np.flatnonzero(known), np.flatnonzero(~known)
         self._batch = np.unravel_index(factor.events[events], factor.batch)
         self._shape, self._value = factor.batch, factor.by_event(factor.value)[events][:, self._known]
-        self._mean = factor.by_event(family["mean"])[events]
 
     def _own(self, argument: Node, event: tuple[int, ...]) -> Node:
         """An argument for these events. One that all share stays single, so that it is factorised once."""
@@ -42,8 +41,10 @@ class Vectors:
             return argument.reshape((1, *event))
         return argument.with_shape((*self._shape, *event))[self._batch]
 
-    def _covariance(self) -> Node:
-        family = self._family
+    def _mean(self, family: MvNormal) -> Node:
+        return self._factor.by_event(family["mean"])[self._events]
+
+    def _covariance(self, family: MvNormal) -> Node:
         matrix = self._own(family[family.form], family.event_shape * 2)
         if family.form == "precision":
             root = tensors.matrix_routine(
@@ -56,32 +57,44 @@ class Vectors:
             return tensors.matmul(self._graph, matrix, matrix.swapped())
         return where(lower, matrix, matrix.swapped())
 
-    def _factor(self) -> Node:
+    def _cholesky(self, family: MvNormal) -> Node:
         """The Cholesky factor with the known elements first."""
-        family, order = self._family, np.concatenate([self._known, self._rest])
+        order = np.concatenate([self._known, self._rest])
         if family.form == "chol" and (np.diff(order) > 0).all():
             return self._own(family.factor, family.event_shape * 2)
         spread = 1 + _JITTER * np.diag(np.arange(len(order)) >= len(self._known))
-        return family.cholesky(self._covariance()[:, order[:, None], order] * spread)
+        return family.cholesky(self._covariance(family)[:, order[:, None], order] * spread)
 
     def draw(self) -> Node:
         """The other elements, an event a row."""
-        graph, count, chol = self._graph, len(self._known), self._factor()
-        residual = (self._value - self._mean[:, self._known])[..., None]
+        if not isinstance(family := self._factor.distribution, MvNormal):
+            problem = f"in {self._factor.title}: part of a vector cannot be drawn given the rest"
+            raise InputError(problem, self._factor.place)
+        graph, count, mean, chol = self._graph, len(self._known), self._mean(family), self._cholesky(family)
+        residual = (self._value - mean[:, self._known])[..., None]
         white = graph.stored(tensors.matrix_routine(graph, "solve_lower", chol[:, :count, :count], residual)[..., 0])
         noise = graph.noise("normal", (len(self._events), len(self._rest)))
-        if isinstance(self._family, MvStudentT):
-            df = self._own(self._family["df"], ())
+        if isinstance(family, MvStudentT):
+            df = self._own(family["df"], ())
             spread = (df + tensors.total(graph, square(white))) / 2
             noise = noise * sqrt(spread / graph.noise("gamma", (len(self._events),), (df + count) / 2))[:, None]
         deviation = tensors.matvec(graph, chol[:, count:], tensors.concatenate(graph, [white, noise]))
-        return self._mean[:, self._rest] + deviation
+        return mean[:, self._rest] + deviation
 
     def log_marginal(self) -> Node:
         """The log density of the known elements alone."""
-        mean, matrix = self._mean[:, self._known], self._covariance()[:, self._known[:, None], self._known]
-        if isinstance(self._family, MvStudentT):
-            marginal: MvNormal = MvStudentT(self._graph, df=self._own(self._family["df"], ()), mean=mean, scale=matrix)
-        else:
-            marginal = MvNormal(self._graph, mean=mean, cov=matrix)
-        return marginal.logpdf(self._value).with_shape((len(self._events),))
+        return self._marginal(self._factor.distribution).logpdf(self._value).with_shape((len(self._events),))
+
+    def _marginal(self, family: Distribution | None) -> Distribution:
+        if isinstance(family, Mixture):
+            weights = self._own(family["weights"], (len(family.components),))
+            return Mixture(self._graph, weights, [self._marginal(each) for each in family.components])
+        if not isinstance(family, MvNormal):
+            raise InputError(f"in {self._factor.title}: part of a vector has no density", self._factor.place)
+        mean, matrix = (
+            self._mean(family)[:, self._known],
+            self._covariance(family)[:, self._known[:, None], self._known],
+        )
+        if isinstance(family, MvStudentT):
+            return MvStudentT(self._graph, df=self._own(family["df"], ()), mean=mean, scale=matrix)
+        return MvNormal(self._graph, mean=mean, cov=matrix)

@@ -10,11 +10,12 @@ from mhcli.errors import InputError, Place
 from mhcli.language.data_names import Columns
 from mhcli.language.values import describe_shape, label_text
 from mhcli.model.model import Model
-from mhcli.prediction.extension import Extension, Fit, Probe, extended, settled, spans_rows
+from mhcli.prediction.extension import Extension, Fit, extended, settled, spans_rows
 from mhcli.prediction.observed import columns_read, observations, observed_columns
 from mhcli.prediction.placement import NewTable
+from mhcli.prediction.probe import Probe
 from mhcli.prediction.simulation import with_values
-from mhcli.prediction.summaries import Reading
+from mhcli.prediction.summaries import Reading, called
 from mhcli.spec import Data, LoadedSpec
 from mhcli.text import counted
 
@@ -120,8 +121,11 @@ def new_rows(fit: Fit, new: Data, origin: str, from_prior: bool) -> Rows:
         offsets |= dict.fromkeys(own, length - len(first))
         notes += _placement_notes(probe, length, len(first), added)
     replaced = _replaced(given, old, columns, notes)
+    # Other data that only goes on from the fit's, such as the points of a latent process, is joined already.
+    longer = {key: array for key, array in replaced.items() if array.ndim and _begins_with(array, old[key])}
+    replaced = {key: array for key, array in replaced.items() if key not in longer}
     data = _Joined(model.loaded.data.values, _sources=model.loaded.data._sources, new=given, offsets=offsets)
-    found = _extension(fit, probe, values, replace(model.loaded, data=data), shown)
+    found = _extension(fit, probe, values | longer, replace(model.loaded, data=data), shown)
     notes += [
         f"'{key}' is taken to count the rows."
         for key, array in old.items()
@@ -133,7 +137,7 @@ def new_rows(fit: Fit, new: Data, origin: str, from_prior: bool) -> Rows:
     targets = observed & absent if fit.responses & absent or gaps - feeds else observed - feeds or observed
     loaded = with_values(found.model.loaded, replaced)
     redrawn: dict[str, Array | slice] = {}
-    for key in (targets | gaps) - (gaps & replaced.keys()):
+    for key in (targets | gaps) - (gaps - values.keys()):
         rows = shown.get(len(old[key])) if old[key].ndim else None
         if rows is None or (from_prior and key in targets):
             redrawn[key] = slice(None)
@@ -144,9 +148,38 @@ def new_rows(fit: Fit, new: Data, origin: str, from_prior: bool) -> Rows:
         else:
             redrawn[key] = _redrawn_rows(fit, probe, key, rows)
     reading = found.reading.copy(replaced)
+    if not from_prior:
+        _refuse_stale(found, loaded, {key for key, array in replaced.items() if array.ndim})
     return Rows(
         fit, loaded, reading, redrawn, gaps, absent, shown, given.values, probe, found, list(dict.fromkeys(notes))
     )
+
+
+def _begins_with(array: Array, start: Array) -> bool:
+    return np.array_equal(array[: len(start)], start, equal_nan=start.dtype.kind != "U")
+
+
+def _refuse_stale(joint: Extension, loaded: LoadedSpec, replaced: set[str]) -> None:
+    """A fitted value belongs to the data that its own distribution was given."""
+    if not replaced:
+        return
+    found = Extension(joint.fit, loaded, joint.reading.copy(replaced))
+    model, summaries = found.model, found.reading.summaries
+    hint = "To predict for new groups, declare it by levels(...). For new points, give the fit's and then the new ones."
+    for name, variable in model.variables.items():
+        if variable.role != "parameter":
+            continue
+        statements, before = model.names.about[name], joint.model.variables[name].shape
+        by_position = all(labels is None for labels in variable.labels)
+        if variable.shape != before and by_position:
+            shapes = f"{describe_shape(variable.shape)} for the new data, but {describe_shape(before)} in the fit"
+            raise InputError(f"'{name}' has {shapes}", statements[0].place, hint)
+        for tree in (tree for each in statements for tree in found.arguments(each)):
+            if (read := columns_read(model, [tree], summaries) & replaced) and (by_position or found.changes(tree)):
+                raise InputError(f"'{name}' was fitted to other values of '{min(read)}'", statements[0].place, hint)
+    for tree in model.traces:
+        if called(tree) == "cholesky" and (read := columns_read(model, [tree], summaries) & replaced):
+            raise found.refusal(tree, f"ties the parameters to the fit's values of '{min(read)}'", hint)
 
 
 def _inputs(model: Model, reading: Reading) -> set[str]:
@@ -224,17 +257,17 @@ def _extension(
         if rows.max() >= length and not any(each in grown for each in about):
             hint = "Let its loop or slice follow the data, as range(len(y)) does, and give new rows that it selects."
             raise InputError("no statement is about the new rows", about[0].place, hint)
-    return settled(found, probe, all(_is_whole(rows, length) for length, rows in shown.items()))
+    return settled(found, probe.folds, all(_is_whole(rows, length) for length, rows in shown.items()))
 
 
-def _redrawn_rows(fit: Fit, probe: Probe, column: str, rows: Array) -> Array:
+def _redrawn_rows(fit: Fit, probe: Probe, column: str, rows: Array) -> Array | slice:
     """A response that reads its own past goes on from observed values: the fit's, or the first of another series."""
     model, length = fit.model, len(fit.model.used_data[column])
     own = [each for each in observations(model) if each.column == column]
-    if rows.max() < length or column not in columns_read(
-        model, [each.statement.right for each in own], probe.reading.summaries
-    ):
+    if column not in columns_read(model, [each.statement.right for each in own], probe.reading.summaries):
         return rows
+    if rows.max() < length:
+        return slice(None)
     starts = min(int(each.positions.min()) for each in own) * length // model.used_data[column].size
     return np.asarray(rows[rows >= length + (starts if rows[0] >= length else 0)])
 
@@ -243,7 +276,8 @@ def _matched(fitted: Model, new: Data) -> Data:
     """The new data that the model uses, under the names that it had in the fit."""
     columns, found = Columns(new), Data()
     for key, old in fitted.used_data.items():
-        if (name := columns.exact(key) or columns.alike(key)) is None:
+        name = columns.exact(key) or columns.alike(key)
+        if name is None or (name != key and name in fitted.used_data):
             continue
         columns.item(name)
         array = new.values[name]

@@ -6,23 +6,25 @@ No function is known by name to be a summary. An expression is one if an operand
 import ast
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from mhcli.arrays import Array, Shape
+from mhcli.graph import tensors
 from mhcli.graph.nodes import Node, exp, where
 from mhcli.language import ragged
 from mhcli.language.functions import REDUCTIONS
 from mhcli.language.parser import Statement, names_in, quoted_column
 from mhcli.language.values import Item, Scope
 from mhcli.prediction.observed import observations
-from mhcli.prediction.tracing import Trace, TracedModel, Traces, counterparts, has_resized, operands
+from mhcli.prediction.tracing import Trace, TracedModel, Traces, TracingLowering, counterparts, has_resized, operands
 
 # The functions whose arguments are lengths.
 _SIZED = ("range", "arange", "zeros", "ones", "eye")
 
 
-def _called(tree: ast.AST) -> str | None:
+def called(tree: ast.AST) -> str | None:
     return tree.func.id if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) else None
 
 
@@ -43,7 +45,7 @@ def lengths_in(statements: Sequence[Statement]) -> set[ast.expr]:
     pending: list[ast.AST] = []
     for tree in (node for each in statements for part in _parts(each) for node in ast.walk(part)):
         if isinstance(tree, ast.Call):
-            is_sized = _called(tree) in _SIZED
+            is_sized = called(tree) in _SIZED
             pending += tree.args[:2] if is_sized else []
             pending += [
                 each.value for each in tree.keywords if each.arg == "shape" or (is_sized and each.arg != "step")
@@ -89,6 +91,9 @@ class Reading:
     summaries: set[ast.expr] = field(default_factory=set)
     # These have a value for each new row too, but take in the fit's rows alone, as K @ w does.
     confined: set[ast.expr] = field(default_factory=set)
+    # Calls of the user's functions that treat each row by itself, with the lengths of the fit's tables. They get the
+    # new rows alone, as they may need them in order: the times at which to solve an equation, say.
+    apart: dict[ast.expr, Collection[int]] = field(default_factory=dict)
     # The operands that are cut back for that: along one axis, or for None along all.
     _cuts: dict[ast.expr, int | None] = field(default_factory=dict)
 
@@ -109,28 +114,51 @@ class Reading:
         return column in self._counts
 
     def copy(self, replaced: Collection[str] = ()) -> "Reading":
-        return Reading(self.fit, replaced, set(self.summaries), set(self.confined), dict(self._cuts))
+        return Reading(self.fit, replaced, set(self.summaries), set(self.confined), self.apart, dict(self._cuts))
 
-    def __call__(self, tree: ast.expr, scope: Scope, as_written: Callable[[], Item], traces: Traces) -> Item:
+    def __call__(self, lowering: TracingLowering, tree: ast.expr, scope: Scope) -> Item:
+        traces, as_written = lowering.names.traces, partial(lowering.as_written, tree, scope)
         if (old := self.fit.traces.get(tree)) is None:
             return as_written()
         if tree in self._cuts:
             return self._cut(old, as_written)
-        if tree in self.summaries and not old.is_looped and not old.item.ndim:
+        if tree in self.summaries and not old.is_looped and (not old.item.ndim or tree in self.apart):
             return replace(old.item, node=old.node)
+        if tree in self.apart and (item := self._on_new_rows_alone(lowering, old, scope)):
+            return item
         new = Trace(tree, as_written(), scope)
         if tree in self.summaries or self._is_summary(old, new, traces):
             self.summaries.add(tree)
             return _merged(old, new)
-        if tree in self.confined and _called(tree) == "softmax" and new.item.ndim == 1 and not old.is_looped:
+        if tree in self.confined and called(tree) == "softmax" and new.item.ndim == 1 and not old.is_looped:
             # The first row's share in the fit gives the divisor.
             x = traces[next(operands(tree, traces))].node
             return Item(old.node[:, :1] * exp(x - x[:, :1]))
         return new.item
 
+    def _on_new_rows_alone(self, lowering: TracingLowering, old: Trace, scope: Scope) -> Item | None:
+        """The fit's values, and then the function's for the rest of each argument that runs along the rows."""
+        given = {each: lowering.lower(each, scope) for each in operands(old.tree, self.fit.traces)}
+        rests, length = {}, 0
+        for each, item in given.items():
+            for axis, (before, now) in enumerate(zip(self.fit.traces[each].item.shape, item.shape, strict=True), 1):
+                if before in self.apart[old.tree] and now > before:
+                    item, length = Item(item.node[(*[slice(None)] * axis, slice(before, None))]), before
+                    rests[each] = item
+        if not rests:
+            return None
+        result = Trace(old.tree, lowering.as_written(old.tree, replace(scope, lowered=given | rests)), scope).node
+        shape = old.node.shape
+        axes = [axis for axis, size in enumerate(shape) if size == length and result.ndim == len(shape)]
+        axes = [axis for axis in axes if result.shape[axis] != length] or axes
+        if not axes or np.delete(result.shape, axes[0]).tolist() != np.delete(shape, axes[0]).tolist():
+            self.summaries.add(old.tree)
+            return replace(old.item, node=old.node)
+        return Item(tensors.concatenate(lowering.graph, [old.node, result], axes[0]))
+
     def _is_summary(self, old: Trace, new: Trace, traces: Traces) -> bool:
         tree = old.tree
-        if tree in self.lengths or tree in self._as_written or _is_elementwise(tree) or _called(tree) == "levels":
+        if tree in self.lengths or tree in self._as_written or _is_elementwise(tree) or called(tree) == "levels":
             return False
         if has_resized(old, new) or old.node.shape != new.node.shape:
             return False
@@ -138,7 +166,7 @@ class Reading:
             return name in self._counts
         if isinstance(tree, ast.Subscript) and names_in(tree.slice):
             return False
-        if _called(tree) == "len":
+        if called(tree) == "len":
             return True
         pairs = [(self.fit.traces[each], traces[each]) for each in operands(tree, traces) if each in self.fit.traces]
         if any(before.node.shape != after.node.shape for before, after in pairs):
@@ -153,10 +181,10 @@ class Reading:
         if isinstance(tree, ast.Subscript):
             sizes = {size for each in observations(self.fit) for size in each.factor.batch}
             return not new.item.ndim and self.fit.traces[tree.value].item.shape[0] in sizes
-        return not new.item.ndim or (_called(tree) in REDUCTIONS and self._axis(tree) == 0)
+        return not new.item.ndim or (called(tree) in REDUCTIONS and self._axis(tree) == 0)
 
     def can_confine(self, tree: ast.expr, traces: Traces) -> bool:
-        folds = _is_product(tree) or _called(tree) in (*REDUCTIONS, "len", "softmax")
+        folds = _is_product(tree) or called(tree) in (*REDUCTIONS, "len", "softmax")
         if not folds or tree in self.confined or tree in self.summaries or tree in self.lengths:
             return False
         inner = [each for each in operands(tree, traces) if each in self.fit.traces]
@@ -174,9 +202,9 @@ class Reading:
         if isinstance(tree, ast.BinOp) and max(self.fit.traces[each].item.ndim for each in inner) > 1:
             self._cuts[tree.left] = self.fit.traces[tree.left].item.ndim - 1
             self._cuts[tree.right] = max(self.fit.traces[tree.right].item.ndim - 2, 0)
-        elif _called(tree) in REDUCTIONS and (axis := self._axis(tree)) is not None and self._is_whole(inner[0]):
+        elif called(tree) in REDUCTIONS and (axis := self._axis(tree)) is not None and self._is_whole(inner[0]):
             self._cuts[inner[0]] = axis
-        elif _called(tree) != "softmax":
+        elif called(tree) != "softmax":
             for each in inner:
                 self._narrow(each, traces)
 

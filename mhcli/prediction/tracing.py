@@ -5,7 +5,6 @@ import copy
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -45,8 +44,8 @@ class Trace:
 
 
 Traces = dict[ast.expr, Trace]
-# Gives an expression its value, from its scope, a way to lower it as written, and what has been lowered so far.
-Reader = Callable[[ast.expr, Scope, Callable[[], Item], Traces], Item]
+# Gives an expression its value in a scope.
+Reader = Callable[["TracingLowering", ast.expr, Scope], Item]
 
 
 class _Names(Declarations):
@@ -54,17 +53,20 @@ class _Names(Declarations):
     reader: Reader | None
 
     def lowering(self, statement: Statement) -> Lowering:
-        return _Lowering(self.graph, self, statement.place, statement.text, self.extras)
+        return TracingLowering(self.graph, self, statement.place, statement.text, self.extras)
 
 
-class _Lowering(Lowering):
+class TracingLowering(Lowering):
+    names: _Names
+
+    def as_written(self, tree: ast.expr, scope: Scope) -> Item:
+        return super()._with_gaps(tree, scope)
+
     def _with_gaps(self, tree: ast.expr, scope: Scope) -> Item:
         if tree in scope.lowered:
             return scope.lowered[tree]
-        names, as_written = self.names, partial(super()._with_gaps, tree, scope)
-        assert isinstance(names, _Names)
-        item = as_written() if names.reader is None else names.reader(tree, scope, as_written, names.traces)
-        names.traces[tree] = Trace(tree, item, scope)
+        item = (self.names.reader or TracingLowering.as_written)(self, tree, scope)
+        self.names.traces[tree] = Trace(tree, item, scope)
         return item
 
     def _measured(self, tree: ast.expr, scope: Scope) -> Item:

@@ -146,6 +146,13 @@ def test_the_observed_part_under_each_form_of_the_matrix(family, marginal):
     np.testing.assert_allclose(terms[0], marginal(3, np.sqrt([3, 6])).logpdf([1.2, -1.3]))
 
 
+def test_the_observed_part_under_a_mixture():
+    target = ["m ~ exponential(1)", "y ~ mixture([1, 3], [mvnormal(m, S), mvnormal(0, 4 * S)])"]
+    terms = terms_of(target, {"y": PAIRS[:2], "S": COVARIANCE.tolist()}, {"m": [3]})
+    sds, y = np.sqrt([1, 2]), [1.2, -1.3]
+    np.testing.assert_allclose(np.exp(terms[0]), (stats.norm(3, sds).pdf(y) + 3 * stats.norm(0, 2 * sds).pdf(y)) / 4)
+
+
 def test_a_missing_part_that_another_statement_reads_is_conditioned_on():
     target = [f"y ~ mvnormal(0, {COVARIANCE.tolist()})", "z ~ normal(y[0, 1], 1)"]
     terms = terms_of(target, {"y": PAIRS[:2], "z": 0}, {"y": [[[1.2, 2], [5, -1.3]]]})

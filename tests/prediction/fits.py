@@ -12,9 +12,9 @@ from mhcli.spec import Data, load_spec
 class Fitted:
     """Each parameter has one value in all the draws, unless it is given a leading axis of that many."""
 
-    def __init__(self, target, data, count=4, **parameters):
+    def __init__(self, target, data, count=4, functions=None, **parameters):
         listed = {key: np.asarray(value).tolist() for key, value in data.items()}
-        self.model = Model(load_spec({"target": target, "data": listed}))
+        self.model = Model(load_spec({"target": target, "data": listed, "functions": functions}), allow_code=True)
         shapes = {name: self.model.variables[name].shape for name in parameters}
         arrays = {name: np.broadcast_to(value, (count, *shapes[name]))[None] for name, value in parameters.items()}
         self.draws = Draws({name: array.astype(float) for name, array in arrays.items()})

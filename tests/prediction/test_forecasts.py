@@ -134,6 +134,9 @@ def covariance(x):
     return 4 * np.exp(-0.5 * np.subtract.outer(x, x) ** 2 / 1.5**2) + 0.04 * np.eye(len(x))
 
 
+WHITE = np.linalg.solve(np.linalg.cholesky(covariance(X)), Y)
+
+
 def conditioned(values, new=NEW):
     joint = covariance(np.r_[X, new])
     weights = np.linalg.solve(joint[:5, :5], joint[:5, 5:]).T
@@ -149,7 +152,7 @@ def conditioned(values, new=NEW):
         (["f ~ mvnormal(0, _K)", "y ~ normal(f, 1e-9)"], {"f": Y}, "y"),
         (
             ["z ~ normal(0, 1, shape=len(x))", "y ~ normal(cholesky(_K) @ z, 1e-9)"],
-            {"z": np.linalg.solve(np.linalg.cholesky(covariance(X)), Y)},
+            {"z": WHITE},
             "y",
         ),
     ],
@@ -194,3 +197,23 @@ def test_a_new_measurement_of_a_latent_predictor_takes_a_fit():
     target = ["u ~ normal(0, 1, shape=len(x))", "x ~ normal(u, 0.1)", "y ~ normal(u, 1)"]
     with pytest.raises(InputError, match="new values of 'x' tell of new elements of 'u'"):
         Fitted(target, {"x": X, "y": Y}, u=X).predict(x=[9.0])
+
+
+@pytest.mark.parametrize(
+    ("latent", "parameters", "cause"),
+    [
+        (["f ~ mvnormal(0, _K)"], {"f": Y}, "'f' was fitted to other values of 'x'"),
+        (["z ~ normal(0, 1, shape=len(x))", "f = cholesky(_K) @ z"], {"z": WHITE}, "ties the parameters"),
+    ],
+)
+def test_a_process_on_points_of_its_own_goes_on_only_from_those(latent, parameters, cause):
+    data = {"x": X, "at": [0, 1, 2, 3, 4, 4], "y": [*Y, 8]}
+    fit = Fitted([*COVARIANCE, *latent, "y ~ normal(f[at], 1e-9)"], data, N, l=1.5, **parameters)
+    assert_mvnormal(fit.predict(x=np.r_[X, NEW], at=[5, 6, 7])["y"], *conditioned(Y))
+    with pytest.raises(InputError, match=cause):
+        fit.predict(x=X + 0.5, at=[0, 1])
+
+
+def test_some_rows_of_an_autoregression_are_its_replicates():
+    target = ["b ~ normal(0, 1)", "y[t] ~ normal(b * y[t - 1], 1) for t in range(1, len(y))"]
+    assert_mvnormal(Fitted(target, {"y": Y}, N, b=0.5).predict(y=Y[[2, 1]])["y"], [0.05, 0.1], [[1.25, 0.5], [0.5, 1]])

@@ -170,3 +170,48 @@ def test_a_definition_on_a_response_that_is_not_given_is_not_shown():
 def test_what_has_no_one_meaning_is_refused(target, g, cause):
     with pytest.raises(InputError, match=cause):
         fitted(target).predict(x=[10.0, 11.0], g=list(g))
+
+
+FUNCTIONS = """
+import numpy as np
+
+def solved(b, times):
+    assert (np.diff(times) > 0).all()
+    return np.exp(-b * times / 10)
+
+def quartiles(x):
+    return np.quantile(x, [0.25, 0.75])
+
+def running(b, x):
+    return b * np.cumsum(x)
+
+def scaled(x):
+    return x / x.max()
+"""
+
+
+def calling(mean, folder):
+    (folder / "f.py").write_text(FUNCTIONS)
+    functions = {name: f"{folder}/f.py:{name}" for name in ("solved", "quartiles", "running", "scaled")}
+    return fitted(mean_of(mean), {"x": np.sort(X), "y": Y}, functions=functions)
+
+
+@pytest.mark.parametrize(
+    ("mean", "expected"),
+    [
+        ("solved(b, x - x[0])", np.exp(-B * np.array([1.5, 8.5]) / 10)),
+        ("x - quartiles(x)[1]", np.array([2, 9]) - np.quantile(X, 0.75)),
+        ("running(b, x)", B * (X.sum() + np.array([2, 11]))),
+    ],
+)
+def test_a_function_of_the_users_is_told_by_what_it_does(tmp_path, mean, expected):
+    assert_means(calling(mean, tmp_path).predict(x=[2.0, 9.0]), expected)
+
+
+def test_a_summary_inside_a_function_of_the_users_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"'scaled\(x\)' would change"):
+        calling("scaled(x)", tmp_path).predict(x=[2.0, 9.0])
+
+
+def test_names_that_differ_only_in_case_are_kept_apart():
+    assert_means(fitted(looped("n[i]"), {"n": X, "N": 7, "y": Y}).predict(n=[3.0, 4.0]), [3, 4])

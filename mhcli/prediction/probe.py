@@ -1,0 +1,96 @@
+"""What a spec does with more rows, found by appending some of the fit's own, whose right values are known."""
+
+import ast
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.errors import MhcliError
+from mhcli.model.model import Model
+from mhcli.prediction.extension import Extension, Fit, differ, extended, recycled, spans_rows
+from mhcli.prediction.summaries import Reading, called
+
+
+@dataclass(frozen=True)
+class Probe:
+    """What the fit's rows show when they are appended to themselves, in another order."""
+
+    reading: Reading
+    # None if the spec cannot be read so, as when equal rows make a matrix singular.
+    model: Model | None = None
+    # The sums and products that had to be confined to the fit's rows.
+    folds: frozenset[ast.expr] = frozenset()
+    # Whether a row's distribution depends on its place among the rows, as in a time series.
+    is_serial: bool = False
+
+    @staticmethod
+    def of(fit: Fit, lengths: Collection[int]) -> "Probe":
+        reading = _with_functions_apart(fit, lengths)
+        try:
+            rows = {length: recycled(length, 2 * length)[length:] for length in lengths}
+            rows = {length: np.sort(own) if reading.apart else own for length, own in rows.items()}
+            first = found = _repeating(fit, rows, reading)
+            while tree := next((each for each in found.unconfined() if found.changes(each)), None):
+                if found.is_undefined(tree):
+                    return Probe(first.reading, first.model)
+                found = found.confining(tree)
+            return Probe(first.reading, found.model, frozenset(found.reading.confined), _is_serial(found))
+        except MhcliError:
+            return Probe(reading)
+
+
+def _repeating(fit: Fit, rows: dict[int, Array], reading: Reading) -> Extension:
+    old = fit.model.used_data
+    values = {
+        key: np.concatenate([old[key], old[key][own]]) for length, own in rows.items() for key in fit.tables[length]
+    }
+    return extended(fit, values, reading)
+
+
+def _with_functions_apart(fit: Fit, lengths: Collection[int]) -> Reading:
+    """A user's function treats each row by itself if a few rows alone get from it what they got in the fit."""
+    traces, functions = fit.model.traces, fit.model.names.extras
+    calls = [tree for tree, trace in traces.items() if called(tree) in functions and not trace.is_looped]
+    reading = Reading(fit.model, apart=dict.fromkeys(calls, lengths))
+    while reading.apart and (failing := _first_failing(fit, lengths, reading)):
+        del reading.apart[failing]
+    return reading
+
+
+def _first_failing(fit: Fit, lengths: Collection[int], reading: Reading) -> ast.expr | None:
+    """One row can pass for all, as the largest does in x / max(x), so two sets are tried."""
+    for few in ([1, 2], [-2, -1]):
+        rows = {length: np.arange(length)[few] for length in lengths if length > 2}
+        try:
+            found = _repeating(fit, rows, reading)
+            for tree in (each for each in reading.apart if each not in found.reading.summaries):
+                old, new = fit.model.traces[tree].node, found.model.traces[tree].node
+                for axis, (before, now) in enumerate(zip(old.shape, new.shape, strict=True)):
+                    at = (slice(None),) * axis
+                    if now > before and differ(
+                        found.value(old[(*at, few)]), found.value(new[(*at, slice(before, None))])
+                    ):
+                        return tree
+        except MhcliError:
+            return next(iter(reading.apart))
+        reading.summaries |= found.reading.summaries & reading.apart.keys()
+    return None
+
+
+def _is_serial(doubled: Extension) -> bool:
+    """If not, each statement's log density doubles with the rows. A covariance ties rows without ordering them."""
+    old, new = doubled.fit.model.traces, doubled.model.traces
+    factorised = (each for each in old.keys() & new.keys() if called(each) == "cholesky")
+    if any(old[each].item.shape != new[each].item.shape for each in factorised):
+        return False
+    for statement in doubled.grown():
+        factors = doubled.factors_of(statement)
+        if not all(factors) or spans_rows(factors[0][0], factors[1][0]):
+            continue
+        before, after = (np.concatenate([doubled.value(each.log_density)[:, 0] for each in own]) for own in factors)
+        before, after = (np.nan_to_num(each, nan=0, posinf=0, neginf=0) for each in (before, after))
+        if len(after) != 2 * len(before) or abs(after.sum() - 2 * before.sum()) > 1e-9 * np.abs(after).sum():
+            return True
+    return False
