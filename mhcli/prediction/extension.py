@@ -1,4 +1,4 @@
-"""The fitted model with more rows after its own, held to one rule: what it says of its own rows must not change."""
+"""The fitted model with more rows after its own, and how it differs from the fit."""
 
 import ast
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -22,9 +22,7 @@ from mhcli.prediction.tracing import TracedModel, counterparts, fitted_slots, op
 from mhcli.spec import LoadedSpec
 
 # A value counts as unchanged within these shares of its spread and of its size. A Cholesky factor needs the first.
-_OF_SPREAD, _OF_SIZE = 1e-6, 1e-11
-REFIT = "Add the new rows to the data, with the response left empty, and run again: it is then imputed."
-_OR_REFIT = f"Or a{REFIT[1:]}"
+_OF_SPREAD, _OF_SIZE = 1e-6, 1e-14
 
 
 @dataclass(frozen=True)
@@ -190,7 +188,7 @@ def extended(fit: Fit, values: Mapping[str, Array], reading: Reading, loaded: Lo
     }
     try:
         found = Extension(fit, loaded, reading.copy())
-        if not counts or unobserved(found.model) == unobserved(fit.model):
+        if not counts or _covers_the_rows(found):
             return found
     except InputError:
         if not counts:
@@ -198,61 +196,13 @@ def extended(fit: Fit, values: Mapping[str, Array], reading: Reading, loaded: Lo
     return Extension(fit, with_values(loaded, counts), reading.copy())
 
 
+def _covers_the_rows(found: Extension) -> bool:
+    computed = {each.statement for each in observations(found.fit.model) if each.column is None}
+    return unobserved(found.model) == unobserved(found.fit.model) and (
+        not computed or bool(computed & {*found.grown()})
+    )
+
+
 def spans_rows(old: Factor, new: Factor) -> bool:
     """Whether one vector of it runs along the rows, as in a Gaussian process."""
     return bool(old.distribution and new.distribution and old.distribution.event_shape != new.distribution.event_shape)
-
-
-def settled(found: Extension, folds: Collection[ast.expr], goes_on: bool) -> Extension:
-    """With each sum over rows confined to the fit's, unless it only looks back. What still changes is refused.
-
-    `folds` are those that changed when the fit's rows were repeated. `goes_on` says that the new data is the fit's own
-    with more rows.
-    """
-
-    def must_confine(tree: ast.expr) -> bool:
-        if found.changes(tree):
-            if found.picks_a_new_group(tree) and not found.is_undefined(tree):
-                hint = "Define it for each group, as in 'm[k] = mean(x[g == k]) for k in levels(g)', and use m[g]."
-                raise found.refusal(tree, "has no rows of the fit to go by in a new group", hint)
-            return True
-        if tree not in folds or found.picks_a_new_group(tree):
-            return False
-        if not found.compares(tree, ast.Lt, ast.LtE, ast.Gt, ast.GtE):
-            return True
-        node = found.model.traces[tree].node
-        if node.is_data and not goes_on:
-            other = found.confining(tree).model.traces[tree].node
-            if other.shape != node.shape or not other.is_data or differ(node.array.ravel(), other.array.ravel()):
-                hint = "To take them in, give the fit's rows and then the new ones. If not, slice the fit's: x[:n]."
-                raise found.refusal(tree, "could take in the new rows, or keep to those of the fit", hint)
-        return False
-
-    while tree := next(filter(must_confine, found.unconfined()), None):
-        found = found.confining(tree)
-    for statement in found.grown():
-        _check(found, statement)
-    return found
-
-
-def _check(found: Extension, statement: Statement) -> None:
-    if changed := [tree for tree in found.arguments(statement) if found.changes(tree)]:
-        tree = next(each for each in found.reached(changed) if found.changes(each))
-        if found.is_undefined(tree):
-            hint = "If it factorises a covariance, add a little to the diagonal, as in K + 1e-8 * eye(len(x))."
-            raise found.refusal(tree, "is undefined once the new rows join those of the fit", hint)
-        hint = f"Compute it outside the spec, and give it as data. {_OR_REFIT}"
-        raise found.refusal(tree, "would change for the fit's own rows, so it has no one meaning for new rows", hint)
-    before, after = found.factors_of(statement)
-    if not before:
-        return
-    title, family = before[0].title, before[0].distribution
-    declared = [
-        np.concatenate([np.zeros(1, np.int64), *(each.slots.ravel() for each in own if each.slots is not None)])
-        for own in (before, after)
-    ]
-    if not after or not np.isin(declared[0], np.append(found.in_fit[declared[1]], ZERO_SLOT)).all():
-        raise InputError(f"{title} would be about other elements once there are more rows", statement.place, REFIT)
-    if family is not None and spans_rows(before[0], after[0]) and "precision" in family.args:
-        problem = f"in {title}: a larger precision matrix is another distribution for the fit's own rows"
-        raise InputError(problem, statement.place, f"Give the covariance instead. {_OR_REFIT}")

@@ -1,70 +1,24 @@
-"""New data joined to the fit's: what is to be predicted of it, and where it lies in the joint model."""
+"""New data joined to the fit's: which rows are new, and what else it replaces."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mhcli.arrays import Array, Shape
+from mhcli.arrays import Array
 from mhcli.errors import InputError, Place
 from mhcli.language.data_names import Columns
 from mhcli.language.values import describe_shape, label_text
 from mhcli.model.model import Model
-from mhcli.prediction.extension import Extension, Fit, extended, settled, spans_rows
+from mhcli.prediction.consistency import settled
+from mhcli.prediction.extension import Extension, Fit, extended, spans_rows
 from mhcli.prediction.observed import columns_read, observations, observed_columns
 from mhcli.prediction.placement import NewTable
 from mhcli.prediction.probe import Probe
+from mhcli.prediction.rows import Rows, feeding_of, inputs_of, is_whole, with_targets
 from mhcli.prediction.simulation import with_values
-from mhcli.prediction.summaries import Reading, called
+from mhcli.prediction.summaries import called
 from mhcli.spec import Data, LoadedSpec
 from mhcli.text import counted
-
-
-@dataclass(frozen=True)
-class Rows:
-    """The rows to predict at. `loaded` has the fit's rows and then the new ones, where an absent response is gaps."""
-
-    fit: Fit
-    loaded: LoadedSpec
-    reading: Reading
-    # For each response to draw though it has values: the rows in which to draw it.
-    redrawn: dict[str, Array | slice]
-    # Responses of which only the empty cells are predicted.
-    with_gaps: set[str] = field(default_factory=set)
-    # Columns that the new data lacks. Those that are not responses, or that a left side is computed from, hold filler.
-    absent: set[str] = field(default_factory=set)
-    # For the length of each of the fit's tables: the row of the joint table for each row of the new one.
-    shown: dict[int, Array] = field(default_factory=dict)
-    # The responses as the new data gives them.
-    given: dict[str, Array] = field(default_factory=dict)
-    probe: Probe | None = None
-    extension: Extension | None = None
-    notes: list[str] = field(default_factory=list)
-
-    def shown_of(self, fitted: Shape, shape: Shape, doubled: Shape | None) -> Iterator[tuple[int, Array]]:
-        """Each axis of an array that runs along the rows, and the positions on it that belong to the new data."""
-        for axis, (before, now) in enumerate(zip(fitted, shape, strict=False)):
-            for length, rows in self.shown.items():
-                added = int((rows >= length).sum())
-                follows = now - before == added and (
-                    doubled[axis] - before == length if doubled else added or before == length
-                )
-                if follows and not _is_whole(rows, length):
-                    yield axis, (rows + before - length)[rows + before >= length]
-                if follows:
-                    break
-            else:
-                is_selection = doubled is not None and doubled[axis] != before
-                if (
-                    is_selection
-                    and self.shown
-                    and not all(_is_whole(rows, length) for length, rows in self.shown.items())
-                ):
-                    yield axis, np.arange(before, now)
-
-
-def _is_whole(rows: Array, length: int) -> bool:
-    return len(rows) >= length and np.array_equal(rows, np.arange(len(rows)))
 
 
 @dataclass
@@ -81,89 +35,69 @@ class _Joined(Data):
         return self.new.place(name, None if row is None else row - self.offsets[name])
 
 
-def fitted_rows(fit: Fit) -> Rows:
-    """For replicates. A summary of a response keeps its observed value."""
-    model = fit.model
-    is_read = _inputs(model, Reading(model)) & fit.responses
-    reading = Probe.of(fit, fit.tables).reading if is_read else Reading(model)
-    return Rows(fit, model.loaded, reading, {each.column: slice(None) for each in observations(model) if each.column})
-
-
 def new_rows(fit: Fit, new: Data, origin: str, from_prior: bool) -> Rows:
     model, old = fit.model, fit.model.used_data
     given = _matched(model, new)
     if not given.values:
         raise InputError("it has none of the model's variables", Place(origin), f"The model uses {', '.join(old)}.")
-    columns = {
+    tables = {
         length: {key: given.values[key] for key in keys if key in given.values} for length, keys in fit.tables.items()
     }
-    columns = {length: own for length, own in columns.items() if own}
-    probe = Probe.of(fit, columns or fit.tables)
-    seen = observations(model)
-    observed = {each.column for each in seen if each.column}
-    feeds = {
-        key
-        for each in seen
-        for key in columns_read(model, [each.statement.right], probe.reading.summaries) - {each.column}
-    }
+    tables = {length: columns for length, columns in tables.items() if columns}
+    probe = Probe.of(fit, tables or fit.tables)
+    feeding = feeding_of(model, probe.reading)
     values, shown, offsets, notes = {}, {}, dict.fromkeys(given.values, 0), []
-    for length, own in columns.items():
-        _refuse_lacking(fit, probe, length, own, origin)
-        table = NewTable(old, own, fit.responses - (feeds if fit.responses - feeds else set()))
-        first = np.arange(0) if from_prior else _own_rows(fit, probe, table, origin)
-        added = table.length - len(first)
-        shown[length] = np.concatenate([first, length + np.arange(added)])
+    for length, columns in tables.items():
+        _refuse_lacking(fit, probe, length, columns, origin)
+        table = NewTable(old, columns, fit.responses - feeding or fit.responses)
+        own = np.arange(0) if from_prior else _own_rows(fit, probe, table, origin)
+        added = table.length - len(own)
+        shown[length] = np.concatenate([own, length + np.arange(added)])
         for key in fit.tables[length]:
-            filler = np.resize(old[key], (added, *old[key].shape[1:]))
-            if key in observed - fit.computed_from:
-                filler = np.full(filler.shape, np.nan)
-            values[key] = np.concatenate([old[key], own[key][len(first) :] if key in own else filler])
-        offsets |= dict.fromkeys(own, length - len(first))
-        notes += _placement_notes(probe, length, len(first), added)
-    replaced = _replaced(given, old, columns, notes)
+            rest = columns[key][len(own) :] if key in columns else _filler(fit, key, added)
+            values[key] = np.concatenate([old[key], rest])
+        offsets |= dict.fromkeys(columns, length - len(own))
+        notes += _placement_notes(probe, length, len(own), added)
+    replaced, counts = _replaced(given, old, tables)
     # Other data that only goes on from the fit's, such as the points of a latent process, is joined already.
     longer = {key: array for key, array in replaced.items() if array.ndim and _begins_with(array, old[key])}
     replaced = {key: array for key, array in replaced.items() if key not in longer}
     data = _Joined(model.loaded.data.values, _sources=model.loaded.data._sources, new=given, offsets=offsets)
-    found = _extension(fit, probe, values | longer, replace(model.loaded, data=data), shown)
-    notes += [
-        f"'{key}' is taken to count the rows."
-        for key, array in old.items()
-        if not array.ndim and array != found.model.loaded.data.values[key]
-    ]
-    absent = (fit.responses | values.keys()) - given.values.keys()
-    gaps = {key for key in (observed - fit.computed_from) & given.values.keys() if np.isnan(given.values[key]).any()}
-    # What the new data gives is an input, unless nothing else would be predicted.
-    targets = observed & absent if fit.responses & absent or gaps - feeds else observed - feeds or observed
-    loaded = with_values(found.model.loaded, replaced)
-    redrawn: dict[str, Array | slice] = {}
-    for key in (targets | gaps) - (gaps - values.keys()):
-        rows = shown.get(len(old[key])) if old[key].ndim else None
-        if rows is None or (from_prior and key in targets):
-            redrawn[key] = slice(None)
-        elif key in gaps:
-            emptied = np.zeros(values[key].shape, bool)
-            emptied[rows] = np.isnan(given.values[key])
-            redrawn[key] = emptied & ~np.isnan(values[key])
-        else:
-            redrawn[key] = _redrawn_rows(fit, probe, key, rows)
-    reading = found.reading.copy(replaced)
+    found = joint = _extension(fit, probe, values | longer, replace(model.loaded, data=data), shown)
+    if from_prior and _can_start_afresh(joint, probe):
+        values, shown, notes = {key: array[len(old[key]) :] for key, array in values.items()}, {}, []
+        found = extended(fit, values | longer, probe.reading)
+    counts |= {key for key, array in old.items() if not array.ndim and array != found.model.loaded.data.values[key]}
+    notes += [f"'{key}' is taken to count the rows." for key in sorted(counts - fit.responses)]
+    if replaced:
+        found = Extension(fit, with_values(found.model.loaded, replaced), found.reading.copy(replaced))
     if not from_prior:
-        _refuse_stale(found, loaded, {key for key, array in replaced.items() if array.ndim})
-    return Rows(
-        fit, loaded, reading, redrawn, gaps, absent, shown, given.values, probe, found, list(dict.fromkeys(notes))
-    )
+        _refuse_stale(joint, found, {key for key, array in replaced.items() if array.ndim})
+    absent = (fit.responses | values.keys()) - given.values.keys()
+    rows = Rows(fit, found.model, found.reading, {}, set(), absent, shown, given.values, probe, joint, notes)
+    return with_targets(rows, from_prior)
+
+
+def _filler(fit: Fit, key: str, rows: int) -> Array:
+    old = fit.model.used_data[key]
+    shape = (rows, *old.shape[1:])
+    return np.full(shape, np.nan) if key in fit.responses - fit.computed_from else np.resize(old, shape)
+
+
+def _can_start_afresh(joint: Extension, probe: Probe) -> bool:
+    """A prior has no fitted series to go on from. But sums over the fit's rows and its groups need those rows."""
+    has_labels = any(axis is not None for each in joint.model.variables.values() for axis in each.labels)
+    return probe.is_serial and not joint.reading.confined and not has_labels
 
 
 def _begins_with(array: Array, start: Array) -> bool:
     return np.array_equal(array[: len(start)], start, equal_nan=start.dtype.kind != "U")
 
 
-def _refuse_stale(joint: Extension, loaded: LoadedSpec, replaced: set[str]) -> None:
+def _refuse_stale(joint: Extension, found: Extension, replaced: set[str]) -> None:
     """A fitted value belongs to the data that its own distribution was given."""
     if not replaced:
         return
-    found = Extension(joint.fit, loaded, joint.reading.copy(replaced))
     model, summaries = found.model, found.reading.summaries
     hint = "To predict for new groups, declare it by levels(...). For new points, give the fit's and then the new ones."
     for name, variable in model.variables.items():
@@ -182,15 +116,8 @@ def _refuse_stale(joint: Extension, loaded: LoadedSpec, replaced: set[str]) -> N
             raise found.refusal(tree, f"ties the parameters to the fit's values of '{min(read)}'", hint)
 
 
-def _inputs(model: Model, reading: Reading) -> set[str]:
-    """The data that the statements read, outside summaries."""
-    parts = [part for each in model.statements for part in (each.right, *each.clauses)]
-    indices = [each.left.slice for each in model.statements if each.is_indexed and each.left]  # type: ignore[attr-defined]
-    return columns_read(model, [*parts, *indices], reading.summaries)
-
-
 def _refuse_lacking(fit: Fit, probe: Probe, length: int, columns: dict[str, Array], origin: str) -> None:
-    for key in sorted((set(fit.tables[length]) & _inputs(fit.model, probe.reading)) - fit.responses - columns.keys()):
+    for key in sorted((set(fit.tables[length]) & inputs_of(fit.model, probe.reading)) - fit.responses - columns.keys()):
         raise InputError(f"it lacks '{key}', which the model needs for each row", Place(origin))
     if len({len(array) for array in columns.values()}) > 1:
         sizes = ", ".join(f"'{key}' has {len(array):,}" for key, array in columns.items())
@@ -231,14 +158,13 @@ def _placement_notes(probe: Probe, length: int, own: int, added: int) -> list[st
 
 
 def _replaced(
-    given: Data, old: dict[str, Array], columns: dict[int, dict[str, Array]], notes: list[str]
-) -> dict[str, Array]:
-    """What the new data gives that does not run along the rows. A count of its own rows says nothing new."""
+    given: Data, old: dict[str, Array], columns: dict[int, dict[str, Array]]
+) -> tuple[dict[str, Array], set[str]]:
+    """What the new data gives that does not run along the rows; and, apart from that, the counts of its rows."""
     lengths = {length: len(next(iter(own.values()))) for length, own in columns.items()}
     replaced = {key: array for key, array in given.values.items() if all(key not in own for own in columns.values())}
-    counts = [key for key, array in replaced.items() if not array.ndim and lengths.get(old[key].item()) == array.item()]
-    notes += [f"'{key}' is taken to count the rows." for key in counts]
-    return {key: array for key, array in replaced.items() if key not in counts}
+    counts = {key for key, array in replaced.items() if not array.ndim and lengths.get(old[key].item()) == array.item()}
+    return {key: array for key, array in replaced.items() if key not in counts}, counts
 
 
 def _extension(
@@ -257,19 +183,7 @@ def _extension(
         if rows.max() >= length and not any(each in grown for each in about):
             hint = "Let its loop or slice follow the data, as range(len(y)) does, and give new rows that it selects."
             raise InputError("no statement is about the new rows", about[0].place, hint)
-    return settled(found, probe.folds, all(_is_whole(rows, length) for length, rows in shown.items()))
-
-
-def _redrawn_rows(fit: Fit, probe: Probe, column: str, rows: Array) -> Array | slice:
-    """A response that reads its own past goes on from observed values: the fit's, or the first of another series."""
-    model, length = fit.model, len(fit.model.used_data[column])
-    own = [each for each in observations(model) if each.column == column]
-    if column not in columns_read(model, [each.statement.right for each in own], probe.reading.summaries):
-        return rows
-    if rows.max() < length:
-        return slice(None)
-    starts = min(int(each.positions.min()) for each in own) * length // model.used_data[column].size
-    return np.asarray(rows[rows >= length + (starts if rows[0] >= length else 0)])
+    return settled(found, probe, all(is_whole(rows, length) for length, rows in shown.items()))
 
 
 def _matched(fitted: Model, new: Data) -> Data:

@@ -15,10 +15,11 @@ from mhcli.graph.interpreter import constant_value
 from mhcli.graph.nodes import Node
 from mhcli.language.parser import shown
 from mhcli.model.variables import Factor, Variable
-from mhcli.prediction.extension import REFIT, spans_rows
+from mhcli.prediction.consistency import REFIT
+from mhcli.prediction.extension import spans_rows
 from mhcli.prediction.gaussian import Vectors
-from mhcli.prediction.new_data import Rows
 from mhcli.prediction.observed import Observation, column_of, columns_read, observations, requirements, written_terms
+from mhcli.prediction.rows import Rows
 from mhcli.prediction.simulation import CircularError, Simulation, blanked, with_values
 from mhcli.prediction.tracing import TracedModel, fitted_slots
 
@@ -45,14 +46,14 @@ class Plan:
         # The data beside which each result belongs, and the positions of the elements that are only copied from it.
         self.observed: dict[str, Array] = {}
         self.constant: dict[str, list[int]] = {}
-        before, wanted = rows.loaded.data.values, {}
+        before, wanted = rows.model.loaded.data.values, {}
         for key, cells in redrawn.items():
             wanted[key] = np.zeros(before[key].shape, bool)
             wanted[key][cells if before[key].ndim else ()] = True
-        emptied = blanked(self._with_values(), redrawn)
+        emptied = blanked(rows.model, redrawn)
         values = {key: np.where(cells, emptied[key], before[key]) for key, cells in wanted.items()}
         self.model = model = TracedModel(
-            fit, with_values(rows.loaded, values), rows.reading.copy(rows.reading.replaced)
+            fit, with_values(rows.model.loaded, values), rows.reading.copy(rows.reading.replaced)
         )
         self.in_fit = fitted_slots(fit, model)
         self._share_parameters()
@@ -64,12 +65,6 @@ class Plan:
                     self._add_response(variable, column)
         self.drawn = model.parameters[self.in_fit[model.parameters] == ZERO_SLOT]
         self._reads(self.results.values(), self.drawn)
-
-    def _with_values(self) -> TracedModel:
-        rows = self.rows
-        if rows.reading.replaced:
-            return TracedModel(rows.fit.model, rows.loaded, rows.reading.copy(rows.reading.replaced))
-        return rows.fit.model if rows.extension is None else rows.extension.model
 
     def _share_parameters(self) -> None:
         """A summary is an expression of the fit's own slots, which therefore copy this model's."""
@@ -181,11 +176,11 @@ class Plan:
 
     def _is_sound(self, variable: Variable) -> bool:
         rows, model = self.rows, self.model
-        if rows.extension is None or variable.role == "missing":
+        if rows.extension is None or not rows.shown or variable.role == "missing":
             return True
         rights = [each.right for each in model.statements if each.kind == "define" and each.name == variable.name]
         filled = {key for key in rows.absent if key not in rows.redrawn or key in rows.fit.computed_from}
-        if rows.shown and columns_read(model, rights, rows.reading.summaries) & filled:
+        if columns_read(model, rights, rows.reading.summaries) & filled:
             return False
         return not any(rows.extension.changes(tree) for tree in rights if tree in rows.extension.model.traces)
 

@@ -15,9 +15,10 @@ from mhcli.graph.nodes import slots
 from mhcli.language.values import label_text
 from mhcli.model.model import Model
 from mhcli.prediction.extension import Fit
-from mhcli.prediction.new_data import fitted_rows, new_rows
+from mhcli.prediction.new_data import new_rows
 from mhcli.prediction.observed import observations, written_terms
 from mhcli.prediction.plan import Plan, planned
+from mhcli.prediction.rows import fitted_rows
 from mhcli.prediction.simulation import PriorSimulation, Simulation
 from mhcli.spec import Data
 

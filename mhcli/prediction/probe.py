@@ -19,7 +19,7 @@ class Probe:
 
     reading: Reading
     # None if the spec cannot be read so, as when equal rows make a matrix singular.
-    model: Model | None = None
+    doubled: Extension | None = None
     # The sums and products that had to be confined to the fit's rows.
     folds: frozenset[ast.expr] = frozenset()
     # Whether a row's distribution depends on its place among the rows, as in a time series.
@@ -34,11 +34,28 @@ class Probe:
             first = found = _repeating(fit, rows, reading)
             while tree := next((each for each in found.unconfined() if found.changes(each)), None):
                 if found.is_undefined(tree):
-                    return Probe(first.reading, first.model)
+                    return Probe(first.reading, first)
                 found = found.confining(tree)
-            return Probe(first.reading, found.model, frozenset(found.reading.confined), _is_serial(found))
+            return Probe(first.reading, found, frozenset(found.reading.confined), _is_serial(found))
         except MhcliError:
             return Probe(reading)
+
+    @property
+    def model(self) -> Model | None:
+        return None if self.doubled is None else self.doubled.model
+
+    def repeats_the_fit(self, tree: ast.expr) -> bool:
+        """Whether, confined to the fit's rows, it gives a copy of one of them what it gave that row."""
+        found = self.doubled
+        if found is None or tree not in found.model.traces or tree in found.reading.summaries:
+            return True
+        found = found if tree in found.reading.confined else found.confining(tree)
+        return _is_repeated(*(found.value(each.traces[tree].node)[:, 0] for each in (found.fit.model, found.model)))
+
+
+def _is_repeated(before: Array, after: Array) -> bool:
+    times, rest = divmod(len(after), max(len(before), 1))
+    return not rest and not differ(np.sort(before).repeat(times), np.sort(after))
 
 
 def _repeating(fit: Fit, rows: dict[int, Array], reading: Reading) -> Extension:
@@ -80,7 +97,7 @@ def _first_failing(fit: Fit, lengths: Collection[int], reading: Reading) -> ast.
 
 
 def _is_serial(doubled: Extension) -> bool:
-    """If not, each statement's log density doubles with the rows. A covariance ties rows without ordering them."""
+    """If not, each term of a statement comes again with its row. A covariance ties rows without ordering them."""
     old, new = doubled.fit.model.traces, doubled.model.traces
     factorised = (each for each in old.keys() & new.keys() if called(each) == "cholesky")
     if any(old[each].item.shape != new[each].item.shape for each in factorised):
@@ -90,7 +107,6 @@ def _is_serial(doubled: Extension) -> bool:
         if not all(factors) or spans_rows(factors[0][0], factors[1][0]):
             continue
         before, after = (np.concatenate([doubled.value(each.log_density)[:, 0] for each in own]) for own in factors)
-        before, after = (np.nan_to_num(each, nan=0, posinf=0, neginf=0) for each in (before, after))
-        if len(after) != 2 * len(before) or abs(after.sum() - 2 * before.sum()) > 1e-9 * np.abs(after).sum():
+        if len(after) != 2 * len(before) or not _is_repeated(before, after):
             return True
     return False

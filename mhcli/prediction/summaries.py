@@ -18,7 +18,16 @@ from mhcli.language.functions import REDUCTIONS
 from mhcli.language.parser import Statement, names_in, quoted_column
 from mhcli.language.values import Item, Scope
 from mhcli.prediction.observed import observations
-from mhcli.prediction.tracing import Trace, TracedModel, Traces, TracingLowering, counterparts, has_resized, operands
+from mhcli.prediction.tracing import (
+    Trace,
+    TracedModel,
+    Traces,
+    TracingLowering,
+    counterparts,
+    has_resized,
+    operands,
+    same_passes,
+)
 
 # The functions whose arguments are lengths.
 _SIZED = ("range", "arange", "zeros", "ones", "eye")
@@ -76,7 +85,7 @@ def _elements_named(statement: Statement) -> Iterator[ast.expr]:
     for tree in ast.walk(statement.right):
         if not isinstance(tree, ast.Subscript) or quoted_column(tree) or _counts_back(tree):
             continue
-        if statement.is_indexed or (isinstance(tree.value, ast.Name) and tree.value.id == statement.name):
+        if isinstance(tree.value, ast.Name) and (statement.is_indexed or tree.value.id == statement.name):
             yield tree
 
 
@@ -122,7 +131,7 @@ class Reading:
             return as_written()
         if tree in self._cuts:
             return self._cut(old, as_written)
-        if tree in self.summaries and not old.is_looped and (not old.item.ndim or tree in self.apart):
+        if tree in self.summaries and (not old.item.ndim or tree in self.apart) and _has_no_new_pass(old, scope):
             return replace(old.item, node=old.node)
         if tree in self.apart and (item := self._on_new_rows_alone(lowering, old, scope)):
             return item
@@ -239,6 +248,12 @@ class Reading:
         item = as_written()
         shape: Shape = tuple(size if axis in (None, i) else item.shape[i] for i, size in enumerate(old.item.shape))
         return Item(item.node[(slice(None), *map(slice, shape))])
+
+
+def _has_no_new_pass(old: Trace, scope: Scope) -> bool:
+    if not old.is_looped:
+        return True
+    return scope.rows == old.scope.rows and same_passes(old.scope, scope) is not None
 
 
 def _has_other_values(old: Trace, new: Trace) -> bool:

@@ -141,7 +141,7 @@ def has_resized(old: Trace, new: Trace) -> bool:
 
 def counterparts(old: Trace, new: Trace) -> Array | None:
     """For each element of `old.node`, the flat position of the same element in `new.node`, if all have one."""
-    passes = _same_passes(old.scope, new.scope) if old.is_looped else np.zeros(1, np.int64)
+    passes = same_passes(old.scope, new.scope) if old.is_looped else np.zeros(1, np.int64)
     if passes is None:
         return None
     table, shape, labels = np.arange(new.node.size).reshape(new.node.shape), old.item.shape, old.item.axis_labels
@@ -170,7 +170,7 @@ def _same_elements(table: Array, shape: Shape, old: Labels, new: Labels) -> Arra
     return table.ravel()
 
 
-def _same_passes(old: Scope, new: Scope) -> Array | None:
+def same_passes(old: Scope, new: Scope) -> Array | None:
     """For each pass of `old`, the pass of `new` with the same loop variables. Passes that are alike go in order."""
     codes = np.zeros(old.rows + new.rows, np.int64)
     for name, before in old.names.items():

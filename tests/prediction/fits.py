@@ -5,7 +5,7 @@ from scipy import stats
 
 from mhcli.draws import Draws
 from mhcli.model.model import Model
-from mhcli.prediction.predictive import posterior_predictive
+from mhcli.prediction.predictive import posterior_predictive, prior_predictive
 from mhcli.spec import Data, load_spec
 
 
@@ -19,10 +19,13 @@ class Fitted:
         arrays = {name: np.broadcast_to(value, (count, *shapes[name]))[None] for name, value in parameters.items()}
         self.draws = Draws({name: array.astype(float) for name, array in arrays.items()})
 
-    def predict(self, **columns):
+    def predict(self, prior=False, **columns):
         new = Data()
         new.add_arrays({key: np.asarray(value) for key, value in columns.items()}, "new")
-        found = posterior_predictive(self.model, self.draws, "fit", 1, new=new if columns else None)
+        if prior:
+            found = prior_predictive(self.model, self.draws.draws, 1, new=new)
+        else:
+            found = posterior_predictive(self.model, self.draws, "fit", 1, new=new if columns else None)
         self.notes = " ".join(found.notes)
         return {name: array[0] for name, array in found.draws.variables.items()}
 

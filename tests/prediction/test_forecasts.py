@@ -120,6 +120,14 @@ def test_each_series_of_a_panel_goes_on():
     assert_mvnormal(fit.predict(y=np.full((2, 2), NA))["y"][:, 1], [9, -9], 3 * np.eye(2))
 
 
+def test_the_prior_starts_a_series_afresh_but_keeps_the_summaries():
+    found = Fitted([*WALK, "y ~ normal(m + x - sum(x) / len(x), 1)"], {"y": Y, "x": M}, N, m=M).predict(
+        prior=True, x=[0.0, 9.0]
+    )
+    assert_mvnormal(found["y"], np.array([0, 9]) - M.mean(), [[26, 25], [25, 30]])
+    assert found["m"].shape == (N, 2)
+
+
 def test_a_prior_written_with_logp_cannot_be_continued():
     target = ["m ~ normal(0, 10, shape=len(y))", "logp += -(m[1:] - m[:-1])**2", "y ~ normal(m, 1)"]
     with pytest.raises(InputError, match="bears on values that would have to be drawn anew"):
@@ -169,6 +177,11 @@ def test_a_process_with_a_fixed_kernel_and_no_noise():
     target = ["m ~ normal(0, 1)", "y ~ mvnormal(m, exp(-abs(x[:, None] - x)))"]
     y = Fitted(target, {"x": X, "y": Y}, N, m=1).predict(x=[5.0])["y"]
     assert_normal(y[:, 0], 1 + 7 / np.e, np.sqrt(1 - np.exp(-2)))
+
+
+def test_the_prior_of_a_process_is_not_conditioned():
+    fit = Fitted(["m ~ normal(0, 1)", "y ~ mvnormal(m, exp(-abs(x[:, None] - x)))"], {"x": X, "y": Y}, N, m=1)
+    assert_normal(fit.predict(prior=True, x=[3.9])["y"][:, 0], 0, 2**0.5)
 
 
 def test_a_student_process_widens_with_the_fits_distance():

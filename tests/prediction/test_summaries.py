@@ -125,6 +125,24 @@ def test_a_new_group_has_its_own_mean_and_leaves_the_others_theirs():
     assert_means(fit.predict(x=[10.0, 1.0, 20.0], g=["C", "D", "C"]), [-5, 1 - X[G == "D"].mean(), 5])
 
 
+def test_the_first_and_last_values_of_groups_that_were_of_one_size():
+    target = mean_of("x - span[g]", "span[k] = x[g == k][-1] - x[g == k][0] for k in levels(g)")
+    fit = fitted(target, {"x": X[:6], "g": list("BDBDBD"), "y": Y[:6]})
+    assert_means(fit.predict(x=[10.0], g=["D"]), 12)
+
+
+def test_a_group_mean_of_timestamps():
+    fit = fitted(looped("x[i] - mean(x[g == g[i]])"), DATA | {"x": 1.7e12 + X})
+    assert_means(fit.predict(x=[1.7e12 + 10], g=["D"]), 5.5)
+
+
+def test_a_count_follows_the_rows_of_a_computed_left_side():
+    found = fitted(["log(y[i]) ~ normal(x[i] - mean(log(y)), 1e-9) for i in range(N) if w[i] > 1"]).predict(
+        x=[10.0, 3.0], w=[2, 1]
+    )
+    np.testing.assert_allclose(found["log(y[i])"], np.full((4, 1), 10 - np.log(Y).mean()))
+
+
 def test_effects_are_centred_on_the_groups_of_the_fit():
     target = mean_of("a[g]", "z[k] ~ normal(0, 1) for k in levels(g)", "a = z - sum(z) / len(z)")
     y = fitted(target, count=4000, z=[1, 5]).predict(g=["A", "D"])["y"]
@@ -163,6 +181,7 @@ def test_a_definition_on_a_response_that_is_not_given_is_not_shown():
         (mean_of("solve(_K + eye(N), x)", KERNEL), "BD", "'solve.*' would change"),
         (["h = len(x) // 2", "y[:h] ~ normal(x[:h], 1)", "y[h:] ~ normal(b, 1)"], "BD", "would change"),
         (looped("x[i] - mean(x[g == g[i]])"), "BZ", "in a new group"),
+        (mean_of("(eye(N) - 1 / N) @ x"), "BD", "treats a row's own term or its place specially"),
         (looped("sum(x < x[i])"), "BD", "could take in the new rows"),
         (["y[i] ~ normal(x[i], 1) for i in range(7)"], "BD", "no statement is about the new rows"),
     ],
