@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from mhcli.audit import conditionals, discrete, rounding, tails
+from mhcli.audit import conditionals, discrete, rounding, slips, tails
 from mhcli.audit.run import FinishedRun
 
 
 def audit(run: FinishedRun) -> list[dict[str, Any]]:
     """The findings, as a file of draws records them, so that `diagnose` gives the same verdict without the model."""
     with np.errstate(all="ignore"):
-        return [vars(each) for check in (rounding, conditionals, tails, discrete) for each in check.findings(run)]
+        return [
+            vars(each) for check in (slips, rounding, conditionals, tails, discrete) for each in check.findings(run)
+        ]

@@ -30,13 +30,15 @@ def check(
     loaded = load_spec(spec, overrides or (), None, data or ())
     output_format(loaded.spec.output)
     try:
-        found = outline(build_sampler(loaded, allow_code))
+        sampler = build_sampler(loaded, allow_code)
+        # Before the search for a start, since a slip may be why that fails.
+        for text in loaded.notes + sampler.model.notes:
+            note(f"note: {text}")
+        for text in sampler.model.warnings:
+            note(f"WARNING: {text}")
+        found = outline(sampler)
     finally:
         close_workers()
-    for text in found["notes"]:
-        note(f"note: {text}")
-    for text in found["warnings"]:
-        note(f"WARNING: {text}")
     if format == Format.JSON:
         print_json(found)
     elif format == Format.CSV:

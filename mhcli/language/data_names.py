@@ -1,6 +1,7 @@
-"""The data as the language sees it: by name, forgiving letter case and spacing."""
+"""The data as the language sees it: by name, forgiving letter case, spacing and the dots of R."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -16,12 +17,22 @@ def folded(name: str) -> str:
     return "_" * name.startswith("_") + re.sub(r"[\s_]+", "", name.casefold())
 
 
+def _only(keys: Iterable[str]) -> str | None:
+    found = list(keys)
+    return found[0] if len(found) == 1 else None
+
+
+def _dotted_words(name: str) -> list[str]:
+    return re.findall(r"^_|[^._]+", identifier(name).casefold())
+
+
 class Columns:
     def __init__(self, source: Data) -> None:
         self.source = source
         self.keys = [*source.values, *source.unusable]
         self.used: dict[str, Item] = {}
         self._exact = {identifier(key): key for key in self.keys} | {key: key for key in self.keys}
+        self._dotted = [key for key in self.keys if "." in key]
 
     def exact(self, name: str) -> str | None:
         return self._exact.get(name)
@@ -32,7 +43,14 @@ class Columns:
         if len(matches) > 1:
             listed = " and ".join(f"'{key}'" for key in matches[:3])
             raise InputError(f"'{name}' could be {listed} in the data", hint=f'Write data["{matches[0]}"].')
-        return matches[0] if matches else None
+        if matches:
+            return matches[0]
+        return self.dotted(name) or _only(key for key in self._dotted if folded(key.replace(".", "")) == wanted)
+
+    def dotted(self, name: str) -> str | None:
+        """The one key that has the same words, with dots between them. No name can be written nearer to it."""
+        spelt = _only(key for key in self._dotted if identifier(key).replace(".", "_") == name)
+        return spelt or _only(key for key in self._dotted if _dotted_words(key) == _dotted_words(name))
 
     def item(self, key: str) -> Item:
         if key in self.source.unusable:

@@ -19,6 +19,7 @@ from mhcli.language import functions, loops, ragged
 from mhcli.language.distribution_calls import NAMES, Draft, bind, read_draft
 from mhcli.language.functions import DENSITY_FUNCTIONS, FUNCTIONS, REDUCTIONS, elementwise
 from mhcli.language.parser import names_in, quoted_column, shortened, shown
+from mhcli.language.record import Record
 from mhcli.language.subscripts import Index, Indexer, read_indices
 from mhcli.language.values import Item, Scope, aligned, describe_shape, merged_labels, misused_ragged, padded
 
@@ -63,6 +64,7 @@ class Lowering:
     place: Place
     text: str
     extras: Mapping[str, Extra] = field(default_factory=dict)
+    record: Record = field(default_factory=Record)
 
     def enter(self, clauses: list[ast.comprehension]) -> Scope:
         return loops.enter(clauses, Scope(), self.maybe_ragged)[0]
@@ -77,7 +79,9 @@ class Lowering:
             raise self.names.not_numeric(item.column) if item.column else InputError(f"{shown(tree)} is text")
 
     def draft(self, tree: ast.expr, scope: Scope) -> Draft:
-        return read_draft(self.graph, tree, scope, lambda argument: self.number(argument, scope))
+        draft = read_draft(self.graph, tree, scope, lambda argument: self.number(argument, scope))
+        self.record.drafts[tree] = draft
+        return draft
 
     def lower(self, tree: ast.expr, scope: Scope) -> Item:
         item = self._without_gaps(tree, scope)
@@ -97,6 +101,7 @@ class Lowering:
 
     def _without_gaps(self, tree: ast.expr, scope: Scope) -> Item:
         item = self._with_gaps(tree, scope)
+        self.record.shapes[tree], self.record.passes[tree] = item.shape, scope.rows
         if item.gaps is not None and item.column is not None:
             raise self.names.missing_value(item.column, int(np.flatnonzero(item.gaps)[0]))
         return item if item.node.tree_size <= _LARGEST_FORMULA else replace(item, node=self.graph.stored(item.node))
@@ -223,6 +228,8 @@ class Lowering:
     def _compare(self, tree: ast.Compare, scope: Scope) -> Item:
         trees = [tree.left, *tree.comparators]
         items, result = [self.lower(each, scope) for each in trees], Item.of(True)
+        if any(isinstance(op, ast.Eq | ast.NotEq) for op in tree.ops):
+            self.record.compared[tree] = items
         for i, op in enumerate(tree.ops):
             pair = items[i : i + 2]
             if all(item.node.kind == "text" for item in pair) and isinstance(op, ast.Eq | ast.NotEq):
@@ -254,7 +261,9 @@ class Lowering:
         base = (self.maybe_ragged if ragged.operands(tree.value) else self._with_gaps)(tree.value, scope)
         if base.counts is not None:
             return ragged.backwards(base, tree.slice)
-        indices, indexer = self.indices(tree.slice, scope, base.ndim), self.indexer(scope, f"'{shown(tree.value)}'")
+        indexer = self.indexer(scope, f"'{shown(tree.value)}'")
+        indices = indexer.with_masks_opened(base, self.indices(tree.slice, scope, base.ndim))
+        self.record.subscripts[tree] = indexer, indices
         if base.gaps is not None and base.column is not None:
             numbered = np.where(base.gaps, np.arange(base.gaps.size).reshape(base.gaps.shape) + 1, 0)
             read = indexer.apply(Item.of(numbered), indices)
@@ -308,9 +317,10 @@ class Lowering:
                 raise misused_ragged(f"'{shown(bound['x'])}' takes only axis=0, since it")
             return self._reduced(name, x, scope, flattened=axis is None)
         lower = self.lower if function.takes_text else self.number
-        return function.build(
-            self.graph, *(lower(bound[key], scope) if key in bound else None for key in function.parameters)
-        )
+        arguments = {key: lower(bound[key], scope) for key in function.parameters if key in bound}
+        if name == "cholesky":
+            self.record.factorised[bound["a"]] = arguments["a"].node
+        return function.build(self.graph, *map(arguments.get, function.parameters))
 
     def _density(self, name: str, tree: ast.Call, scope: Scope) -> Item:
         bound = bind(tree, name, ("dist", "x"))

@@ -197,7 +197,7 @@ def _check(tree: ast.AST) -> None:
         if is_odd_constant or not isinstance(node, _ALLOWED):
             raise InputError(f"'{shown(node) or type(node).__name__}' is not part of the language")
         if isinstance(node, ast.Attribute) and node.attr != "T":
-            hint = f'Call functions by name, as in sum(x). Reach a column by data["{shown(node)}"].'
+            hint = f"Call functions by name, as in sum(x). Write a dotted column as {shown(node).replace('.', '_')}."
             raise InputError(f"'.{shortened(node.attr)}' is not part of the language: only .T is", hint=hint)
         if isinstance(node, ast.Name):
             node.id = node.id.removesuffix(_ESCAPE)

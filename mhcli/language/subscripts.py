@@ -78,7 +78,7 @@ class Indexer:
     guard: Callable[[Node, Scope, str], None]
 
     def apply(self, base: Item, indices: Sequence[Index]) -> Item:
-        indices = _completed(base, self._with_masks_opened(base, indices), self.what)
+        indices = _completed(base, self.with_masks_opened(base, indices), self.what)
         inner, indices = self.spread(indices, base)
         if inner is None:
             return self._apply(base, indices)
@@ -88,7 +88,7 @@ class Indexer:
 
     def spread(self, indices: Sequence[Index], base: Item | None = None) -> tuple[Scope | None, list[Index]]:
         """If the first axis that is selected is ragged: a scope with a row for each element, and the indices there."""
-        indices = list(indices) if base is not None else self._with_masks_opened(None, indices)
+        indices = list(indices) if base is not None else self.with_masks_opened(None, indices)
         axis = next((i for i, index in enumerate(indices) if not _is_scalar(index)), None)
         first = None if axis is None else indices[axis]
         if axis is not None and isinstance(first, Span) and (base is None or base.axis_labels[axis] is None):
@@ -254,7 +254,7 @@ class Indexer:
         positions = np.repeat(np.broadcast_to(start, counts.shape), counts) + span.step * ranges(0 * counts, counts)
         return Position(Item(data(positions), counts=counts), literal=False, masked=True)
 
-    def _with_masks_opened(self, base: Item | None, indices: Sequence[Index]) -> list[Index]:
+    def with_masks_opened(self, base: Item | None, indices: Sequence[Index]) -> list[Index]:
         """Each mask of true and false as the positions that it selects, one index for each of its axes."""
         opened: list[Index] = []
         for index in indices:

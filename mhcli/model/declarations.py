@@ -18,7 +18,8 @@ from mhcli.graph.schedule import CycleError
 from mhcli.language.data_names import Columns
 from mhcli.language.distribution_calls import Draft, is_discrete
 from mhcli.language.lowering import CONSTANTS, Extra, Lowering
-from mhcli.language.parser import Statement, located
+from mhcli.language.parser import Statement, located, quoted_column
+from mhcli.language.record import Record
 from mhcli.language.shapes import Part, element_name, layout
 from mhcli.language.values import Item, Labels, broadcast_shape, describe_shape, padded
 from mhcli.model.factors import conditioning_factors, impute, prior_factor, with_named_column, written_factor
@@ -41,6 +42,7 @@ class Declarations:
         self.notes: list[str] = []
         self.variables: dict[str, Variable] = {}
         self.factors: list[Factor] = []
+        self.record = Record()
         self._items: dict[str, Item] = {}
         self._open: list[str] = []
         self._waiting: list[tuple[Part, Array]] = []
@@ -56,7 +58,7 @@ class Declarations:
                     self._classify(statement)
 
     def lowering(self, statement: Statement) -> Lowering:
-        return Lowering(self.graph, self, statement.place, statement.text, self.extras)
+        return Lowering(self.graph, self, statement.place, statement.text, self.extras, self.record)
 
     def _classify(self, statement: Statement) -> None:
         name = statement.name
@@ -68,10 +70,30 @@ class Declarations:
             if self.columns.exact(name) and name not in self.about:
                 self.notes.append(f"The definition of '{name}' hides the data's '{name}'.")
             self.about[name].append(statement)
-        elif self._column_for(name, lenient=name not in self.read_by_others):
+        elif self._names_data(name):
             self._observed[statement] = None
         else:
             self.about[name].append(statement)
+
+    def _names_data(self, name: str) -> bool:
+        """For the left of ~, where a name that is only like a column's may be a parameter's."""
+        if self._column_for(name, lenient=False):
+            return True
+        key = self.columns.dotted(name) if name in self.read_by_others else self.columns.alike(name)
+        if key is None or ("." in key and not self._may_observe_dotted(key)):
+            return False
+        self._alias(name, key)
+        return True
+
+    def _may_observe_dotted(self, key: str) -> bool:
+        """A target that writes data["a.b"] tells it from a_b, and text cannot be observed."""
+        values = self.columns.source.values.get(key)
+        trees = (tree for each in self.statements for tree in (each.left, each.right, *each.clauses) if tree)
+        is_quoted = any(quoted_column(node) == key for tree in trees for node in ast.walk(tree))
+        return values is not None and values.dtype.kind != "U" and not is_quoted
+
+    def is_observation(self, statement: Statement) -> bool:
+        return statement in self._observed
 
     def key_of(self, name: str) -> str | None:
         """The data that a name stands for, if it does."""
@@ -81,9 +103,12 @@ class Declarations:
         if key := self.columns.exact(name) or self._aliases.get(name):
             return key
         if lenient and (key := self.columns.alike(name)):
-            self._aliases[name] = key
-            self.notes.append(f"'{name}' is taken to be the data's '{key}'.")
+            self._alias(name, key)
         return key
+
+    def _alias(self, name: str, key: str) -> None:
+        self._aliases[name] = key
+        self.notes.append(f"'{name}' is taken to be the data's '{key}'.")
 
     def resolve_all(self) -> None:
         for name in list(self.about):

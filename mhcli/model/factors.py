@@ -126,7 +126,7 @@ def written_factor(statement: Statement, lowering: Lowering) -> list[Factor]:
     factor = Factor(
         statement.text, statement.place, role, scope, batch, np.arange(math.prod(batch)), _by_event(node, batch)
     )
-    if node.is_data and not np.isfinite(node.table).all():
+    if node.is_data and node.size and not np.isfinite(node.table).all():
         at = factor.describe(int(np.argmin(np.isfinite(factor.log_density.array))))
         raise InputError(
             f"the data alone makes it {'false' if statement.kind == 'require' else 'infinite or undefined'}{at}"

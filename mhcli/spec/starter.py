@@ -108,7 +108,7 @@ def _quoted(text: str) -> str:
 
 
 def _folded(name: str) -> str:
-    return re.sub(r"[\s_]+", "", name.casefold())
+    return re.sub(r"[\s_.]+", "", name.casefold())
 
 
 def _rounded(number: float) -> str:

@@ -1,0 +1,24 @@
+"""What lowering learns about each expression, kept so that a target can be proofread without lowering it again."""
+
+import ast
+from dataclasses import dataclass, field
+
+from mhcli.arrays import Shape
+from mhcli.graph.nodes import Node
+from mhcli.language.distribution_calls import Draft
+from mhcli.language.subscripts import Index, Indexer
+from mhcli.language.values import Item
+
+
+@dataclass
+class Record:
+    """By syntax tree. An expression in a loop without passes, or in a branch that is never taken, is absent."""
+
+    shapes: dict[ast.AST, Shape] = field(default_factory=dict)
+    passes: dict[ast.AST, int] = field(default_factory=dict)
+    # The operands of comparisons that have == or !=.
+    compared: dict[ast.AST, list[Item]] = field(default_factory=dict)
+    subscripts: dict[ast.AST, tuple[Indexer, list[Index]]] = field(default_factory=dict)
+    drafts: dict[ast.AST, Draft] = field(default_factory=dict)
+    # The arguments of `cholesky`.
+    factorised: dict[ast.AST, Node] = field(default_factory=dict)

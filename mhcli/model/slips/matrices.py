@@ -1,0 +1,171 @@
+"""Matrices that are not of the form that their use needs. Those of data are refused; these have parameters."""
+
+import ast
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.graph.dependencies import needed_for
+from mhcli.graph.graph import ZERO_SLOT
+from mhcli.graph.interpreter import Interpreter
+from mhcli.graph.nodes import Node, walk
+from mhcli.graph.stages import PythonCall, Recurrence, Stage, expression_reads
+from mhcli.language.distribution_calls import Draft
+from mhcli.language.parser import shown
+from mhcli.model.slips.target import Target, arguments_of, at, called
+from mhcli.model.variables import Factor
+
+# Relative to the diagonal, with room for the rounding in typed-out data.
+_TOLERANCE = 1e-5
+# The form of a matrix shows in the first steps of a recurrence.
+_STRANDS, _LEVELS = 4, 16
+_WHOLE, _ENDS = 10_000, 6
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def warnings(target: Target) -> Iterator[str]:
+    record = target.record
+    for statement, tree in target.expressions():
+        uses = list(_matrices_of(tree, record.drafts[tree])) if tree in record.drafts else []
+        if tree in record.factorised:
+            uses.append((tree, "the argument of cholesky", record.factorised[tree]))
+        for argument, role, node in uses:
+            if not node.size or node.shape[-1] != node.shape[-2]:
+                continue
+            part, positions = _telling_part(node)
+            if fault := _fault(_probed(target, part), positions, role):
+                yield at(statement, f"'{shown(argument)}' {fault}")
+        if isinstance(tree, ast.BinOp) and (fault := _elementwise_product(target, tree)):
+            yield at(statement, fault)
+
+
+def _matrices_of(call: ast.AST, draft: Draft) -> Iterator[tuple[ast.AST, str, Node]]:
+    assert isinstance(call, ast.Call)
+    for key, item in draft.args.items():
+        if draft.ranks[key] == 2 and not item.node.is_data:
+            yield arguments_of(call)[key], "chol" if key == "chol" else f"the {key} of {draft.name}", item.node
+    if draft.components:
+        listed = arguments_of(call)["components"]
+        assert isinstance(listed, ast.List | ast.Tuple)
+        for pair in zip(listed.elts, draft.components, strict=True):
+            yield from _matrices_of(*pair)
+
+
+def _telling_part(node: Node) -> tuple[Node, Array]:
+    """Of a large batch of square matrices, a few; and of large ones, these rows and columns.
+
+    A wrong formula shows at the ends as well as anywhere. A wrong number in the data shows only where it is.
+    """
+    if node.size <= _WHOLE:
+        return node, np.arange(node.shape[-1])
+    chosen = [{*range(min(_ENDS, size)), *range(max(size - _ENDS, 0), size)} for size in node.shape]
+    for leaf in walk(node):
+        if leaf.is_data and leaf.table.shape[-2:] == node.shape[-2:]:
+            table = leaf.table.reshape((1,) * (node.ndim - leaf.table.ndim) + leaf.table.shape)
+            uneven = np.unravel_index(np.argmax(table != table.swapaxes(-1, -2)), table.shape)
+            for own, position in zip(chosen, uneven, strict=True):
+                own.add(int(position))
+    positions = np.array(sorted(chosen[-1] | chosen[-2]))
+    return node[np.ix_(*map(sorted, chosen[:-2]), positions, positions)], positions
+
+
+def _probed(target: Target, node: Node) -> Array:
+    """Its values at two states a hair apart, with NaN where they would be dear or unsafe to compute.
+
+    Symmetry is an identity, so any state will do in which the parameters have their own form.
+    """
+    if node.is_data:
+        return np.broadcast_to(node.array[..., None], (*node.shape, 2))
+    graph = target.names.graph
+    priors = [each for each in target.names.factors if each.slots is not None and each.slots.size]
+    interpreter, is_parameter = Interpreter(graph, np.zeros((0, 2))), np.zeros(graph.size, bool)
+    for factor in priors:
+        interpreter.memory[factor.slots], is_parameter[factor.slots] = _some_values(factor), True
+    interpreter.memory[ZERO_SLOT] = 0
+    read = np.concatenate([np.zeros(0, np.int64), *(read for _, read in expression_reads(node.flat()))])
+    computed = read[~is_parameter[read]]
+    steps = [each.stage for each in needed_for(graph, computed[None], ()).pieces] if computed.size else []
+    for stage in steps:
+        interpreter.memory[stage.writes[1]] = np.nan
+    return interpreter.run(_cut_short(each) for each in steps if not _calls_python(each)).value(node)
+
+
+def _some_values(factor: Factor) -> Array:
+    """For the parameters that it declares: all different, and within their bounds."""
+    assert factor.slots is not None and factor.distribution is not None
+    share = (0.3 + 0.4 * (factor.slots * _GOLDEN % 1))[..., None] * np.array([1, 1 + 1e-9])
+    if factor.structure in ("covariance", "correlation"):
+        order = factor.distribution.event_shape[0]
+        square = share.reshape(-1, order, order, 2)
+        diagonal = 1 + square * (factor.structure == "covariance")
+        matrix = np.where(
+            np.eye(order, dtype=bool)[..., None], diagonal, (square + square.swapaxes(1, 2)) / (2 * order)
+        )
+        return np.reshape(matrix, share.shape)
+    lower, upper = (end.array[..., None] if end.is_data else np.array(np.nan) for end in factor.bounds)
+    width = np.where(np.isfinite(upper - lower), upper - lower, 1.0)
+    values = np.where(np.isfinite(lower), lower + share * width, np.where(np.isfinite(upper), upper - share, share))
+    return np.asarray(np.ceil(values) if factor.distribution.discrete else values)
+
+
+def _calls_python(stage: Stage) -> bool:
+    members = [each.stage for each in stage.members] if isinstance(stage, Recurrence) else [stage]
+    return any(isinstance(each, PythonCall) for each in members)
+
+
+def _cut_short(stage: Stage) -> Stage:
+    if not isinstance(stage, Recurrence):
+        return stage
+    return replace(stage, first=stage.first[:_STRANDS], count=np.minimum(stage.count[:_STRANDS], _LEVELS))
+
+
+def _fault(probed: Array, positions: Array, role: str) -> str | None:
+    matrix, nearby = probed[..., 0], probed[..., 1]
+    above = np.triu(np.abs(matrix) > 0, 1)
+    if role == "chol":
+        if not above.any():
+            return None
+        if not np.tril(np.abs(matrix) > 0, -1).any():
+            return "is upper triangular, as R's chol() is, but chol= takes the lower factor. Transpose it with .T."
+        return (
+            "is not lower triangular, as chol= must be. Give a symmetric covariance as cov=; from a correlation "
+            "matrix R and scales s, the factor is diag(s) @ cholesky(R)."
+        )
+    gap = matrix - matrix.swapaxes(-1, -2)
+    sds = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
+    differs = np.abs(gap) > _TOLERANCE * sds[..., None] * sds[..., None, :]
+    if differs.any():
+        # Rounding, as in the inverse of a nearly singular matrix, is different at the other state.
+        differs &= np.isinf(gap) | (np.abs(nearby - nearby.swapaxes(-1, -2) - gap) < 1e-6 * np.abs(gap))
+    if not differs.any():
+        return None
+    row, column = positions[np.argwhere(differs)[0, -2:]]
+    problem = f"is not symmetric, as {role} must be: [{row}, {column}] is not [{column}, {row}]."
+    if above.any() and np.tril(np.abs(matrix) > 0, -1).any():
+        return f"{problem} Only its lower triangle is read. Make them equal; scale a matrix as diag(s) @ R @ diag(s)."
+    remedy = "L.T @ L" if above.any() else "L @ L.T" + ", or chol=L" * (role == "the cov of mvnormal")
+    return f"{problem} It is triangular: if it is a Cholesky factor L, write {remedy}."
+
+
+def _elementwise_product(target: Target, tree: ast.BinOp) -> str | None:
+    """Stan's * multiplies matrices. Here, with a diagonal matrix or a factor's transpose, it leaves only a diagonal."""
+    shape, other = (target.record.shapes.get(each, ()) for each in (tree.left, tree.right))
+    if not isinstance(tree.op, ast.Mult) or len(shape) != 2 or not shape == other == shape[::-1]:
+        return None
+    left, right = target.expanded(tree.left), target.expanded(tree.right)
+    is_transpose = isinstance(right, ast.Attribute) and ast.dump(target.expanded(right.value)) == ast.dump(left)
+    is_squared = is_transpose and any(called(each) == "cholesky" for each in ast.walk(left))
+    if not (is_squared or _scales(target, left, right) or _scales(target, right, left)):
+        return None
+    return f"'{shown(tree)}' multiplies element by element, which leaves only the diagonal. Multiply matrices with @."
+
+
+def _scales(target: Target, diagonal: ast.expr, matrix: ast.expr) -> bool:
+    if called(diagonal) != "diag" or any(called(each) in ("diag", "eye") for each in ast.walk(matrix)):
+        return False
+    sources = target.behind(target.sources_in(matrix))
+    return any(
+        each.structure in ("covariance", "correlation") and each.name in sources for each in target.names.factors
+    )

@@ -1,0 +1,193 @@
+"""Data that was meant to be observed and is not. A name that the data lacks declares a parameter."""
+
+import ast
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from typing import NamedTuple
+
+from mhcli.arrays import Array, Shape
+from mhcli.language.parser import Statement
+from mhcli.model.slips.spelling import Likeness, likeness, says_simulated
+from mhcli.model.slips.target import Target, at
+from mhcli.text import first_few
+
+
+class _Slip(IntEnum):
+    NO = 0
+    LIKELY = 1
+    SURE = 2
+
+
+@dataclass(frozen=True)
+class UnmetResponse:
+    """A parameter, and the data that it may have been meant for."""
+
+    name: str
+    statement: Statement
+    meant: list[str]
+    is_sure: bool
+
+
+class _Data(NamedTuple):
+    values: Array
+    # Without the axes of length 1.
+    shape: Shape
+    is_read: bool
+
+
+def warnings(target: Target) -> Iterator[str]:
+    for each in unmet_responses(target):
+        problem = f"'{each.name}' is sampled as a parameter, not observed: the data has no '{each.name}'."
+        remedy = (
+            f"Did you mean {_listed(each.meant)}?" if len(each.meant) == 1 else f"Is it one of {_listed(each.meant)}?"
+        )
+        if not each.meant[0].replace(".", "_").isidentifier():
+            remedy += f' Write data["{each.meant[0]}"].'
+        yield at(each.statement, f"{problem} {remedy}")
+    if target.names.columns.keys and not _observes(target):
+        unread = [key for key in target.names.columns.keys if key not in target.read | target.observed]
+        yield "Data is given, but nothing is observed: these are draws from the prior." + (
+            f" No statement uses {_listed(unread)}." if unread else ""
+        )
+
+
+def _listed(keys: list[str]) -> str:
+    return first_few([f"'{key}'" for key in keys])
+
+
+def _observes(target: Target) -> bool:
+    factors = target.names.factors
+    return any(each.role == "likelihood" and each.distribution for each in factors) or bool(target.written_on_data)
+
+
+def unmet_responses(target: Target) -> Iterator[UnmetResponse]:
+    if not (unobserved := _unobserved(target)):
+        return
+    read_by_priors = target.behind(
+        source for each in target.statements if each.kind == "sample" for source in target.reads[each] - {each.name}
+    )
+    for name in target.names.variables:
+        if name in target.parameters:
+            suspect = _Suspect(target, name, is_leaf=name not in read_by_priors and name not in target.informed)
+            if found := suspect.by_name(unobserved) or suspect.by_place(unobserved):
+                yield found
+
+
+def _unobserved(target: Target) -> dict[str, _Data]:
+    """The data, as given or as defined, that no statement observes in full."""
+    names, counts = target.names, Counter[str]()
+    for factor in names.factors:
+        if factor.name and factor.value is not None and (key := names.key_of(factor.name)):
+            counts[key] += factor.value.size
+    taken = target.observed | target.behind(target.read_by(target.written_on_data))
+    found = {}
+    for source in [*names.columns.keys, *names.about]:
+        values = target.values(source)
+        if values is not None and (source not in taken or 0 < counts[source] < values.size):
+            found[source] = _Data(values, _squeezed(values.shape), source in target.read or source in target.observed)
+    return found
+
+
+def _squeezed(shape: Shape) -> Shape:
+    return tuple(size for size in shape if size != 1)
+
+
+class _Suspect:
+    """A parameter. It is a leaf if no other distribution depends on it."""
+
+    def __init__(self, target: Target, name: str, is_leaf: bool) -> None:
+        self.target, self.name, self.is_leaf = target, name, is_leaf
+        self.variable, self.is_informed = target.names.variables[name], name in target.informed
+        self.statements = [each for each in target.names.about[name] if each.kind == "sample"]
+        self.shape = _squeezed(self.variable.shape)
+
+    @cached_property
+    def is_modelled(self) -> bool:
+        """Whether its distribution has parameters, as that of a response does."""
+        return not self.target.parameters.isdisjoint(self.target.behind(self.target.read_by(self.statements)))
+
+    @cached_property
+    def is_stranded(self) -> bool:
+        """Whether some of those are tied to no data at all. Those of a prediction are."""
+        target = self.target
+        loose = (target.ancestors([self.name]) & target.parameters) - target.informed - {self.name}
+        return any(
+            target.parameters.isdisjoint(target.behind(target.read_by(target.names.about[each]))) for each in loose
+        )
+
+    def _fits(self, data: _Data) -> bool:
+        """Whether the statement could observe these values as it is written."""
+        return data.shape[len(data.shape) - len(self.shape) :] == self.shape
+
+    @property
+    def _is_plain_prior(self) -> bool:
+        """One real number from a fixed distribution, which nobody would observe."""
+        return not (self.shape or self.variable.value.is_integer or self.is_modelled)
+
+    def by_name(self, unobserved: dict[str, _Data]) -> UnmetResponse | None:
+        found = []
+        if self.is_informed and self._is_plain_prior:
+            return None
+        for source, data in unobserved.items():
+            fits, is_read = data.shape == self.shape or (self.is_modelled and self._fits(data)), data.is_read
+            if (self.is_informed and (is_read or not fits)) or not (like := likeness(self.name, source)):
+                continue
+            if slip := self._as_latent(like) if self.is_informed else self._as_simulated(like, source, is_read, fits):
+                found.append((slip, like, fits, source))
+        if not found:
+            return None
+        slip, *_, source = max(found)
+        return UnmetResponse(self.name, self.statements[0], [source], slip == _Slip.SURE)
+
+    def _as_latent(self, like: Likeness) -> _Slip:
+        """For a parameter that the data informs. Such a one is often named after some column, so only typos count."""
+        if like == Likeness.TYPO:
+            return _Slip.SURE
+        return _Slip.LIKELY if like == Likeness.VARIANT and (self.shape or len(self.name) > 3) else _Slip.NO
+
+    def _as_simulated(self, like: Likeness, source: str, is_read: bool, fits: bool) -> _Slip:
+        """For a parameter on which no data depends."""
+        if like == Likeness.TYPO and fits and not self._is_plain_prior and (self.is_modelled or not is_read):
+            return _Slip.SURE
+        if like == Likeness.TYPO:
+            return _Slip.NO if is_read else _Slip.LIKELY
+        if not (like and fits and self.is_modelled) or says_simulated(self.name, source):
+            return _Slip.NO
+        if like == Likeness.VARIANT and is_read:
+            return _Slip.LIKELY if self.is_leaf and self.is_stranded else _Slip.NO
+        if like == Likeness.VARIANT:
+            return _Slip.SURE if self.is_leaf else _Slip.LIKELY
+        if is_read or not self.is_leaf or self._is_effect(source):
+            return _Slip.NO
+        if like == Likeness.RELATED:
+            return _Slip.SURE if self.is_stranded else _Slip.LIKELY
+        return _Slip.SURE if self.shape and self.is_stranded else _Slip.NO
+
+    def _is_effect(self, source: str) -> bool:
+        """Whether it is written as a coefficient is: one number about 0, or named for a column, as gamma_age."""
+        call = self.statements[0].right
+        is_centred = isinstance(call, ast.Call) and [ast.unparse(each) for each in call.args[:1]] == ["0"]
+        return not self.shape and (is_centred or self.name.endswith(source))
+
+    def by_place(self, unobserved: dict[str, _Data]) -> UnmetResponse | None:
+        """Whatever its name: it stands where a response would, and unused data fits it."""
+        if not (self.is_leaf and self.is_stranded and (self.shape or _observes(self.target))):
+            return None
+        meant = [
+            source
+            for source, data in unobserved.items()
+            if not (data.is_read or says_simulated(self.name, source) or self._is_effect(source))
+            and data.shape
+            and self._fits(data)
+            and self._could_be(data.values)
+        ]
+        meant.sort(key=lambda source: (-likeness(self.name, source), -len(set(source) & set(self.name))))
+        return UnmetResponse(self.name, self.statements[0], meant, False) if meant else None
+
+    def _could_be(self, values: Array) -> bool:
+        if values.dtype.kind == "U":
+            return False
+        return not self.variable.value.is_integer or not (values % 1 > 0).any()
