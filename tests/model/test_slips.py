@@ -58,6 +58,8 @@ def test_a_misspelt_response_is_sure(form):
         ("y ~ normal(a, s); heigt ~ normal(a, s)", {"heigt": ("height", True)}),
         ("height[2:] ~ normal(a, s); heigt[i] ~ normal(b, s) for i in range(4)", {"heigt": ("height", True)}),
         ("logh = log(height); lgoh ~ normal(a, s)", {"lgoh": ("logh", True)}),
+        ("yy ~ normal(a + b * x, s); require a < max(y)", {"yy": ("y", True)}),
+        ("outcome ~ normal(a + b * x, s); c = y", {"outcome": ("height", False)}),
         ("yy ~ normal(a + b * x, s)", {"yy": ("y", True)}),
         ("Y ~ normal(a + b * x, s); r = Y - a", {"Y": ("y", True)}),
         ("y ~ normal(a, 1); ht ~ normal(b * x, s)", {"ht": ("height", True)}),
@@ -65,6 +67,7 @@ def test_a_misspelt_response_is_sure(form):
         ("y ~ normal(a, 1); z ~ normal(b * mean(x), s)", {"z": ("height", False)}),
         # Draws from the prior, predictions and latent variables.
         ("m = a + b * x", {}),
+        ("u ~ normal(a, s, shape=4)", {}),
         ("height ~ normal(a + b * x, s) if 0", {}),
         ("height_sim ~ normal(a + b * x, s)", {}),
         ("yrep ~ normal(a + b * x, s)", {}),
@@ -83,7 +86,14 @@ def test_responses_among_other_statements(target, expected):
 
 @pytest.mark.parametrize(
     ("name", "column"),
-    [("rate", "race"), ("state", "stage"), ("rate", "crude_rate"), ("level_a", "level_b"), ("theta1", "theta2")],
+    [
+        ("rate", "race"),
+        ("state", "stage"),
+        ("rate", "crude_rate"),
+        ("level_a", "level_b"),
+        ("t1", "t2"),
+        ("ldl_x", "hdl_x"),
+    ],
 )
 def test_a_latent_variable_may_be_like_an_unused_column(name, column):
     assert not warned(f"{name} ~ normal(a, s, shape=4); y ~ normal({name}, 1)", **{column: X})

@@ -82,11 +82,10 @@ def _unobserved(target: Target) -> dict[str, _Data]:
     for factor in names.factors:
         if factor.name and factor.value is not None and (key := names.key_of(factor.name)):
             counts[key] += factor.value.size
-    taken = target.observed | target.behind(target.read_by(target.written_on_data))
     found = {}
     for source in [*names.columns.keys, *names.about]:
         values = target.values(source)
-        if values is not None and (source not in taken or 0 < counts[source] < values.size):
+        if values is not None and (source not in target.observed or 0 < counts[source] < values.size):
             found[source] = _Data(values, _squeezed(values.shape), source in target.read or source in target.observed)
     return found
 
@@ -150,14 +149,14 @@ class _Suspect:
 
     def _as_simulated(self, like: Likeness, source: str, is_read: bool, fits: bool) -> _Slip:
         """For a parameter on which no data depends."""
-        if like == Likeness.TYPO and fits and not self._is_plain_prior and (self.is_modelled or not is_read):
+        if like == Likeness.TYPO and self.is_modelled and (fits or self.statements[0].is_indexed):
             return _Slip.SURE
         if like == Likeness.TYPO:
-            return _Slip.NO if is_read else _Slip.LIKELY
+            return _Slip.NO if is_read else _Slip.SURE if fits and not self._is_plain_prior else _Slip.LIKELY
         if not (like and fits and self.is_modelled) or says_simulated(self.name, source):
             return _Slip.NO
         if like == Likeness.VARIANT and is_read:
-            return _Slip.LIKELY if self.is_leaf and self.is_stranded else _Slip.NO
+            return _Slip.NO if not (self.is_leaf and self.is_stranded) else _Slip.SURE if self.shape else _Slip.LIKELY
         if like == Likeness.VARIANT:
             return _Slip.SURE if self.is_leaf else _Slip.LIKELY
         if is_read or not self.is_leaf or self._is_effect(source):
@@ -174,7 +173,7 @@ class _Suspect:
 
     def by_place(self, unobserved: dict[str, _Data]) -> UnmetResponse | None:
         """Whatever its name: it stands where a response would, and unused data fits it."""
-        if not (self.is_leaf and self.is_stranded and (self.shape or _observes(self.target))):
+        if not (self.is_leaf and self.is_stranded and (_observes(self.target) or self._has_predictors())):
             return None
         meant = [
             source
@@ -186,6 +185,11 @@ class _Suspect:
         ]
         meant.sort(key=lambda source: (-likeness(self.name, source), -len(set(source) & set(self.name))))
         return UnmetResponse(self.name, self.statements[0], meant, False) if meant else None
+
+    def _has_predictors(self) -> bool:
+        """Without them, and with nothing observed, it is as likely the last level of a prior."""
+        sources = self.target.behind(self.target.sources_in(self.statements[-1].right))
+        return any(self.shape[:1] == each.shape[:1] != () for each in self.target.columns_among(sources).values())
 
     def _could_be(self, values: Array) -> bool:
         if values.dtype.kind == "U":

@@ -63,12 +63,11 @@ def likeness(name: str, key: str) -> Likeness:
     if has_more_words:
         return Likeness.RELATED
     changed = [pair for pair in zip(few, many, strict=False) if pair[0] != pair[1]]
-    if len(few) == len(many) > 1 and all(len(a) <= 2 and sorted(a) != sorted(b) for a, b in changed):
-        # So do tags, as in count_a and count_b.
-        return Likeness.NONE
-    # And a letter in front says what a variable is, as in lprice.
-    is_prefixed = short == long[1:] == _parts(key)[1] and long[0] != short[0]
-    return Likeness.RELATED if is_prefixed and len(short) >= 3 else _by_letters(short, long, len(few) == len(many))
+    # So may tags, as in count_a and count_b; and a letter in front may say what a variable is, as in lprice.
+    is_tagged = len(few) == len(many) > 1 and all(len(a) == len(b) <= 3 and set(a) != set(b) for a, b in changed)
+    is_prefixed = short == long[1:] == other[1] and long[0] != short[0]
+    like = _by_letters(short, long, len(few) == len(many))
+    return min(like, Likeness.RELATED) if is_tagged or is_prefixed else like
 
 
 def _by_letters(short: str, long: str, has_as_many_words: bool) -> Likeness:
