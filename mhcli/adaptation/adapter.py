@@ -12,7 +12,7 @@ from mhcli.blocks.context import Site
 
 # "adopted" is a window of another scheme's draws, from which a kernel that has not run yet takes its first tuning.
 Phase = Literal["fast", "slow", "final", "adopted"]
-LARGEST_STEP, SMALLEST_STEP = 1e25, 1e-100
+LARGEST_STEP, SMALLEST_STEP = 1e100, 1e-100
 
 
 @dataclass

@@ -173,7 +173,8 @@ class Visit:
         log_jacobian = 0.0 if space.carry.log_jacobian is None else space.carry.log_jacobian(site)
         density = self._evaluate(self.here) if evaluate else self.code.real(0.0)
         if evaluate and space.carry.overrides:
-            density = where(self._is_reproduced(), density, math.nan)
+            # From a state that these coordinates cannot resolve, every move would seem a rise.
+            density = where(self._is_reproduced() & (density > -math.inf), density, math.nan)
         return density if isinstance(log_jacobian, float) else density + log_jacobian
 
     def _is_reproduced(self) -> Value:

@@ -78,6 +78,7 @@ def rounding_errors(model: Model, points: Array, most: int | None = None) -> Err
         totals = np.array([interpreter.totals([term]) for term in terms]).reshape(len(terms), -1, count)
         # A copy that has been moved out of the support says nothing.
         changes = np.nan_to_num(totals[:, 1:] - totals[:, :1], posinf=0, neginf=0)
+        changes = np.where(np.isfinite(totals[:, :1]), changes, np.inf)
         sizes = abs(changes.sum(axis=0)).max(axis=0)
     factors = np.array([len(model.factors) if term.factor is None else term.factor for term in terms])
     return Errors(sizes, factors[abs(changes).max(axis=1).argmax(axis=0)])

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
 # Two grids in a row must agree this well in every probability.
@@ -96,9 +96,14 @@ def marginals(axes, log_likelihood):
 
 
 def _refined(first, knots, cdf, size):
-    """Cells of about equal mass, finer towards the tails, among the first ones."""
-    levels = special.ndtr(np.linspace(-4.5, 4.5, size // 2))
-    return np.unique(np.concatenate([first, np.interp([*levels, *np.linspace(0, 1, size)[1:-1]], cdf, knots)]))
+    """Cells of about equal mass, finer towards the tails, among the first ones.
+
+    A midpoint may miss the mass at one end of a wide cell, so a cell counts with its neighbours' density too.
+    """
+    widths = np.diff(knots)
+    masses = np.minimum(ndimage.maximum_filter1d(np.diff(cdf) / widths, 3) * widths, np.diff(cdf) + 0.1)
+    levels = [*special.ndtr(np.linspace(-4.5, 4.5, size // 2)), *np.linspace(0, 1, size)[1:-1]]
+    return np.unique(np.concatenate([first, np.interp(levels, np.append(0, np.cumsum(masses)) / masses.sum(), knots)]))
 
 
 def _cumulative(axes, knots, log_likelihood):
