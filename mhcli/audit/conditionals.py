@@ -7,6 +7,10 @@ from mhcli.sampling.gibbs_check import inexact_conditional
 
 
 def findings(run: FinishedRun) -> Iterator[Remark]:
+    progress = run.state.progress
+    if any(progress.scores[progress.scheme :][:1]):
+        # Its trial has tested it.
+        return
     if (slot := inexact_conditional(run.sampler.program, run.engine, run.state)) is not None:
         message = (
             f"The conditional from which gibbs drew {run.sampler.model.element_at(slot)} does not agree with the "

@@ -12,7 +12,7 @@ from mhcli.graph.graph import ZERO_SLOT
 from mhcli.graph.stages import Reduce, calls_python
 from mhcli.model.log_gaps import LOWER, UPPER, innermost
 from mhcli.model.model import Model
-from mhcli.model.rounding import NOISY, nudged, rounding_errors
+from mhcli.model.rounding import NOISY, inputs, nudged, rounding_errors
 from mhcli.sampling.outputs import kept_variables
 
 # The share of the states that rounding must spoil. Less moves no quantile that a summary shows.
@@ -37,8 +37,8 @@ def findings(run: FinishedRun) -> Iterator[Remark]:
         return
     rows = sum(stage.expr.size if isinstance(stage, Reduce) else stage.rows for stage in model.steps)
     affordable = 1 if calls_python(model.steps) else 1 + _ROWS // (rows + len(model.parameters))
-    points = run.state.values[:_FIRST_LOOK, 0][:, model.state_slots].T
-    logs = points[len(model.parameters) :]
+    points = run.state.values[:_FIRST_LOOK, 0][:, inputs(model)].T
+    logs = points[len(model.parameters) : len(model.state_slots)]
     may_roam = logs.size and (points.shape[1] < _FIRST_LOOK or np.ptp(logs, axis=1).max() > _ROAMING)
     if may_roam or any(_remarks(run, points, affordable)):
         yield from _remarks(run, _further_states(run), 8 * affordable)
@@ -50,7 +50,7 @@ def _title(model: Model, factor: int) -> str:
 
 def _further_states(run: FinishedRun) -> Array:
     """Of a copy of the chains, since the draws lack the kept logs and may lack parameters."""
-    program, state, table = run.sampler.program, run.state, run.sampler.model.state_slots
+    program, state, table = run.sampler.program, run.state, inputs(run.sampler.model)
     copy = replace(state, values=state.values[:_CLOSER_LOOK].copy(), streams=state.streams[:_CLOSER_LOOK].copy())
     records = min(_CLOSER_LOOK // len(copy.values), 1 + run.draws.draws // 20)
     thin = run.sampler.spec.thin
@@ -80,7 +80,8 @@ def _remarks(run: FinishedRun, points: Array, affordable: int) -> Iterator[Remar
         )
         yield Remark("rounding", None, message)
     elif at_edge.any():
-        yield from _on_definitions(model, points[:, :affordable], (at_edge & ~is_carried)[:, :affordable])
+        points = points[: len(model.state_slots), :affordable]
+        yield from _on_definitions(model, points, (at_edge & ~is_carried)[:, :affordable])
 
 
 def _at_edge(model: Model, points: Array) -> tuple[Array, Array]:
@@ -88,7 +89,7 @@ def _at_edge(model: Model, points: Array) -> tuple[Array, Array]:
     gaps, x = model.log_gaps, points[: len(model.parameters)]
     at_edge, is_carried = abs(x) >= 1 / (_EDGE * TINY), np.zeros(x.shape, bool)
     row_of = np.zeros(model.graph.size, np.int64)
-    row_of[model.state_slots] = np.arange(len(points))
+    row_of[model.state_slots] = np.arange(len(model.state_slots))
     for side in (LOWER, UPPER):
         bound, kept = gaps.bounds[side, model.parameters, None], gaps.slots[side, model.parameters]
         is_near = abs(x - bound) <= _EDGE * abs(innermost(bound, side) - bound)

@@ -13,7 +13,7 @@ from mhcli.graph.dependencies import touched_by
 from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.nodes import Node, walk
 from mhcli.graph.operations import OPERATIONS
-from mhcli.graph.stages import Stage, Term
+from mhcli.graph.stages import Recurrence, Term
 from mhcli.model.log_gaps import LOWER, UPPER, innermost
 from mhcli.model.model import Model
 
@@ -59,17 +59,23 @@ class _Jittered(Interpreter):
         return np.asarray(1 + _EPSILON * self.amounts * self.rng.integers(-1, 2, shape, np.int8))
 
 
+def inputs(model: Model) -> Array:
+    """The slots that make a point: `model.state_slots`, and the results of recurrences, which NumPy is slow to run."""
+    results = (stage.writes[1] for stage in model.steps if isinstance(stage, Recurrence))
+    return np.concatenate([model.state_slots, *results])
+
+
 def rounding_errors(model: Model, points: Array, most: int | None = None) -> Errors:
-    """At points of `model.state_slots`, a column each; or at the first `most` of them."""
+    """At points of `inputs`, a column each; or at the first `most` of them."""
     generator, count = np.random.default_rng(0), points[:, :most].shape[1]
     copies = np.hstack(
         [each[:, :most] for each in (points, *(nudged(model, points, generator) for _ in range(_REPLICATES)))]
     )
-    steps: list[Stage] = [stage for stage in model.steps if stage not in model.log_gaps.stages]
+    steps = [each for each in model.steps if each not in model.log_gaps.stages and not isinstance(each, Recurrence)]
     terms = [stage for stage in steps if isinstance(stage, Term) and stage.role not in ("constraint", "guard")]
     if not terms:
         return Errors(np.zeros(count), np.zeros(count, np.int64))
-    interpreter = _Jittered(model.graph, copies, model.state_slots, generator)
+    interpreter = _Jittered(model.graph, copies, inputs(model), generator)
     continuous = model.parameters[~model.is_discrete(model.parameters)]
     interpreter.smooth = touched_by(model.graph, model.steps, continuous[None]).changed
     interpreter.amounts = np.arange(copies.shape[1]) >= count

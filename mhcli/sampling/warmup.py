@@ -12,7 +12,7 @@ from mhcli.adaptation.temperatures import respaced
 from mhcli.arrays import Array
 from mhcli.blocks.context import Setting
 from mhcli.graph.graph import OPS_SLOT
-from mhcli.model.rounding import NOISY, rounding_errors
+from mhcli.model.rounding import NOISY, inputs, rounding_errors
 from mhcli.sampling.assessment import Assessment, least_effective_size
 from mhcli.sampling.engine import Engine
 from mhcli.sampling.gibbs_check import inexact_conditional
@@ -226,7 +226,7 @@ class Warmup:
         if seen.good.all() and not seen.stuck.any():
             return True
         model, state = self.program.model, self.state
-        points = state.values[:, 0, model.state_slots].T
+        points = state.values[:, 0, inputs(model)].T
         if not rounding_errors(model, points[:, [seen.best]]).sizes[0] > NOISY:
             return True
         errors = rounding_errors(model, points)
