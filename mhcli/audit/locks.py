@@ -22,18 +22,21 @@ from mhcli.kernels.discrete.domains import positions_in, scattered_states
 from mhcli.kernels.discrete.elimination import known_supports
 from mhcli.kernels.discrete.factor_graph import FactorGraph, components, readers
 from mhcli.model.model import Model
-from mhcli.sampling.initial_values import mended, prior_draws
+from mhcli.sampling.initial_values import mended
 from mhcli.sampling.scheme import Entry
 from mhcli.sampling.state import State
 
 # A first look takes so many chains and draws. Only what it finds suspect is judged on the whole run.
-_CHAINS, _MOST_CHAINS, _FIRST_DRAWS = 8, 64, 250
+_CHAINS, _MOST_CHAINS, _FIRST_DRAWS = 8, 64, (60, 250)
 # A value is missed if it has this probability, and so many visits were due.
 _NEGLIGIBLE, _DUE = 2e-3, 30
 # How many copies are put at unseen values: as many as these multiply-adds and numbers allow, within limits.
 _FEWEST_COPIES, _MOST_COPIES, _OPS, _NUMBERS = 24, 192, 2e7, 20_000_000
 # Iterations: of the continuous blocks alone, of the first round with all, and the fewest and most for a way back.
 _SETTLING, _FIRST_ROUND, _PATIENCE, _MOST_PATIENCE = 12, 4, 60, 400
+# The states of the continuous parameters at which a value must be impossible, to be ruled out.
+_SCATTERED = 16
+# Along the line from a chain's state to one with new children.
 _SHARES = np.logspace(0, -6, 19)
 # A parameter that takes more values than this is not locked: what it leaves out are its tails.
 _FEW_TAKEN = 8
@@ -56,7 +59,10 @@ def locks(run: FinishedRun) -> Iterator[Remark]:
     leaves = [entry.slots for entry in run.sampler.schemes.last if model is not run.sampler.model]
     chosen = np.flatnonzero(~np.isin(supports.slots, leaves))
     chains, draws, found = len(run.state.values), run.draws.draws, list[_Lock]()
-    looks = (min(chains, _CHAINS), min(draws, _FIRST_DRAWS)), (min(chains, _MOST_CHAINS), draws)
+    looks = (
+        (min(chains, _CHAINS), min(draws, int(np.clip(draws // 10, *_FIRST_DRAWS)))),
+        (min(chains, _MOST_CHAINS), draws),
+    )
     try:
         for look in dict.fromkeys(looks) if chosen.size and draws else ():
             if not (found := _Inquiry(run, model, Visits(run, supports, chosen, *look), generator).locks()):
@@ -103,15 +109,13 @@ class _Inquiry:
             shares = masses.mean(axis=1)
             cells = np.flatnonzero(missed)[np.argsort(-shares[missed], kind="stable")]
             return [self._lock(cell, f"whose probability is about {shares[cell]:.2g}") for cell in cells]
+        unseen = ~visits.is_known
         is_exact = not graph.reads_others() and not visits.is_held.any()
         unseen &= is_loose[self.owners] | (not is_exact)
-        unseen &= (np.bincount(self.owners, visits.seen.any(axis=1)) <= _FEW_TAKEN)[self.owners]
+        unseen &= (np.bincount(self.owners, visits.is_known) <= _FEW_TAKEN)[self.owners]
         if (ruled_out := unseen & (log_masses == -np.inf).all(axis=1)).any() and graph.reads_others():
-            elsewhere = [
-                prior_draws(self.model, 4, self.generator),
-                scattered_states(self.model, 16, self.generator, 3),
-            ]
-            ruled_out &= (self._conditionals(graph, np.hstack(elsewhere))[0] == -np.inf).all(axis=1)
+            elsewhere = scattered_states(self.model, _SCATTERED, self.generator, reach=3)
+            ruled_out &= (self._conditionals(graph, elsewhere)[0] == -np.inf).all(axis=1)
         cells = np.flatnonzero(unseen & ~ruled_out)
         return self._tried(self._sample_of(cells, log_masses.max(axis=1))) if cells.size else []
 

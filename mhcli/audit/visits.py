@@ -89,6 +89,9 @@ class Visits:
         values[is_short[owners]] = short.values
         self.seen = ((low.T[owners] <= values) & (values <= high.T[owners])) | self.is_held[owners, None]
         self.seen[is_short[owners]] = counts.T
+        # One chain's one excursion may be the start of a long stay, which the verdict would take for a rare value.
+        is_excursion = (self.seen.sum(axis=1) == 1) & (self.seen & (low < high).T[owners]).any(axis=1)
+        self.is_known = self.seen.any(axis=1) & ~(is_excursion & (chains > 2))
 
     def domains_at(self, values: Array) -> Domains:
         """For points at which the parameters have these values."""
@@ -97,4 +100,4 @@ class Visits:
 
     def taken(self, member: int) -> Array:
         own = slice(start := self.domains.starts[member], start + self.domains.sizes[member])
-        return np.asarray(self.domains.values[own, 0][self.seen[own].any(axis=1)])
+        return np.asarray(self.domains.values[own, 0][self.is_known[own]])

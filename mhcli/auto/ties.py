@@ -41,7 +41,8 @@ def joint_moves(context: Context, model: Model, table: Array) -> tuple[Scheme, A
     if (linked := _sharply_linked(model, slots)).size:
         blocks.append(_written(model, linked, "elimination"))
     jumps = _Jumps(context, model, table, joined([linked, bound]))
-    return [*blocks, *jumps.blocks(), *jumps.restarts()], bound
+    blocks += jumps.blocks()
+    return blocks + [each for each in jumps.restarts() if each not in blocks], bound
 
 
 def _written(model: Model, table: Array, proposal: str | dict[str, Any]) -> dict[str, Any]:
@@ -58,7 +59,12 @@ def _equal(model: Model, slots: Array) -> tuple[Scheme, Array]:
         bound = [k for each in equalities.linear if each.total is not None for k in each.weights]
         blocks.append(_written(model, slots[sorted({*moved, *bound})], "lattice"))
     tied = by_variable(model, slots[[k for scope in equalities.others for k in scope]])[0]
-    return blocks + [_written(model, own, "swap") for own in tied if own.size > 2], slots[bound]
+    tied = [own for own in tied if own.size > 2 and not _has_structure(model, own)]
+    return blocks + [_written(model, own, "swap") for own in tied], slots[bound]
+
+
+def _has_structure(model: Model, table: Array) -> bool:
+    return any(factor.structure for factor in model.priors_of(table))
 
 
 def _sharply_linked(model: Model, slots: Array) -> Array:
@@ -73,7 +79,9 @@ def _sharply_linked(model: Model, slots: Array) -> Array:
     joint = FactorGraph(model, supports.slots[chosen]).tabulate(supports.domains(chosen), states).joint
     labels = components(list(joint), len(chosen))
     sharp = [labels[scope[0]] for scope, table in joint.items() if _interaction(table) > _SHARP]
-    return np.asarray(supports.slots[chosen[np.isin(labels, sharp)]])
+    linked = supports.slots[chosen[np.isin(labels, sharp)]]
+    # Whole variables keep the plan short.
+    return joined(own for own in by_variable(model, supports.slots[chosen])[0] if np.isin(own, linked).any())
 
 
 def _interaction(table: Array) -> float:
@@ -97,12 +105,13 @@ class _Jumps:
     def __init__(self, context: Context, model: Model, table: Array, tied: Array) -> None:
         self.context, self.model, self.table, self.tied = context, model, table, tied
         self.discrete, self.continuous = (
-            [own for own in tables if not any(factor.structure for factor in model.priors_of(own))]
-            for tables in by_variable(model, table)
+            [own for own in tables if not _has_structure(model, own)] for tables in by_variable(model, table)
         )
         counts = [own for own in self.discrete if np.isinf(Supports(model, own).sizes).any()]
         self.movable = self.continuous + [own for own in counts if not np.isin(own, tied).any()]
-        self._reads = {factor: model.graph.sources(factor.log_density) for factor in model.factors}
+        # Leaves that are integrated out have no terms, and so hold nothing.
+        factors = [model.factors[k] for k in dict.fromkeys(term.factor for term in model.terms) if k is not None]
+        self._reads = {factor: model.graph.sources(factor.log_density) for factor in factors}
 
     def blocks(self) -> Scheme:
         """Variables that take the same others along share a block, and so its code."""
@@ -116,7 +125,10 @@ class _Jumps:
     def _proposals(self, table: Array) -> Iterator[dict[str, Any]]:
         children, near = self._children(table), [own for own in self.continuous if self._meet(own, table)]
         paired = [own for own in near if self._is_paired(own, table)]
-        is_switch = table.size <= _SWITCHES and (children or Supports(self.model, table).sizes.max() <= FEW_VALUES)
+        # A change point has many values, and is held only where an intercept shifts with it.
+        shifts = table.size <= _FEW and any(is_unbounded(self.model, own).all() for own in near)
+        is_few = Supports(self.model, table).sizes.max() <= FEW_VALUES
+        is_switch = table.size <= _SWITCHES and (bool(children) or shifts or is_few)
         if paired or (near and is_switch):
             yield from self._fitted(table, children, paired)
         priors = [factor for own in children for factor in self.model.priors_of(own)]
@@ -126,6 +138,15 @@ class _Jumps:
                 yield self._proposal(own, [], {"from": "prior"})
             elif is_switch:
                 yield self._proposal([], children, {"from": "prior"})
+        for own in self.continuous:
+            can_draw = all(factor.can_draw for factor in self.model.priors_of(own))
+            if (
+                can_draw
+                and self._is_paired(own, table)
+                and not _among(own, children)
+                and self._has_threshold(table, [own])
+            ):
+                yield self._proposal([own], [], {"from": "prior"})
 
     def _fitted(self, table: Array, children: list[Array], paired: list[Array]) -> Iterator[dict[str, Any]]:
         """Locations are fitted well, and are what shifts with an indicator. Scales join only in a tiny model."""
@@ -153,19 +174,19 @@ class _Jumps:
         if not all(factor.can_draw for factor in model.priors_of(joined(tables))):
             return []
         held = [own for own in self.discrete if np.isin(own, self.tied).any() and self._children(own)]
-        held = held or [own for own in self.discrete if self._has_threshold(own)]
+        held = held or [own for own in self.discrete if own.size <= _FEW and self._has_threshold(own, self.movable)]
         return [
             _written(model, own, self._proposal([], [each for each in tables if each is not own], {"from": "prior"}))
             for own in held[:_FEW]
         ]
 
-    def _has_threshold(self, table: Array) -> bool:
-        """Whether a statement that holds this variable has zeros that a continuous or endless parameter moves."""
-        model, others = self.model, joined(own for own in self.movable if own is not table)
+    def _has_threshold(self, table: Array, tables: list[Array]) -> bool:
+        """Whether a statement that holds this variable has zeros that those others move."""
+        model, others = self.model, joined(own for own in tables if own is not table)
         factors = [factor for factor, reads in self._reads.items() if reads[table].any() and reads[others].any()]
         if not factors:
             return False
-        states = scattered_states(model, _TRIED, np.random.default_rng(0), reach=1)
+        states = scattered_states(model, max(_TRIED // table.size, 4), np.random.default_rng(0), reach=1)
         shifted, positions = states.copy(), positions_in(model, others)
         shifted[positions] = states[positions, ::-1]
         with model.graph.temporarily():
@@ -180,8 +201,9 @@ class _Jumps:
         return 100 + sweep_cost(touched_by(self.model.graph, self.model.steps, units))
 
     def _children(self, table: Array) -> list[Array]:
+        below = [factor for factor, reads in self._reads.items() if reads[table].any()]
         others = (own for own in self.movable if own is not table)
-        return [own for own in others if any(self._reads[each][table].any() for each in self.model.priors_of(own))]
+        return [own for own in others if any(each in below for each in self.model.priors_of(own))]
 
     def _meet(self, own: Array, table: Array) -> bool:
         """In a statement that declares nothing discrete: a weight that only sets an indicator's odds is no lock."""

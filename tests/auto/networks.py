@@ -22,6 +22,13 @@ class Network:
     spec: dict
     # For each node that is not observed, the probability of each value.
     marginals: dict
+    likeliest: dict
+
+    @property
+    def by_node(self):
+        """With a Gibbs block for each node, and all chains in one state, so that R-hat cannot see a lock."""
+        blocks = [{"update": name, "proposal": "gibbs"} for name in self.marginals]
+        return self.spec | {"blocks": blocks, "init": self.likeliest, "burn_in": 300}
 
 
 def _table(generator, shape):
@@ -77,16 +84,16 @@ def network(seed):
             mass = mass * stats.norm.pdf(data["y"], x[a] + x[b], np.hypot(0.001, 1))
     mass = mass / mass.sum()
     marginals = {f"x{k}": np.moveaxis(mass, k, 0).reshape(sizes[k], -1).sum(axis=1) for k in hidden}
-    return Network({"target": lines, "data": data, "seed": seed}, marginals)
+    mode = np.unravel_index(mass.argmax(), mass.shape)
+    return Network({"target": lines, "data": data, "seed": seed}, marginals, {f"x{k}": int(mode[k]) for k in hidden})
 
 
 def outcome(seed, by_node=False):
     """A run that passes is right or wrong. One that fails is an alarm if it is right and only a lock is blamed."""
     made = network(seed)
-    blocks = {"blocks": [{"update": name, "proposal": "gibbs"} for name in made.marginals]} if by_node else {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        draws = mhcli.run(made.spec | blocks)
+        draws = mhcli.run(made.by_node if by_node else made.spec)
     is_right = True
     for name, expected in made.marginals.items():
         batches = (np.asarray(draws.variables[name]).reshape(32, -1, 1) == np.arange(len(expected))).mean(axis=1)

@@ -61,3 +61,46 @@ def test_init_takes_values_expressions_distributions_and_elements():
 def test_a_start_that_cannot_be_is_refused_with_its_cause(target, init, words):
     with pytest.raises(InputError, match=words):
         starts(target, init=init)
+
+
+HISTORIES = (
+    "phi ~ beta(1, 1)\nz[i, 0] = 1 for i in range(60)\n"
+    "z[i, t] ~ bernoulli(phi * z[i, t - 1]) for i in range(60) for t in range(1, 15)\n"
+)
+
+
+def sightings():
+    generator = np.random.default_rng(0)
+    return np.cumprod(generator.random((60, 15)) < 0.9, axis=1) * (generator.random((60, 15)) < 0.3)
+
+
+def test_a_bird_starts_alive_until_it_was_last_seen():
+    y = sightings()
+    z = starts(HISTORIES + "y ~ bernoulli(0.3 * z)", "z", data={"y": y})[:, :, 1:]
+    assert (z >= y[:, 1:]).all() and (np.diff(z) <= 0).all()
+    assert len(np.unique(z, axis=0)) == 8
+
+
+def test_histories_that_cannot_be_are_refused():
+    with pytest.raises(InputError, match="found no start"):
+        starts(HISTORIES + "y[:, 1:] ~ bernoulli(z[:, 1:])", "z", data={"y": sightings()})
+
+
+def test_a_hidden_chain_starts_without_forbidden_transitions():
+    target = "x[0] ~ categorical([1, 0, 0])\nx[t] ~ categorical(P[x[t - 1], :]) for t in range(1, 90)\n"
+    table, y = np.array([[0.9, 0.1, 0], [0, 0.9, 0.1], [0.1, 0, 0.9]]), np.arange(90) // 2 % 3
+    x = starts(target + "y ~ categorical(P[x, :])", data={"P": table, "y": y}).astype(int)
+    assert table[x[:, :-1], x[:, 1:]].all() and table[x, y].all()
+
+
+def test_latent_counts_start_above_what_was_counted_later():
+    y = np.array([30, 2, 400, 5, 9, 120, 0, 3])
+    target = "x[0] ~ poisson(5)\nx[t] ~ binomial(x[t - 1], 0.5) for t in range(1, 8)\ny ~ binomial(x, 0.5)"
+    x = starts(target, data={"y": y})
+    assert (x >= y).all() and (np.diff(x) <= 0).all()
+
+
+def test_a_table_starts_with_its_margins_and_with_what_init_gives():
+    target = "x ~ poisson(1, shape=(4, 5))\nrequire sum(x, axis=1) == [500, 0, 70, 30]\nrequire sum(x, axis=0) == 120"
+    x = starts(target, init={"x[2, 0]": 7})
+    assert (x.sum(axis=2) == [500, 0, 70, 30]).all() and (x.sum(axis=1) == 120).all() and (x[:, 2, 0] == 7).all()

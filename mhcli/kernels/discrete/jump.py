@@ -23,8 +23,8 @@ from mhcli.kernels.shared.sources import Prior
 from mhcli.language.values import Scope
 from mhcli.model.selection import Selection, select
 
-# Up to this many values, a candidate is any other one; beyond, a near one.
-FEW_VALUES = 16
+# Up to this many values, a candidate is any other one; beyond, a near one, or with this probability any.
+FEW_VALUES, _FAR = 16, 0.25
 _NEWTON_STEPS, _NOISE = 4, Noise("spherical_t", 8)
 
 
@@ -134,12 +134,18 @@ class Jump(Kernel):
         return LocationScale(search.mode, ScaleMatrix(lower=search.chol, inverted=True), _NOISE)
 
     def _other(self, site: Site, value: Value) -> Value:
-        """A symmetric candidate. It is the value itself only where there is no other."""
+        """A symmetric candidate."""
         code, supports = site.code, self.supports
         is_few = (supports.sizes <= FEW_VALUES) | supports.is_listed
         sizes = np.where(is_few, supports.sizes, 1)
         step = floor(1 + random.exponential(code))
         found = code.variable(value + where(random.uniform(code) < 0.5, -step, step))
+        is_finite = np.isfinite(supports.sizes)
+        with code.when((real_at(code, is_finite, site.unit) > 0) & (random.uniform(code) < _FAR)):
+            lower, size = (
+                real_at(code, np.where(is_finite, each, 0), site.unit) for each in (supports.lower, supports.sizes)
+            )
+            found.value = lower + floor(random.uniform(code) * size)
         ranks = np.minimum(np.arange(sizes.max()), sizes[:, None] - 1)
         listed = np.nan_to_num(supports.at(np.arange(len(sizes))[:, None], ranks))
         with code.when(real_at(code, is_few, site.unit) > 0):
