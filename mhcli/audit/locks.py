@@ -28,8 +28,8 @@ from mhcli.sampling.state import State
 
 # A first look takes so many chains and draws. Only what it finds suspect is judged on the whole run.
 _CHAINS, _MOST_CHAINS, _FIRST_DRAWS = 8, 64, (60, 250)
-# A value is missed if it has this probability, and so many visits were due.
-_NEGLIGIBLE, _DUE = 2e-3, 30
+# A value is missed if it has this probability, and so many visits were due. Fewer make it suspect.
+_NEGLIGIBLE, _DUE, _SUSPECT = 2e-3, 30, 10
 # How many copies are put at unseen values: as many as these multiply-adds and numbers allow, within limits.
 _FEWEST_COPIES, _MOST_COPIES, _OPS, _NUMBERS = 24, 192, 2e7, 20_000_000
 # Iterations: of the continuous blocks alone, of the first round with all, and the fewest and most for a way back.
@@ -65,7 +65,8 @@ def locks(run: FinishedRun) -> Iterator[Remark]:
     )
     try:
         for look in dict.fromkeys(looks) if chosen.size and draws else ():
-            if not (found := _Inquiry(run, model, Visits(run, supports, chosen, *look), generator).locks()):
+            inquiry = _Inquiry(run, model, Visits(run, supports, chosen, *look), generator)
+            if not (found := inquiry.locks(_DUE if look == looks[1] else _SUSPECT)):
                 return
     except MhcliError as error:
         message = f"Values of the discrete parameters that no chain took could not be tried: {error.message}"
@@ -93,7 +94,7 @@ class _Inquiry:
     def _lock(self, cell: int, reason: str) -> _Lock:
         return _Lock(int(self.visits.slots[self.owners[cell]]), float(self.values[cell]), reason)
 
-    def locks(self) -> list[_Lock]:
+    def locks(self, due: float) -> list[_Lock]:
         visits, chains = self.visits, self.states.shape[1]
         if visits.seen.all():
             return []
@@ -102,8 +103,8 @@ class _Inquiry:
         masses, unseen = np.exp(log_masses), ~visits.seen.any(axis=1)
         # The last state of a single chain may be an unusual one, so the masses of several must agree.
         typical = np.sort(masses, axis=1)[:, (chains - 1) // 2]
-        missed = unseen & (typical > max(_NEGLIGIBLE, _DUE / (visits.draws * visits.seen.shape[1])))
-        by_chain = ~visits.seen[:, :chains] & (masses > max(_NEGLIGIBLE, _DUE / visits.draws))
+        missed = unseen & (typical > max(_NEGLIGIBLE, due / (visits.draws * visits.seen.shape[1])))
+        by_chain = ~visits.seen[:, :chains] & (masses > max(_NEGLIGIBLE, due / visits.draws))
         missed = (missed | (by_chain.sum(axis=1) >= min(2, chains))) & ~is_loose[self.owners]
         if missed.any():
             shares = masses.mean(axis=1)
@@ -111,7 +112,7 @@ class _Inquiry:
             return [self._lock(cell, f"whose probability is about {shares[cell]:.2g}") for cell in cells]
         unseen = ~visits.is_known
         is_exact = not graph.reads_others() and not visits.is_held.any()
-        unseen &= is_loose[self.owners] | (not is_exact)
+        unseen &= is_loose[self.owners] | (typical > _NEGLIGIBLE) | (not is_exact)
         unseen &= (np.bincount(self.owners, visits.is_known) <= _FEW_TAKEN)[self.owners]
         if (ruled_out := unseen & (log_masses == -np.inf).all(axis=1)).any() and graph.reads_others():
             elsewhere = scattered_states(self.model, _SCATTERED, self.generator, reach=3)

@@ -138,15 +138,9 @@ class _Jumps:
                 yield self._proposal(own, [], {"from": "prior"})
             elif is_switch:
                 yield self._proposal([], children, {"from": "prior"})
-        for own in self.continuous:
-            can_draw = all(factor.can_draw for factor in self.model.priors_of(own))
-            if (
-                can_draw
-                and self._is_paired(own, table)
-                and not _among(own, children)
-                and self._has_threshold(table, [own])
-            ):
-                yield self._proposal([own], [], {"from": "prior"})
+        for parent in [each for each in self.continuous if self._is_paired(each, table) and not _among(each, children)]:
+            if all(each.can_draw for each in self.model.priors_of(parent)) and self._has_threshold(table, [parent]):
+                yield self._proposal([parent], [], {"from": "prior"})
 
     def _fitted(self, table: Array, children: list[Array], paired: list[Array]) -> Iterator[dict[str, Any]]:
         """Locations are fitted well, and are what shifts with an indicator. Scales join only in a tiny model."""
