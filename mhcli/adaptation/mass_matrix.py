@@ -26,13 +26,22 @@ class MassMatrix(Adapter):
         context, units, size = space.block.context, space.block.units, space.size
         self.space, self.dense = space, dense and size > 1
         scales = np.broadcast_to(initial, (units, size))
-        self.chol = context.shared(scales[:, :, None] * np.eye(size) if self.dense else scales)
+        # The context keeps views of these two as its defaults.
+        self._first = np.array(scales[:, :, None] * np.eye(size) if self.dense else scales, np.float64, order="C")
+        self._first_log_det = np.log(scales).sum(axis=1, keepdims=True)
+        self.chol = context.shared(self._first)
         self.centre = context.shared(np.zeros((units, size)))
-        self.log_det = context.shared(np.log(scales).sum(axis=1, keepdims=True))
+        self.log_det = context.shared(self._first_log_det)
         self.watched = space.gradient_slots.ravel()
         self.steps: list[StepSize] = []
         # Step sizes along each whitened axis, which are a floor for its spread in the fast windows.
         self.coordinate_steps: StepSize | None = None
+
+    def start_from(self, chol: Array) -> None:
+        """Before any state is made: take this Cholesky factor as the first, or its standard deviations."""
+        self._first[:] = chol if self.dense else np.sqrt((chol**2).sum(axis=-1))
+        diagonal = np.diagonal(self._first, axis1=1, axis2=2) if self.dense else self._first
+        self._first_log_det[:, 0] = np.log(diagonal).sum(axis=1)
 
     def scale_matrix(self, site: Site, factor: Operand = 1.0) -> ScaleMatrix:
         chol, is_unscaled = self.chol.of(site), isinstance(factor, float) and factor == 1

@@ -34,8 +34,14 @@ class Autoregressive(Proposal):
         block.require_as_declared()
         given = options.scale is not None or options.cov is not None
         tuned = options.is_tuned(block, given)
-        self.walk = None if given else WarmupWalk(block, "declared")
-        self.space = self.walk.space if self.walk else Space(block, "declared")
+        self.space = Space(block, "declared")
+        self.scales = Scales(self.space, options.scale, options.cov, None)
+        # Tuning starts from a size that is given, unless it follows the state or the mode, and learns the covariance.
+        self.walk = WarmupWalk(block, "declared") if tuned and self.scales.is_fixed else None
+        if self.walk:
+            self.space = self.walk.space
+            if given:
+                self.walk.mass_matrix.start_from(self.scales.fixed_factor())
         if self.space.size != block.size:
             raise block.refuse("autoregressive cannot move a simplex or a symmetric matrix", hint="Use random_walk.")
         self.centre = Computed(block, block.spread(block.read(options.center, "center"), "center"))
@@ -43,7 +49,6 @@ class Autoregressive(Proposal):
         self.dense = matrix.shape == (block.size, block.size) and block.size > 1
         node = block.square(matrix, "matrix") if self.dense else block.spread(matrix, "matrix")
         self.matrix = Computed(block, node)
-        self.scales = Scales(self.space, options.scale, options.cov, None)
         self.step_size = StepSize(block, options.target(block, walk_target(block.size))) if tuned else None
         self.adapters = present(*(self.walk or self.scales).adapters, self.step_size)
         if self.step_size is not None:

@@ -38,6 +38,10 @@ class Independence(Proposal):
         self.antithetic, self.has_density = options.antithetic, not options.antithetic
         if options.antithetic and options.source is not None:
             raise block.refuse("antithetic is for a fitted proposal", "antithetic", hint="Leave 'from' out.")
+        # Two mirrorings undo each other, so of an even number of steps between draws, one keeps to the chain's side.
+        spec = block.model.loaded.spec
+        self.period = spec.thin * (spec.blocks[int(block.path[1])].repeat if block.path[0] == "blocks" else 1)
+        self.turn = block.context.slots((block.units, 1)) if self.antithetic and self.period % 2 == 0 else None
         if options.source in (None, "laplace"):
             block.require_continuous("a fitted independence proposal")
             view = options.space or "unconstrained"
@@ -80,6 +84,10 @@ class Independence(Proposal):
         if self.antithetic:
             # Of a candidate and its mirror image, which are as likely, the further one. The way back is alike.
             sign = where(scores.dot(site.load(transport.scores)) > 0, -1.0, 1.0)
+            if self.turn is not None:
+                turn = code.state[site.slot(self.turn)]
+                code.state[site.slot(self.turn)] = where(turn + 1 < self.period, turn + 1, 0.0)
+                sign = where(turn.eq(0), -sign, sign)
             scores.fill(lambda i: scores[i] * sign)
         candidate, forth = fitted.point_at(scores)
         density = visit.move(candidate)

@@ -52,7 +52,9 @@ class Multiplicative(Proposal):
         tuned = options.is_tuned(block, given=options.scale is not None)
         self.step_size = StepSize(block, options.target(block, walk_target(self.space.size))) if tuned else None
         if self.step_size is not None:
-            self.step_size.most, self.adapters = 100.0, [self.step_size]
+            # The bound is on the step itself, however small the scale that tuning starts from.
+            least_given = float(self.scale.node.table.min()) if self.scale.node.is_data else 1.0
+            self.step_size.most, self.adapters = 100.0 / least_given, [self.step_size]
 
     def at(self, visit: Visit, point: Vector) -> Candidate:
         factor = 1.0 if self.step_size is None else self.step_size.value(visit.site)

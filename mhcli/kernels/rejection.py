@@ -115,6 +115,8 @@ class PseudoRejection(Rejection):
         visit, log_c = Visit(self.space, site), self.log_c(site)[0]
         excess = self.excess(visit, log_c, visit.density, visit.here)
         trial = self.search(visit, log_c)
+        if self.block.stats.log_weight is not None:
+            site.code.state[self.block.stats.log_weight] = maximum(trial.excess, 0.0)
         # The candidates' density is proportional to min(target, c h).
         back, forth = visit.density - maximum(excess, 0.0), trial.density - maximum(trial.excess, 0.0)
         visit.decide(trial.point, trial.density, where(trial.found, back - forth, -math.inf))

@@ -90,7 +90,11 @@ class Schemes:
         self.approach: list[Entry] = []
         self._waiting = self.plan(self.model.parameters[~covered[self.model.parameters]])
         self.build_next(diverged=False)
-        _check_irreducible(context.model, self.entries(0))
+        _check_irreducible(context.model, entries := self.entries(0))
+        is_alone = len(entries) == entries[0].kernels[0].block.units == 1 and not context.tempered if entries else False
+        if is_alone and entries[0].kind == "pseudo_rejection":
+            # Its candidates' weights then say whether its tails are heavy enough.
+            entries[0].stats.log_weight = int(context.graph.allocate(()))
 
     def plan(self, rest: Array) -> Iterator[Scheme]:
         """The candidates for these parameters, in order."""

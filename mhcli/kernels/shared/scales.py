@@ -68,16 +68,23 @@ class Scales:
         given = None if scale is None else per_coordinate(space, scale, name)
         self.laplace = self.mass_matrix = self.step_size = None
         self.chol: Computed | None = None
+        # A tuned size that does not depend on the state is only where the mass matrix starts.
+        is_learnt = target is not None and (given is None or given.is_data) and space.size > 1
+        initial = given.array / natural if given is not None and is_learnt else 1.0
         if cov == "laplace":
             from mhcli.adaptation.laplace import Laplace
 
             self.laplace = Laplace(block, space.view, "cov")
         elif cov is not None:
-            self.chol = Computed(block, _cholesky(space, cov))
-        elif target is not None and (given is None or given.is_data) and space.size > 1:
+            chol = _cholesky(space, cov)
+            if is_learnt and chol.is_data and space.size <= _DENSE:
+                self.mass_matrix, given = MassMatrix(space, dense=True), None
+                self.mass_matrix.start_from(np.asarray(initial)[..., None] * chol.array)
+            else:
+                self.chol = Computed(block, chol)
+        elif is_learnt:
             dense = space.size <= (_DENSE if not space.with_gradient else min(_DENSE, 30 + math.sqrt(space.cost)))
-            self.mass_matrix = MassMatrix(space, dense, 1.0 if given is None else given.array / natural)
-            given = None
+            self.mass_matrix, given = MassMatrix(space, dense, initial), None
         self.scale = None if given is None else Computed(block, given)
         if target is not None:
             self.step_size = StepSize(block, target, natural if given is None else 1.0)
@@ -87,6 +94,16 @@ class Scales:
                 self.step_size.most = 1e3
         self.adapters = present(self.laplace, self.mass_matrix, self.step_size)
         self.moves_with_block = any(block.depends_on_itself(each.node) for each in (self.scale, self.chol) if each)
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.laplace is None and all(each.node.is_data for each in (self.scale, self.chol) if each)
+
+    def fixed_factor(self) -> Array:
+        """The scale matrix of each unit, where it `is_fixed`."""
+        size = self.space.size
+        lower = np.eye(size) if self.chol is None else self.chol.node.array.reshape(-1, size, size)
+        return np.asarray(lower if self.scale is None else self.scale.node.array[:, :, None] * lower)
 
     def scale_matrix(self, site: Site, factor: Operand | None = None) -> ScaleMatrix:
         if factor is None:
