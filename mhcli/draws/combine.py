@@ -9,6 +9,7 @@ import numpy as np
 
 from mhcli import limits
 from mhcli.arrays import Array
+from mhcli.draws.identity import model_difference
 from mhcli.draws.pieces import pieces
 from mhcli.draws.value import Draws
 from mhcli.errors import InputError, Place
@@ -63,10 +64,27 @@ def combine(parts: Sequence[tuple[str, Draws]]) -> Draws:
         variables=_join([dict(draws.variables) for draws in runs], length, is_large),
         stats=_join([{name: draws.stats[name] for name in shared_stats} for draws in runs], length, is_large),
         blocks=_pooled_blocks(runs),
-        meta=first.meta | flags,
+        meta=first.meta | flags | _pooled_remarks(parts),
         extras=first.extras_without_state(),
         notes=notes,
     )
+
+
+def _pooled_remarks(parts: Sequence[tuple[str, Draws]]) -> dict[str, list[Any]]:
+    """What was found wrong with any of the runs holds for them all, and so does a difference between their models."""
+    remarks: dict[str, list[Any]] = {"warnings": [], "findings": []}
+    for key, pooled in remarks.items():
+        for remark in (remark for _, draws in parts for remark in draws.meta.get(key, ())):
+            pooled += [] if remark in pooled else [remark]
+    first_origin, first = next((part for part in parts if "spec" in part[1].meta), parts[0])
+    for origin, draws in parts:
+        if draws is not first and (difference := model_difference(first, draws)):
+            message = f"{first_origin} and {origin} are not draws of one model: {difference}. Diagnose each by itself."
+            remarks["findings"].append(
+                {"code": "different_models", "variable": None, "message": message, "fails": True}
+            )
+            break
+    return {key: pooled for key, pooled in remarks.items() if pooled}
 
 
 def _difference(first: Draws, other: Draws) -> str | None:

@@ -103,6 +103,7 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "swap_rates": _list_of(lambda rate: rate is None or _is_number(rate)),
     "temperatures": _is_numbers,
     "warnings": _is_texts,
+    "data_checksums": _dict_of(_is_number),
     "findings": _list_of(_is_finding),
     "until": lambda report: isinstance(report, dict) and isinstance(report.get("message", ""), str),
 }

@@ -62,8 +62,10 @@ def run_job(job: Job, destination: Destination, listener: Listener) -> Draws:
         sampler, state, is_exact = take_up(earlier, sampler, job.allow_code)
         if is_exact and _is_complete(earlier, sampler):
             listener.note(f"{earlier.origin} has all its draws already.")
-            findings = {key: value for key, value in earlier.draws.meta.items() if key == "findings"}
-            return replace(earlier.draws, meta=meta_of(sampler, state) | findings)
+            recorded = {
+                key: value for key, value in earlier.draws.meta.items() if key in ("findings", "data_checksums")
+            }
+            return replace(earlier.draws, meta=meta_of(sampler, state) | recorded)
         so_far = counted(earlier.draws.draws, "draw") if earlier.draws.draws else "part of its burn-in"
         listener.note(f"Going on from {earlier.origin}, which has {so_far}.")
         if not is_exact:

@@ -11,13 +11,13 @@ from mhcli.audit.run import FinishedRun
 from mhcli.draws import Draws
 from mhcli.draws.checkpoint import Column, Layout, from_keyed
 from mhcli.draws.formats.npz import keyed_arrays
+from mhcli.draws.identity import DATA, data_checksums
 from mhcli.errors import MhcliError, RunError
 from mhcli.running.checkpoints import Checkpoints
 from mhcli.running.destination import Destination
 from mhcli.running.goals import Standing, report, standing_of
 from mhcli.running.listener import Listener
 from mhcli.running.pacing import Pace, uninterrupted
-from mhcli.running.restore import DATA
 from mhcli.running.resuming import Earlier, columns_of, function_digests
 from mhcli.running.saved_state import state_arrays
 from mhcli.running.store import Store, buffered_draws
@@ -97,6 +97,7 @@ class Run:
         draws = self._draws()
         if findings := audit(FinishedRun(self.sampler, engine, self.state, draws)):
             draws.meta["findings"] = findings
+        draws.meta["data_checksums"] = data_checksums(self.sampler.model.used_data)
         draws.extras = self._extras()
         if self.spec.until is not None:
             draws.meta["until"] = report(self.spec, self.standing, outcome, self.count, round(self.seconds, 3))

@@ -2,11 +2,10 @@
 
 from mhcli.arrays import Array
 from mhcli.draws import Draws
+from mhcli.draws.identity import DATA
 from mhcli.errors import InputError, Place
 from mhcli.model.model import Model
 from mhcli.spec import restore_spec
-
-DATA = "_data/"
 
 
 def stored_data(draws: Draws, origin: str) -> dict[str, Array]:

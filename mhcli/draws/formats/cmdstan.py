@@ -35,6 +35,8 @@ def read_cmdstan(text: str, origin: str, notes: list[str]) -> Draws:
         raise InputError("this run stopped during its warm-up, so it holds no draws", Place(origin))
     if warm_up:
         notes.append(f"left out {counted(warm_up, 'saved warm-up draw')} of each CmdStan chain")
+    if name := settings.get("model"):
+        draws.meta["model_name"] = name
     return draws.after(warm_up)
 
 

@@ -1,0 +1,58 @@
+"""Whether two files of draws come from one model."""
+
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.draws.value import Draws
+from mhcli.text import shortened
+
+DATA = "_data/"
+
+
+def data_checksums(data: Mapping[str, Array]) -> dict[str, int]:
+    """They depend on the values alone, and travel with formats that do not hold the data."""
+    sums = {}
+    for name, array in data.items():
+        if array.dtype.kind in "biuf":
+            values = np.where(np.isnan(array), np.nan, array + 0.0).astype("<f8").tobytes()
+        else:
+            values = "\0".join(map(str, array.ravel().tolist())).encode(errors="replace")
+        sums[name] = zlib.crc32(values, zlib.crc32(str(array.shape).encode()))
+    return sums
+
+
+def model_difference(first: Draws, other: Draws) -> str | None:
+    """What tells their models apart, as far as both files say. The sampler's settings are no part of a model."""
+    names = first.meta.get("model_name"), other.meta.get("model_name")
+    if all(names) and names[0] != names[1]:
+        return f"the models are named '{names[0]}' and '{names[1]}'"
+    specs = first.meta.get("spec"), other.meta.get("spec")
+    if not isinstance(specs[0], dict) or not isinstance(specs[1], dict):
+        return None
+    these, those = _statements(specs[0]), _statements(specs[1])
+    if lacking := [text for key, text in (these | those).items() if (key in these) != (key in those)]:
+        return f"only one target has '{shortened(lacking[0], 80)}'"
+    if _squeezed(specs[0].get("log_tilt")) != _squeezed(specs[1].get("log_tilt")):
+        return "their log_tilt differs, so their weights are on different scales"
+    mine, theirs = _checksums(first), _checksums(other)
+    return next((f"the data '{name}' differs" for name in mine if theirs.get(name, mine[name]) != mine[name]), None)
+
+
+def _squeezed(text: Any) -> str:
+    return "".join(str(text).split())
+
+
+def _statements(spec: dict[str, Any]) -> dict[str, str]:
+    target = spec.get("target")
+    return {_squeezed(text): str(text) for text in (target if isinstance(target, list) else [target])}
+
+
+def _checksums(draws: Draws) -> Mapping[str, int]:
+    recorded: dict[str, int] | None = draws.meta.get("data_checksums")
+    return recorded or data_checksums(
+        {key.removeprefix(DATA): np.asarray(draws.extras[key]) for key in draws.extras if key.startswith(DATA)}
+    )
