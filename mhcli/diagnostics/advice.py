@@ -11,7 +11,7 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.diagnostics.convergence import as_rows, standardise
 from mhcli.diagnostics.findings import Limits
-from mhcli.diagnostics.measurement import even_sample
+from mhcli.diagnostics.measurement import LONGEST_SERIES, even_sample, sample_steps
 from mhcli.diagnostics.statistics import Columns
 from mhcli.draws import Draws, Element, load_elements
 
@@ -46,16 +46,29 @@ class Adviser:
             "the others never entered. If the target has several modes, try tempering; else lengthen the burn-in."
         )
 
+    def on_transient(self, row: int) -> str:
+        length = int(self.columns["transient"][row]) * sample_steps(self.draws, LONGEST_SERIES)[0]
+        return (
+            f"The chains' start is still in the draws: the first {length:,} or so bias the mean or the sd. "
+            f"Lengthen the burn-in, or drop them with `diagnose --burn-in {min(3 * length, self.draws.draws // 2)}`."
+        )
+
+    @cached_property
+    def _may_be_improper(self) -> bool:
+        """Proper priors give a proper posterior. Another sampler's draws do not say what their priors were."""
+        spec = self.draws.meta.get("spec")
+        return not isinstance(spec, dict) or bool(re.search(r"~\s*flat\b|\blogp\s*\+=", str(spec.get("target"))))
+
     def on_drift(self, row: int, steady: bool) -> str:
+        way = f"It drifts {'up' if self.columns['shift'][row] > 0 else 'down'} through the run. Lengthen the burn-in"
+        if not self._may_be_improper:
+            return f"{way}." if steady else "The chains drift and never settle: the steps are far too small."
         if not steady:
             return (
                 "The chains drift and never settle. Either the posterior is improper (is there a flat prior that the "
                 "data do not pin down?), or the steps are far too small."
             )
-        return (
-            f"It drifts {'up' if self.columns['shift'][row] > 0 else 'down'} through the run. Lengthen the burn-in; "
-            "if the drift goes on, the posterior may be improper and need a proper prior."
-        )
+        return f"{way}; if the drift goes on, the posterior may be improper and need a proper prior."
 
     def on_rhat(self, row: int, drifts: bool) -> str:
         rhat = self.columns["rhat"][row]

@@ -1,7 +1,7 @@
 """Judging what the sampler recorded about itself: divergences, weights, acceptance and swaps."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
@@ -22,11 +22,14 @@ _LOGP_RHAT = 1.2
 _SAMPLE_SIZE = 2**21
 
 
-def judge_sampler(draws: Draws, verdict: Verdict) -> None:
+def judge_sampler(draws: Draws, verdict: Verdict, judged: Collection[str]) -> None:
     """Add to the verdict on the elements. Poor tuning is a problem only where the draws have suffered from it."""
-    for found in draws.meta.get("findings", ()):
-        finding = Finding(found["code"], found["variable"], found["message"])
-        (verdict.problems if found["fails"] else verdict.warnings).append(finding)
+    # What the model itself shows is the cause of whatever the draws show, and so comes first.
+    for found in reversed(draws.meta.get("findings", ())):
+        name, message = found["variable"], found["message"]
+        if name is not None and name not in judged:
+            name, message = None, message if name in message else f"{name}: {message}"
+        (verdict.problems if found["fails"] else verdict.warnings).insert(0, Finding(found["code"], name, message))
     tuning = verdict.problems if verdict.problems else verdict.warnings
     sample = even_sample(Draws({}, draws.stats), _SAMPLE_SIZE)
     if divergences := _count_divergences(draws):
@@ -70,9 +73,9 @@ def _on_weights(draws: Draws) -> Iterator[tuple[Finding, bool]]:
         # A proposal that is far too wide gives a high k too. It is slow but safe, and most of its weights vanish.
         is_wide = np.median(logs) < logs.max() + math.log(1e-3 * np.exp(logs - logs.max()).mean())
         cause = (
-            "Few of the independence proposal's candidates come near the target ({}). Move or narrow the proposal."
+            "Few of the proposal's candidates come near the target ({}). Move or narrow the proposal."
             if is_wide
-            else "The independence proposal's tails are too light ({}), so the target's tails are visited too seldom. "
+            else "The proposal's tails are too light ({}), so the target's tails are visited too seldom. "
             "Widen the proposal, or use a Student t."
         )
         yield Finding("pareto_k", None, cause.format(f"Pareto k is {k:.2f}")), k > _UNRELIABLE_K and not is_wide

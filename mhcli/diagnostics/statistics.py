@@ -21,6 +21,8 @@ from mhcli.diagnostics.convergence import (
     variance_components,
 )
 from mhcli.diagnostics.ranks import folded_scores, normal_scores, quantile, shortest_interval, sort_rows
+from mhcli.diagnostics.tails import heavy_tail
+from mhcli.diagnostics.transient import transients
 
 Columns: TypeAlias = dict[str, Array]
 
@@ -44,6 +46,9 @@ EVIDENCE = (
     "disagreement",  # the variance between half-chains, over what their autocorrelation explains
     "shift",  # the second halves' mean normal score less the first halves'
     "shift_z",  # the same, in standard errors
+    "transient",  # how many first draws bias the mean or the sd
+    "transient_chance",  # the chance, in equilibrium, of a start as odd as theirs
+    "tail_k",  # the Pareto k of a tail so heavy that the variance may not exist
 )
 """What only the verdict looks at."""
 HISTOGRAM_BINS = 8
@@ -94,9 +99,14 @@ def _from_order(series: Array, weights: Array | None, prob: float) -> Columns:
     columns |= _stillness(halves, ordered, medians)
     folded_rhat, folded_disagreement = _spread_agreement(folded_scores(ordered, origins, medians).reshape(halves.shape))
     scores = normal_scores(ordered, origins).reshape(halves.shape)
-    del ordered, origins, cumulative
+    del origins, cumulative
 
     bulk, length = mixing(scores), halves.shape[2]
+    own_ess = halves[0].size / np.maximum(bulk.time_within, 1)
+    if weights is None:
+        columns["tail_k"] = heavy_tail(ordered, own_ess)
+    del ordered
+    columns["transient"], columns["transient_chance"] = transients(series, scores[:, ::2, 0], own_ess)
     columns["rhat"] = np.fmax(rhat_from(bulk.within, bulk.between, length), folded_rhat)
     columns["disagreement"] = np.fmax(_disagreement(bulk, length), folded_disagreement)
     columns["time_within"] = bulk.time_within

@@ -95,14 +95,14 @@ def summarise(
         raise InputError("there are no draws to summarise")
     columns = measure_elements(draws, elements, prob)
     verdict = judge_elements(draws, elements, columns, limits)
-    judge_sampler(draws, verdict)
+    names = [element.name for element in elements]
+    judge_sampler(draws, verdict, set(names))
     if draws.chains * draws.draws > LONGEST_SERIES:
         message = (
             f"With over {LONGEST_SERIES:,} draws, only mean, sd and lag1 use them all. The rest come from an even "
             "sample, so the ESS are lower bounds and the errors upper bounds."
         )
         verdict.warnings.append(Finding("sampled", None, message))
-    names = [element.name for element in elements]
     rows = zip(*(columns[name].tolist() for name in FIELDS), strict=True)
     return Summary(
         chains=draws.chains,

@@ -24,6 +24,8 @@ _TIME_BIAS = 0.6
 # Shifts between the halves of the run, in standard deviations: the least that matters, and one beyond doubt.
 _LEAST_DRIFT = 0.1
 _PLAIN_DRIFT = 1.3
+# No mean exists from a Pareto k of 1, and its estimate may be this low.
+_NO_MEAN_K = 0.8
 
 
 def judge_elements(draws: Draws, elements: Sequence[Element], columns: Columns, limits: Limits) -> Verdict:
@@ -41,10 +43,22 @@ def judge_elements(draws: Draws, elements: Sequence[Element], columns: Columns, 
         return verdict
     _judge_constants(verdict, draws, elements, columns["constant"] == 1)
     _judge_mixing(verdict, draws, elements, columns, limits)
+    _judge_tails(verdict, elements, columns["tail_k"])
     if pair := _identical_chains(draws, elements, columns):
         message = f"Chains {pair[0]} and {pair[1]} are identical, so their agreement means nothing. Seed them apart."
         verdict.problems.append(Finding("identical_chains", None, message))
     return verdict
+
+
+def _judge_tails(verdict: Verdict, elements: Sequence[Element], shapes: Array) -> None:
+    for heavy, lacks in ((shapes > _NO_MEAN_K, "mean and sd"), (shapes <= _NO_MEAN_K, "sd")):
+        if names := [elements[row].name for row in np.flatnonzero(heavy).tolist()]:
+            message = (
+                f"The tail of {listing(names)} is so heavy (Pareto k {'up to ' * (len(names) > 1)}"
+                f"{shapes[heavy].max():.2f}) that the {lacks} may not exist, and the mean's error is too small. "
+                "Use the median and the interval, or a log."
+            )
+            verdict.warnings.append(Finding("heavy_tail", None, message))
 
 
 def _identical_chains(draws: Draws, elements: Sequence[Element], columns: Columns) -> tuple[int, int] | None:
@@ -107,7 +121,12 @@ def _judge_mixing(
     # Among thousands of chains, a few that sit in another mode hardly move R-hat.
     isolated = (columns["isolated_chains"] > 0) & (draws.chains > FEW_CHAINS) & ~bad_rhat & ~stuck
 
-    failing = np.flatnonzero(stuck | isolated | bad_rhat | bad_ess | drifts).tolist()
+    unburnt = (columns["transient_chance"] < _FALSE_ALARM / count) & ~rare & ~stuck
+    # A looser limit allows for chains that have not quite settled.
+    tolerated = unburnt & (limits.max_rhat > DEFAULT_MAX_RHAT)
+    unburnt &= ~tolerated
+
+    failing = np.flatnonzero(stuck | isolated | bad_rhat | bad_ess | drifts | unburnt).tolist()
     adviser = Adviser(draws, elements, columns, limits, agree)
     for row in sorted(failing, key=lambda row: (not stuck[row], np.nan_to_num(ess[row]))):
         name = elements[row].name
@@ -115,6 +134,8 @@ def _judge_mixing(
             verdict.problems.append(Finding("stuck", name, adviser.on_stuck(row)))
         if isolated[row]:
             verdict.problems.append(Finding("isolated", name, adviser.on_isolated(row)))
+        if unburnt[row]:
+            verdict.problems.append(Finding("transient", name, adviser.on_transient(row)))
         if drifts[row] or (bad_rhat[row] and adviser.wanders(row)):
             verdict.problems.append(Finding("drift", name, adviser.on_drift(row, steady=drifts[row])))
         if bad_rhat[row]:
@@ -122,6 +143,8 @@ def _judge_mixing(
         if bad_ess[row]:
             verdict.problems.append(Finding("ess", name, adviser.on_ess(row, drifts[row])))
 
+    for row in np.flatnonzero(tolerated).tolist():
+        verdict.warnings.append(Finding("transient", elements[row].name, adviser.on_transient(row)))
     excused = high_rhat | low_ess
     excused[failing] = False
     if names := [elements[row].name for row in np.flatnonzero(excused & ~rare).tolist()]:

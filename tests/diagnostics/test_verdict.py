@@ -171,3 +171,42 @@ def test_the_samplers_own_records_are_passed_on():
     assert codes(summary.warnings) == {"nan_proposals", "interrupted", "timed_out", "swaps", "logp"}
     assert summary.to_json()["blocks"] == blocks
     assert codes(judged(GOOD, stats={"logp": changed(GOOD, (0, 0), -np.inf)}).problems) == {"nonfinite"}
+
+
+@pytest.mark.parametrize(("chains", "start"), [(8, -60), (1, -200), (4, 40)])
+def test_a_short_transient_fails_until_it_is_dropped(chains, start):
+    x = random_walk(2.5, (chains, 20_000 // chains * 2), start=start)
+    assert x.std() > 1.05
+    problem = next(problem for problem in judged(x).problems if problem.code == "transient")
+    rest = x[:, int(problem.message.split("--burn-in ")[1].rstrip("`.")) :]
+    assert judged(rest).converged and rest.std() == pytest.approx(1, abs=0.03)
+
+
+def test_a_first_draw_in_a_heavy_tail_is_no_transient():
+    assert judged(np.random.default_rng(1).standard_cauchy((8, 250, 1500))).problems == []
+
+
+@pytest.mark.parametrize(
+    ("distribution", "lacks"),
+    [
+        (stats.cauchy(), "mean and sd"),
+        (stats.invgamma(0.8), "mean and sd"),
+        (stats.t(1.7), "the sd"),
+        (stats.t(4), None),
+        (stats.lognorm(1), None),
+        (stats.gamma(0.3), None),
+        (stats.gamma(0.001), None),
+        (stats.beta(0.01, 0.01), None),
+        (stats.nbinom(0.3, 0.05), None),
+    ],
+)
+def test_moments_that_do_not_exist_get_a_warning(distribution, lacks):
+    summary = judged(np.maximum(distribution.rvs((8, 2000), random_state=1), -np.inf if lacks else 1e-308))
+    messages = [warning.message for warning in summary.warnings if warning.code == "heavy_tail"]
+    assert summary.converged and [lacks in message for message in messages] == [True] * bool(lacks)
+
+
+@pytest.mark.parametrize(("prior", "blamed"), [("flat()", True), ("normal(0, 5)", False)])
+def test_drift_is_put_down_to_a_flat_prior_only_if_there_is_one(prior, blamed):
+    summary = judged(UNSOUND["improper"][1](), meta={"spec": {"target": [f"x ~ {prior}"]}})
+    assert summary.problems and any("improper" in problem.message for problem in summary.problems) == blamed
