@@ -126,7 +126,7 @@ def _on_definitions(model: Model, points: Array, is_cut_off: Array) -> Iterator[
         if variable.role == "definition":
             both = model.evaluate(variable.value, np.hstack([points, moved])).reshape(variable.value.size, 2, -1)
             scale = np.maximum(np.ptp(both[:, 0], axis=1), 1e-6 * abs(both[:, 0]).max(axis=1))[:, None]
-            shares = (abs(both[:, 1] - both[:, 0]) > np.maximum(0.01 * scale, _EDGE * 1e-16)).mean(axis=1)
+            shares = (abs(both[:, 1] - both[:, 0]) > np.maximum(1e-3 * scale, _EDGE * 1e-16)).mean(axis=1)
             if shares.max() > _SHARE:
                 message = (
                     f"{variable.element(int(shares.argmax()))} is computed from a parameter that is often within "

@@ -23,6 +23,7 @@ from mhcli.language.parser import located, parse_expression, parse_statement
 from mhcli.language.values import Scope
 from mhcli.model.cancellation import cancellation_bounds
 from mhcli.model.declarations import Declarations
+from mhcli.model.log_gap_uses import barred_in, fixed_bounds, keep_needed
 from mhcli.model.log_gaps import LogGaps
 from mhcli.model.python_functions import user_calls
 from mhcli.model.slips import slip_warnings
@@ -41,10 +42,6 @@ def _deep_recursion() -> Iterator[None]:
         yield
     finally:
         sys.setrecursionlimit(before)
-
-
-def _declares(factor: Factor) -> bool:
-    return factor.slots is not None and bool(factor.slots.size)
 
 
 class Model:
@@ -100,13 +97,24 @@ class Model:
         self.terms = sorted(self.terms, key=lambda term: term.role != "constraint") + self.graph.take_guards()
 
     def _keep_log_gaps(self) -> None:
-        self.log_gaps = gaps = LogGaps(self.graph, [each for each in self.factors if _declares(each)])
-        gaps.keep_where_needed(self.terms, self.factors)
+        self.log_gaps = gaps = LogGaps(self.graph, fixed_bounds(self.graph, self.factors))
+        keep_needed(gaps, self.terms, self.factors)
         if not gaps.kept.size:
             return
-        gaps.rewrite_stages()
-        self.terms = [replace(term, parts=tuple(map(gaps.rewritten, term.parts))) for term in self.terms]
-        self.factors[:] = [replace(each, log_density=gaps.rewritten(each.log_density)) for each in self.factors]
+        by_factor: dict[int | None, Array] = {}
+        by_stage: dict[int, Array] = {}
+        for position, factor in enumerate(self.factors):
+            by_factor[position], stages = barred_in(gaps, factor)
+            by_stage |= {each: by_factor[position] | by_stage.get(each, False) for each in stages}
+        for position in range(len(self.graph.stages)):
+            gaps.rewrite(position, by_stage.get(position))
+        for position, factor in enumerate(self.factors):
+            self.factors[position] = replace(
+                factor, log_density=gaps.rewritten(factor.log_density, by_factor[position])
+            )
+        for position, term in enumerate(self.terms):
+            parts = tuple(gaps.rewritten(part, by_factor.get(term.factor)) for part in term.parts)
+            self.terms[position] = replace(term, parts=parts)
         for name, variable in self.variables.items():
             self.variables[name] = replace(variable, value=gaps.rewritten(variable.value))
         self.tilt = None if self.tilt is None else gaps.rewritten(self.tilt)
@@ -146,7 +154,7 @@ class Model:
     @cached_property
     def priors(self) -> list[Factor]:
         """The factors that declare parameters."""
-        return [factor for factor in self.factors if _declares(factor)]
+        return [factor for factor in self.factors if factor.slots is not None and factor.slots.size]
 
     @cached_property
     def parameters(self) -> Array:

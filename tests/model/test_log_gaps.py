@@ -97,3 +97,11 @@ def test_the_evidence_refuses_draws_that_are_rounded_to_a_bound():
     spec = {"data": ZEROS, "target": ["rate ~ gamma(0.001, 0.001)", "y ~ poisson(rate)"], "seed": 1}
     with pytest.raises(InputError, match="within rounding of a bound"):
         estimate_evidence(Model(load_spec(spec)), mhcli.run(spec))
+
+
+@pytest.mark.parametrize("call", ["student_t(x, 0, 1)", "gamma(x, x)", "laplace(2, x)", "neg_binomial(3, x)"])
+def test_a_factor_that_is_singular_at_the_bound_does_not_rise_beyond_the_least_double(call):
+    model = Model(load_spec({"data": {"y": [2, 2]}, "target": ["x ~ gamma(0.001, 1)", f"y ~ {call}"]}))
+    logs = np.array([-700, -1e4, -1e9])
+    likelihood = model.evaluate(model.factors[1].log_density, np.array([np.full(3, 1e-300), logs]))
+    assert np.ptp(likelihood, axis=1).max() == 0

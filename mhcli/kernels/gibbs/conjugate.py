@@ -149,7 +149,8 @@ class Tabulated(Conditional):
     def log_ratio(self, unit: int, at: Callable[[Node], Array]) -> Array:
         first, x = len(self.graph.stages), slots(self.block.table[unit])
         density = self.log_density(self.law(slots(self.arguments[unit : unit + 1])), x)
-        self.gaps.rewrite_stages(first)
+        for position in range(first, len(self.graph.stages)):
+            self.gaps.rewrite(position)
         before, after = at(self.gaps.rewritten(density))[0]
         return np.asarray(after - before)
 
