@@ -4,11 +4,15 @@ import ast
 
 import numpy as np
 
+from mhcli.distributions.multivariate import MvNormal
 from mhcli.errors import InputError
 from mhcli.graph.graph import ZERO_SLOT
 from mhcli.language.parser import Statement
+from mhcli.language.values import describe_shape
 from mhcli.prediction.extension import Extension, differ, spans_rows
+from mhcli.prediction.observed import columns_read, observations
 from mhcli.prediction.probe import Probe
+from mhcli.prediction.summaries import called
 
 REFIT = "Add the new rows to the data, with the response left empty, and run again: it is then imputed."
 _OR_REFIT = f"Or a{REFIT[1:]}"
@@ -73,3 +77,37 @@ def _check(found: Extension, statement: Statement) -> None:
     if family is not None and spans_rows(before[0], after[0]) and "precision" in family.args:
         problem = f"in {title}: a larger precision matrix is another distribution for the fit's own rows"
         raise InputError(problem, statement.place, f"Give the covariance instead. {_OR_REFIT}")
+
+
+def refuse_stale(joint: Extension, found: Extension, replaced: set[str]) -> None:
+    """A fitted value belongs to the data that its distribution was given. `found` has other data in its place."""
+    if not replaced:
+        return
+    model, summaries = found.model, found.reading.summaries
+    hint = "To predict for new groups, declare it by levels(...). For new points, give the fit's and then the new ones."
+    for name, variable in model.variables.items():
+        if variable.role != "parameter":
+            continue
+        statements, before = model.names.about[name], joint.model.variables[name].shape
+        by_position = all(labels is None for labels in variable.labels)
+        if variable.shape != before and by_position:
+            shapes = f"{describe_shape(variable.shape)} for the new data, but {describe_shape(before)} in the fit"
+            raise InputError(f"'{name}' has {shapes}", statements[0].place, hint)
+        for tree in (tree for each in statements for tree in found.arguments(each)):
+            if (read := columns_read(model, [tree], summaries) & replaced) and (by_position or found.changes(tree)):
+                raise InputError(f"'{name}' was fitted to other values of '{min(read)}'", statements[0].place, hint)
+    for tree in model.traces:
+        if called(tree) == "cholesky" and (read := columns_read(model, [tree], summaries) & replaced):
+            raise found.refusal(tree, f"ties the parameters to the fit's values of '{min(read)}'", hint)
+    for each in observations(joint.fit.model):
+        if not isinstance(family := each.factor.distribution, MvNormal):
+            continue
+        matrices = [
+            tree for tree in found.arguments(each.statement) if model.traces[tree].item.shape == family.event_shape * 2
+        ]
+        for key in sorted(columns_read(model, matrices, summaries) & replaced):
+            if joint.fit.model.used_data[key].shape == family.event_shape:
+                problem = f"in {each.factor.title}: other values of '{key}' could be on the same curves or on new ones"
+                raise InputError(
+                    problem, each.factor.place, "For the same curves, give each point a row: y[:, j] ~ ..."
+                )

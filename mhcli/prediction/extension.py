@@ -17,12 +17,14 @@ from mhcli.model.model import Model
 from mhcli.model.variables import Factor
 from mhcli.prediction.observed import column_of, columns_read, observations, observed_columns, unobserved
 from mhcli.prediction.simulation import with_values
-from mhcli.prediction.summaries import Reading
+from mhcli.prediction.summaries import Reading, called
 from mhcli.prediction.tracing import TracedModel, counterparts, fitted_slots, operands
 from mhcli.spec import LoadedSpec
 
-# A value counts as unchanged within these shares of its spread and of its size. A Cholesky factor needs the first.
-_OF_SPREAD, _OF_SIZE = 1e-6, 1e-14
+# A value counts as unchanged within these shares of its spread and of its size.
+_OF_SPREAD, _OF_SIZE = 1e-8, 1e-14
+# The factor of a nearly singular matrix is rounded differently once the matrix is larger.
+_OF_SPREAD_IF_FACTORISED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,9 @@ class Fit:
         terms = [
             each for each in model.statements if each.kind == "logp" and columns_read(model, [each.right]) & responses
         ]
-        return Fit(TracedModel(model, model.loaded, without=terms), find_points)
+        traced = TracedModel(model, model.loaded, without=terms)
+        traced.trace_untaken()
+        return Fit(traced, find_points)
 
     @cached_property
     def points(self) -> Array:
@@ -104,7 +108,9 @@ class Extension:
             return True
         if old.node.kind == "text":
             return not np.array_equal(old.node.array.ravel(), new.node.array.ravel()[positions])
-        return differ(self.value(old.node), self.value(new.node)[positions])
+        is_factorised = any(called(each) == "cholesky" for each in self.reached([tree]))
+        share = _OF_SPREAD_IF_FACTORISED if is_factorised else _OF_SPREAD
+        return differ(self.value(old.node), self.value(new.node)[positions], share)
 
     def is_undefined(self, tree: ast.expr) -> bool:
         old, new = (each.traces[tree].node for each in (self.fit.model, self.model))
@@ -170,9 +176,9 @@ def recycled(old: int, new: int) -> Array:
     return np.asarray((positions + (positions >= old)) % old)
 
 
-def differ(before: Array, after: Array) -> bool:
+def differ(before: Array, after: Array, share: float = _OF_SPREAD) -> bool:
     finite = np.where(np.isfinite(before), before, 0)
-    room = _OF_SPREAD * np.ptp(finite, axis=0) + _OF_SIZE * np.abs(finite).max(axis=0)
+    room = share * np.ptp(finite, axis=0) + _OF_SIZE * np.abs(finite).max(axis=0)
     with np.errstate(all="ignore"):
         return not ((np.abs(after - before) <= room) | (after == before) | np.isnan(before)).all()
 
@@ -180,11 +186,15 @@ def differ(before: Array, after: Array) -> bool:
 def extended(fit: Fit, values: Mapping[str, Array], reading: Reading, loaded: LoadedSpec | None = None) -> Extension:
     """With these longer columns. A number in the data follows the count of the rows if it must, to cover them all."""
     loaded, old = with_values(loaded or fit.model.loaded, values), fit.model.used_data
-    rows = {len(old[key]): len(array) for key, array in values.items()}
+    rows = {len(old[key]): len(array) for key, array in values.items() if array.ndim}
     counts = {
         key: np.array(rows[int(array)])
         for key, array in old.items()
-        if not array.ndim and array.dtype.kind != "U" and array.item() in rows and reading.counts(key)
+        if not array.ndim
+        and array.dtype.kind != "U"
+        and array.item() in rows
+        and reading.counts(key)
+        and key not in values
     }
     try:
         found = Extension(fit, loaded, reading.copy())

@@ -51,11 +51,11 @@ class Vectors:
                 self._graph, "solve_lower", family.cholesky(matrix), tensors.eye(matrix.shape[-1])
             )
             return tensors.matmul(self._graph, root.swapped(), root)
-        lower = np.tri(matrix.shape[-1], dtype=bool)
         if family.form == "chol":
-            matrix = where(lower, matrix, 0.0)
+            matrix = where(np.tri(matrix.shape[-1], dtype=bool), matrix, 0.0)
             return tensors.matmul(self._graph, matrix, matrix.swapped())
-        return where(lower, matrix, matrix.swapped())
+        rows, columns = np.indices(matrix.shape[1:])
+        return matrix[:, np.maximum(rows, columns), np.minimum(rows, columns)]
 
     def _cholesky(self, family: MvNormal) -> Node:
         """The Cholesky factor with the known elements first."""

@@ -9,14 +9,13 @@ from mhcli.errors import InputError, Place
 from mhcli.language.data_names import Columns
 from mhcli.language.values import describe_shape, label_text
 from mhcli.model.model import Model
-from mhcli.prediction.consistency import settled
+from mhcli.prediction.consistency import refuse_stale, settled
 from mhcli.prediction.extension import Extension, Fit, extended, spans_rows
-from mhcli.prediction.observed import columns_read, observations, observed_columns
+from mhcli.prediction.observed import observations, observed_columns
 from mhcli.prediction.placement import NewTable
 from mhcli.prediction.probe import Probe
 from mhcli.prediction.rows import Rows, feeding_of, inputs_of, is_whole, with_targets
 from mhcli.prediction.simulation import with_values
-from mhcli.prediction.summaries import called
 from mhcli.spec import Data, LoadedSpec
 from mhcli.text import counted
 
@@ -39,7 +38,8 @@ def new_rows(fit: Fit, new: Data, origin: str, from_prior: bool) -> Rows:
     model, old = fit.model, fit.model.used_data
     given = _matched(model, new)
     if not given.values:
-        raise InputError("it has none of the model's variables", Place(origin), f"The model uses {', '.join(old)}.")
+        hint = f"The model uses {', '.join(old)}. With no predictors, give the response's column, with empty cells."
+        raise InputError("it has none of the model's variables", Place(origin), hint)
     tables = {
         length: {key: given.values[key] for key in keys if key in given.values} for length, keys in fit.tables.items()
     }
@@ -47,6 +47,7 @@ def new_rows(fit: Fit, new: Data, origin: str, from_prior: bool) -> Rows:
     probe = Probe.of(fit, tables or fit.tables)
     feeding = feeding_of(model, probe.reading)
     values, shown, offsets, notes = {}, {}, dict.fromkeys(given.values, 0), []
+    unknown: set[str] = set()
     for length, columns in tables.items():
         _refuse_lacking(fit, probe, length, columns, origin)
         table = NewTable(old, columns, fit.responses - feeding or fit.responses)
@@ -55,25 +56,29 @@ def new_rows(fit: Fit, new: Data, origin: str, from_prior: bool) -> Rows:
         shown[length] = np.concatenate([own, length + np.arange(added)])
         for key in fit.tables[length]:
             rest = columns[key][len(own) :] if key in columns else _filler(fit, key, added)
+            if key in fit.computed_from and rest.dtype.kind == "f" and np.isnan(rest).any():
+                if not np.isnan(rest).all():
+                    notes.append(f"The new rows are predicted without the values of '{key}' that some of them have.")
+                rest, unknown = _filler(fit, key, added), unknown | {key}
             values[key] = np.concatenate([old[key], rest])
         offsets |= dict.fromkeys(columns, length - len(own))
         notes += _placement_notes(probe, length, len(own), added)
     replaced, counts = _replaced(given, old, tables)
     # Other data that only goes on from the fit's, such as the points of a latent process, is joined already.
-    longer = {key: array for key, array in replaced.items() if array.ndim and _begins_with(array, old[key])}
+    longer = {key: array for key, array in replaced.items() if _goes_on(array, old[key], probe.reading.counts(key))}
     replaced = {key: array for key, array in replaced.items() if key not in longer}
     data = _Joined(model.loaded.data.values, _sources=model.loaded.data._sources, new=given, offsets=offsets)
     found = joint = _extension(fit, probe, values | longer, replace(model.loaded, data=data), shown)
     if from_prior and _can_start_afresh(joint, probe):
         values, shown, notes = {key: array[len(old[key]) :] for key, array in values.items()}, {}, []
-        found = extended(fit, values | longer, probe.reading)
+        found = extended(fit, values | longer, joint.reading)
     counts |= {key for key, array in old.items() if not array.ndim and array != found.model.loaded.data.values[key]}
     notes += [f"'{key}' is taken to count the rows." for key in sorted(counts - fit.responses)]
     if replaced:
         found = Extension(fit, with_values(found.model.loaded, replaced), found.reading.copy(replaced))
     if not from_prior:
-        _refuse_stale(joint, found, {key for key, array in replaced.items() if array.ndim})
-    absent = (fit.responses | values.keys()) - given.values.keys()
+        refuse_stale(joint, found, {key for key, array in replaced.items() if array.ndim})
+    absent = (fit.responses | values.keys()) - given.values.keys() | unknown
     rows = Rows(fit, found.model, found.reading, {}, set(), absent, shown, given.values, probe, joint, notes)
     return with_targets(rows, from_prior)
 
@@ -90,30 +95,10 @@ def _can_start_afresh(joint: Extension, probe: Probe) -> bool:
     return probe.is_serial and not joint.reading.confined and not has_labels
 
 
-def _begins_with(array: Array, start: Array) -> bool:
+def _goes_on(array: Array, start: Array, is_length: bool) -> bool:
+    if not array.ndim:
+        return is_length and bool(array > start)
     return np.array_equal(array[: len(start)], start, equal_nan=start.dtype.kind != "U")
-
-
-def _refuse_stale(joint: Extension, found: Extension, replaced: set[str]) -> None:
-    """A fitted value belongs to the data that its own distribution was given."""
-    if not replaced:
-        return
-    model, summaries = found.model, found.reading.summaries
-    hint = "To predict for new groups, declare it by levels(...). For new points, give the fit's and then the new ones."
-    for name, variable in model.variables.items():
-        if variable.role != "parameter":
-            continue
-        statements, before = model.names.about[name], joint.model.variables[name].shape
-        by_position = all(labels is None for labels in variable.labels)
-        if variable.shape != before and by_position:
-            shapes = f"{describe_shape(variable.shape)} for the new data, but {describe_shape(before)} in the fit"
-            raise InputError(f"'{name}' has {shapes}", statements[0].place, hint)
-        for tree in (tree for each in statements for tree in found.arguments(each)):
-            if (read := columns_read(model, [tree], summaries) & replaced) and (by_position or found.changes(tree)):
-                raise InputError(f"'{name}' was fitted to other values of '{min(read)}'", statements[0].place, hint)
-    for tree in model.traces:
-        if called(tree) == "cholesky" and (read := columns_read(model, [tree], summaries) & replaced):
-            raise found.refusal(tree, f"ties the parameters to the fit's values of '{min(read)}'", hint)
 
 
 def _refuse_lacking(fit: Fit, probe: Probe, length: int, columns: dict[str, Array], origin: str) -> None:
@@ -150,8 +135,8 @@ def _own_rows(fit: Fit, probe: Probe, table: NewTable, origin: str) -> Array:
 def _placement_notes(probe: Probe, length: int, own: int, added: int) -> list[str]:
     notes = []
     if own:
-        which = f"The first {counted(own, 'row')}" if added else "The rows"
-        notes.append(f"{which} of the new data: taken to be the fit's own, with the values that it found there.")
+        has = "begins with" if added else "is"
+        notes.append(f"The new data {has} {counted(own, 'row')} of the fit's own, where the fitted values are kept.")
     if added and probe.is_serial:
         notes.append(f"The order of the rows matters to the model: the new ones go on after the fit's {length:,}.")
     return notes

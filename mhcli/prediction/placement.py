@@ -35,7 +35,7 @@ class NewTable:
 
     def own_rows(self, is_serial: bool) -> Array:
         """The fit's row for each of the table's first rows, as far as those are the fit's."""
-        if self._begins_with_the_fit(is_serial):
+        if self.length >= self.fitted and self._begins_as_the_fit(is_serial):
             return np.arange(self.fitted)
         if not self._responses:
             return np.arange(0)
@@ -43,9 +43,13 @@ class NewTable:
         if self.has_gaps and (is_serial or not self._predictors):
             starts = np.flatnonzero(old == new[0])
             start = next((int(at) for at in starts if np.array_equal(old[at:], new[: self.fitted - at])), self.fitted)
-            return np.arange(start, self.fitted) if self._says_most(self.fitted - start) else np.arange(0)
-        found = self._matched(old, new)
-        return found if found is not None else np.arange(0)
+            if self._says_most(self.fitted - start):
+                return np.arange(start, self.fitted)
+        elif (found := self._matched(old, new)) is not None:
+            return found
+        # One value that agrees with the fit's first may be chance.
+        is_start = is_serial and 2 < self.length < self.fitted and self._begins_as_the_fit(is_serial=False)
+        return np.arange(self.length if is_start else 0)
 
     def repeats_predictors(self) -> bool:
         """Whether it has no response, and its predictors would pick out rows of the fit."""
@@ -63,18 +67,13 @@ class NewTable:
         """Whether these first rows have at least half of some response."""
         return rows > 0 and any(_is_gap(self._new[key][:rows]).mean() <= 0.5 for key in self._responses)
 
-    def _begins_with_the_fit(self, is_serial: bool) -> bool:
-        if self.length < self.fitted:
-            return False
-        is_same = True
+    def _begins_as_the_fit(self, is_serial: bool) -> bool:
+        """As far as both go. An empty response agrees with any."""
+        is_same, rows = True, min(self._lengths)
         for key, array in self._new.items():
-            old, new = self._old[key], array[: self.fitted]
+            old, new = self._old[key][:rows], array[:rows]
             equal = (old == new) | (_is_gap(old) & _is_gap(new))
             is_same &= bool(equal.all())
             if not (equal | (_is_gap(new) if key in self._responses else False)).all():
                 return False
-        return (
-            self._says_most(self.fitted)
-            or (is_same and bool(self._responses))
-            or (is_serial and bool(self._predictors))
-        )
+        return self._says_most(rows) or (is_same and bool(self._responses)) or (is_serial and bool(self._predictors))

@@ -117,9 +117,9 @@ class Plan:
         )
         unknown = {column_of(model, name) for name in self.results if name in model.variables}
         if needed := sorted(read & rows.absent & rows.fit.responses - unknown):
-            raise CircularError(
-                f"{factor.title} needs the values of '{needed[0]}', which the new data lacks", factor.place
-            )
+            problem = f"{factor.title} needs the values of '{needed[0]}', which the new data lacks"
+            hint = "To forecast it, put it on the left as it is: y[t] ~ lognormal(...) for log(y[t]) ~ normal(...)."
+            raise CircularError(problem, factor.place, hint)
         name = shown(statement.left)
         name += f" ({len(self.results)})" if name in self.results else ""
         if own & read:

@@ -38,7 +38,8 @@ class Probe:
                 found = found.confining(tree)
             return Probe(first.reading, found, frozenset(found.reading.confined), _is_serial(found))
         except MhcliError:
-            return Probe(reading)
+            # Equal rows make a covariance singular. Anything else that rejects them must need the rows in order.
+            return Probe(reading, is_serial=not _has_covariance(fit, lengths))
 
     @property
     def model(self) -> Model | None:
@@ -56,6 +57,12 @@ class Probe:
 def _is_repeated(before: Array, after: Array) -> bool:
     times, rest = divmod(len(after), max(len(before), 1))
     return not rest and not differ(np.sort(before).repeat(times), np.sort(after))
+
+
+def _has_covariance(fit: Fit, lengths: Collection[int]) -> bool:
+    sizes = [trace.item.shape[-1:] for tree, trace in fit.model.traces.items() if called(tree) == "cholesky"]
+    sizes += [each.distribution.event_shape for each in fit.model.factors if each.distribution]
+    return any((length,) in sizes for length in lengths)
 
 
 def _repeating(fit: Fit, rows: dict[int, Array], reading: Reading) -> Extension:

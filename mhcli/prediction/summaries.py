@@ -139,10 +139,11 @@ class Reading:
         if tree in self.summaries or self._is_summary(old, new, traces):
             self.summaries.add(tree)
             return _merged(old, new)
-        if tree in self.confined and called(tree) == "softmax" and new.item.ndim == 1 and not old.is_looped:
-            # The first row's share in the fit gives the divisor.
+        is_shares = tree in self.confined and called(tree) == "softmax" and new.item.ndim == 1 and not old.is_looped
+        if is_shares and (positions := counterparts(old, new)) is not None:
+            # One row's share in the fit gives the divisor.
             x = traces[next(operands(tree, traces))].node
-            return Item(old.node[:, :1] * exp(x - x[:, :1]))
+            return replace(new.item, node=old.node[:, :1] * exp(x - x[:, positions[:1]]))
         return new.item
 
     def _on_new_rows_alone(self, lowering: TracingLowering, old: Trace, scope: Scope) -> Item | None:

@@ -4,15 +4,18 @@ import ast
 import copy
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from mhcli.arrays import Array, Shape
+from mhcli.errors import MhcliError
 from mhcli.graph.graph import ZERO_SLOT, Graph
 from mhcli.graph.nodes import Node
 from mhcli.graph.stages import ranges
 from mhcli.language.data_names import Columns
+from mhcli.language.distribution_calls import distribution_name
 from mhcli.language.lowering import Lowering
 from mhcli.language.parser import Statement, names_in, quoted_column
 from mhcli.language.values import Item, Labels, Scope
@@ -97,6 +100,17 @@ class TracedModel(Model):
         with self.lowering(loaded.place("target"), "target"):
             names.resolve_all()
         self.factors, self.variables = names.factors, names.variables
+
+    def trace_untaken(self) -> None:
+        """Give values to the expressions of branches and loops that no row entered, since a new row may."""
+        for statement in self.statements:
+            trees = [node for part in (statement.right, *statement.clauses) for node in ast.walk(part)]
+            bound = {each.id for each in trees if isinstance(each, ast.Name) and isinstance(each.ctx, ast.Store)}
+            for tree in trees:
+                is_whole = isinstance(tree, ast.Call | ast.Subscript | ast.BinOp) and not names_in(tree) & bound
+                if isinstance(tree, ast.expr) and is_whole and tree not in self.traces and not distribution_name(tree):
+                    with suppress(MhcliError), np.errstate(all="ignore"):
+                        self.names.lowering(statement).lower(tree, Scope())
 
     def reached_from(self, trees: Iterable[ast.AST], ends: set[ast.expr]) -> list[ast.expr]:
         """The expressions that these need, through definitions too, each after its operands. `ends` have none."""

@@ -184,6 +184,17 @@ def test_the_prior_of_a_process_is_not_conditioned():
     assert_normal(fit.predict(prior=True, x=[3.9])["y"][:, 0], 0, 2**0.5)
 
 
+def test_a_nearly_singular_factor_is_not_taken_for_a_change():
+    x, z = np.linspace(0, 10, 40), np.random.default_rng(0).standard_normal(40)
+    target = ["l ~ lognormal(0, 1)", "_L = cholesky(exp(-(x[:, None] - x)**2 / l) + 1e-12 * eye(len(x)))"]
+    fit = Fitted(
+        [*target, "z ~ normal(0, 1, shape=len(x))", "y ~ normal(_L @ z, 1e-9)"], {"x": x, "y": x}, 200, l=8, z=z
+    )
+    y = fit.predict(x=[*x[::2], 40])["y"]
+    np.testing.assert_allclose(y[0, :-1], fit.predict()["y"][0, ::2], atol=1e-3)
+    assert_normal(y[:, -1], 0, 1)
+
+
 def test_a_student_process_widens_with_the_fits_distance():
     fit = Fitted([*COVARIANCE, "y ~ mvstudent_t(3, 0, _K)"], {"x": X, "y": Y}, N, l=1.5)
     mean, cov = conditioned(Y)
@@ -230,3 +241,31 @@ def test_a_process_on_points_of_its_own_goes_on_only_from_those(latent, paramete
 def test_some_rows_of_an_autoregression_are_its_replicates():
     target = ["b ~ normal(0, 1)", "y[t] ~ normal(b * y[t - 1], 1) for t in range(1, len(y))"]
     assert_mvnormal(Fitted(target, {"y": Y}, N, b=0.5).predict(y=Y[[2, 1]])["y"], [0.05, 0.1], [[1.25, 0.5], [0.5, 1]])
+
+
+def test_a_level_under_a_computed_left_side():
+    fit = Fitted([*WALK, "log(y) ~ normal(m, 0.5)"], {"y": Y}, N, m=M)
+    assert_normal(np.log(fit.predict(y=[*Y, NA, NA])["y"][:, 6]), 9, 8.25**0.5)
+
+
+def test_a_walk_at_irregular_times():
+    target = ["m[0] ~ normal(0, 1)", "m[i] ~ normal(m[i - 1], sqrt(t[i] - t[i - 1])) for i in range(1, len(t))"]
+    fit = Fitted([*target, "y ~ normal(m, 1)"], {"t": X, "y": Y}, N, m=M)
+    assert_normal(fit.predict(t=[7.0])["y"][:, 0], 9, 2)
+    assert_mvnormal(fit.predict(t=[*X, 7.0])["y"][:, 3:], [6, 9, 9], np.diag([1, 1, 4]))
+
+
+def test_a_walk_over_periods_that_rows_refer_to():
+    target = ["z ~ normal(0, 1, shape=T)", "m = cumsum(z) - sum(z) / T", "y ~ normal(m[at], 1)"]
+    fit = Fitted(target, {"at": [0, 0, 1, 2, 2], "T": 3, "y": Y}, N, z=[1, 2, 6])
+    assert_mvnormal(fit.predict(at=[2, 4], T=5)["y"], 6, np.diag([1, 3]))
+
+
+def test_the_start_of_the_fits_series_keeps_its_place():
+    fit = Fitted(["b ~ normal(0, 1)", "y[t] ~ normal(y[t - 1] + b * t, 1) for t in range(1, len(y))"], {"y": Y}, N, b=1)
+    assert_normal(fit.predict(y=[*Y[:3], NA])["y"][:, 3], Y[2] + 3, 1)
+
+
+def test_curves_with_their_points_along_the_columns_are_refused():
+    with pytest.raises(InputError, match="on the same curves or on new ones"):
+        Fitted([*COVARIANCE, "y ~ mvnormal(0, _K)"], {"x": X, "y": [Y, M]}, l=1).predict(x=X + 0.5)

@@ -234,3 +234,8 @@ def test_a_summary_inside_a_function_of_the_users_is_refused(tmp_path):
 
 def test_names_that_differ_only_in_case_are_kept_apart():
     assert_means(fitted(looped("n[i]"), {"n": X, "N": 7, "y": Y}).predict(n=[3.0, 4.0]), [3, 4])
+
+
+def test_shares_of_groups_keep_the_fits_divisor():
+    fit = fitted(mean_of("share[g]", "z[k] ~ normal(0, 1) for k in levels(g)", "share = softmax(z)"), z=[1, 2])
+    np.testing.assert_allclose(fit.predict(g=["D", "A"])["y"][:, 0], 1 / (1 + np.exp(-1)), atol=1e-7)
