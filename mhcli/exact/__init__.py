@@ -10,9 +10,11 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.density.enumeration import Integral, count_states, enumerate_states, grid
 from mhcli.density.log_density import Axes, LogDensity, kept_elements
+from mhcli.density.precision import Precision
 from mhcli.density.search_starts import prior_points, sampler_starts
 from mhcli.errors import InputError
-from mhcli.exact.mode_bases import MOST_MODES, find_mode_bases
+from mhcli.exact.mode_bases import MOST_MODES, find_mode_bases, unsettled
+from mhcli.exact.mode_bases import TooLarge as TooLarge
 from mhcli.exact.quadrature import Quadrature, first_points
 from mhcli.model.model import Model
 from mhcli.text import first_few
@@ -24,10 +26,6 @@ _MOST_OPS, _POLISH_OPS, _SEARCH_OPS = 1e12, 4e9, 1e9
 _POLISH_POINTS, _POINTS_A_SEARCH = 3_000_000, 500
 # Errors that deserve a warning, and that leave no answer.
 _ROUGH, _USELESS = 1e-3, 0.1
-
-
-class TooLarge(InputError):
-    """The target is beyond enumeration and quadrature."""
 
 
 class Moments(NamedTuple):
@@ -67,8 +65,7 @@ def exact_answer(model: Model, seed: int = 0) -> ExactAnswer:
     )
     error = float(np.nanmax([found.error, *found.errors]))
     if found.error > _USELESS:
-        hint = "The target may be improper, or its mass may lie along a thin curve."
-        raise TooLarge("the quadrature does not settle on an answer", model.loaded.place("target"), hint)
+        raise unsettled(density)
     if error > _ROUGH:
         found.warnings.append(f"The quadrature reached its limit of work with an error of up to {error:.1g}.")
     for what, lacking in (("mean", np.isnan(found.means)), ("sd", np.isnan(found.sds) & ~np.isnan(found.means))):
@@ -115,7 +112,7 @@ def _over(density: LogDensity, lower: Array, upper: Array, known: Array, seed: i
     searches = int(np.clip(min(_SEARCH_OPS / (cost * _POINTS_A_SEARCH), 2048) / count, 8, None))
     bases = find_mode_bases(density, states, known, searches, np.random.default_rng(seed))
     budget = int(max(min(_POLISH_POINTS, _POLISH_OPS / cost), 2 * len(bases.states) * first_points(size)))
-    found = Quadrature(density, bases).integrate(budget)
+    found = Quadrature(density, bases).integrate(budget, Precision(density.model))
     # An estimate of error cannot see mass that every node has missed; a rule with other nodes may.
     _allow_for(found, Quadrature(density, bases, widening=0.73).integrate(budget // 3))
     if bases.crowded:

@@ -20,6 +20,10 @@ _THINNEST = 3e-7
 _POINTS_AT_ONCE = 2**18
 
 
+class TooLarge(InputError):
+    """The target is beyond enumeration and quadrature."""
+
+
 @dataclass(frozen=True)
 class ModeBases:
     """Near mode j, the mass lies at `centres[:, j] + chols[j] @ z` in the continuous coordinates, for z of order 1."""
@@ -39,6 +43,11 @@ def improper(density: LogDensity, axis: int) -> InputError:
         density.model.loaded.place("target"),
         "Give it a proper prior. A proper tail that reaches the limits of floating point looks the same.",
     )
+
+
+def unsettled(density: LogDensity) -> TooLarge:
+    hint = "The target may be improper, or its mass may lie along a thin curve, or its units may be too extreme."
+    return TooLarge("the quadrature does not settle on an answer", density.model.loaded.place("target"), hint)
 
 
 def find_mode_bases(
@@ -61,12 +70,14 @@ def find_mode_bases(
         starts.append(points[:, state, column])
         owners.append(part[state])
     modes, logps = maximise(density, np.hstack(starts), 1.0, 60, 1e-4)
+    if not np.isfinite(logps).any():
+        raise InputError("found no point with a finite density", density.model.loaded.place("target"))
     kept, crowded = _distinct(density, modes, logps, owner := np.concatenate(owners))
     modes, logps, owner = modes[:, kept], logps[kept], owner[kept]
     with np.errstate(all="ignore"):
         chols = _chols(density, modes, logps)
     log_masses = logps + np.log(np.diagonal(chols, 0, 1, 2)).sum(axis=1)
-    matters = np.flatnonzero(log_masses > log_masses.max() - 2 * _NEGLIGIBLE)
+    matters = np.flatnonzero(log_masses >= log_masses.max() - 2 * _NEGLIGIBLE)
     best = chols[log_masses.argmax()]
     directions, spreads, _ = np.linalg.svd(best / np.linalg.norm(best, axis=1, keepdims=True))
     if spreads[-1] < _THINNEST:
@@ -79,7 +90,7 @@ def _distinct(density: LogDensity, modes: Array, logps: Array, owners: Array) ->
     left = np.lexsort((-logps, owners))
     best = np.full(owners.max() + 1, -np.inf)
     np.maximum.at(best, owners, logps)
-    left = left[logps[left] > best[owners[left]] - _NEGLIGIBLE]
+    left = left[np.isfinite(logps[left]) & (logps[left] >= best[owners[left]] - _NEGLIGIBLE)]
     kept: list[Array] = []
     while len(left) and len(kept) < MOST_MODES[len(density.axes.continuous)]:
         first = np.diff(owners[left], prepend=-1) > 0

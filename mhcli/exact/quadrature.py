@@ -17,8 +17,10 @@ from numpy.polynomial import legendre
 
 from mhcli.arrays import Array
 from mhcli.density.enumeration import Integral
-from mhcli.density.log_density import LogDensity
-from mhcli.exact.mode_bases import ModeBases, improper
+from mhcli.density.log_density import Axes, LogDensity
+from mhcli.density.precision import NOISE_HINT, Precision
+from mhcli.exact.mode_bases import ModeBases, TooLarge, improper, unsettled
+from mhcli.graph.graph import ZERO_SLOT
 
 _ORDER = 9
 # The first cuts along each axis, in t. The outermost boxes begin ten billion widths from the mode.
@@ -56,6 +58,14 @@ def _combined(errors: Array) -> Array:
     return np.asarray(np.fmin(errors.sum(axis=0), 4 * np.linalg.norm(errors, axis=0)))
 
 
+def _trusted_range(axes: Axes) -> tuple[Array, Array]:
+    """Where the log of a parameter's gap is kept, the density holds however near to the bound it comes."""
+    (low, high), gaps = axes.trusted_range(), axes.model.log_gaps
+    below, above = (gaps.slots[:, axes.slots] != ZERO_SLOT) & ~axes.structured
+    has_both = np.isfinite(gaps.bounds[:, axes.slots]).all(axis=0)
+    return np.where(below | (above & ~has_both), -np.inf, low), np.where(above & has_both, np.inf, high)
+
+
 class _Boxes(NamedTuple):
     basis: Array
     low: Array
@@ -87,27 +97,34 @@ class Quadrature:
         self._offset = float(bases.log_masses.max())
         origin = density.evaluate(bases.centres[:, [bases.log_masses.argmax()]]).tracked
         self._origin = np.nan_to_num(origin, posinf=0, neginf=0)
-        self._trusted = [end[self.axes, None, None] for end in density.axes.trusted_range()]
+        self._trusted = [end[self.axes, None, None] for end in _trusted_range(density.axes)]
         # For each coordinate, the most mass that one node has stood for in its outermost reaches.
         self._escaping = np.zeros(self.size)
 
-    def integrate(self, budget: int) -> Integral:
+    def integrate(self, budget: int, precision: Precision | None = None) -> Integral:
+        if precision:
+            self._check_noise(precision, self.bases.centres[:, [self.bases.log_masses.argmax()]])
         boxes = self._first_boxes()
         with np.errstate(all="ignore"):
             sums, outer, errors, worst = self._measure(boxes)
             while True:
                 totals = sums.sum(axis=0)
+                if totals[0] == 0:
+                    raise unsettled(self.density)
                 if not outer[:, 0].sum() <= 0.5 * totals[0] < math.inf:
                     raise improper(self.density, self.axes[self._escaping.argmax()])
-                shares = np.nan_to_num(errors / self._scales(totals), posinf=0)
-                shares[:, 1:] *= ~(outer.sum(axis=0) > _DIVERGENT * self._scales(totals))[1:]
+                shares = np.nan_to_num(errors / self._scales(sums), posinf=0)
+                shares[:, 1:] *= ~(outer.sum(axis=0) > _DIVERGENT * self._scales(sums))[1:]
                 column, rows = shares.argmax(axis=1), np.arange(len(shares))
                 axis = worst[rows, column]
                 urgency = shares[rows, column] * (boxes.width[rows, axis] > _NARROWEST)
                 goal = _TOLERANCE if self.evaluations < budget else _FAIR_TOLERANCE
                 spent = self.evaluations > _EXTRA_BUDGET * budget or sums.size > _NUMBERS_KEPT
                 if spent or _combined(shares[urgency > 0]).max() < goal:
-                    return self._result(boxes, sums, outer.sum(axis=0), _combined(errors))
+                    found = self._result(boxes, sums, outer.sum(axis=0), _combined(errors))
+                    if precision:
+                        self._check_precision(precision, boxes, sums[:, 0] / totals[0])
+                    return found
                 order = np.argsort(-urgency)
                 enough = 1 + np.searchsorted(np.cumsum(urgency[order]), 0.8 * urgency.sum())
                 split, rest = np.split(order, [min(enough, 1 + budget // (4 * _ORDER**self.size))])
@@ -144,12 +161,37 @@ class Quadrature:
                 boxes = boxes.take(~coarse).joined(boxes.take(coarse).halved(excess[coarse].argmax(axis=1)))
         return boxes
 
+    def _points(self, basis: Array, z: Array) -> Array:
+        points = np.repeat(self.bases.centres[:, basis, None], z.shape[2], axis=2)
+        points[self.axes] += (self._chols[basis] @ z.swapaxes(0, 1)).swapaxes(0, 1)
+        return np.asarray(points)
+
+    def _check_precision(self, precision: Precision, boxes: _Boxes, shares: Array) -> None:
+        """Refuse an integral that owes its mass to rounding, or its end to an overflow."""
+        # Evenly through the mass, at the heaviest node of each box.
+        levels = (np.arange(precision.affordable) + 0.5) / precision.affordable
+        chosen = boxes.take(np.unique(np.minimum(np.searchsorted(np.cumsum(shares), levels), len(shares) - 1)))
+        nodes = _rule(self.size)[0]
+        heaviest = nodes[:, self._density(chosen, nodes[:, None])[0].argmax(axis=1)]
+        z = np.sinh(chosen.low.T + chosen.width.T * heaviest)[..., None]
+        points = self._points(chosen.basis, z)[..., 0]
+        further = points.copy()
+        further[self.axes] *= 1.5
+        if (overflows := precision.overflows(points, further)).any():
+            raise improper(self.density, int(abs(further - points)[:, overflows].max(axis=1).argmax()))
+        self._check_noise(precision, points)
+
+    def _check_noise(self, precision: Precision, points: Array) -> None:
+        is_noisy, title = precision.noise(points)
+        if is_noisy.any():
+            problem = f"the density of {title} is rounding noise where some of the mass seems to lie"
+            raise TooLarge(problem, self.density.model.loaded.place("target"), NOISE_HINT)
+
     def _density(self, boxes: _Boxes, nodes: Array) -> tuple[Array, Array, Array]:
         """At nodes of the unit box: the mass for each unit of its volume, the elements, and where the outskirts are."""
         t = boxes.low.T[..., None] + boxes.width.T[..., None] * nodes
         z, basis = np.sinh(t), boxes.basis
-        points = np.repeat(self.bases.centres[:, basis, None], t.shape[2], axis=2)
-        points[self.axes] += (self._chols[basis] @ z.swapaxes(0, 1)).swapaxes(0, 1)
+        points = self._points(basis, z)
         logp, values = self.density.evaluate(points.reshape(len(points), -1))
         self.evaluations += len(logp)
         scale = self._log_dets[basis] + np.log(boxes.width).sum(axis=1) - self._offset
@@ -202,17 +244,20 @@ class Quadrature:
         offsets, squares = (totals[1:] / totals[0]).reshape(2, -1)
         return offsets, np.sqrt(np.maximum(squares - offsets**2, 0))
 
-    def _scales(self, totals: Array) -> Array:
+    def _scales(self, sums: Array) -> Array:
         """What the error of each integrand is measured against."""
+        totals, least = sums.sum(axis=0), 1e-8 * abs(self._origin[:, 0]) + 1e-150
         # An element that is constant but for rounding has nothing to be resolved.
-        sds = np.maximum(self._moments(totals)[1], 1e-8 * abs(self._origin[:, 0]) + 1e-150)
-        return np.asarray(totals[0] * np.concatenate([[1], sds, 2 * sds**2]))
+        sds = np.maximum(self._moments(totals)[1], least)
+        # An sd that diverges would excuse any error in the mean, and so hide that the mean diverges too.
+        deviations = np.maximum(100 * abs(sums[:, 1 : 1 + self.count]).sum(axis=0) / totals[0], least)
+        return np.asarray(totals[0] * np.concatenate([[1], np.fmin(sds, deviations), 2 * sds**2]))
 
     def _result(self, boxes: _Boxes, sums: Array, outer: Array, errors: Array) -> Integral:
         totals = sums.sum(axis=0)
         if outer[0] > _DIVERGENT * totals[0]:
             raise improper(self.density, self.axes[self._escaping.argmax()])
-        (offsets, sds), scales = self._moments(totals), self._scales(totals)
+        (offsets, sds), scales = self._moments(totals), self._scales(sums)
         shares = (errors + outer) / scales + 1e-14 * (1 + abs(self._offset))
         sizes = abs(sums[:, 1:]).sum(axis=0) + 1e-8 * scales[1:] * (outer[1:] == 0)
         exists = (np.isfinite(sizes) & (outer[1:] <= _DIVERGENT * sizes)).reshape(2, -1)

@@ -11,6 +11,7 @@ from mhcli.blocks.support import declared_bounds
 from mhcli.density.enumeration import all_states, count_states, grid
 from mhcli.density.log_density import Axes, LogDensity, kept_elements
 from mhcli.density.newton import derivatives, first_widths, scaled_spectrum
+from mhcli.density.precision import NOISE_HINT, Precision
 from mhcli.density.search_starts import prior_points, sampler_starts, scattered
 from mhcli.errors import InputError
 from mhcli.model.model import Model
@@ -62,6 +63,7 @@ def find_mode(model: Model, starts: int | None = None, seed: int = 0, annealed: 
     with np.errstate(all="ignore"):
         optima = optimise(density, points)
         order, warnings = _ranked(density, optima)
+        order = _without_noise(density, optima, order, warnings)
         best = order[0]
         mode, held = optima.points[:, [best]], optima.held[:, best]
         values = density.evaluate(optima.points).tracked
@@ -186,6 +188,20 @@ def _ranked(density: LogDensity, optima: Optima) -> tuple[Array, list[str]]:
     return found, [f"This is only a local mode. The density seems unbounded: {cause}."]
 
 
+def _without_noise(density: LogDensity, optima: Optima, order: Array, warnings: list[str]) -> Array:
+    """The searches from the highest whose peak is not made by rounding, if there is one."""
+    if not len(density.axes.continuous):
+        return order
+    precision = Precision(density.model)
+    is_noisy, title = precision.noise(optima.points[:, order[: 1 if density.calls_python else precision.affordable]])
+    if is_noisy.all():
+        warnings.append(f"The density of {title} is rounding noise here, so this may be no mode at all. {NOISE_HINT}")
+        return order
+    if is_noisy[0]:
+        warnings.append(f"Higher points were left out, since the density of {title} is rounding noise there.")
+    return np.delete(order, np.flatnonzero(is_noisy))
+
+
 def _others(density: LogDensity, optima: Optima, order: Array) -> list[int]:
     """The next highest ends of searches, where a valley or a discrete value parts them from all higher ones."""
     kept: list[int] = []
@@ -238,5 +254,7 @@ def _spread(density: LogDensity, mode: Array, free: Array, warnings: list[str]) 
     ratios = (density.logp(mode, 0.0) - near.mean(axis=0)) / 0.005
     if not ((ratios > 0.5) & (ratios < 2)).all():
         warnings.append("The peak is far from normal, so the standard errors say little about its width.")
-    above, below = (density.evaluate(mode + sign * 1e-4 * steps).tracked for sign in (1, -1))
-    return np.asarray((above - below) / 2e-4)
+    # A standard error may be only a few million roundings of its coordinate.
+    share = np.clip(1e5 * (np.spacing(abs(mode[free, 0])) / np.linalg.norm(steps[free], axis=1)).max(), 1e-4, 0.5)
+    above, below = (density.evaluate(mode + sign * share * steps).tracked for sign in (1, -1))
+    return np.asarray((above - below) / (2 * share))
