@@ -6,7 +6,7 @@ from enum import IntEnum
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.codegen.singularities import finite_or_zero, singular_nodes
+from mhcli.codegen.singularities import finite_or_zero, finite_with_the_root, singular_nodes
 from mhcli.codegen.tables import int_at, real_at
 from mhcli.graph.nodes import Node, walk
 from mhcli.graph.operations import OPERATIONS
@@ -146,7 +146,7 @@ class Frame:
         assert result is not None
         return result
 
-    def differentiate(self, changed: Array, finite: Array) -> None:
+    def differentiate(self, changed: Array, finite: Array, is_term: bool = False) -> None:
         """Prepare for `backward`, with respect to the `changed` slots. Call it before `evaluate`."""
         self._marks = changed, finite
         for node in self.nodes:
@@ -154,7 +154,7 @@ class Frame:
             valued = node.operands[1:] if node.op == "where" else node.operands
             if _reads_any(node, changed) or (smooth and any(arg in self._active for arg in valued)):
                 self._active.add(node)
-        self._singular = singular_nodes(self.nodes, finite)
+        self._singular = singular_nodes(self.nodes, finite) - (finite_with_the_root(self.nodes) if is_term else set())
         if self._levels[self.root] != Level.ROW:
             self._crossing.add(self.root)
         for node in reversed(self.nodes):

@@ -118,7 +118,7 @@ class Pass:
             return None
         frame = Frame(self.code, stage.expr, None if isinstance(stage, Reduce) else starts, volatile)
         if reverse:
-            frame.differentiate(self.sweep.changed, self._finite)
+            frame.differentiate(self.sweep.changed, self._finite, isinstance(stage, Term))
         frame.evaluate(Level.FIXED)
         return frame
 
@@ -140,7 +140,7 @@ class Pass:
         return self.code.value(count) > 0
 
     def _sum(self, piece: Piece, term: Term, seed: Operand | None) -> Value:
-        if (condition := _shared_rare_condition(term)) is None:
+        if (condition := shared_rare_condition(term)) is None:
             return self._sum_rows(piece, term, seed)
         frame, total = Frame(self.code, condition), self.code.variable(0.0)
         frame.evaluate(Level.FIXED)
@@ -279,7 +279,7 @@ class Pass:
             code.state[out] = as_double(high.value)
 
 
-def _shared_rare_condition(term: Term) -> Node | None:
+def shared_rare_condition(term: Term) -> Node | None:
     """A condition that is the same in all rows, and without which they are all 0."""
     if not term.expr.varies or not any(node.is_rare for node in walk(term.expr, computed=True)):
         return None
@@ -303,7 +303,7 @@ def _cost(stage: Stage) -> float:
     if isinstance(stage, Opaque):
         return stage.rows * (ARRAY_OPERATIONS[stage.op].cost(*(table.shape[1:] for table in stage.inputs)) + 50.0)
     assert isinstance(stage, Assign | Reduce | Term)
-    if isinstance(stage, Term) and _shared_rare_condition(stage) is not None:
+    if isinstance(stage, Term) and shared_rare_condition(stage) is not None:
         return 1.0
     rows = int(stage.count.sum()) if isinstance(stage, Reduce) else stage.rows
     nodes = walk(stage.expr, computed=True)

@@ -82,7 +82,7 @@ def _tile_sums(
     for position, value in enumerate(values):
         code.state[position], adjoint[position] = value, 0.0
     if wanted:
-        frame.differentiate(np.isin(np.arange(len(values)), wanted), finite)
+        frame.differentiate(np.isin(np.arange(len(values)), wanted), finite, is_term=True)
     frame.evaluate(Level.FIXED)
     for step in code.loop((minimum(expr.size - start, _TILE) + _LANES - 1) // _LANES):
         row = start + step * _LANES

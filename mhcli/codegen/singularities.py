@@ -21,6 +21,8 @@ _REGULAR = frozenset(
     {"add", "sub", "neg", "mul", "weigh", "square", "abs", "minimum", "maximum", "where", "floor", "constant"}
     | {"expit", "softplus", "ramp", "tanh", "erf", "ndtr", "sin", "cos"}
 )
+# These are finite only at finite arguments, and then so are their derivatives.
+_STRICT = frozenset({"add", "sub", "neg", "mul", "square", "abs", "log", "log1p", "log1p_square"})
 
 
 def finite_or_zero(value: Value) -> Value:
@@ -41,6 +43,15 @@ def singular_nodes(nodes: list[Node], finite: Array) -> set[Node]:
         if not regular:
             found.add(node)
     return found
+
+
+def finite_with_the_root(nodes: list[Node]) -> set[Node]:
+    """Those that are regular wherever the last one is finite, as a term is wherever its gradient matters."""
+    exposed = {nodes[-1]}
+    for node in reversed(nodes):
+        if node in exposed and node.op in _STRICT:
+            exposed.update(node.args)
+    return {node for node in exposed if node.op in _STRICT or node.op in ("slot", "exp", "div")}
 
 
 def finite_slots(sweep: Sweep) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from mhcli.jit import maths, special
 from mhcli.jit.special import numpy_forms
-from mhcli.jit.values import Operand, Value, floor, fma, maximum, minimum, sqrt, where
+from mhcli.jit.values import Operand, Value, clamp, floor, fma, maximum, minimum, sqrt, where
 
 # Takes the result and then the arguments; gives one partial derivative an argument. A pair is two factors, whose
 # product could overflow where the gradient does not.
@@ -28,28 +28,28 @@ class Operation:
     cost: float = 1
 
 
-def _by_difference(function: Callable[..., Value], arguments: Sequence[Value], position: int, spread: Value) -> Value:
-    """A central difference, for the shape arguments of the incomplete functions: no closed form exists.
-
-    `spread` is about the change in that argument which moves the distribution by its own width.
-    """
-    at = arguments[position]
-    step = maximum(1e-5 * minimum(at, spread), at * 2.0**-50)
-    high, low = at + step, at - step
+def _by_difference(function: Callable[..., Value], arguments: Sequence[Value], position: int, share: Value) -> Value:
+    """A central difference, for the shape arguments of the incomplete functions: no closed form exists."""
+    high, low = (arguments[position] * (1 + sign * share) for sign in (1, -1))
     ahead, behind = (function(*arguments[:position], end, *arguments[position + 1 :]) for end in (high, low))
     return (ahead - behind) / (high - low)
 
 
+def _step_share(log_tail: Value, shape: Value) -> Value:
+    """The step that balances rounding against curvature. A large shape narrows the centre, but not the far tails."""
+    return clamp(1e-5 * sqrt(1 - log_tail) * maths.power(shape, -1 / 3), 2.0**-50, 1e-5)
+
+
 def _incomplete_gamma(function: Callable[..., Value], sign: int) -> Partials:
     def partials(y: Value, a: Value, x: Value) -> Sequence[Operand]:
-        return _by_difference(function, (a, x), 0, sqrt(a)), sign * special.gamma_tail_slope(y, a, x)
+        return _by_difference(function, (a, x), 0, _step_share(y, a)), sign * special.gamma_tail_slope(y, a, x)
 
     return partials
 
 
 def _incomplete_beta(y: Value, a: Value, b: Value, logit: Value) -> Sequence[Operand]:
-    spreads = (sqrt(own) * sqrt(1 + own / other) for own, other in ((a, b), (b, a)))
-    by_shape = (_by_difference(special.log_betainc, (a, b, logit), i, spread) for i, spread in enumerate(spreads))
+    share = _step_share(y, minimum(a, b))
+    by_shape = (_by_difference(special.log_betainc, (a, b, logit), i, share) for i in (0, 1))
     return *by_shape, special.beta_tail_slope(y, a, b, logit)
 
 

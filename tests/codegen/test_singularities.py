@@ -31,6 +31,15 @@ def test_the_gradient_at_a_zero_dose(curve):
     assert_gradient(model, memory_at(model, a=0.6, k=1.4))
 
 
+@pytest.mark.parametrize("repeats", [1, 120])
+def test_a_likelihood_with_zero_doses(repeats):
+    x = DOSE * repeats
+    likelihoods = "y ~ student_t(4, (k * x)**a, k); z ~ bernoulli_logit(k + a * log(x)); w ~ poisson(k * sqrt(a * x))"
+    y = np.random.default_rng(0).normal(size=len(x))
+    model = build(f"a ~ flat(); k ~ flat(); {likelihoods}", x=x, y=y, z=(np.array(x) > 2) * 1, w=x)
+    assert_gradient(model, memory_at(model, a=0.6, k=1.4))
+
+
 def test_the_gradient_of_a_quotient_in_extreme_units():
     density = LogDensity(build("v ~ flat(); logp += -1e-250 / v - (v * 1e250)**1.5"))
     assert density.gradient(np.array([[1e-250]]))[0, 0] == pytest.approx(-0.5e250, rel=1e-12)

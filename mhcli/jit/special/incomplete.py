@@ -131,11 +131,13 @@ def log_betainc(a: Value, b: Value, logit: Value) -> Value:
     """At x = expit(logit), which keeps the digits of both x and 1 - x."""
     code = a.code
     valid = _is_shape(a) & _is_shape(b) & ~logit.is_nan()
-    upper = (a + 1.0) * expit(-logit) < (b + 1.0) * expit(logit)
+    x, log_x, log_y, gap = _beta_point(a, b, logit)
+    y = expit(-logit)
+    upper = gap + y < x
     tail = code.variable(where(valid, -math.inf, math.nan))
     with code.when(valid & (abs(logit) < math.inf)):
-        p, q, logit = where(upper, b, a), where(upper, a, b), where(upper, -logit, logit)
-        x, log_x, log_y, gap = _beta_point(p, q, logit)
+        p, q, x, gap = where(upper, b, a), where(upper, a, b), where(upper, y, x), where(upper, -gap, gap)
+        log_x, log_y = where(upper, log_y, log_x), where(upper, log_x, log_y)
         sd = sqrt(p / (p + q) * q)
         central, tiny = (minimum(p, q) > HUGE_SHAPE) & (abs(gap) < CENTRE * sd), p < TINY_SHAPE
         with code.when(tiny):
