@@ -19,6 +19,7 @@ from mhcli.graph.nodes import (
     lgamma,
     log,
     log1p,
+    log_poisson,
     logit,
     minimum,
     softplus,
@@ -68,12 +69,20 @@ class Binomial(Count):
         return [is_count(self.trials, "n"), *_is_probability(self.p)]
 
     def log_density(self, x: Node) -> Node:
-        if self.p.op != "expit":
-            return weigh(x, log(self.p)) + weigh(self.trials - x, log1p(-self.p)) + log_choose(self.trials, x)
-        # One softplus serves both outcomes: written around the size of the logit, nothing cancels.
-        odds = logit(self.p)
-        unlikely = where(odds < 0, x, self.trials - x)
-        return log_choose(self.trials, x) - weigh(unlikely, abs(odds)) - self.trials * softplus(-abs(odds))
+        n, p, odds = self.trials, self.p, logit(self.p)
+
+        def plain(kept: Node) -> Node:
+            ways = weigh(kept, log_choose(n, x))
+            if p.op != "expit":
+                return weigh(kept * x, log(p)) + weigh(kept * (n - x), log1p(-p)) + ways
+            # One softplus serves both outcomes: written around the size of the logit, nothing cancels.
+            return ways - weigh(kept * where(odds < 0, x, n - x), abs(odds)) - kept * n * softplus(-abs(odds))
+
+        def accurate() -> Node:
+            q = apply(p.op, -p.args[0].with_shape(p.shape)) if p.op in ("expit", "ndtr") else 1 - p
+            return log_binomial(x, n - x, (n - x) * p - x * q, log(p), log1p(-p))
+
+        return plain_unless(is_large(n, x, n - x), plain, accurate)
 
     def _log_cdf(self, x: Node) -> Node:
         return apply("log_betainc", self.trials - x, x + 1, -logit(self.p))
@@ -146,7 +155,12 @@ class Poisson(Count):
         return [] if self.rate.op == "exp" else [(self.rate >= 0, "rate must not be negative")]
 
     def log_density(self, x: Node) -> Node:
-        return weigh(x, log(self.rate)) - self.rate - lgamma(x + 1)
+        rate, log_rate = self.rate, self["log_rate"] if "log_rate" in self.args else log(self.rate)
+
+        def plain(kept: Node) -> Node:
+            return weigh(kept * x, log_rate) - weigh(kept, rate) - weigh(kept, lgamma(x + 1))
+
+        return plain_unless(is_large(x), plain, lambda: log_poisson(x, rate - x, log_rate))
 
     def _log_cdf(self, x: Node) -> Node:
         return apply("log_gammaincc", x + 1, self.rate)
@@ -165,9 +179,6 @@ class PoissonLog(Poisson):
     @cached_property
     def rate(self) -> Node:
         return exp(self["log_rate"])
-
-    def log_density(self, x: Node) -> Node:
-        return weigh(x, self["log_rate"]) - self.rate - lgamma(x + 1)
 
 
 class NegBinomial(Count):

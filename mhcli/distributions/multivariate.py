@@ -12,6 +12,7 @@ from mhcli.distributions.discrete import is_count
 from mhcli.distributions.enumerated import are_weights, log_shares
 from mhcli.distributions.positive import TINY, Beta
 from mhcli.distributions.real import t_scale
+from mhcli.distributions.saddle_point import is_large, log_gamma_by_log, log_poissons, plain_unless
 from mhcli.errors import InputError
 from mhcli.graph import tensors
 from mhcli.graph.graph import ZERO_SLOT
@@ -26,6 +27,7 @@ from mhcli.graph.nodes import (
     lgamma,
     log,
     log1p,
+    log_poisson,
     maximum,
     minimum,
     slots,
@@ -164,7 +166,16 @@ class Dirichlet(Multivariate):
 
     def log_density(self, x: Node) -> Node:
         alpha = self["alpha"]
-        return self.total(weigh(alpha - 1, log(x))) + lgamma(self.total(alpha)) - self.total(lgamma(alpha))
+        total = self.graph.stored(self.total(alpha))
+        cancels = is_large(total)
+        each = plain_unless(
+            cancels[..., None] if cancels.ndim else cancels,
+            lambda kept: weigh(kept * (alpha - 1), log(x)) - weigh(kept, lgamma(alpha)),
+            lambda: log_poissons(alpha, total[..., None], x, log(x)) + log(alpha) - log(x),
+        )
+        return self.total(each) + plain_unless(
+            cancels, lambda kept: weigh(kept, lgamma(total)), lambda: -log_gamma_by_log(total, total, log(total))
+        )
 
     def draw(self, batch: Shape) -> Node:
         logs = self.graph.noise("log_gamma", (*batch, *self.event_shape), self["alpha"])
@@ -192,7 +203,16 @@ class Multinomial(Multivariate):
         return self.everywhere((x >= 0) & floor(x).eq(x)) & self.total(x).eq(self["n"])
 
     def log_density(self, x: Node) -> Node:
-        return self.total(weigh(x, log_shares(self, self["p"]))) + lgamma(self["n"] + 1) - self.total(lgamma(x + 1))
+        n, logs = self["n"], log_shares(self, self["p"])
+        cancels = is_large(n)
+        each = plain_unless(
+            cancels[..., None] if cancels.ndim else cancels,
+            lambda kept: weigh(kept * x, logs) - weigh(kept, lgamma(x + 1)),
+            lambda: log_poissons(x, n[..., None], exp(logs), logs),
+        )
+        return self.total(each) + plain_unless(
+            cancels, lambda kept: weigh(kept, lgamma(n + 1)), lambda: -log_poisson(n, 0.0, log(n))
+        )
 
     def draw(self, batch: Shape) -> Node:
         """Each count is binomial, given what the earlier ones have left."""
@@ -220,8 +240,10 @@ class MatrixValued(Multivariate):
         return {}
 
     def outer(self, factor: Node) -> Node:
-        factor = self.graph.stored(factor)
-        return tensors.matmul(self.graph, factor, factor.swapped())
+        """A draw from its factor. One that is singular within rounding is shrunk just enough to be factorised again."""
+        factor, order = self.graph.stored(factor), self.event_shape[0]
+        shrinkage = np.where(np.eye(order, dtype=bool), 1.0, 1 - 4 * (order + 1) * np.finfo(float).eps)
+        return tensors.matmul(self.graph, factor, factor.swapped()) * shrinkage
 
 
 class Wishart(MatrixValued):
@@ -242,12 +264,19 @@ class Wishart(MatrixValued):
         """The density that Wishart's and its inverse share, in which a trace has one matrix over the other."""
         df, order = self["df"], self.event_shape[0]
         numerator, denominator = self.factor_of(numerator), self.factor_of(denominator)
-        trace = self.total(square(tensors.matrix_routine(self.graph, "solve_lower", denominator, numerator)), 2)
-        log_gamma = self.total(lgamma((df[..., None] - np.arange(order)) / 2))
-        log_gamma += order * (order - 1) / 4 * math.log(math.pi)
-        log_dets = df * (self.log_diagonal(numerator) - self.log_diagonal(denominator))
-        log_dets -= (order + 1) * self.log_diagonal(self.factor_of(x))
-        return log_dets - trace / 2 - df * (order / 2 * math.log(2)) - log_gamma
+        # Bartlett's factor: its diagonal is the root of chi-squared variates, and the rest is normal.
+        ratio = tensors.matrix_routine(self.graph, "solve_lower", denominator, numerator)
+        index, diagonal, half = np.arange(order), tensors.diagonal(ratio), df[..., None] / 2
+        logged = 2 * (log(tensors.diagonal(numerator)) - log(tensors.diagonal(denominator))) - math.log(2)
+        shapes, variates = half - index / 2, square(diagonal) / 2
+        on_diagonal = plain_unless(
+            is_large(half),
+            lambda kept: kept * half * logged - kept * variates - weigh(kept, lgamma(shapes)),
+            lambda: log_gamma_by_log(shapes, variates, logged) + index / 2 * logged,
+        )
+        below = self.total(square(ratio[(..., *np.tril_indices(order, -1))])) / 2
+        constant = order * (order - 1) / 4 * math.log(math.pi)
+        return self.total(on_diagonal) - below - (order + 1) * self.log_diagonal(self.factor_of(x)) - constant
 
     def log_density(self, x: Node) -> Node:
         return self.ratio_density(x, self["scale"], x)
@@ -301,7 +330,13 @@ class Lkj(MatrixValued):
         rest = np.arange(1, self.event_shape[0])
         shape = self["eta"][..., None] + (rest - 1) / 2
         log_normaliser = self.total(rest * lbeta(shape, 0.5))
-        return 2 * (self["eta"] - 1) * self.log_diagonal(self.factor_of(x)) - log_normaliser
+        factor = self.factor_of(x)
+        log_det = 2 * self.log_diagonal(factor)
+        if not is_large(self["eta"]).equals(0):
+            # Near the identity, only the rest of each row of the factor knows how far its diagonal is from 1.
+            rest_of_row = self.total(square(where(np.tri(len(rest) + 1, k=-1, dtype=bool), factor, 0.0)))
+            log_det = self.total(where(rest_of_row < 0.5, log1p(-rest_of_row), 2 * log(tensors.diagonal(factor))))
+        return (self["eta"] - 1) * log_det - log_normaliser
 
     def draw(self, batch: Shape) -> Node:
         """The onion method: each row of the factor is a direction and a length."""

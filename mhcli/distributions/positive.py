@@ -7,6 +7,7 @@ from typing import ClassVar
 from mhcli.arrays import Shape
 from mhcli.distributions.base import LOG_2PI, Distribution
 from mhcli.distributions.real import LOG_2, log_t_tail, normal_kernel
+from mhcli.distributions.saddle_point import is_large, log_binomial, log_gamma_by_log, plain_unless
 from mhcli.graph.nodes import (
     Like,
     Node,
@@ -106,7 +107,14 @@ class Gamma(Positive):
 
     def log_density(self, x: Node) -> Node:
         alpha, rate = self.shape_and_rate
-        return weigh(alpha - 1, log(x)) - x * rate + alpha * log(rate) - lgamma(alpha)
+
+        def plain(kept: Node) -> Node:
+            own = weigh(kept * (alpha - 1), log(x)) - x * (kept * rate)
+            return own + kept * alpha * log(rate) - weigh(kept, lgamma(alpha))
+
+        return plain_unless(
+            is_large(alpha), plain, lambda: log_gamma_by_log(alpha, x * rate, log(x) + log(rate)) - log(x)
+        )
 
     def _log_cdf(self, x: Node) -> Node:
         return apply("log_gammainc", self.shape_and_rate[0], x * self.shape_and_rate[1])
@@ -137,7 +145,14 @@ class InvGamma(Positive):
 
     def log_density(self, x: Node) -> Node:
         alpha, scale = self["alpha"], self["scale"]
-        return -(alpha + 1) * log(x) - scale / x + alpha * log(scale) - lgamma(alpha)
+
+        def plain(kept: Node) -> Node:
+            own = -(kept * (alpha + 1)) * log(x) - kept * scale / x
+            return own + kept * alpha * log(scale) - weigh(kept, lgamma(alpha))
+
+        return plain_unless(
+            is_large(alpha), plain, lambda: log_gamma_by_log(alpha, scale / x, log(scale) - log(x)) - log(x)
+        )
 
     def _log_cdf(self, x: Node) -> Node:
         return apply("log_gammaincc", self["alpha"], self["scale"] / x)
@@ -222,7 +237,15 @@ class Beta(Distribution):
         return 0.0, 1.0
 
     def log_density(self, x: Node) -> Node:
-        return weigh(self["a"] - 1, log(x)) + weigh(self["b"] - 1, log1p(-x)) - lbeta(self["a"], self["b"])
+        a, b, logs = self["a"], self["b"], (log(x), log1p(-x))
+
+        def plain(kept: Node) -> Node:
+            return weigh(kept * (a - 1), logs[0]) + weigh(kept * (b - 1), logs[1]) - weigh(kept, lbeta(a, b))
+
+        def accurate() -> Node:
+            return log_binomial(a, b, b * x - a * (1 - x), *logs) + log(a) + log(b) - log(a + b) - logs[0] - logs[1]
+
+        return plain_unless(is_large(a, b), plain, accurate)
 
     def _log_cdf(self, x: Node) -> Node:
         return apply("log_betainc", self["a"], self["b"], logit(x))

@@ -31,6 +31,18 @@ def plain_unless(cancels: Node, plain: Callable[[Node], Node], accurate: Callabl
     return restated if cancels.equals(1) else plain(~cancels) + rarely(cancels, restated)
 
 
+def log_gamma_by_log(shape: Node, x: Node, log_x: Node) -> Node:
+    """The density of the log of a gamma variate with a rate of 1."""
+    return log_poisson(shape, x - shape, log_x) + log(shape)
+
+
+def log_poissons(counts: Node, total: Node, shares: Node, log_shares: Node) -> Node:
+    """Each count's probability at its share of the total. Given that total, they make a multinomial."""
+    # The shares sum to 1, so this adds nothing; but without it each one's own derivative would be off by the total.
+    tangent = total * (shares - apply("constant", shares))
+    return log_poisson(counts, total * shares - counts, log(total) + log_shares) + tangent
+
+
 def log_binomial(successes: Node, failures: Node, excess: Node, log_p: Node, log_q: Node) -> Node:
     """The binomial probability, for any counts from 0 up. `excess` is that of the expected successes over these."""
     trials = successes + failures

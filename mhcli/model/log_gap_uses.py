@@ -19,7 +19,7 @@ from mhcli.model.variables import Factor
 # Finite wherever their arguments are.
 _REGULAR = frozenset(
     "add sub mul weigh neg abs square sqrt floor constant exp expm1 sin cos tanh expit softplus logaddexp erf ndtr "  # noqa: SIM905
-    "log_ndtr minimum maximum where lt le eq ne and or not pick".split()
+    "log_ndtr log_poisson minimum maximum where rarely restated lt le eq ne and or not pick".split()
 )
 
 
@@ -72,7 +72,7 @@ def keep_needed(gaps: LogGaps, terms: Sequence[Term], factors: Sequence[Factor])
     wanted = np.zeros(gaps.slots.shape, bool)
     for term in terms if not np.isnan(gaps.bounds).all() else ():
         factor = None if term.factor is None else factors[term.factor]
-        own = factor.slots if factor and factor.distribution else np.arange(wanted.shape[1])
+        own = factor.slots if factor and factor.distribution else np.arange(len(wanted[LOWER]))
         if own is None or term.role in ("constraint", "guard") or np.isnan(gaps.bounds[:, own]).all():
             continue
         if (logged := Uses(gaps, [part for part in term.parts if not _repels(gaps, part)]).logged).any():

@@ -140,7 +140,9 @@ class MonomialAnalysis:
     def _evaluate(self, nodes: list[Node], forms: dict[Node, Form]) -> Form:
         for node in nodes:
             args = [forms[arg] for arg in node.args]
-            if all(arg.is_constant for arg in args):
+            if node.op == "restated":
+                forms[node] = args[0]
+            elif all(arg.is_constant for arg in args):
                 forms.setdefault(node, CONSTANT)
             else:
                 forms[node] = OPAQUE if node.choices or OPAQUE in args else self._apply(node, *args)
