@@ -119,11 +119,22 @@ class Declarations:
         for statement in self.statements:
             with located(statement.place, statement.text):
                 if statement in self._observed:
-                    self.factors += conditioning_factors(statement, self.lowering(statement), self._imputed)
+                    self._observe(statement)
                 elif statement.left is None:
                     self.factors += written_factor(statement, self.lowering(statement))
         order = {name: i for i, name in reversed(list(enumerate(each.name for each in self.statements)))}
         self.variables = dict(sorted(self.variables.items(), key=lambda pair: order.get(pair[0], len(order))))
+
+    def _observe(self, statement: Statement) -> None:
+        try:
+            self.factors += conditioning_factors(statement, self.lowering(statement), self._imputed)
+        except InputError as error:
+            # With no variables in its distribution, it is written as a prior is.
+            key = self.key_of(statement.name or "")
+            if error.hint or key is None or statement.names_read() or statement.name not in self.read_by_others:
+                raise
+            hint = f"'{statement.name}' is the data's '{key}'. If it is meant as a parameter, rename it."
+            raise InputError(error.message, error.place, hint) from None
 
     def has(self, name: str) -> bool:
         return name in self.about or bool(self.columns.exact(name))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from mhcli.errors import InputError
 from mhcli.model.model import Model
 from mhcli.model.slips.responses import unmet_responses
 from mhcli.model.slips.target import Target
@@ -65,6 +66,9 @@ def test_a_misspelt_response_is_sure(form):
         ("y ~ normal(a, 1); ht ~ normal(b * x, s)", {"ht": ("height", True)}),
         ("y ~ normal(a, 1); outcome ~ normal(b * x, s)", {"outcome": ("height", False)}),
         ("y ~ normal(a, 1); z ~ normal(b * mean(x), s)", {"z": ("height", False)}),
+        ("height_cm ~ normal(a, s); y ~ normal(b * height_cm, 1)", {"height_cm": ("height", False)}),
+        ("hieght ~ normal(a, s); y ~ normal(b * hieght, std(height))", {"hieght": ("height", False)}),
+        ("y ~ normal(a, s); height2 ~ normal(a, s)", {"height2": ("height", False)}),
         # Draws from the prior, predictions and latent variables.
         ("m = a + b * x", {}),
         ("u ~ normal(a, s, shape=4)", {}),
@@ -137,6 +141,8 @@ SLIPS = [
     ("z ~ bernoulli(0.5, shape=n); y ~ normal(where(z == 2, a, b), s)", "'z' is never 2", "from 0 to 1"),
     ("y ~ normal(a + b * g == 1, s)", "never exactly 1", "b * (g == 1)"),
     ("gappy ~ poisson(s); y ~ normal(b * (gappy == 7), s)", "never 7"),
+    ("y ~ normal(b * (mixed == 'yes'), s)", "both 'yes' and 'Yes'"),
+    ("u[c] ~ normal(0, s) for c in levels(mixed); y ~ normal(u[mixed], 1)", "both 'Yes' and 'yes'"),
     # Data that is counted more than once, or not at all.
     ("y ~ normal(b * x[i], s) for i in range(n)", "y[0] is observed 4 times", "Write y[i]"),
     ("y ~ normal(b * x, s) for i in range(n)", "4 times"),
@@ -156,6 +162,12 @@ SLIPS = [
     (FIT + "logp += sum(logpdf(normal(a, s), y[i]) for i in range(n))", "observed twice"),
     (FIT + "ll[i] = logpdf(normal(a, s), y[i]) for i in range(n); logp += sum(ll)", "observed twice"),
     (FIT + "logp += logccdf(normal(a + b * x[3], s), y[g == 2])", "y[3] is observed twice"),
+    (FIT + "logp += -0.5 * ((y - a - b * x) / s)**2 - log(s)", "'y' is observed twice"),
+    (FIT + "r = y - a; logp += logpdf(normal(0, s), r)", "'y' is observed twice"),
+    (FIT + "logp += where(g == 1, logccdf(normal(a, s), y), logpdf(normal(a, s), y))", "observed twice"),
+    (FIT + "logp += logsumexp(log(0.5) + logpdf(normal([a, b], s), y[:, None]), axis=1)", "observed twice"),
+    ("y[code - 1] ~ normal(a + b * code, s)", "y[0] is observed twice", "after y[1] never"),
+    ("y ~ normal(a, s) for c in levels(sex)", "Write y[sex == c]"),
     ("y - x ~ normal(a, s); y - x ~ normal(b, s)", "counted twice"),
     ("logp += -(y - a)**2; logp += -(y - a)**2", "counted twice"),
     ("logp += logpdf(normal(b * x[i], s), y) for i in range(n)", "4 times"),
@@ -173,6 +185,7 @@ SLIPS = [
     ("r = log(column) - b * x; logp += -r**2", "4 x 4", "column[:, 0]"),
     ("m = a + b * column; logp += -where(x > 1, m, 0)**2", "4 x 4", "column[:, 0]"),
     ("w ~ normal(0, 1, shape=(2, 1)); logp += -(y - Y @ w)**2", "4 x 4", "(Y @ w)[:, 0]"),
+    ("logp += -(a - square[floor(column / 9), g])**2", "4 x 4"),
     ("logp += -(y - b * Y[:, 0:1])**2", "4 x 4"),
     ("u ~ normal(column, x); logp += -(u - mean(y))**2", "4 x 4"),
     ("u ~ mvnormal(column, eye(4)); logp += -(u - mean(y))**2", "4 x 4"),
@@ -213,6 +226,7 @@ SLIPS = [
     ("v ~ inv_gamma(1, 1); sd = sqrt(v); y ~ normal(a, v)", "var=v"),
     ("Sigma = inv(S); Y ~ mvnormal(0, S)", "precision=S"),
     ("c ~ normal(0, 1.0e-6); y ~ normal(c * x, s)", "precision=1e-06"),
+    ("c ~ normal(0, 0.001); u ~ normal(c, s, shape=3); y ~ normal(u[g], 1)", "precision=0.001"),
     ("p = expit(a + b * x); code - 1 ~ bernoulli_logit(p)", "Write bernoulli"),
     ("g ~ poisson_log(exp(a))", "Write poisson"),
     ("y ~ student_t(a + b * x, s, 4)", "student_t(k, mu"),
@@ -269,6 +283,15 @@ SOUND = [
     "flag ~ bernoulli(0.01); y ~ normal(a * flag, s)",
     "tau = 1 / s**2; y ~ normal(a, precision=tau); x ~ normal(b, s)",
     "y ~ normal(a, sd=s**2)",
+    FIT + "logp += log_ndtr(b * (y - a) / s) + (code - 1) * logpdf(normal(a + b * x, s), y) - (b * y)**2",
+    "y[g == 0] ~ normal(a, s); logp += where(g == 0, 0, logpdf(normal(b, s), y))",
+    "e = 10**-2; y ~ normal(a, e)",
+    "c ~ normal(0, 1e-3); y ~ normal(a + c * x**4, s)",
+    "c ~ normal(0, 1e-3); 1000 * g ~ poisson_log(a + 100 * c * x)",
+    "c ~ normal(0, 1e-3); y[t] ~ normal(y[t - 1] + c, s) for t in range(1, n)",
+    "logp += where(y == n, 0, -(y - a)**2)",
+    "rows = g[:, None]; u ~ normal(0, s, shape=3); logp += -(u[rows] - y)**2",
+    "site_quality ~ normal(a, s, shape=4); site = 1 * g; y ~ normal(site_quality, 1)",
     "y ~ student_t(1 + s, a, 2); x ~ neg_binomial(exp(b), s)",
     "beta ~ normal(a, s); y ~ normal(b * beta, 1)",
     "b1 ~ flat(); b_prior ~ flat(); b_x ~ flat(); y ~ normal(b1 * x + b1 * b_x, s)",
@@ -286,6 +309,7 @@ MORE = {
     "never": [0, 0, 0, 0],
     "gappy": [1, None, 2, 3],
     "flag": 1,
+    "mixed": ["yes", "no", "Yes", "no"],
     "beta": Y,
     "coded": [1.5, 2, -999, 3, 2],
 }
@@ -311,6 +335,16 @@ def test_one_wrong_number_in_a_large_matrix_is_found():
     assert not warned(target, W=neighbours)
     neighbours[170, 40] = 1
     assert_one(warned(target, W=neighbours), "[40, 170] is not [170, 40]")
+
+
+def test_a_prior_that_its_namesake_in_the_data_cannot_have_is_explained():
+    with pytest.raises(InputError, match=r"'sd_y' is the data's 'sd\.y'\. If it is meant as a parameter"):
+        warned("sd_y ~ beta(1, 1); y ~ normal(a, sd_y)", **{"sd.y": X})
+
+
+def test_a_long_chain_of_definitions_still_loads():
+    chain = "; ".join(f"z{i + 1} = z{i} + 1" for i in range(600))
+    assert not warned(f"z0 = y; {chain}; z600 ~ normal(a, s)")
 
 
 def test_a_warning_gives_its_line(tmp_path):

@@ -5,6 +5,7 @@ sign, and leaves a way to say that the thing is meant.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -19,7 +20,9 @@ _MOST_OF_A_CHECK = 10
 def slip_warnings(names: Declarations) -> Iterator[str]:
     target = Target(names)
     for check in _CHECKS:
-        with np.errstate(all="ignore"):
+        found = []
+        # A formula that is too deep to follow is no reason to refuse the model.
+        with np.errstate(all="ignore"), suppress(RecursionError):
             found = list(dict.fromkeys(check.warnings(target)))
         if len(found) > _MOST_OF_A_CHECK:
             found[_MOST_OF_A_CHECK - 1] += (

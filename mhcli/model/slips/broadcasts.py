@@ -49,6 +49,8 @@ def _operands(target: Target, tree: ast.AST) -> dict[ast.expr, Shape]:
     shapes, ranks = target.record.shapes, ragged.Operands()
     if isinstance(tree, ast.BoolOp):
         ranks = dict.fromkeys(tree.values, 0)
+    elif isinstance(tree, ast.Subscript):
+        ranks = dict.fromkeys(tree.slice.elts if isinstance(tree.slice, ast.Tuple) else [tree.slice], 0)
     elif isinstance(tree, ast.IfExp):
         ranks = dict.fromkeys([tree.test, tree.body, tree.orelse], 0)
     elif isinstance(tree, ast.Call) and called(tree) in DENSITY_FUNCTIONS and tree in shapes:
@@ -89,7 +91,8 @@ def _accidental(target: Target, column: ast.expr, row: ast.expr) -> ast.expr | N
 
 
 def _is_turned(target: Target, tree: ast.expr) -> bool:
-    """Whether it is written with None or as a list, or is the transpose of a row that is."""
+    """Whether it is written with None, as a list or as ones, or is the transpose of a row that is."""
     while isinstance(tree, ast.Attribute):
         tree = _origin(target, tree.value)
-    return isinstance(tree, ast.List | ast.ListComp) or adds_axis(tree) or adds_axis(target.expanded(tree))
+    is_built = isinstance(tree, ast.List | ast.ListComp) or called(tree) == "ones"
+    return is_built or adds_axis(tree) or adds_axis(target.expanded(tree))

@@ -6,8 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mhcli.graph.nodes import walk
 from mhcli.language.distribution_calls import distribution_name
 from mhcli.language.parser import Statement, shown
+from mhcli.model.slips.probe import probed
 from mhcli.model.slips.target import Target, at, called, root_of
 
 # The keyword that each one's second argument has.
@@ -23,6 +25,8 @@ _LINKS = {
 _AN_SD = r"(?:sigma|sd|σ)\w*|s"
 # BUGS's vague precisions are this or less.
 _VAGUE = 1e-3
+# The least shift of an argument that matters, as a share of the data's spread or of 1, whichever is less.
+_FELT = 0.1
 
 
 def warnings(target: Target) -> Iterator[str]:
@@ -48,7 +52,7 @@ def _spread_kinds(target: Target) -> dict[str, str]:
         if each.kind != "define" or each.name is None or len(target.nodes[each]) > 40:
             continue
         formula = re.sub(r"\[.*?\]|\s|(?<=\d)\.0\b", "", ast.unparse(each.right))
-        if re.fullmatch(r"1/\w+\*\*2|\w+\*\*\(?-2\)?|1/\((\w+)\*\1\)|1/(\w+)/\2", formula):
+        if re.fullmatch(r"1/\w+\*\*2|\w+\*\*\(?-2\)?|1/\((\w+)\*\1\)|1/(\w+)/\2", formula) and target.reads[each]:
             kinds[each.name] = "precision"
         elif found := re.fullmatch(r"1/sqrt\((\w+)\)|sqrt\(1/(\w+)\)|(\w+)\*\*\(?-0\.5\)?", formula):
             kinds[found[found.lastindex or 0]] = "precision"
@@ -78,32 +82,27 @@ def _wrong_spread(target: Target, name: str, spread: ast.expr, kinds: dict[str, 
 
 
 def _pinned(target: Target, statement: Statement, call: ast.Call) -> str | None:
-    """A prior like BUGS's dnorm(0, 0.001), where no number in the model could make so small a parameter matter."""
+    """A prior like BUGS's dnorm(0, 0.001), on a parameter that at so small a size moves no distribution."""
     match call:
         case ast.Call(func=ast.Name(id="normal"), args=[ast.Constant(value=0), ast.Constant(value=float() as sd)]):
-            if sd > _VAGUE or call is not statement.right or statement.name not in target.parameters & target.informed:
-                return None
+            name = statement.name or ""
         case _:
             return None
-    columns = {
-        key: values
-        for key, values in target.columns_among(target.read | target.observed).items()
-        if values.dtype.kind != "U" and np.isfinite(values).any()
-    }
-    spreads = [
-        np.nanstd(values) or np.nanmax(np.abs(values)) for key, values in columns.items() if key in target.observed
-    ]
-    users = [each for each in target.statements if statement.name in target.behind(target.reads[each])]
-    sizes = [np.nanmax(np.abs(columns[key])) for key in target.behind(target.read_by(users)) & columns.keys()]
-    sizes += [
-        abs(node.value)
-        for each in users
-        for node in target.nodes[each]
-        if isinstance(node, ast.Constant) and isinstance(node.value, float | int)
-    ]
-    if not spreads or sd * max([1, *sizes]) > 0.1 * min(spreads):
+    if sd > _VAGUE or call is not statement.right or name not in target.parameters & target.informed:
         return None
-    problem = f"an sd of {sd:g} holds '{statement.name}' at 0. BUGS's dnorm takes a precision."
+    users = [each for each in target.statements if each.kind != "define" and name in target.behind(target.reads[each])]
+    # In a series, as its drift, a small number adds up.
+    if any(each.kind != "sample" or each.name in target.behind(target.reads[each]) for each in users):
+        return None
+    seen = [each.value for each in target.names.factors if each.role == "likelihood" and each.value is not None]
+    tables = [leaf.table for leaf in walk(*seen) if leaf.is_data and leaf.kind != "bool"]
+    spreads = [np.std(each) or np.abs(each).max() for each in tables]
+    least, moved = _FELT * min([1, *spreads]), (target.names.variables[name].free, sd)
+    for draft in (target.record.drafts[each.right] for each in users if each.right in target.record.drafts):
+        shifts = (np.abs(np.diff(probed(target, item.node, moved))) for item in draft.args.values())
+        if draft.components or not spreads or not all((each < least).all() for each in shifts):
+            return None
+    problem = f"an sd of {sd:g} holds '{name}' at 0. BUGS's dnorm takes a precision."
     return f"{problem} Write precision={sd:g} for a vague prior, or sd={sd:g} if that is meant."
 
 

@@ -1,6 +1,7 @@
-"""Tests for a value that never occurs, which hold for all rows or for none."""
+"""Tests for a value that never occurs, which hold for all rows or for none; and a label with two spellings."""
 
 import ast
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -18,6 +19,17 @@ _FEW = 16
 
 
 def warnings(target: Target) -> Iterator[str]:
+    for name, variable in target.names.variables.items():
+        for labels in variable.labels if name in target.parameters else ():
+            if labels is not None and labels.dtype.kind == "U":
+                cases = Counter(map(str.casefold, labels.tolist()))
+                alike = np.array([each for each in labels.tolist() if cases[each.casefold()] > 1])
+                if found := _in_two_cases(name, alike, alike):
+                    yield at(target.names.about[name][0], found)
+    yield from _comparisons(target)
+
+
+def _comparisons(target: Target) -> Iterator[str]:
     for statement, tree in target.expressions():
         if isinstance(tree, ast.Compare) and (items := target.record.compared.get(tree)):
             sides = list(zip([tree.left, *tree.comparators], items, strict=True))
@@ -43,7 +55,7 @@ def _absent(
     if (values := _all_values(target, tree, item)) is None:
         return _impossible(target, tree, sought) if is_chosen and not is_text else None
     if sought.size <= _FEW and all((values == each).any() for each in sought.flat):
-        return None
+        return _in_two_cases(item.column or shown(tree), sought, values) if is_text and is_written else None
     present, sought = _distinct(values), _distinct(sought)
     absent = sought[~np.isin(sought, present)]
     if not absent.size or not present.size:
@@ -53,7 +65,7 @@ def _absent(
         # A setting, such as link == 'probit', is meant to be false at times.
         is_slip = is_text and is_written and likeness(first, present[0].item()) == Likeness.TYPO
     elif is_chosen:
-        is_slip = is_text or not _is_precaution(target, statement, item.column, present, first)
+        is_slip = is_text or not _is_precaution(target, statement, item.column, present, first, is_written)
     elif is_counted:
         # An empty group is no slip unless rows are left over, as they are when the codes start at 1.
         is_slip = not np.isin(present, sought).all() and (first < present[0] or first > present[-1])
@@ -64,6 +76,15 @@ def _absent(
     listed = f"Its values are {first_few([_shown(each) for each in present[:9].tolist()], 8)}."
     remedy = suggest(first, present[:1000].tolist()) if is_text else f"Loop over levels({name})." * is_counted
     return f"'{name}' is never {_shown(first)}. {listed} {remedy or 'Compare with one of those.'}"
+
+
+def _in_two_cases(name: str, labels: Array, values: Array) -> str | None:
+    """Shorter labels differ in case on purpose, as genotypes do."""
+    for label in (each for each in map(str, labels.flat) if len(each) > 2):
+        for other in sorted({label.lower(), label.upper(), label.capitalize()} - {label}):
+            if (values == other).any():
+                return f"'{name}' has both {label!r} and {other!r}, which are two labels. Spell them alike in the data."
+    return None
 
 
 def _origin(target: Target, statement: Statement, tree: ast.expr) -> ast.expr:
@@ -97,15 +118,17 @@ def _all_values(target: Target, tree: ast.expr, item: Item) -> Array | None:
     return item.node.table if item.node.kind == "text" or is_recoded else None
 
 
-def _is_precaution(target: Target, statement: Statement, column: str | None, present: Array, number: float) -> bool:
-    """Whether the test provides for what other data could hold: a flag that is never set, or a zero to treat apart."""
+def _is_precaution(
+    target: Target, statement: Statement, column: str | None, present: Array, number: float, is_written: bool
+) -> bool:
+    """Whether the test provides for other data: for a flag that is set, or a zero or a limit to treat apart."""
     if statement.kind == "require" or (number in (0, 1) and np.isin(present, (0, 1)).all()):
         return True
     nodes = target.nodes[statement]
     tests = (each for each in nodes if isinstance(each, ast.Compare) and each in target.record.compared)
     tested = {root_of(side) for each in tests for side in (each.left, *each.comparators)}
     is_used = column is None or any(target.source(each) == column and each not in tested for each in nodes)
-    return number == 0 and (is_used or column in target.observed)
+    return (number == 0 or not is_written) and (is_used or column in target.observed)
 
 
 def _impossible(target: Target, tree: ast.expr, sought: Array) -> str | None:

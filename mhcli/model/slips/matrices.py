@@ -1,28 +1,21 @@
-"""Matrices that are not of the form that their use needs. Those of data are refused; these have parameters."""
+"""Matrices that are not of the form that their use needs. Symmetry is an identity, so any state shows it."""
 
 import ast
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.graph.dependencies import needed_for
-from mhcli.graph.graph import ZERO_SLOT
-from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.nodes import Node, walk
-from mhcli.graph.stages import PythonCall, Recurrence, Stage, expression_reads
 from mhcli.language.distribution_calls import Draft
 from mhcli.language.parser import shown
+from mhcli.model.slips.probe import probed
 from mhcli.model.slips.target import Target, arguments_of, at, called
-from mhcli.model.variables import Factor
 
 # Relative to the diagonal, with room for the rounding in typed-out data.
 _TOLERANCE = 1e-5
-# The form of a matrix shows in the first steps of a recurrence.
-_STRANDS, _LEVELS = 4, 16
+# Past so many numbers, only so many rows and columns at each end are computed.
 _WHOLE, _ENDS = 10_000, 6
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 def warnings(target: Target) -> Iterator[str]:
@@ -35,7 +28,7 @@ def warnings(target: Target) -> Iterator[str]:
             if not node.size or node.shape[-1] != node.shape[-2]:
                 continue
             part, positions = _telling_part(node)
-            if fault := _fault(_probed(target, part), positions, role):
+            if fault := _fault(probed(target, part), positions, role):
                 yield at(statement, f"'{shown(argument)}' {fault}")
         if isinstance(tree, ast.BinOp) and (fault := _elementwise_product(target, tree)):
             yield at(statement, fault)
@@ -71,58 +64,8 @@ def _telling_part(node: Node) -> tuple[Node, Array]:
     return node[np.ix_(*map(sorted, chosen[:-2]), positions, positions)], positions
 
 
-def _probed(target: Target, node: Node) -> Array:
-    """Its values at two states a hair apart, with NaN where they would be dear or unsafe to compute.
-
-    Symmetry is an identity, so any state will do in which the parameters have their own form.
-    """
-    if node.is_data:
-        return np.broadcast_to(node.array[..., None], (*node.shape, 2))
-    graph = target.names.graph
-    priors = [each for each in target.names.factors if each.slots is not None and each.slots.size]
-    interpreter, is_parameter = Interpreter(graph, np.zeros((0, 2))), np.zeros(graph.size, bool)
-    for factor in priors:
-        interpreter.memory[factor.slots], is_parameter[factor.slots] = _some_values(factor), True
-    interpreter.memory[ZERO_SLOT] = 0
-    read = np.concatenate([np.zeros(0, np.int64), *(read for _, read in expression_reads(node.flat()))])
-    computed = read[~is_parameter[read]]
-    steps = [each.stage for each in needed_for(graph, computed[None], ()).pieces] if computed.size else []
-    for stage in steps:
-        interpreter.memory[stage.writes[1]] = np.nan
-    return interpreter.run(_cut_short(each) for each in steps if not _calls_python(each)).value(node)
-
-
-def _some_values(factor: Factor) -> Array:
-    """For the parameters that it declares: all different, and within their bounds."""
-    assert factor.slots is not None and factor.distribution is not None
-    share = (0.3 + 0.4 * (factor.slots * _GOLDEN % 1))[..., None] * np.array([1, 1 + 1e-9])
-    if factor.structure in ("covariance", "correlation"):
-        order = factor.distribution.event_shape[0]
-        square = share.reshape(-1, order, order, 2)
-        diagonal = 1 + square * (factor.structure == "covariance")
-        matrix = np.where(
-            np.eye(order, dtype=bool)[..., None], diagonal, (square + square.swapaxes(1, 2)) / (2 * order)
-        )
-        return np.reshape(matrix, share.shape)
-    lower, upper = (end.array[..., None] if end.is_data else np.array(np.nan) for end in factor.bounds)
-    width = np.where(np.isfinite(upper - lower), upper - lower, 1.0)
-    values = np.where(np.isfinite(lower), lower + share * width, np.where(np.isfinite(upper), upper - share, share))
-    return np.asarray(np.ceil(values) if factor.distribution.discrete else values)
-
-
-def _calls_python(stage: Stage) -> bool:
-    members = [each.stage for each in stage.members] if isinstance(stage, Recurrence) else [stage]
-    return any(isinstance(each, PythonCall) for each in members)
-
-
-def _cut_short(stage: Stage) -> Stage:
-    if not isinstance(stage, Recurrence):
-        return stage
-    return replace(stage, first=stage.first[:_STRANDS], count=np.minimum(stage.count[:_STRANDS], _LEVELS))
-
-
-def _fault(probed: Array, positions: Array, role: str) -> str | None:
-    matrix, nearby = probed[..., 0], probed[..., 1]
+def _fault(values: Array, positions: Array, role: str) -> str | None:
+    matrix, nearby = values[..., 0], values[..., 1]
     above = np.triu(np.abs(matrix) > 0, 1)
     if role == "chol":
         if not above.any():

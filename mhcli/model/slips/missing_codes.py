@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mhcli.arrays import Array
 from mhcli.model.slips.target import Target
 
 _CODES = {sign * (10**digits - 1) for sign in (-1, 1) for digits in range(3, 8)} | {-99}
@@ -18,7 +19,7 @@ def warnings(target: Target) -> Iterator[str]:
             continue
         for code in _CODES & {np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)}:
             rest = values[(values != code) & np.isfinite(values)]
-            if len(rest) < 4 or not 0 < _APART * np.ptp(rest) < np.abs(rest - code).min() or _is_screened(target, key):
+            if not _stands_out(code, rest) or _is_screened(target, key):
                 continue
             place = target.names.columns.source.place(key, int(np.argwhere(values == code)[0, 0]))
             yield (
@@ -27,13 +28,17 @@ def warnings(target: Target) -> Iterator[str]:
             )
 
 
+def _stands_out(code: int, rest: Array) -> bool:
+    if len(rest) < 4:
+        return False
+    return bool(code < 0 <= rest.min() or 0 < _APART * np.ptp(rest) < np.abs(rest - code).min())
+
+
 def _is_screened(target: Target, key: str) -> bool:
-    """Whether the target may be dealing with it: it tests the column, or takes the column as labels or in part."""
-    for _, node in target.expressions():
-        if isinstance(node, ast.Compare | ast.comprehension) and key in target.sources_in(node):
-            return True
+    """Whether the target may be dealing with it: it picks rows by a test, or loops over the column's values."""
     return any(
-        isinstance(node, ast.Compare) and key in target.reads[statement] | {statement.name}
+        key in target.sources_in(node)
+        or (isinstance(node, ast.Compare) and statement.name == key and statement.is_indexed)
         for statement, node in target.expressions()
-        if statement.is_indexed
+        if isinstance(node, ast.Compare | ast.comprehension)
     )

@@ -10,7 +10,7 @@ from mhcli.language import ragged
 from mhcli.language.parser import Statement, is_hidden_loop, names_in, shortened, shown
 from mhcli.model.slips.broadcasts import crossings
 from mhcli.model.slips.target import Target, at, called
-from mhcli.model.slips.uses import Use, is_gathered, uses_by_source
+from mhcli.model.slips.uses import Use, is_gathered, scores, uses_by_source
 
 
 def warnings(target: Target) -> Iterator[str]:
@@ -23,8 +23,10 @@ def warnings(target: Target) -> Iterator[str]:
         for use in uses:
             if use.statement not in crossed and (message := _within(target, use)):
                 found[use.statement] = message
-        if len(uses) == 1 and (message := _first_left_out(target, uses[0])):
-            found[uses[0].statement] = message
+        if len(uses) == 1:
+            found = _again_by_hand(target, uses[0]) | found
+            if message := _first_left_out(target, uses[0]):
+                found[uses[0].statement] = message
     found = _written_twice(target) | found
     for statement in target.statements:
         if message := found.get(statement) or _whole_in_each_pass(target, statement):
@@ -59,12 +61,23 @@ def _within(target: Target, use: Use) -> str | None:
         for each in idle
         if _variable(each) not in names_in(use.distribution) and names_in(each.iter) & set(map(_variable, loops))
     ]
-    if not use.is_fixed and (weights or is_gathered(target, use.reference, loops)):
+    # Rows that are listed at random would not all lie in the first half, as the codes of groups do.
+    size = math.prod(use.shape)
+    is_by_group = use.counts.sum() == size >= 2 * (use.positions[-1] + 1)
+    is_listed = not use.is_fixed and is_gathered(target, use.reference, loops)
+    if (weights and not use.is_fixed) or (is_listed and not is_by_group):
         return None
     problem = f"{use.element(int(use.positions[np.argmax(use.counts)]))} is observed {_times(most)}"
+    if is_listed:
+        return f"{problem}, and the rows after {use.element(int(use.positions[-1]))} never. Index only the right side."
     if idle:
-        index, text = _variable(idle[-1]), shown(use.reference)
-        remedy = f"Index it by {index}" if isinstance(use.reference, ast.Subscript) else f"Write {text}[{index}]"
+        index, text, over = _variable(idle[-1]), shown(use.reference), idle[-1].iter
+        rows = (
+            f"{shown(over.args[0])} == {index}"
+            if isinstance(over, ast.Call) and called(over) == "levels" and over.args
+            else index
+        )
+        remedy = f"Index it by {index}" if isinstance(use.reference, ast.Subscript) else f"Write {text}[{rows}]"
         return f"{problem}, since '{text}' is the same for every {index}. {remedy}, or drop that loop."
     if use.is_enlarged:
         shapes = " x ".join(map(str, target.record.shapes[use.tree]))
@@ -92,6 +105,16 @@ def _between(uses: list[Use]) -> dict[Statement, str]:
             found[use.statement] = f"{elements} observed twice, {where}. Remove one, or give each its own rows."
         owners[use.positions] = number
     return found
+
+
+def _again_by_hand(target: Target, use: Use) -> dict[Statement, str]:
+    """A likelihood that is spelt out under logp, while a ~ still observes all of the same data."""
+    if use.tree is not use.statement.left or len(use.positions) < math.prod(use.shape):
+        return {}
+    message = f"'{use.source}' is observed twice, {_elsewhere(use.statement)}. Remove one."
+    return {
+        each: message for each in target.written_on_data if each.kind == "logp" and scores(target, each, use.source)
+    }
 
 
 def _written_twice(target: Target) -> dict[Statement, str]:

@@ -1,6 +1,7 @@
 """Data that was meant to be observed and is not. A name that the data lacks declares a parameter."""
 
 import ast
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from mhcli.arrays import Array, Shape
+from mhcli.language.data_names import folded
 from mhcli.language.parser import Statement
 from mhcli.model.slips.spelling import Likeness, likeness, says_simulated
 from mhcli.model.slips.target import Target, at
@@ -127,49 +129,63 @@ class _Suspect:
         return not (self.shape or self.variable.value.is_integer or self.is_modelled)
 
     def by_name(self, unobserved: dict[str, _Data]) -> UnmetResponse | None:
-        found = []
         if self.is_informed and self._is_plain_prior:
             return None
+        found, judge = [], self._as_latent if self.is_informed else self._as_simulated
         for source, data in unobserved.items():
-            fits, is_read = data.shape == self.shape or (self.is_modelled and self._fits(data)), data.is_read
-            if (self.is_informed and (is_read or not fits)) or not (like := likeness(self.name, source)):
-                continue
-            if slip := self._as_latent(like) if self.is_informed else self._as_simulated(like, source, is_read, fits):
+            fits = data.shape == self.shape or (self.is_modelled and self._fits(data))
+            like = likeness(self.name, source) if fits or not self.is_informed else None
+            if like and (slip := judge(like, source, data, fits)):
                 found.append((slip, like, fits, source))
         if not found:
             return None
         slip, *_, source = max(found)
         return UnmetResponse(self.name, self.statements[0], [source], slip == _Slip.SURE)
 
-    def _as_latent(self, like: Likeness) -> _Slip:
-        """For a parameter that the data informs. Such a one is often named after some column, so only typos count."""
-        if like == Likeness.TYPO:
+    def _as_latent(self, like: Likeness, source: str, data: _Data, _: bool) -> _Slip:
+        """For a parameter that the data informs. Such a one is often named after a column, so it takes more."""
+        short, long = sorted((folded(self.name), folded(source.replace(".", ""))), key=len)
+        if data.is_read:
+            is_likely = like == Likeness.TYPO and not long.startswith(short)
+        elif like == Likeness.TYPO:
             return _Slip.SURE
-        return _Slip.LIKELY if like == Likeness.VARIANT and (self.shape or len(self.name) > 3) else _Slip.NO
+        elif like == Likeness.VARIANT:
+            is_likely = bool(self.shape) or len(self.name) > 3
+        elif like != Likeness.RELATED or not self.is_modelled or self._is_effect(source) or not self._could_be(data):
+            is_likely = False
+        elif self.variable.value.is_integer:
+            is_likely = short in long
+        else:
+            # Whole numbers beside a real variable are its groups' codes, as site is for site_quality.
+            is_likely = long.startswith(short) and bool((data.values % 1 > 0).any())
+        return _Slip.LIKELY if is_likely else _Slip.NO
 
-    def _as_simulated(self, like: Likeness, source: str, is_read: bool, fits: bool) -> _Slip:
+    def _as_simulated(self, like: Likeness, source: str, data: _Data, fits: bool) -> _Slip:
         """For a parameter on which no data depends."""
         if like == Likeness.TYPO and self.is_modelled and (fits or self.statements[0].is_indexed):
             return _Slip.SURE
         if like == Likeness.TYPO:
-            return _Slip.NO if is_read else _Slip.SURE if fits and not self._is_plain_prior else _Slip.LIKELY
-        if not (like and fits and self.is_modelled) or says_simulated(self.name, source):
+            return _Slip.NO if data.is_read else _Slip.SURE if fits and not self._is_plain_prior else _Slip.LIKELY
+        if not (fits and self.is_modelled) or says_simulated(self.name, source):
             return _Slip.NO
-        if like == Likeness.VARIANT and is_read:
+        if like == Likeness.VARIANT and data.is_read:
             return _Slip.NO if not (self.is_leaf and self.is_stranded) else _Slip.SURE if self.shape else _Slip.LIKELY
         if like == Likeness.VARIANT:
             return _Slip.SURE if self.is_leaf else _Slip.LIKELY
-        if is_read or not self.is_leaf or self._is_effect(source):
+        if data.is_read or not self.is_leaf or self._is_effect(source):
             return _Slip.NO
+        if like == Likeness.NUMBERED:
+            return _Slip.LIKELY if _observes(self.target) else _Slip.NO
         if like == Likeness.RELATED:
             return _Slip.SURE if self.is_stranded else _Slip.LIKELY
         return _Slip.SURE if self.shape and self.is_stranded else _Slip.NO
 
     def _is_effect(self, source: str) -> bool:
         """Whether it is written as a coefficient is: one number about 0, or named for a column, as gamma_age."""
-        call = self.statements[0].right
-        is_centred = isinstance(call, ast.Call) and [ast.unparse(each) for each in call.args[:1]] == ["0"]
-        return not self.shape and (is_centred or self.name.endswith(source))
+        match self.statements[0].right:
+            case ast.Call(args=[ast.Constant(value=0), *_]):
+                return not self.shape
+        return not self.shape and self.name.endswith(source)
 
     def by_place(self, unobserved: dict[str, _Data]) -> UnmetResponse | None:
         """Whatever its name: it stands where a response would, and unused data fits it."""
@@ -179,9 +195,9 @@ class _Suspect:
             source
             for source, data in unobserved.items()
             if not (data.is_read or says_simulated(self.name, source) or self._is_effect(source))
-            and data.shape
+            and (data.shape or self.variable.value.is_integer)
             and self._fits(data)
-            and self._could_be(data.values)
+            and self._could_be(data)
         ]
         meant.sort(key=lambda source: (-likeness(self.name, source), -len(set(source) & set(self.name))))
         return UnmetResponse(self.name, self.statements[0], meant, False) if meant else None
@@ -191,7 +207,9 @@ class _Suspect:
         sources = self.target.behind(self.target.sources_in(self.statements[-1].right))
         return any(self.shape[:1] == each.shape[:1] != () for each in self.target.columns_among(sources).values())
 
-    def _could_be(self, values: Array) -> bool:
-        if values.dtype.kind == "U":
+    def _could_be(self, data: _Data) -> bool:
+        if data.values.dtype.kind == "U":
             return False
-        return not self.variable.value.is_integer or not (values % 1 > 0).any()
+        lower, upper = self.target.support(ast.Name(self.name)) or (-math.inf, math.inf)
+        is_fraction = self.variable.value.is_integer and (data.values % 1 > 0).any()
+        return not (is_fraction or (data.values < lower).any() or (data.values > upper).any())

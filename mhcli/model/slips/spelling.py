@@ -6,7 +6,7 @@ from functools import lru_cache
 
 # Words with which a name says that it is like the data, and is not the data.
 _SIMULATED = re.compile(
-    r"check|draws?|fake|forecast|future|gen|generated|hat|latent|miss?|missing|new|next|post|ppc|pred|predict\w+|prior"
+    r"check|draws?|fake|forecast|future|gen|generated|hat|init|latent|miss?|missing|new|next|post|ppc|pred|predict\w+|prior"
     r"|rep|replic\w+|sample|sim|simul\w+|star|synth\w*|test|tilde|true"
 )
 # And those with which it names a parameter that belongs to the data.
@@ -17,14 +17,16 @@ _OF_A_PARAMETER = re.compile(
 
 class Likeness(IntEnum):
     NONE = 0
+    # The same but for a number, which tells the members of a family apart.
+    NUMBERED = 1
     # It has some of the letters, in order: wt and weight.
-    ABBREVIATED = 1
+    ABBREVIATED = 2
     # It has words more or fewer, or is one letter from so short a name that it may be another word: rate and race.
-    RELATED = 2
+    RELATED = 3
     # A plural, a stem, two slips in a long name, or a short one in another case or with its letters disordered.
-    VARIANT = 3
+    VARIANT = 4
     # One slip of the fingers in a name long enough to rule out coincidence.
-    TYPO = 4
+    TYPO = 5
 
 
 @lru_cache(maxsize=2**14)
@@ -48,7 +50,8 @@ def likeness(name: str, key: str) -> Likeness:
         return Likeness.NONE
     if short == long:
         return Likeness.TYPO if len(long) >= 4 else Likeness.VARIANT
-    # Numbers tell the members of a family apart.
+    if digits != other_digits and short.rstrip("0123456789") == long.rstrip("0123456789"):
+        return Likeness.NUMBERED
     if digits and other_digits and digits != other_digits:
         return Likeness.NONE
     affix = long.removeprefix(short) if long.startswith(short) else long.removesuffix(short)
@@ -57,9 +60,7 @@ def likeness(name: str, key: str) -> Likeness:
     if any(_SIMULATED.fullmatch(word) or _OF_A_PARAMETER.fullmatch(word) for word in added):
         return Likeness.NONE
     if digits != other_digits:
-        return (
-            Likeness.TYPO if len(short) >= 6 and not affix.isdigit() and _is_within(short, long, 1) else Likeness.NONE
-        )
+        return Likeness.TYPO if len(short) >= 6 and _is_within(short, long, 1) else Likeness.NONE
     if has_more_words:
         return Likeness.RELATED
     changed = [pair for pair in zip(few, many, strict=False) if pair[0] != pair[1]]

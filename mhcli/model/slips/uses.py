@@ -81,6 +81,43 @@ def _added_densities(target: Target, statement: Statement) -> Iterator[tuple[Sta
                 pending.append((definition, definition.right, sign))
 
 
+def scores(target: Target, statement: Statement, source: str) -> bool:
+    """Whether it has a density of this data, or its squared residuals, in a sum, a choice or a mixture."""
+    pending, seen = [(statement.right, False)], set()
+    while pending:
+        tree, is_weighted = pending.pop()
+        if (tree := target.expanded(tree)) in seen:
+            continue
+        seen.add(tree)
+        match tree:
+            case ast.Call(func=ast.Name(id="logpdf")) if not is_weighted:
+                # With a weight, it would adjust the density of a ~.
+                value = arguments_of(tree).get("x", tree)
+                if target.source(root_of(value)) == source or _is_residual(target, value, source):
+                    return True
+            case ast.BinOp(op=ast.Pow(), right=ast.Constant(value=2)) if _is_residual(target, tree.left, source):
+                return True
+            case ast.Call(func=ast.Name(id="sum" | "where" | "logsumexp" | "logaddexp")):
+                pending += [(each, is_weighted) for each in tree.args]
+            case ast.GeneratorExp(elt=inner) | ast.UnaryOp(operand=inner):
+                pending.append((inner, is_weighted))
+            case ast.BinOp():
+                pending.append((tree.right, is_weighted or not isinstance(tree.op, ast.Add)))
+                pending.append((tree.left, is_weighted or not isinstance(tree.op, ast.Add | ast.Sub)))
+    return False
+
+
+def _is_residual(target: Target, tree: ast.expr, source: str) -> bool:
+    """Whether it is the data less something that has parameters, perhaps over a scale."""
+    sources, tree = target.behind(target.sources_in(tree)), target.expanded(tree)
+    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Div):
+        tree = target.expanded(tree.left)
+    is_difference = False
+    while isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Sub):
+        tree, is_difference = tree.left, True
+    return is_difference and target.source(root_of(tree)) == source and not target.parameters.isdisjoint(sources)
+
+
 class _Finder:
     def __init__(self, target: Target) -> None:
         self.target, self.record = target, target.record
