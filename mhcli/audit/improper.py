@@ -95,6 +95,8 @@ class _Search:
         for factor in filter(_is_written, unnormalised):
             self.is_written |= model.graph.sources(factor.log_density)[model.parameters] & self.real
         self.rows = model.graph.size + sum(stage.rows + len(stage.reads[0][1]) for stage in model.steps if stage.reads)
+        written = [(term, self._factor_of(term)) for term in target_terms(model) if term.role == "constraint"]
+        self.requirements = [term for term, factor in written if factor and factor.distribution is None]
         self._sources: dict[Factor, Array] = {}
 
     def faults(self, blamed: Array) -> Iterator[tuple[Array, str, bool]]:
@@ -179,9 +181,11 @@ class _Search:
 
     def _plainly_falls(self, tube: _Tube, start: Array) -> bool:
         distances = tube.flow.reach(self.states) * _GLANCES
-        logp = sums_of(self.model, self._redrawn(tube, tube.flow.points(start, distances)), tube.terms)[0]
+        points = self._redrawn(tube, tube.flow.points(start, distances))
+        logp, required = sums_of(self.model, points, tube.terms, self.requirements)
         masses = (logp + tube.flow.power * np.log(distances))[np.isfinite(logp)]
-        return len(masses) > 2 and bool((np.diff(masses) < -_FALL).all())
+        is_barred = (required[1:4] < 0).all() and np.isfinite(points[:, :4]).all()
+        return bool(is_barred or (len(masses) > 1 and (np.diff(masses) < -_FALL).all()))
 
     def _profile(self, tube: _Tube, start: Array, distances: Array) -> _Profile:
         points = tube.flow.points(start, distances)

@@ -34,7 +34,7 @@ def is_real(model: Model) -> Array:
 
 def target_terms(model: Model) -> list[Term]:
     """Those of the target as written, without the tilt."""
-    return [term for term in model.terms if term.role != "adjustment"]
+    return [term for term in model.terms if term.role != "adjustment" and not term.is_safeguard]
 
 
 def sums_of(model: Model, points: Array, *groups: Sequence[Term]) -> Array:

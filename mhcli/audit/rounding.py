@@ -1,5 +1,6 @@
 """Answers that doubles cannot hold: a density that is rounding noise, and mass beyond what a parameter can reach."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -23,6 +24,8 @@ _FIRST_LOOK, _CLOSER_LOOK, _ROWS = 8, 256, 200_000
 _ROAMING = 5.0
 # A gap of up to this many times the least one is at the edge of what doubles hold.
 _EDGE = 16
+# So is a matrix whose correlations have an eigenvalue below this.
+_SINGULAR, _MATRICES = 1e-12, ("covariance", "correlation")
 
 
 def findings(run: FinishedRun) -> Iterator[Remark]:
@@ -38,8 +41,10 @@ def findings(run: FinishedRun) -> Iterator[Remark]:
     rows = sum(stage.expr.size if isinstance(stage, Reduce) else stage.rows for stage in model.steps)
     affordable = 1 if calls_python(model.steps) else 1 + _ROWS // (rows + len(model.parameters))
     points = run.state.values[:_FIRST_LOOK, 0][:, inputs(model)].T
-    logs = points[len(model.parameters) : len(model.state_slots)]
-    may_roam = logs.size and (points.shape[1] < _FIRST_LOOK or np.ptp(logs, axis=1).max() > _ROAMING)
+    logs = np.vstack(
+        [points[len(model.parameters) : len(model.state_slots)], np.log(_least_eigenvalues(model, points))]
+    )
+    may_roam = logs.any() and (points.shape[1] < _FIRST_LOOK or np.ptp(logs, axis=1).max() > _ROAMING)
     if may_roam or any(_remarks(run, points, affordable)):
         yield from _remarks(run, _further_states(run), 8 * affordable)
 
@@ -64,9 +69,13 @@ def _remarks(run: FinishedRun, points: Array, affordable: int) -> Iterator[Remar
     at_edge, is_carried = _at_edge(model, points)
     cut_off = (at_edge & ~is_carried & ~_are_drawn_aside(run)[:, None]).mean(axis=1)
     if cut_off.max() > _SHARE:
+        factor = model.priors[model.declared_by[slot := int(model.parameters[cut_off.argmax()]), 0]]
         message = (
-            f"{model.element_at(int(model.parameters[cut_off.argmax()]))} has mass within rounding of a bound or past "
-            "the largest doubles, where its kernel cannot follow. Give a prior to its log or its logit instead."
+            f"{factor.name} is often singular within rounding, where its kernel cannot follow. Give it a prior that "
+            "keeps it further from singular: a larger eta, or more degrees of freedom."
+            if factor.structure in _MATRICES
+            else f"{model.element_at(slot)} has mass within rounding of a bound or past the largest doubles, where its "
+            "kernel cannot follow. Give a prior to its log or its logit instead."
         )
         yield Remark("rounding", None, message)
         return
@@ -87,7 +96,8 @@ def _remarks(run: FinishedRun, points: Array, affordable: int) -> Iterator[Remar
 def _at_edge(model: Model, points: Array) -> tuple[Array, Array]:
     """Which parameters are at the edge of the doubles, at which points; and where a kept log says how far beyond."""
     gaps, x = model.log_gaps, points[: len(model.parameters)]
-    at_edge, is_carried = abs(x) >= 1 / (_EDGE * TINY), np.zeros(x.shape, bool)
+    at_edge = (abs(x) >= 1 / (_EDGE * TINY)) | (_least_eigenvalues(model, points) < _SINGULAR)
+    is_carried = np.zeros(x.shape, bool)
     row_of = np.zeros(model.graph.size, np.int64)
     row_of[model.state_slots] = np.arange(len(model.state_slots))
     for side in (LOWER, UPPER):
@@ -98,6 +108,20 @@ def _at_edge(model: Model, points: Array) -> tuple[Array, Array]:
             is_near & (kept != ZERO_SLOT)[:, None] & (abs(points[row_of[kept]] - np.log(abs(x - bound))) > 1e-9)
         )
     return at_edge, is_carried
+
+
+def _least_eigenvalues(model: Model, points: Array) -> Array:
+    """For each element of a covariance or correlation matrix, how near that is to singular, from 0 to 1; else 1."""
+    values, least = np.zeros((model.graph.size, points.shape[1])), np.ones((model.graph.size, points.shape[1]))
+    values[model.parameters] = points[: len(model.parameters)]
+    for factor in model.priors:
+        if factor.structure in _MATRICES and factor.slots is not None:
+            order = math.isqrt(factor.slots.shape[1])
+            matrices = np.moveaxis(values[factor.slots.reshape(-1, order, order)], -1, 1)
+            sds = np.sqrt(np.diagonal(matrices, axis1=-2, axis2=-1))
+            scaled = np.nan_to_num(matrices / sds[..., None] / sds[..., None, :], posinf=0, neginf=0)
+            least[factor.slots] = np.maximum(np.linalg.eigvalsh(scaled)[:, None, :, 0], TINY)
+    return np.asarray(least[model.parameters])
 
 
 def _are_drawn_aside(run: FinishedRun) -> Array:

@@ -227,5 +227,6 @@ def marginalised(model: Model, leaves: Array) -> tuple[Model, Model]:
     marginal, full = copy.copy(model), copy.copy(model)
     marginal.terms, marginal.unsplit_terms = kept(model.terms), kept(model.unsplit_terms)
     marginal.steps = schedule(model.graph, marginal.terms)
-    marginal.live = full.live = model.graph.members(marginal.steps)
+    # A leaf's kept log is its own block's to set: computing it again would lose what rounding hides.
+    marginal.live = full.live = model.graph.members(marginal.steps) | (model.live & set(model.log_gaps.stages))
     return marginal, full

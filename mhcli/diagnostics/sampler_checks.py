@@ -28,7 +28,7 @@ def judge_sampler(draws: Draws, verdict: Verdict, judged: Collection[str]) -> No
     for found in reversed(draws.meta.get("findings", ())):
         name, message = found["variable"], found["message"]
         if name is not None and name not in judged:
-            name, message = None, message if name in message else f"{name}: {message}"
+            name, message = None, f"{name}: {message}"
         (verdict.problems if found["fails"] else verdict.warnings).insert(0, Finding(found["code"], name, message))
     tuning = verdict.problems if verdict.problems else verdict.warnings
     sample = even_sample(Draws({}, draws.stats), _SAMPLE_SIZE)

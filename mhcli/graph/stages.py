@@ -125,6 +125,8 @@ class Term(Stage):
     role: Role
     # The position of the factor that it comes from, in the model's list.
     factor: int | None = None
+    # A constraint that only keeps chains out of rounding noise, and is no part of the target as written.
+    is_safeguard: bool = False
 
     @staticmethod
     def of(parts: list[Node], role: Role, factor: int | None = None) -> Term:

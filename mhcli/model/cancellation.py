@@ -6,6 +6,7 @@ bound the noise is already about a nat, so the verdict sees any mass that reache
 
 import ast
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from mhcli.graph.nodes import minimum, walk
 from mhcli.graph.passes.sufficient_statistics import distinct_rows, factored
@@ -26,4 +27,4 @@ def cancellation_bounds(terms: Sequence[Term], statement: Statement) -> Iterator
             size = minimum(*args) if args[1:] else args[0]
             is_large_anyway = any(leaf.is_data and (abs(leaf.table) > _LARGEST / 10).any() for leaf in walk(size))
             if not size.is_integer and not is_large_anyway:
-                yield Term.of([distinct_rows(size < _LARGEST)], "constraint", term.factor)
+                yield replace(Term.of([distinct_rows(size < _LARGEST)], "constraint", term.factor), is_safeguard=True)

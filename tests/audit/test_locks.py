@@ -13,7 +13,10 @@ SLAB = "z ~ bernoulli(0.1)\nb ~ normal(0, where(z == 1, 10, 0.0001))\ny ~ normal
 def locked(target, blocks=None, **keys):
     keys |= {"blocks": [{"update": name, "proposal": kind} for name, kind in blocks.items()]} if blocks else {}
     summary = summarise(mhcli.run({"target": target, "seed": 1, "draws": 500, "burn_in": 300, **keys}))
-    return {each.variable: each.message for each in summary.problems if each.code == "locked"}
+    # A variable that is not stored is named in the message.
+    return {
+        each.variable or each.message.split(":")[0]: each.message for each in summary.problems if each.code == "locked"
+    }
 
 
 @pytest.mark.parametrize("keep", [None, "m"])

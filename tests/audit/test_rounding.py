@@ -92,3 +92,16 @@ def test_a_chain_on_a_true_peak_still_replaces_the_others():
     target = ["x ~ normal(0, 100)", "logp += logaddexp(-x**2, 300 - (x - 45)**2)"]
     ends, progress = warmed_up(target, [0, 0, 0, 0, 0, 0, 0, 45])
     assert ends.min() > 40 and not progress.noisy_factors
+
+
+def test_a_matrix_that_is_often_singular_within_rounding_fails():
+    """Half of this prior has 1 - r² below 1e-16."""
+    target = ["C ~ lkj(2, 0.02)", "y ~ normal(C[0, 1], 100)"]
+    assert rounding(target, {"y": 0}, proposal="slice", draws=500).startswith("C is often singular")
+
+
+def test_draws_of_a_nearly_singular_prior_have_a_density():
+    draws = mhcli.run({"target": ["C ~ lkj(4, 0.2)", "W ~ wishart(2.1, eye(3))"], "seed": 1})
+    assert mhcli.diagnose(draws).converged
+    assert_moments(draws.variables["C"][..., 2, 3], 0, 3.4**-0.5)
+    assert_moments(draws.variables["W"][..., 2, 2], 2.1, 4.2**0.5)

@@ -105,3 +105,8 @@ def test_a_factor_that_is_singular_at_the_bound_does_not_rise_beyond_the_least_d
     logs = np.array([-700, -1e4, -1e9])
     likelihood = model.evaluate(model.factors[1].log_density, np.array([np.full(3, 1e-300), logs]))
     assert np.ptp(likelihood, axis=1).max() == 0
+
+
+def test_an_unobserved_leaf_has_its_true_log():
+    draws = sample(["x ~ gamma(0.001, 0.001)", "logged = log(x)"]).draws
+    assert_moments(draws["logged"], *log_gamma_moments(0.001, 0.001))

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from mhcli.adaptation.adapter import LARGEST_STEP
 from mhcli.sampling.assessment import Assessment
 from mhcli.sampling.engine import LocalEngine
 from tests.sampling.running import assert_moments, sample
@@ -30,7 +31,7 @@ def test_the_step_stays_bounded_on_a_flat_target(shape):
     result = sample(f"x ~ flat(shape={shape})", proposal="random_walk", draws=100)
     assert not result.state.progress.settled
     assert "had not settled" in result.sampler.burn_in_notes(result.state)[0]
-    assert abs(result.draws["x"]).max() < 1e35
+    assert abs(result.draws["x"]).max() < 1e10 * LARGEST_STEP
 
 
 def test_the_covariance_survives_windows_in_which_nothing_is_accepted():

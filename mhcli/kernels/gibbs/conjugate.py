@@ -234,7 +234,7 @@ class GammaConditional(Tabulated):
         return exp(logged), {LOWER: logged}
 
     def log_density(self, law: Distribution, x: Node) -> Node:
-        return (law["alpha"] * self.power - 1) * log(x) - law["rate"] * x**self.power
+        return law.log_density(x**self.power) + (self.power - 1) * log(x)
 
     def fit(self, visit: Visit) -> tuple[Callable[[], Vector], Value]:
         a, rate = coefficients.log_and_power(visit, self.power)

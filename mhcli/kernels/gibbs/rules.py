@@ -1,6 +1,7 @@
 """Which exact conditional a block has, decided from the model's structure."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from mhcli.blocks.block import Block
 from mhcli.blocks.support import declared_bounds
 from mhcli.errors import InputError
 from mhcli.graph.dependencies import touched_by
+from mhcli.graph.graph import ZERO_SLOT
 from mhcli.graph.nodes import walk
 from mhcli.graph.schedule import schedule
 from mhcli.graph.stages import Term
@@ -103,9 +105,20 @@ def _event_size(factor: Factor) -> int:
     return math.prod(factor.distribution.event_shape) if factor.distribution else 1
 
 
+def _logs_are_read(block: Block) -> bool:
+    model = block.model
+    kept = model.log_gaps.slots[:, block.table]
+    kept = kept[kept != ZERO_SLOT]
+    return bool(kept.size) and any(model.graph.depends_on(each.value, kept) for each in model.variables.values())
+
+
 def _rule(block: Block) -> Rule:
     model, table = block.model, block.table
     if is_unobserved_leaf(block):
+        # A distribution's own draw is rounded at its bounds, where a conjugate one knows its logs.
+        with suppress(NoRule):
+            if _logs_are_read(block):
+                return conjugate_rule(block)
         return Rule("prior", block)
     priors, discrete = model.priors_of(table), model.is_discrete(table)
     structures = {factor.structure for factor in priors}
