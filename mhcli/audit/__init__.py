@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from mhcli.audit import conditionals, discrete, rounding, slips, tails
+from mhcli.audit import conditionals, discrete, improper, links, modes, rounding, slips, tilt
 from mhcli.audit.run import FinishedRun
+
+# Causes come before their effects.
+_CHECKS = (slips, improper, rounding, conditionals, tilt, links, discrete, modes)
 
 
 def audit(run: FinishedRun) -> list[dict[str, Any]]:
     """The findings, as a file of draws records them, so that `diagnose` gives the same verdict without the model."""
     with np.errstate(all="ignore"):
-        return [
-            vars(each) for check in (slips, rounding, conditionals, tails, discrete) for each in check.findings(run)
-        ]
+        return [vars(each) for check in _CHECKS for each in check.findings(run)]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from mhcli.arrays import Array
 from mhcli.audit.run import FinishedRun, Remark
 from mhcli.distributions.positive import TINY
 from mhcli.graph.graph import ZERO_SLOT
-from mhcli.graph.stages import Reduce, calls_python
+from mhcli.graph.stages import calls_python
 from mhcli.model.log_gaps import LOWER, UPPER, innermost
 from mhcli.model.model import Model
 from mhcli.model.rounding import NOISY, inputs, nudged, rounding_errors
@@ -20,12 +19,14 @@ from mhcli.sampling.outputs import kept_variables
 _SHARE = 0.02
 # How many states the first look and the closer one take; fewer where the rows of them all would pass the budget.
 _FIRST_LOOK, _CLOSER_LOOK, _ROWS = 8, 256, 200_000
-# A gap whose log differs by this much between chains may be on its way to the bound.
-_ROAMING = 5.0
+# A gap may be on its way to the bound if its log ranges this widely over chains, or within so many such ranges of it.
+_ROAMING, _STRIDES = 5.0, 3.0
+# A tail that is cut off seems shorter than it is, and so to hold about this many times less mass beyond.
+_UNDERSTATED = 5.0
 # A gap of up to this many times the least one is at the edge of what doubles hold.
 _EDGE = 16
-# So is a matrix whose correlations have an eigenvalue below this.
-_SINGULAR, _MATRICES = 1e-12, ("covariance", "correlation")
+# So is a matrix whose correlations have an eigenvalue of up to that many times this.
+_SINGULAR, _MATRICES = 1e-15, ("covariance", "correlation")
 
 
 def findings(run: FinishedRun) -> Iterator[Remark]:
@@ -38,36 +39,23 @@ def findings(run: FinishedRun) -> Iterator[Remark]:
         yield Remark("rounding", None, message, fails=False)
     if model.is_discrete(model.parameters).all():
         return
-    rows = sum(stage.expr.size if isinstance(stage, Reduce) else stage.rows for stage in model.steps)
-    affordable = 1 if calls_python(model.steps) else 1 + _ROWS // (rows + len(model.parameters))
+    affordable = 1 if calls_python(model.steps) else 1 + _ROWS // (model.row_count + len(model.parameters))
     points = run.state.values[:_FIRST_LOOK, 0][:, inputs(model)].T
-    logs = np.vstack(
-        [points[len(model.parameters) : len(model.state_slots)], np.log(_least_eigenvalues(model, points))]
-    )
-    may_roam = logs.any() and (points.shape[1] < _FIRST_LOOK or np.ptp(logs, axis=1).max() > _ROAMING)
-    if may_roam or any(_remarks(run, points, affordable)):
-        yield from _remarks(run, _further_states(run), 8 * affordable)
+    logs, room = points[len(model.parameters) : len(model.state_slots)], _room(model, points)
+    may_roam = (np.ptp(logs, axis=1) > _ROAMING).any() or (room.min(axis=1) < _STRIDES * np.ptp(room, axis=1)).any()
+    if may_roam or (logs.size and points.shape[1] < _FIRST_LOOK) or any(_remarks(run, points, affordable)):
+        yield from _remarks(run, run.further_states(_CLOSER_LOOK, inputs(model)), 8 * affordable)
 
 
 def _title(model: Model, factor: int) -> str:
     return model.factors[factor].title if 0 <= factor < len(model.factors) else "log_tilt"
 
 
-def _further_states(run: FinishedRun) -> Array:
-    """Of a copy of the chains, since the draws lack the kept logs and may lack parameters."""
-    program, state, table = run.sampler.program, run.state, inputs(run.sampler.model)
-    copy = replace(state, values=state.values[:_CLOSER_LOOK].copy(), streams=state.streams[:_CLOSER_LOOK].copy())
-    records = min(_CLOSER_LOOK // len(copy.values), 1 + run.draws.draws // 20)
-    thin = run.sampler.spec.thin
-    task = program.task(copy, records * thin, first=thin, thin=thin, sweeps=state.progress.sweeps, columns=[table])
-    program.advance(run.engine, task, copy, [recorded := np.empty((len(copy.values), records, len(table)))])
-    return recorded.swapaxes(0, 1).reshape(-1, len(table)).T
-
-
 def _remarks(run: FinishedRun, points: Array, affordable: int) -> Iterator[Remark]:
     model = run.sampler.model
-    at_edge, is_carried = _at_edge(model, points)
-    cut_off = (at_edge & ~is_carried & ~_are_drawn_aside(run)[:, None]).mean(axis=1)
+    room, is_carried = _room(model, points), _are_carried(model, points)
+    at_edge, aside = room < math.log(_EDGE), _are_drawn_aside(run)
+    cut_off = np.where(is_carried.any(axis=1) | aside, 0, _share_beyond(room - math.log(_EDGE)))
     if cut_off.max() > _SHARE:
         factor = model.priors[model.declared_by[slot := int(model.parameters[cut_off.argmax()]), 0]]
         message = (
@@ -80,12 +68,17 @@ def _remarks(run: FinishedRun, points: Array, affordable: int) -> Iterator[Remar
         yield Remark("rounding", None, message)
         return
     errors = rounding_errors(model, points, affordable)
-    if (share := (errors.sizes > NOISY).mean()) > _SHARE:
-        what = _title(model, int(errors.factors[errors.sizes.argmax()]))
+    # The density of a matrix that is drawn from its prior is never used, and its elements keep their digits.
+    unused = [
+        model.factors.index(each) for each in model.priors_of(model.parameters[aside]) if each.structure in _MATRICES
+    ]
+    sizes = np.clip(np.where(np.isin(errors.factors, unused), 0, errors.sizes), 1e-15, 1e15)
+    if _share_beyond(np.log(NOISY / sizes)[None])[0] > _SHARE:
+        what = _title(model, int(errors.factors[sizes.argmax()]))
         message = (
-            f"At {share:.0%} of the states tested, the density of {what} is rounding noise: doubles cannot hold the "
-            "answer there. Centre or rescale the variables, narrow a bound that is far too wide, give a scale a prior "
-            "that keeps it from 0, or write the density so that large terms do not cancel."
+            f"In part of the posterior, the density of {what} is rounding noise: doubles cannot hold the answer "
+            "there. Centre or rescale the variables, narrow a bound that is far too wide, give a scale a prior that "
+            "keeps it from 0, or write the density so that large terms do not cancel."
         )
         yield Remark("rounding", None, message)
     elif at_edge.any():
@@ -93,26 +86,42 @@ def _remarks(run: FinishedRun, points: Array, affordable: int) -> Iterator[Remar
         yield from _on_definitions(model, points, (at_edge & ~is_carried)[:, :affordable])
 
 
-def _at_edge(model: Model, points: Array) -> tuple[Array, Array]:
-    """Which parameters are at the edge of the doubles, at which points; and where a kept log says how far beyond."""
+def _share_beyond(distances: Array) -> Array:
+    """How much mass lies past a wall, from each row of log distances to it.
+
+    Chains cannot cross such a wall, and are slow to approach it. So an exponential tail through their nearest quarter
+    is followed beyond, if they come within its scale of the wall.
+    """
+    nearest = np.sort(np.nan_to_num(distances, nan=0.0), axis=1)[:, : 1 + distances.shape[1] // 4]
+    scales = (nearest[:, -1:] - nearest).mean(axis=1)
+    tails = np.where(nearest[:, 0] < 2 * scales, 0.25 * np.exp(-np.maximum(nearest[:, -1], 0) / scales), 0)
+    return np.asarray(np.maximum(_UNDERSTATED * tails, (distances < 0).mean(axis=1)))
+
+
+def _room(model: Model, points: Array) -> Array:
+    """Parameters by points: the log of the factor by which each could still near a bound, or grow, within doubles."""
+    x = points[: len(model.parameters)]
+    room = np.minimum(-np.log(TINY * (1 + abs(x))), np.log(_least_eigenvalues(model, points) / _SINGULAR))
+    for side in (LOWER, UPPER):
+        bound = model.log_gaps.bounds[side, model.parameters, None]
+        room = np.fmin(room, np.log(abs(x - bound)) - np.log(abs(innermost(bound, side) - bound)))
+    return np.asarray(np.maximum(room, 0))
+
+
+def _are_carried(model: Model, points: Array) -> Array:
+    """Parameters by points: where a kept log knows more than the parameter's own value does."""
     gaps, x = model.log_gaps, points[: len(model.parameters)]
-    at_edge = (abs(x) >= 1 / (_EDGE * TINY)) | (_least_eigenvalues(model, points) < _SINGULAR)
-    is_carried = np.zeros(x.shape, bool)
     row_of = np.zeros(model.graph.size, np.int64)
     row_of[model.state_slots] = np.arange(len(model.state_slots))
-    for side in (LOWER, UPPER):
-        bound, kept = gaps.bounds[side, model.parameters, None], gaps.slots[side, model.parameters]
-        is_near = abs(x - bound) <= _EDGE * abs(innermost(bound, side) - bound)
-        at_edge |= is_near
-        is_carried |= (
-            is_near & (kept != ZERO_SLOT)[:, None] & (abs(points[row_of[kept]] - np.log(abs(x - bound))) > 1e-9)
-        )
-    return at_edge, is_carried
+    kept, bounds = gaps.slots[:, model.parameters], gaps.bounds[:, model.parameters, None]
+    differ = abs(points[row_of[kept]] - np.log(abs(x - bounds))) > 1e-9
+    return np.asarray((differ & (kept != ZERO_SLOT)[..., None]).any(axis=0))
 
 
 def _least_eigenvalues(model: Model, points: Array) -> Array:
-    """For each element of a covariance or correlation matrix, how near that is to singular, from 0 to 1; else 1."""
-    values, least = np.zeros((model.graph.size, points.shape[1])), np.ones((model.graph.size, points.shape[1]))
+    """For each element of a covariance or correlation matrix, how near that is to singular, from 0 to 1."""
+    values = np.zeros((model.graph.size, points.shape[1]))
+    least = np.full(values.shape, np.inf)
     values[model.parameters] = points[: len(model.parameters)]
     for factor in model.priors:
         if factor.structure in _MATRICES and factor.slots is not None:

@@ -1,7 +1,10 @@
 """What a check is given, and what it gives back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from mhcli.arrays import Array
 from mhcli.draws import Draws
 from mhcli.sampling.engine import Engine
 from mhcli.sampling.sampler import Sampler
@@ -16,6 +19,15 @@ class FinishedRun:
     engine: Engine
     state: State
     draws: Draws
+
+    def further_states(self, count: int, table: Array) -> Array:
+        """These slots by about `count` points, from a copy of the chains: the draws may lack some of them."""
+        program, state, thin = self.sampler.program, self.state, self.sampler.spec.thin
+        copy = replace(state, values=state.values[:count].copy(), streams=state.streams[:count].copy())
+        records = max(min(count // len(copy.values), 1 + self.draws.draws // 4), 1)
+        task = program.task(copy, records * thin, first=thin, thin=thin, sweeps=state.progress.sweeps, columns=[table])
+        program.advance(self.engine, task, copy, [recorded := np.empty((len(copy.values), records, len(table)))])
+        return recorded.swapaxes(0, 1).reshape(-1, len(table)).T
 
 
 @dataclass(frozen=True)

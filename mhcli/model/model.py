@@ -16,7 +16,7 @@ from mhcli.graph.interpreter import Interpreter, interpreted
 from mhcli.graph.nodes import Node
 from mhcli.graph.passes.split_terms import split
 from mhcli.graph.schedule import CycleError, schedule, steps_for
-from mhcli.graph.stages import Stage, Term
+from mhcli.graph.stages import Reduce, Stage, Term
 from mhcli.language.data_names import Columns
 from mhcli.language.lowering import Extra, Lowering
 from mhcli.language.parser import located, parse_expression, parse_statement
@@ -155,6 +155,11 @@ class Model:
     def priors(self) -> list[Factor]:
         """The factors that declare parameters."""
         return [factor for factor in self.factors if factor.slots is not None and factor.slots.size]
+
+    @cached_property
+    def row_count(self) -> int:
+        """How many rows an evaluation of the density goes through."""
+        return max(sum(stage.expr.size if isinstance(stage, Reduce) else stage.rows for stage in self.steps), 1)
 
     @cached_property
     def parameters(self) -> Array:

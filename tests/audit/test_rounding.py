@@ -105,3 +105,16 @@ def test_draws_of_a_nearly_singular_prior_have_a_density():
     assert mhcli.diagnose(draws).converged
     assert_moments(draws.variables["C"][..., 2, 3], 0, 3.4**-0.5)
     assert_moments(draws.variables["W"][..., 2, 2], 2.1, 4.2**0.5)
+
+
+def test_a_tail_that_overflow_cuts_off_fails():
+    """The likelihood levels off, and half of the prior lies past 1e300."""
+    target = ["r ~ inv_gamma(0.001, 0.003)", "y ~ neg_binomial(9, r)"]
+    assert rounding(target, {"y": [9, 8, 11]}, proposal="slice").startswith("r has mass")
+
+
+@pytest.mark.parametrize(("shape", "fails"), [(0.1, True), (0.5, False)])
+def test_a_funnel_whose_neck_goes_on_into_rounding_noise(shape, fails):
+    """Under the first prior, 3% of the mass has a scale below the last digit of the mean."""
+    target = ["m ~ normal(2.5, 3)", f"s ~ gamma({shape}, 0.1)", "u ~ normal(m, s, shape=4)", "y ~ normal(u, 1)"]
+    assert bool(rounding(target, {"y": [0.8, 1.4, -0.9, 0.3]})) == fails

@@ -5,7 +5,7 @@ Latent variables stand in the spec alone: the reference integrates them out in c
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special, stats
@@ -238,7 +238,9 @@ def discrete_and_continuous(rng):
     if kind == "shift":
         step = unit * pick(rng, [0.5, 3, 20])
         statement = f"y ~ normal(m + k * {text(step)}, {unit})"
-        parameters = [integer(rng, "k", pick(rng, [1, 4])), real(rng, "m", 0, unit)]
+        shifts, location = integer(rng, "k", pick(rng, [1, 4])), real(rng, "m", 0, unit)
+        modes = tuple(-step / unit * np.array(shifts.axis.values))
+        parameters = [shifts, replace(location, axis=replace(location.axis, near=modes))]
         return RandomModel(parameters, statement, {"y": y}, lambda k, m: -(((y - m.x - k.x * step) / unit) ** 2) / 2)
     if kind == "outlier":
         statement = f"y ~ normal(k * m, {unit})"

@@ -27,8 +27,8 @@ class Axis:
     name: str
     kind: str
     log_prior: Callable
-    # A coordinate near which there is likely to be mass, and those between which all of it lies.
-    near: float = 0.0
+    # One or more coordinates near which there is likely to be mass, and those between which all of it lies.
+    near: float | tuple = 0.0
     ends: tuple = (-np.inf, np.inf)
     unit: float = 1.0
     offset: float = 0.0
@@ -48,7 +48,7 @@ class Axis:
     def first_knots(self):
         reach = 1e13 if self.kind == "real" else 1e5
         steps = np.geomspace(1e-4, reach, 70)
-        knots = np.concatenate([self.near - steps, self.near + steps, [end for end in self.ends if np.isfinite(end)]])
+        knots = np.append(np.add.outer(self.near, [-steps, steps]), [end for end in self.ends if np.isfinite(end)])
         return np.unique(np.clip(knots, *self.ends))
 
 
@@ -76,7 +76,7 @@ def marginals(axes, log_likelihood):
         for axis, own, cdf in zip(axes, knots, cdfs, strict=True):
             # Mass in the outermost cells, where they are not at a bound of the prior.
             for end, mass in ((own[0], cdf[2]), (own[-1], 1 - cdf[-3])) if not axis.values else ():
-                if mass > 0.01 and (end not in axis.ends or abs(end) >= 600):
+                if mass > 0.01 and (end not in axis.ends or (axis.kind == "positive" and end >= 600)):
                     raise Improper(axis.name)
         found = [
             Marginal(own, cdf[1:]) if axis.values else Marginal(np.interp(LEVELS, cdf, own), LEVELS)
