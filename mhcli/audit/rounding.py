@@ -95,7 +95,7 @@ def _share_beyond(distances: Array) -> Array:
     nearest = np.sort(np.nan_to_num(distances, nan=0.0), axis=1)[:, : 1 + distances.shape[1] // 4]
     scales = (nearest[:, -1:] - nearest).mean(axis=1)
     tails = np.where(nearest[:, 0] < 2 * scales, 0.25 * np.exp(-np.maximum(nearest[:, -1], 0) / scales), 0)
-    return np.asarray(np.maximum(_UNDERSTATED * tails, (distances < 0).mean(axis=1)))
+    return np.asarray(np.fmax(_UNDERSTATED * tails, (distances < 0).mean(axis=1)))
 
 
 def _room(model: Model, points: Array) -> Array:

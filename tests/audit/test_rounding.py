@@ -23,12 +23,13 @@ def rounding(target, data=None, **keys):
     ("target", "data", "named"),
     [
         (["m ~ uniform(-1e6, 1e6)", "y ~ logistic(m, 1e-10)"], {"y": [1.2e-10, 7e-11, 2.1e-10]}, "y ~ logistic"),
+        (["m ~ uniform(-1e6, 1e6)", "y ~ normal(m, 1e-10)"], {"y": [1.2e-10, 7e-11, 2.1e-10, 1.6e-10]}, "y ~ normal"),
         (["x ~ normal(1e16, 1)", "y ~ normal(x, 1)"], {"y": 1e16}, "rounding noise"),
         (["tau ~ gamma(0.01, 0.01)", "th ~ normal(5, tau, shape=8)", "y ~ normal(th, se)"], SCHOOLS, "th ~ normal"),
     ],
 )
 def test_a_density_that_is_noise_fails(target, data, named):
-    assert named in rounding(target, data, burn_in=3000, draws=500)
+    assert named in rounding(target, data, draws=500)
 
 
 @pytest.mark.parametrize(
