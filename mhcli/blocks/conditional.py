@@ -9,6 +9,7 @@ import numpy as np
 from mhcli.blocks.block import Block, Carry, Computed
 from mhcli.blocks.context import Site
 from mhcli.codegen.passes import sweep_cost
+from mhcli.codegen.products import with_updates
 from mhcli.codegen.tables import SlotSet
 from mhcli.graph.dependencies import Sweep, needed_for, touched_by
 from mhcli.graph.graph import OPS_SLOT
@@ -86,7 +87,7 @@ class Space:
         touched = touched_by(graph, steps, self.sources, unsplit_terms)
         sweep = hoisted(graph, touched)
         evaluated = {piece.stage for piece in sweep.pieces}
-        self.sweep = sweep = without_repeats(graph, sweep) if block.units == 1 else sweep
+        self.sweep = sweep = without_repeats(graph, sweep) if block.units == 1 else with_updates(sweep, self.sources)
         self.placing = without_terms(sweep)
         self.preparation = needed_for(graph, table[:, :0], model.live | evaluated, sweep.pieces)
         self.read = Computed(block, found.current)

@@ -73,9 +73,19 @@ def t_constant(df: float, size: int) -> float:
     return math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi)
 
 
+class Turn(Protocol):
+    """A matrix with a structure of its own, for kernels that need only its products. Both work in place."""
+
+    def colour(self, x: Vector) -> Vector: ...
+    def colour_transposed(self, x: Vector) -> Vector: ...
+
+
 @dataclass(frozen=True)
 class ScaleMatrix:
-    """The linear map z -> factor * diagonal * (L z), where L is `lower` or, with `inverted`, its inverse transposed."""
+    """The linear map z -> factor * diagonal * (L z).
+
+    L is `lower` or, with `inverted`, its inverse transposed; or else it is `turn`.
+    """
 
     factor: Operand = 1.0
     diagonal: Vector | None = None
@@ -83,6 +93,11 @@ class ScaleMatrix:
     inverted: bool = False
     # The log determinant, where it is known beforehand.
     log_det: Operand | None = None
+    turn: Turn | None = None
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.lower is None and self.turn is None
 
     def scale(self, i: Operand) -> Operand:
         """Of one row, apart from L."""
@@ -92,6 +107,9 @@ class ScaleMatrix:
         return z.code.vector(z.size).fill(lambda i: z[i] / self.scale(i) if divide else z[i] * self.scale(i))
 
     def apply(self, z: Vector) -> Vector:
+        if self.turn is not None:
+            turned = self.turn.colour(z.copy())
+            return turned.fill(lambda i: turned[i] * self.scale(i))
         if self.lower is None:
             return self._scaled(z)
         turned = z.copy() if self.inverted else z.code.vector(z.size)
@@ -105,12 +123,13 @@ class ScaleMatrix:
         assert not self.inverted
         scaled = self._scaled(v)
         if self.lower is None:
-            return scaled
+            return scaled if self.turn is None else self.turn.colour_transposed(scaled)
         turned = v.code.vector(v.size)
         linalg.lower_transposed_times(self.lower, scaled, turned)
         return turned
 
     def solve(self, v: Vector) -> Vector:
+        assert self.turn is None
         z = self._scaled(v, divide=True)
         if self.lower is not None and self.inverted:
             linalg.lower_transposed_times(self.lower, z.copy(), z)

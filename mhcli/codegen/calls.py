@@ -5,7 +5,6 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.codegen.singularities import finite_or_zero
 from mhcli.codegen.tables import int_at
-from mhcli.graph.array_operations import ARRAY_OPERATIONS
 from mhcli.graph.stages import Opaque, PythonCall
 from mhcli.jit import foreign
 from mhcli.jit.code import Code
@@ -29,14 +28,14 @@ def run_opaque(code: Code, stage: Opaque, row: Operand, functions: list[PythonCa
         functions.append(stage)
     else:
         inputs = [_gather(code.state, table, row) for table in stage.inputs]
-        result = ARRAY_OPERATIONS[stage.op].forward(stage.inputs[0].shape[-1], *inputs)
+        result = stage.operation.forward(stage.inputs[0].shape[-1], *inputs)
     for i in code.each(result.size):
         code.state[int_at(code, stage.out, row * result.size + i)] = result[i]
 
 
 def reverse_opaque(code: Code, stage: Opaque, row: Operand, adjoint: Vector) -> None:
     order, result, seed = stage.inputs[0].shape[-1], *(_gather(each, stage.out, row) for each in (code.state, adjoint))
-    found = ARRAY_OPERATIONS[stage.op].reverse(order, result, seed, lambda k: _gather(code.state, stage.inputs[k], row))
+    found = stage.operation.reverse(order, result, seed, lambda k: _gather(code.state, stage.inputs[k], row))
     for table, values in reversed([*zip(stage.inputs, found, strict=True)]):
         for i in code.each(values.size):
             adjoint[int_at(code, table, row * values.size + i)] += finite_or_zero(values[i])

@@ -10,11 +10,11 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.codegen.calls import reverse_opaque, run_opaque
 from mhcli.codegen.expression import Frame, Level
+from mhcli.codegen.products import Product, Update
 from mhcli.codegen.row_sums import RowSum
 from mhcli.codegen.rows_in_lanes import goes_across, sum_across
 from mhcli.codegen.singularities import finite_or_zero, finite_slots
 from mhcli.codegen.tables import int_at, rows_of, span
-from mhcli.graph.array_operations import ARRAY_OPERATIONS
 from mhcli.graph.dependencies import Sweep
 from mhcli.graph.graph import FAULT_SLOT
 from mhcli.graph.interpreter import SEARCH_STEPS
@@ -175,6 +175,18 @@ class Pass:
         if isinstance(piece.stage, Recurrence):
             self._recur(piece, piece.stage, reverse)
             return
+        if isinstance(piece.stage, Update):
+            if reverse:
+                piece.stage.reverse(self.unit, self.adjoint)
+            else:
+                piece.stage.forward(self.code, self.unit, self.linkage.saved(self.code))
+            return
+        if isinstance(piece.stage, Reduce) and piece.starts is None and (product := Product.of(piece.stage)):
+            if reverse:
+                product.reverse(self.adjoint)
+            else:
+                product.forward(self.code)
+            return
         frame = self._frame(piece.stage, piece.starts, reverse)
         for row in self._rows(piece, frame, reverse):
             self._row(piece.stage, frame, row, reverse)
@@ -301,11 +313,15 @@ def _cost(stage: Stage) -> float:
     if isinstance(stage, PythonCall):
         return stage.rows * 1e6
     if isinstance(stage, Opaque):
-        return stage.rows * (ARRAY_OPERATIONS[stage.op].cost(*(table.shape[1:] for table in stage.inputs)) + 50.0)
+        return stage.rows * (stage.operation.cost(*(table.shape[1:] for table in stage.inputs)) + 50.0)
     assert isinstance(stage, Assign | Reduce | Term)
     if isinstance(stage, Term) and shared_rare_condition(stage) is not None:
         return 1.0
     rows = int(stage.count.sum()) if isinstance(stage, Reduce) else stage.rows
+    if isinstance(stage, Update):
+        return stage.rows * (1 + len(stage.columns) / (len(stage.starts) - 1))
+    if isinstance(stage, Reduce) and Product.of(stage):
+        return rows / 2
     nodes = walk(stage.expr, computed=True)
     costs = ((OPERATIONS[node.op].cost if node.op in OPERATIONS else 1, node.varies) for node in nodes)
     return rows + sum(cost * (rows if varies else 1) for cost, varies in costs)

@@ -36,6 +36,7 @@ from mhcli.graph.nodes import (
     weigh,
     where,
 )
+from mhcli.graph.sparse_matrices import SparseMatrix
 
 # Room for the rounding in typed-out data.
 _TOLERANCE = 1e-6
@@ -96,7 +97,17 @@ class MvNormal(Multivariate):
             where(np.tri(*self.event_shape, dtype=bool), matrix, 0.0) if self.form == "chol" else self.cholesky(matrix)
         )
 
+    @cached_property
+    def sparse_precision(self) -> SparseMatrix | None:
+        """One matrix for the whole batch, if it is mostly zeros."""
+        matrix = self[self.form]
+        if self.form != "precision" or math.prod(matrix.shape[:-2]) > 1:
+            return None
+        return SparseMatrix.of(self.graph, matrix.reshape(self.event_shape * 2))
+
     def conditions(self) -> list[Condition]:
+        if self.sparse_precision is not None and not self[self.form].is_data:
+            return super().conditions()
         if self.form != "chol":
             return [*super().conditions(), *self.is_positive_definite(self.form, self.factor)]
         triangular = self.everywhere(self.factor.eq(self["chol"]), 2) & (self.log_diagonal(self.factor) > -math.inf)
@@ -108,6 +119,8 @@ class MvNormal(Multivariate):
     def distance_and_log_det(self, x: Node) -> tuple[Node, Node]:
         """The squared Mahalanobis distance, and half the log determinant of the covariance."""
         residual = (x - self["mean"])[..., None]
+        if (sparse := self.sparse_precision) is not None:
+            return sparse.quadratic_form(residual[..., 0]), -0.5 * sparse.log_determinant()
         if self.form == "precision":
             white = tensors.matmul(self.graph, self.factor.swapped(), residual)
             return self.total(square(white), 2), -self.log_diagonal(self.factor)

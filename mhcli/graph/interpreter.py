@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from mhcli.arrays import Array, Shape
-from mhcli.graph.array_operations import ARRAY_OPERATIONS
 from mhcli.graph.graph import Graph
 from mhcli.graph.nodes import Node, walk
 from mhcli.graph.operations import OPERATIONS
@@ -129,7 +128,7 @@ class Interpreter:
                 for index, value in zip(indices, found, strict=True):
                     result[index] = value
             else:
-                result = ARRAY_OPERATIONS[stage.op].numpy(*inputs)
+                result = stage.operation.numpy(*inputs)
             self.memory[out] = np.moveaxis(result, 1, -1)
         elif isinstance(stage, Recurrence):
             for level in ranges(stage.first, stage.count):

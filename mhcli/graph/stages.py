@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, Self, TypeAlias
 
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.graph.array_operations import ARRAY_OPERATIONS, ArrayOperation
 from mhcli.graph.nodes import Node, checked_size, walk
 
 Fold = Literal["sum", "prod", "max"]
@@ -173,6 +174,12 @@ class Opaque(Stage):
     # Its name in `ARRAY_OPERATIONS`.
     op: str
     inputs: tuple[Array, ...]
+    # In place of that, for an operation that is made for this stage.
+    own: ArrayOperation | None = field(default=None, kw_only=True)
+
+    @property
+    def operation(self) -> ArrayOperation:
+        return self.own or ARRAY_OPERATIONS[self.op]
 
     def _reads(self) -> Iterator[Edges]:
         return map(_table_edges, self.inputs)

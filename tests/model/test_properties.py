@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from mhcli import limits
+from mhcli.codegen.passes import shared_rare_condition
 from mhcli.errors import InputError
 from mhcli.graph.dependencies import full_sweep, touched_by
 from mhcli.jit.module import Module, Storage
@@ -95,7 +96,7 @@ def test_generated_models(chooser):
 
 
 def rows_computed(model):
-    return sum(term.rows for term in model.terms)
+    return sum(term.rows for term in model.terms if shared_rare_condition(term) is None)
 
 
 @pytest.mark.parametrize("offset", [0, 1e7])

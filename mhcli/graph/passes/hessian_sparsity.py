@@ -2,7 +2,7 @@
 
 import heapq
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -50,18 +50,13 @@ class Pattern:
 
 def pattern_of(size: int, pairs: Array, most_products: int, most_updates: int) -> Pattern | None:
     """`pairs` lists the places of entries that may not be zero. None where the matrix is denser than the limits."""
-    neighbours: list[set[int]] = [set() for _ in range(size)]
-    for i, j in pairs[pairs[:, 0] != pairs[:, 1]].tolist():
-        neighbours[i].add(j)
-        neighbours[j].add(i)
+    neighbours = _neighbours(size, pairs)
     products = _products(neighbours, most_products)
     columns = products and _eliminated(neighbours, most_updates)
     if not products or not columns:
         return None
     below = [[(row, column) for row in rows] for column, rows in columns.items()]
-    entry = {(i, i): i for i in range(size)}
-    for number, (row, column) in enumerate((place for places in below for place in places), size):
-        entry[row, column] = entry[column, row] = number
+    entry = _numbered(size, [place for places in below for place in places])
     updates = [
         [
             (entry[i, j], entry[i, column], entry[j, column])
@@ -69,11 +64,38 @@ def pattern_of(size: int, pairs: Array, most_products: int, most_updates: int) -
         ]
         for column, rows in columns.items()
     ]
+    return Pattern(np.array(list(columns)), Groups.of(below, 2), Groups.of(updates, 3), *_read(size, products, entry))
+
+
+def within(whole: Pattern, pairs: Array) -> Pattern:
+    """The same, for a matrix that has only these of its entries, and so takes fewer products."""
+    products = _products(_neighbours(whole.size, pairs), len(whole.readings))
+    if products is None:
+        return whole
+    colours, readings = _read(whole.size, products, _numbered(whole.size, whole.below.table.tolist()))
+    return replace(whole, colours=colours, readings=readings)
+
+
+def _neighbours(size: int, pairs: Array) -> list[set[int]]:
+    neighbours: list[set[int]] = [set() for _ in range(size)]
+    for i, j in pairs[pairs[:, 0] != pairs[:, 1]].tolist():
+        neighbours[i].add(j)
+        neighbours[j].add(i)
+    return neighbours
+
+
+def _numbered(size: int, below: Sequence[Sequence[int]]) -> dict[tuple[int, int], int]:
+    entry = {(i, i): i for i in range(size)}
+    for number, (row, column) in enumerate(below, size):
+        entry[row, column] = entry[column, row] = number
+    return entry
+
+
+def _read(size: int, products: list[list[tuple[int, int]]], entry: dict[tuple[int, int], int]) -> tuple[Array, Groups]:
     colours = np.zeros(size, np.int64)
     for colour, places in enumerate(products):
         colours[[column for _, column in places]] = colour
-    readings = Groups.of([[(entry[place], *place) for place in places] for places in products], 3)
-    return Pattern(np.array(list(columns)), Groups.of(below, 2), Groups.of(updates, 3), colours, readings)
+    return colours, Groups.of([[(entry[place], *place) for place in places] for places in products], 3)
 
 
 def _products(neighbours: list[set[int]], most: int) -> list[list[tuple[int, int]]] | None:

@@ -13,7 +13,6 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.graph.array_operations import ARRAY_OPERATIONS
 from mhcli.graph.graph import Graph
 from mhcli.graph.nodes import Node, slots, walk
 from mhcli.graph.passes.split_terms import is_validity_check
@@ -215,7 +214,7 @@ class MonomialAnalysis:
         matrix, *right = (self._any_of(table) for table in stage.inputs)
         if all(form.is_constant for form in (matrix, *right)):
             return CONSTANT
-        degree = None if isinstance(stage, PythonCall) else ARRAY_OPERATIONS[stage.op].degree
+        degree = None if isinstance(stage, PythonCall) else stage.operation.degree
         # A matrix of which every element has the same monomial is that monomial times a constant matrix.
         is_multiple = matrix.single and len(matrix.monomials) == 1 and (matrix.is_constant or self.mode == "scalar")
         if degree is None or not is_multiple:
