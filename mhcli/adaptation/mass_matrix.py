@@ -48,8 +48,15 @@ class MassMatrix(Adapter):
         diagonal, lower = (None, chol) if self.dense else (chol, None)
         return ScaleMatrix(factor, diagonal, lower, log_det=self.log_det.of(site)[0] if is_unscaled else None)
 
-    def whitened(self, window: Window) -> Array:
-        """The window's deviations from each chain's mean, in units of the factor: units, chains, records, size."""
+    def step_cost(self, site: Site) -> Operand:
+        """What its products add to a leapfrog step, in multiply-adds."""
+        return 2.0 * self.space.size**2 if self.dense else 0.0
+
+    def deviations(self, window: Window) -> Array:
+        """From each chain's mean, in units of the scale matrix: units, chains, records, size."""
+        return self._whitened(window)
+
+    def _whitened(self, window: Window) -> Array:
         draws = window.coordinates(self.space)
         return self.whiten(window, draws - draws.mean(axis=1, keepdims=True))
 
@@ -77,7 +84,7 @@ class MassMatrix(Adapter):
     def _update(self, window: Window) -> float:
         draws, size = window.coordinates(self.space), self.space.size
         self.centre.view(window.shared)[:] = centre = draws.mean(axis=(0, 1))
-        within = np.clip(np.nan_to_num(self.whitened(window)), -1e100, 1e100)
+        within = np.clip(np.nan_to_num(self._whitened(window)), -1e100, 1e100)
         between = self.whiten(window, draws.mean(axis=1, keepdims=True) - centre)
         variances = (within**2).mean(axis=(1, 2))
         # Chains that sit in different modes say nothing about the shape of either.

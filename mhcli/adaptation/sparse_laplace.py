@@ -4,8 +4,10 @@ The fit is one Newton step from the posterior mean, with a sparse Hessian. It ne
 values, so it is a fixed change of coordinates: a poor one costs speed, and cannot bias the draws.
 """
 
+import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,12 +17,14 @@ from mhcli.blocks.block import Block, Computed
 from mhcli.blocks.conditional import Space, Visit
 from mhcli.blocks.context import Site
 from mhcli.blocks.newton import finite_or_zero, neg_hessian
+from mhcli.codegen.passes import sweep_cost
 from mhcli.codegen.sparse_cholesky import SparseFactor
 from mhcli.codegen.tables import int_at
-from mhcli.graph.dependencies import interacting_pairs
+from mhcli.graph.dependencies import interacting_pairs, touched_by
 from mhcli.graph.graph import OPS_SLOT, Graph
 from mhcli.graph.nodes import slots
-from mhcli.graph.passes.hessian_sparsity import Pattern, pattern_of
+from mhcli.graph.passes.hessian_sparsity import Pattern, pattern_of, within
+from mhcli.graph.schedule import schedule
 from mhcli.graph.stages import Stage
 from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
@@ -30,6 +34,8 @@ MOST_PRODUCTS = 64
 _UPDATES_EACH, _UPDATES_ANYWAY = 30, 50_000
 # In standard deviations: how far apart the gradients are whose difference gives the Hessian.
 _NUDGE = 0.01
+# In multiply-adds of one gradient: the least that repays the code for keeping a part of the Hessian.
+_LEAST_SAVING = 1e4
 
 
 def hessian_pattern(graph: Graph, steps: Sequence[Stage], table: Array, most_products: int) -> Pattern | None:
@@ -85,6 +91,28 @@ class SparseLaplace:
         self.slots = context.slots((sum(sizes),), math.nan)
         self._entries, self._centre, self._log_det, self._version, self._key, _ = np.split(self.slots, np.cumsum(sizes))
         self.solve_cost = 4.0 * pattern.entries
+        self._parts = self._split()
+        # The fixed part's Hessian and gradient, and the version that they were found for. No rejection undoes them.
+        self._kept = context.slots((pattern.entries + pattern.size + 1 if self._parts else 0,), math.nan)
+
+    def _split(self) -> "tuple[_Part, _Part] | None":
+        """The terms that no other parameter bears on, as a likelihood often is, and the rest; if that saves much."""
+        model, graph = self.block.model, self.block.model.graph
+        if self.space.coordinates.overrides or not self._given.size:
+            return None
+        moves = {term: graph.depends_on(term.expr, self._given) for term in model.terms}
+        models = [copy.copy(model), copy.copy(model)]
+        for own, side in zip(models, (False, True), strict=True):
+            own.terms = [
+                term for term in model.terms if moves[term] == side and term.role not in ("constraint", "guard")
+            ]
+            own.steps = schedule(graph, own.terms)
+        fixed, rest = (sweep_cost(touched_by(graph, own.steps, self.block.table)) for own in models)
+        if fixed < max(rest, _LEAST_SAVING):
+            return None
+        return _Part(replace(self.block, model=models[0]), self.pattern), _Part(
+            replace(self.block, model=models[1]), self.pattern
+        )
 
     def _vector(self, code: Code, table: Array) -> Vector:
         return code.state.part(int(table[0]), len(table))
@@ -119,14 +147,24 @@ class SparseLaplace:
         """It leaves the parameters themselves at no particular values."""
         site.code.call(self, lambda code: self._fit(Site(site.context, code, 0)))
 
+    def _derivatives_by_parts(self, site: Site, fixed: "_Part", rest: "_Part") -> Vector:
+        code, size, entries = site.code, self.pattern.size, self._vector(site.code, self._entries)
+        kept, version = self._vector(code, self._kept), self.moments.version.of(site)[0]
+        hessian, known = kept.part(0, entries.size), kept.part(entries.size, size)
+        with code.when(kept[kept.size - 1].ne(version)):
+            known.assign(_derivatives(fixed.space, fixed.pattern, site, self.moments, hessian))
+            kept[kept.size - 1] = version
+        gradient = _derivatives(rest.space, rest.pattern, site, self.moments, entries)
+        entries.fill(lambda i: entries[i] + hessian[i])
+        return gradient.fill(lambda i: gradient[i] + known[i])
+
     def _fit(self, site: Site) -> list[Value]:
         code, pattern = site.code, self.pattern
         mean, spread, factor = self.moments.mean.of(site), self.moments.spread.of(site), self.factor(code)
-        site.run(self.space.preparation).forward()
-        filled_in = np.setdiff1d(np.arange(pattern.entries), pattern.readings.table[:, 0])
-        for i in code.each(len(filled_in)):
-            factor.entries[int_at(code, filled_in, i)] = 0.0
-        gradient = neg_hessian(self.space, site, mean, lambda i: _NUDGE * spread[i], factor.entries, pattern)
+        if self._parts is None:
+            gradient = _derivatives(self.space, pattern, site, self.moments, factor.entries)
+        else:
+            gradient = self._derivatives_by_parts(site, *self._parts)
         code.state[int(self._log_det[0])] = factor.factor(spread.__getitem__)
         step = factor.colour(factor.colour_transposed(gradient))
         self._vector(code, self._centre).fill(lambda i: mean[i] + finite_or_zero(step[i]))
@@ -135,3 +173,23 @@ class SparseLaplace:
             code.state[int_at(code, self._key, i)] = code.state[int_at(code, self._given, i)]
         code.state[OPS_SLOT] += 3 * self.solve_cost + 3.0 * len(pattern.updates.table) + 40.0 * pattern.size
         return []
+
+
+class _Part:
+    """Some of the terms, with the few products that reveal their share of the whole Hessian."""
+
+    def __init__(self, block: Block, whole: Pattern) -> None:
+        self.space = Space(block, "unconstrained", with_gradient=True)
+        steps = [piece.stage for piece in self.space.sweep.pieces]
+        pairs = interacting_pairs(block.model.graph, steps, block.table[0], whole.size)
+        self.pattern = whole if pairs is None else within(whole, pairs)
+
+
+def _derivatives(space: Space, pattern: Pattern, site: Site, moments: Moments, into: Vector) -> Vector:
+    """At the mean: write the entries of the negative Hessian, and give the gradient."""
+    code, spread = site.code, moments.spread.of(site)
+    site.run(space.preparation).forward()
+    unread = np.setdiff1d(np.arange(pattern.entries), pattern.readings.table[:, 0])
+    for i in code.each(len(unread)):
+        into[int_at(code, unread, i)] = 0.0
+    return neg_hessian(space, site, moments.mean.of(site), lambda i: _NUDGE * spread[i], into, pattern)

@@ -1,5 +1,6 @@
 """What all the kernels of a sampler share: the model, and room for their own state."""
 
+import copy
 import math
 from dataclasses import dataclass
 from enum import IntEnum
@@ -64,6 +65,25 @@ class Context:
         self.linkage = Linkage(0, 0)
         owner, self.logp, self.likelihood, self.iteration, self.divergent = self.graph.allocate((5,)).tolist()
         self.cache = DensityCache(owner)
+        # Slots that say whether a kernel's auxiliary variables, such as a momentum, still belong to the chain's state.
+        self._remembered: list[Array] = []
+
+    def with_temperatures(self) -> "Context":
+        """The same, for kernels that heed `Setting.INVERSE_TEMPERATURE`."""
+        tempered = copy.copy(self)
+        tempered.tempered = True
+        return tempered
+
+    def memory_flags(self, units: int) -> Array:
+        """For each unit, a slot that `forget` sets to 0."""
+        self._remembered.append(flags := self.slots((units,)))
+        return flags
+
+    def forget(self, values: Array) -> None:
+        """For whatever moves chains from outside, copies them or changes their target. The slots are the last axis."""
+        self.cache.invalidate(values)
+        for flags in self._remembered:
+            values[..., flags] = 0.0
 
     def slots(self, shape: Shape, initial: Array | float = 0.0) -> Array:
         """State that each chain has for itself."""

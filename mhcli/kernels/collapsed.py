@@ -8,7 +8,6 @@ from pydantic import Field
 from mhcli.adaptation.adapter import Adapter, Window
 from mhcli.adaptation.sparse_laplace import SparseLaplace
 from mhcli.adaptation.step_size import StepSize
-from mhcli.arrays import Array
 from mhcli.blocks.block import Block, Carry
 from mhcli.blocks.conditional import Visit
 from mhcli.blocks.context import Site
@@ -18,8 +17,7 @@ from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value, fma, where
 from mhcli.kernels.base import Options
 from mhcli.kernels.shared.composite import Composite
-from mhcli.kernels.shared.hamiltonian import PATIENCE, Divergences, short_steps
-from mhcli.model.selection import select
+from mhcli.kernels.shared.hamiltonian import PATIENCE, Divergences, is_blocked, lesson, short_steps
 
 _TARGET, _FIRST_STEPS, _MOST_STEPS = 0.8, 4, 32
 
@@ -41,7 +39,8 @@ class Collapsed(Composite):
     def __init__(self, block: Block, options: CollapsedOptions) -> None:
         if block.units > 1 or block.carry is not None:
             raise block.refuse("collapsed needs one joint block, and cannot be the step of another kernel")
-        self.block, is_latent = block, _latent_among(block, options.latent)
+        self.block = block
+        is_latent = self.named(options.latent, "latent")
         latent = block.regrouped(block.positions[:, is_latent])
         if not is_latent.all():
             # The acceptance that is reported is the step's.
@@ -75,14 +74,6 @@ class Collapsed(Composite):
 
     def describe(self) -> str:
         return f"{self.fit.block.size:,} latent" + (f"; step: {self.step_kind}" if self.inner else "")
-
-
-def _latent_among(block: Block, texts: str | list[str]) -> Array:
-    listed = [texts] if isinstance(texts, str) else texts
-    table = select(block.model, listed, block.place("latent"), block.selection.scope).table
-    if (outside := np.setdiff1d(table, block.table)).size:
-        raise block.refuse(f"{block.model.element_at(int(outside[0]))} is not in the block", "latent")
-    return np.isin(block.table[0], table)
 
 
 class SplitHmc(Adapter):
@@ -127,6 +118,12 @@ class SplitHmc(Adapter):
                 density.value = visit.move(fit.point_at(place))
                 possible.value &= density.value > -math.inf
         code.state[OPS_SLOT] += (steps + 1).to("real") * 2 * fit.solve_cost + 40.0 * place.size
-        correction = where(possible.value, kinetic - momentum.dot(momentum) / 2, -math.inf)
-        accept_prob = self.divergences.decide(visit, place, density.value, correction)
-        self.step_size.learn(site, where(short, self.step_size.target, accept_prob))
+        after = momentum.dot(momentum) / 2
+        correction, blocked = (
+            where(possible.value, kinetic - after, -math.inf),
+            is_blocked(possible.value, kinetic, after),
+        )
+        accept_prob = self.divergences.decide(visit, place, density.value, correction, blocked)
+        self.step_size.learn(
+            site, where(short, self.step_size.target, lesson(site, self.step_size, accept_prob, blocked))
+        )

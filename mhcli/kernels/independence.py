@@ -23,6 +23,9 @@ class IndependenceOptions(SpaceOptions):
     antithetic: bool = Field(
         False, strict=True, description="Put each fitted candidate on the side away from the chain."
     )
+    walk: bool = Field(
+        False, strict=True, description="Go on with the burn-in's random walk, beside a fitted proposal."
+    )
 
 
 class Independence(Proposal):
@@ -35,9 +38,10 @@ class Independence(Proposal):
     def __init__(self, block: Block, options: IndependenceOptions) -> None:
         self.block = block
         self.walk = self.transport = self.laplace = self.written = None
-        self.antithetic, self.has_density = options.antithetic, not options.antithetic
-        if options.antithetic and options.source is not None:
-            raise block.refuse("antithetic is for a fitted proposal", "antithetic", hint="Leave 'from' out.")
+        self.antithetic, self.has_density = options.antithetic, not (options.antithetic or options.walk)
+        for name in ("antithetic", "walk"):
+            if getattr(options, name) and options.source is not None:
+                raise block.refuse(f"{name} is for a fitted proposal", name, hint="Leave 'from' out.")
         # Two mirrorings undo each other, so of an even number of steps between draws, one keeps to the chain's side.
         spec = block.model.loaded.spec
         self.period = spec.thin * (spec.blocks[int(block.path[1])].repeat if block.path[0] == "blocks" else 1)
@@ -46,7 +50,7 @@ class Independence(Proposal):
             block.require_continuous("a fitted independence proposal")
             view = options.space or "unconstrained"
             if options.source is None:
-                self.walk, self.needs_burn_in = WarmupWalk(block, view), True
+                self.walk, self.needs_burn_in = WarmupWalk(block, view, lasts=options.walk), True
             else:
                 from mhcli.adaptation.laplace import Laplace
 

@@ -40,6 +40,7 @@ class Nuts(Hamiltonian):
             depth.value += 1
         accept_prob = path.accept_probs.value / path.leaves.value
         visit.settle(path.moved.value, path.chosen, visit.move(path.chosen), share=accept_prob)
+        self.charge(site, path.leaves.value)
         self.divergences.count(site, path.diverged.value)
         self.scales.learn(site, accept_prob)
 

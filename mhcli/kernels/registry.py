@@ -24,10 +24,12 @@ _BUILT_IN = {
     "skew": "Skew",
     "reparametrised": "Reparametrised",
     "collapsed": "Collapsed",
+    "marginalised": "Marginalised",
     "gibbs": "Gibbs",
     "elimination": "Elimination",
     "lattice": "Lattice",
     "swap": "Swap",
+    "exchange": "Exchange",
     "jump": "Jump",
     "slice": "Slice",
     "hmc": "Hmc",
@@ -41,6 +43,7 @@ _MODULES = {
     "lattice": "discrete.lattice",
     "swap": "discrete.lattice",
     "jump": "discrete.jump",
+    "marginalised": "discrete.marginalised",
 }
 RawProposal = str | Mapping[str, Any]
 

@@ -4,10 +4,12 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
+from mhcli.adaptation.visits import Visits
 from mhcli.arrays import Array
 from mhcli.blocks.block import Block, Carry
 from mhcli.blocks.conditional import Space, Visit
 from mhcli.blocks.context import Site
+from mhcli.jit.code import Code
 from mhcli.kernels.base import Numeric, Options, Proposal
 from mhcli.kernels.shared.composite import Composite
 from mhcli.kernels.shared.coupled_map import CoupledMap, holding
@@ -21,6 +23,7 @@ class SkewOptions(Options):
     carry: str | list[str] | None = Field(None, description="The parameters that follow. Without a step: the block.")
     to: Numeric = Field(None, description="Where they go; new(mu) is the proposed value of mu.")
     hold: Numeric = Field(None, description="An expression, affine in them, that keeps its value.")
+    visits: Numeric = Field(None, description="Under 'for': so many steps, mostly where what is carried is large.")
 
 
 class Skew(Composite):
@@ -29,7 +32,9 @@ class Skew(Composite):
     Options = SkewOptions
 
     def __init__(self, block: Block, options: SkewOptions) -> None:
-        self.block, self.coupled_map = block, None
+        self.block, self.coupled_map, self.visits = block, None, None
+        if options.visits is not None and (block.units == 1 or options.step is None):
+            raise block.refuse("visits needs a step, and a block that has 'for' or 'each'", "visits")
         if block.carry is not None:
             raise block.refuse("a skew move cannot be the step of another")
         if (options.to is None) == (options.hold is None):
@@ -62,6 +67,16 @@ class Skew(Composite):
             carry = Carry(carried, follow=self.coupled_map.follow)
         self.delegate(replace(block, carry=carry), options.step)
         self.carried = carried.ravel()
+        if options.visits is not None:
+            self.visits, self._visit_count = Visits(block, carried), block.integer(options.visits, "visits", 10**7)
+            self.adapters = [*self.adapters, self.visits]
+
+    def sweep(self, code: Code) -> None:
+        if self.visits is None:
+            super().sweep(code)
+            return
+        for turn in code.loop(self._visit_count):
+            self.step(Site(self.block.context, code, self.visits.unit(code, turn)))
 
     def step(self, site: Site) -> None:
         if self.inner is not None:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mhcli.adaptation.sparse_laplace import hessian_pattern
-from mhcli.auto.structure import joint_block
+from mhcli.auto.blocks import joint_block
 from mhcli.blocks.conditional import Space, Visit
 from mhcli.blocks.context import Context, Site
 from mhcli.blocks.newton import NewtonSearch, neg_hessian

@@ -37,8 +37,11 @@ TIED = Target(
 )
 DISCRETE = {
     "elimination": "[{update: [k, z], proposal: elimination}, {update: [p, b], proposal: slice}]",
+    "marginalised": "[{update: [k, z, p, b], proposal: {kind: marginalised, latent: [k, z], step: slice}}]",
     "lattice": "[{update: k, proposal: lattice}, {update: z, proposal: gibbs}, {update: [p, b], proposal: slice}]",
     "swap": "[{update: k, proposal: swap}, {update: z, proposal: gibbs}, {update: [p, b], proposal: slice}]",
+    "exchange": "[{update: k, each: true, proposal: exchange}, {update: k, proposal: lattice},"
+    " {update: z, proposal: gibbs}, {update: [p, b], proposal: slice}]",
     "jump": "[{update: k, proposal: lattice}, {update: z, proposal: {kind: jump, shared: [p, b]}},"
     " {update: [p, b], proposal: {kind: random_walk, scale: 0.01}}]",
 }

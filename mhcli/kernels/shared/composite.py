@@ -1,13 +1,24 @@
 """A kernel that leaves part of its move to another, which its option `step` names."""
 
+import numpy as np
+
 from mhcli.arrays import Array
 from mhcli.blocks.block import Block
 from mhcli.kernels import registry
 from mhcli.kernels.base import Kernel
+from mhcli.model.selection import select
 
 
 class Composite(Kernel):
     inner: Kernel | None = None
+
+    def named(self, texts: str | list[str], option: str) -> Array:
+        """Marks the elements of the block that an option names."""
+        block, listed = self.block, [texts] if isinstance(texts, str) else texts
+        table = select(block.model, listed, block.place(option), block.selection.scope).table
+        if (outside := np.setdiff1d(table, block.table)).size:
+            raise block.refuse(f"{block.model.element_at(int(outside[0]))} is not in the block", option)
+        return np.isin(block.table[0], table)
 
     def delegate(self, block: Block, step: registry.RawProposal) -> None:
         self.inner = inner = registry.build(block, step, "step")

@@ -22,7 +22,8 @@ from mhcli.jit.values import Operand, Value
 from mhcli.kernels.base import Numeric, TunedOptions
 
 # Beyond this size, a full covariance costs more than it can be learnt well enough to save.
-_DENSE = 200
+_DENSE, _LARGEST_DENSE = 200, 2000
+Metric = Literal["diagonal", "dense", "low_rank", "sparse"]
 
 
 class NoiseOptions(TunedOptions):
@@ -61,7 +62,15 @@ class Scales:
     """scale × (the Cholesky factor of cov), with whatever of it is tuned."""
 
     def __init__(
-        self, space: Space, scale: Any, cov: Any, target: float | None, *, name: str = "scale", natural: float = 1.0
+        self,
+        space: Space,
+        scale: Any,
+        cov: Any,
+        target: float | None,
+        *,
+        name: str = "scale",
+        natural: float = 1.0,
+        metric: Metric | None = None,
     ) -> None:
         """It is tuned if there is a `target`. `natural` is the best scale where cov is the target's own."""
         self.space, block = space, space.block
@@ -71,6 +80,8 @@ class Scales:
         # A tuned size that does not depend on the state is only where the mass matrix starts.
         is_learnt = target is not None and (given is None or given.is_data) and space.size > 1
         initial = given.array / natural if given is not None and is_learnt else 1.0
+        if metric is not None and (cov is not None or not is_learnt):
+            raise block.refuse("metric has no effect: no mass matrix is learnt here", "metric")
         if cov == "laplace":
             from mhcli.adaptation.laplace import Laplace
 
@@ -83,8 +94,7 @@ class Scales:
             else:
                 self.chol = Computed(block, chol)
         elif is_learnt:
-            dense = space.size <= (_DENSE if not space.with_gradient else min(_DENSE, 30 + math.sqrt(space.cost)))
-            self.mass_matrix, given = MassMatrix(space, dense, initial), None
+            self.mass_matrix, given = _learnt(space, metric, initial), None
         self.scale = None if given is None else Computed(block, given)
         if target is not None:
             self.step_size = StepSize(block, target, natural if given is None else 1.0)
@@ -128,7 +138,7 @@ class Scales:
     def in_steps(self, window: Window) -> Array:
         """A window's deviations from each chain's mean, measured in steps: units, chains, records, size."""
         if self.mass_matrix is not None:
-            deviations = self.mass_matrix.whitened(window)
+            deviations = self.mass_matrix.deviations(window)
         else:
             draws, size = window.coordinates(self.space), self.space.size
             deviations = np.moveaxis(draws - draws.mean(axis=1, keepdims=True), 2, 0)
@@ -138,6 +148,22 @@ class Scales:
                 chol = self.laplace.chol.view(window.shared) if self.laplace else _typical(window, self.chol)
                 deviations = deviations @ np.linalg.pinv(chol.reshape(-1, size, size)).swapaxes(1, 2)[:, None]
         return deviations if self.step_size is None else deviations / self.step_size.pooled(window)[:, :, None, None]
+
+
+def _learnt(space: Space, metric: Metric | None, initial: Array | float) -> MassMatrix:
+    if metric is None:
+        most = min(_DENSE, 30 + math.sqrt(space.cost)) if space.with_gradient else _DENSE
+        return MassMatrix(space, space.size <= most, initial)
+    if metric == "dense" and space.size > _LARGEST_DENSE:
+        raise space.block.refuse(f"a dense metric takes at most {_LARGEST_DENSE:,} numbers", "metric")
+    if metric in ("diagonal", "dense"):
+        return MassMatrix(space, metric == "dense", initial)
+    if space.block.units > 1:
+        raise space.block.refuse(f"a {metric} metric needs one joint block", "metric")
+    from mhcli.adaptation.low_rank import LowRankMass
+    from mhcli.adaptation.sparse_mass import SparseMass
+
+    return (LowRankMass if metric == "low_rank" else SparseMass)(space, initial)
 
 
 def _typical(window: Window, computed: Computed | None) -> Array:
