@@ -8,7 +8,7 @@ from mhcli.sampling.gibbs_check import inexact_conditional
 
 def findings(run: FinishedRun) -> Iterator[Remark]:
     progress = run.state.progress
-    if any(progress.scores[progress.scheme :][:1]):
+    if any(each.scheme == progress.scheme and each.trouble != "inexact" for each in progress.standings):
         # Its trial has tested it.
         return
     if (slot := inexact_conditional(run.sampler.program, run.engine, run.state)) is not None:

@@ -197,7 +197,7 @@ class _Inquiry:
         own, context = run.sampler.program.model_slots, run.sampler.program.context
         state = copy_of(run, np.concatenate([np.arange(chains), donors]))
         state.values[chains:, :, :own] = memory[:own].T[:, None]
-        context.cache.invalidate(state.values)
+        context.forget(state.values)
         if settling := [entry for entry in run.sampler.entries(state) if not _moves_discrete(model, entry)]:
             advanced(run, state, _SETTLING, np.array([context.logp]), settling)
         continuous = model.parameters[~model.is_discrete(model.parameters)]

@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.auto.structure import by_variable, is_smooth, joined, joint_block
+from mhcli.auto.blocks import by_variable, cost_of, is_smooth, joined, joint_block, written
 from mhcli.blocks.context import Context
 from mhcli.blocks.support import is_unbounded
-from mhcli.codegen.passes import sweep_cost
 from mhcli.distributions.multivariate import MvNormal
 from mhcli.distributions.real import Normal
-from mhcli.graph.dependencies import touched_by
 from mhcli.graph.stages import calls_python
 from mhcli.kernels.discrete.domains import Supports, positions_in, scattered_states
 from mhcli.kernels.discrete.elimination import MOST_ELEMENTS, MOST_VALUES, known_supports
@@ -39,14 +37,10 @@ def joint_moves(context: Context, model: Model, table: Array) -> tuple[Scheme, A
     slots = table[model.is_discrete(table)]
     blocks, bound = _equal(model, slots)
     if (linked := _sharply_linked(model, slots)).size:
-        blocks.append(_written(model, linked, "elimination"))
+        blocks.append(written(model, linked, "elimination"))
     jumps = _Jumps(context, model, table, joined([linked, bound]))
     blocks += jumps.blocks()
     return blocks + [each for each in jumps.restarts() if each not in blocks], bound
-
-
-def _written(model: Model, table: Array, proposal: str | dict[str, Any]) -> dict[str, Any]:
-    return {"update": describe(model, table), "proposal": proposal}
 
 
 def _equal(model: Model, slots: Array) -> tuple[Scheme, Array]:
@@ -57,10 +51,10 @@ def _equal(model: Model, slots: Array) -> tuple[Scheme, Array]:
     has_others = any(frozenset(slots[list(each.weights)].tolist()) not in totals for each in equalities.linear)
     if has_others and (moved := {k for each in directions(equalities) for k in each}):
         bound = [k for each in equalities.linear if each.total is not None for k in each.weights]
-        blocks.append(_written(model, slots[sorted({*moved, *bound})], "lattice"))
+        blocks.append(written(model, slots[sorted({*moved, *bound})], "lattice"))
     tied = by_variable(model, slots[[k for scope in equalities.others for k in scope]])[0]
     tied = [own for own in tied if own.size > 2 and not _has_structure(model, own)]
-    return blocks + [_written(model, own, "swap") for own in tied], slots[bound]
+    return blocks + [written(model, own, "swap") for own in tied], slots[bound]
 
 
 def _has_structure(model: Model, table: Array) -> bool:
@@ -120,7 +114,7 @@ class _Jumps:
             for proposal in self._proposals(table):
                 key = str(proposal) + str(table[0]) * ("own" in proposal)
                 merged.setdefault(key, ([], proposal))[0].append(table)
-        return [_written(self.model, joined(tables), proposal) for tables, proposal in merged.values()]
+        return [written(self.model, joined(tables), proposal) for tables, proposal in merged.values()]
 
     def _proposals(self, table: Array) -> Iterator[dict[str, Any]]:
         children, near = self._children(table), [own for own in self.continuous if self._meet(own, table)]
@@ -170,7 +164,7 @@ class _Jumps:
         held = [own for own in self.discrete if np.isin(own, self.tied).any() and self._children(own)]
         held = held or [own for own in self.discrete if own.size <= _FEW and self._has_threshold(own, self.movable)]
         return [
-            _written(model, own, self._proposal([], [each for each in tables if each is not own], {"from": "prior"}))
+            written(model, own, self._proposal([], [each for each in tables if each is not own], {"from": "prior"}))
             for own in held[:_FEW]
         ]
 
@@ -192,7 +186,7 @@ class _Jumps:
         return {"kind": "jump", **listed, **options}
 
     def _cost(self, units: Array) -> float:
-        return 100 + sweep_cost(touched_by(self.model.graph, self.model.steps, units))
+        return 100 + cost_of(self.model, units)
 
     def _children(self, table: Array) -> list[Array]:
         below = [factor for factor, reads in self._reads.items() if reads[table].any()]

@@ -167,6 +167,11 @@ class LogDensity:
                 gradients[axis] = rise / (2 * step[axis])
         return gradients
 
+    def logp_and_gradient(self, points: Array) -> tuple[Array, Array]:
+        """For a model that calls no Python function."""
+        rows = self._evaluate("gradient", points, 1.0)
+        return rows[0], rows[1:]
+
     def locate(self, parameters: Array) -> Array:
         """The coordinates of points that are given by the values of `model.parameters`."""
         return np.asarray(self.model.evaluate(self._coordinates.current, parameters)[0])

@@ -61,7 +61,7 @@ def anneal(loaded: LoadedSpec, allow_code: bool, seed: int, temperature: float, 
         for level, length in zip(np.geomspace(temperature, LAST_TEMPERATURE, stages), lengths, strict=True):
             state.shared[:, Setting.INVERSE_TEMPERATURE] = 1 / level, 1 / (_PARTNER * level)
             # Densities that were remembered belong to the last temperature.
-            program.context.cache.invalidate(state.values)
+            program.context.forget(state.values)
             thin = min(length, 1 + length * best.size // _RECORDED_NUMBERS)
             task = program.task(state, length, first=thin, thin=thin, columns=[columns])
             records = np.empty((len(chains), task.records, len(columns)))

@@ -99,16 +99,19 @@ class SavedState:
         if progress is None:
             return None
         empty = np.zeros(0)
-        sampler.adopt(State(empty, empty, empty, progress))
+        try:
+            sampler.adopt(State(empty, empty, empty, progress))
+        except IndexError:
+            raise self.damaged("it has trials of schemes that were never built") from None
         if self.record.get("layout") != _fingerprint(sampler):
             return None
         program, chains = sampler.program, sampler.spec.chains
         self._check_progress(progress, sampler)
-        defaults = np.concatenate(program.context.shared_defaults)
+        defaults, replicas = np.concatenate(program.context.shared_defaults), len(program.ladder(progress.scheme))
         state = State(
-            self._array(STATE + "values", (chains, program.replicas, sampler.model.graph.size)),
+            self._array(STATE + "values", (chains, replicas, sampler.model.graph.size)),
             self._streams(chains),
-            self._array(STATE + "shared", (program.replicas, len(defaults))),
+            self._array(STATE + "shared", (replicas, len(defaults))),
             progress,
         )
         if progress.length:
@@ -134,12 +137,10 @@ class SavedState:
     def _check_progress(self, progress: Progress, sampler: Sampler) -> None:
         for name, value in vars(progress).items():
             self._require(not isinstance(value, int) or 0 <= value < _LARGEST_COUNT, f"'{name}' is out of range")
-        tried, limit = len(progress.scores), sampler.spec.burn_in
+        limit = sampler.spec.burn_in
         self._require(
-            progress.scheme < progress.built == len(sampler.schemes.candidates)
-            and len(progress.costs) == len(progress.ess_rates) == tried <= progress.built
+            progress.scheme < len(sampler.schemes.candidates)
             and 1 <= progress.sweeps <= _MOST_SWEEPS
-            and (progress.phase != "approaching" or sampler.schemes.approach)
             and progress.done < max(progress.length, 1)
             and (limit == "auto" or progress.burned + progress.length - progress.done <= limit),
             "its counts contradict each other",

@@ -10,6 +10,8 @@ from mhcli.arrays import Array
 # A chain is given up when its surroundings seem to hold less than e to the minus this of the best chain's mass.
 _HOPELESS = 60.0
 _MONITORED = 100
+# The variance between chains that mix is seldom this many times what their own halves predict.
+_APART = 25.0
 # Two modes show as a gap between neighbouring quantiles. The lower one counts if it is within this many nats.
 _QUANTILES, _COMPARABLE = 32, 10.0
 
@@ -55,13 +57,21 @@ class Assessment:
     @property
     def is_mixing(self) -> bool:
         """Whether half a chain is worth about ten independent draws of nearly every parameter."""
-        half = self.draws.shape[1] // 2
-        if half < 2:
+        if (half := self.draws.shape[1] // 2) < 2:
             return False
-        halves = np.concatenate([self.draws[:, :half], self.draws[:, -half:]])
-        within, between = halves.var(axis=1).mean(axis=0), halves.mean(axis=1).var(axis=0, ddof=1)
-        ratios = np.sort(np.where(between > 0, between / np.maximum(within, 1e-300), 0))
+        ratios = np.sort(_slowness(self.draws))
         return bool(ratios[int(0.99 * len(ratios))] < 0.1 + 2 / half)
+
+    @property
+    def are_apart(self) -> bool:
+        """Whether in some parameter the chains lie far further from each other than from their own earlier halves."""
+        half = self.draws.shape[1] // 2
+        if half < 2 or len(self.draws) < 2:
+            return False
+        draws = self.draws[:, :, :: 1 + self.draws.shape[2] // (10 * _MONITORED)]
+        between, within = draws.mean(axis=1).var(axis=0, ddof=1), draws.var(axis=1).mean(axis=0)
+        shifts = ((draws[:, :half].mean(axis=1) - draws[:, -half:].mean(axis=1)) ** 2).mean(axis=0) / 4
+        return bool(((between > _APART * shifts) & (between > within / 4)).any())
 
     @property
     def at_rest(self) -> Array:
@@ -95,8 +105,16 @@ class Assessment:
         return None
 
 
+def _slowness(draws: Array) -> Array:
+    """For each parameter, the variance between the halves of the chains over that within them."""
+    half = max(draws.shape[1] // 2, 1)
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+    within, between = halves.var(axis=1).mean(axis=0), halves.mean(axis=1).var(axis=0, ddof=1)
+    return np.where(between > 0, between / np.maximum(within, 1e-300), 0)
+
+
 def least_effective_size(draws: Array, first: Array) -> float:
-    """Over some of the parameters: all of `first` that fit, and an even sample of the rest."""
+    """Over some of the parameters: an even sample of `first`, its slowest, and a smaller sample of all."""
     from mhcli.diagnostics.convergence import ess_bulk, ess_mean
 
     rest = np.linspace(0, draws.shape[2] - 1, min(draws.shape[2], _MONITORED // 4)).astype(int)
@@ -107,4 +125,8 @@ def least_effective_size(draws: Array, first: Array) -> float:
     # Antithetic moves flatter the mean, so the spread is judged too.
     distances = np.abs(varying - median(varying.reshape(-1, varying.shape[2])))
     sizes = np.fmin(ess_bulk(varying), 2 * ess_mean(np.log1p(distances / distances.mean(axis=(0, 1)))))
+    if len(first) > _MONITORED:
+        slowest = first[np.argsort(_slowness(draws[:64])[first], kind="stable")[-_MONITORED // 10 :]]
+        # The worst of many looks worse than it is.
+        sizes = np.append(sizes, 2 * ess_bulk(draws[:64, :, slowest]))
     return float(np.nan_to_num(sizes, nan=np.inf).min()) * len(draws) / len(chosen)

@@ -44,14 +44,14 @@ class Word(IntEnum):
     DERIVE = 13
 
 
-def write_entry(code: Code, context: Context, entry: Entry) -> None:
+def write_entry(code: Code, entry: Entry) -> None:
     calibrating = [adapter for adapter in entry.adapters if adapter.calibrates]
     mode = code.shared[Setting.CALIBRATING]
     if calibrating:
         with code.when(mode > 0):
             for adapter in calibrating:
                 for unit in code.loop(adapter.block.units):
-                    adapter.calibrate(Site(context, code, unit))
+                    adapter.calibrate(Site(adapter.block.context, code, unit))
     with code.when(mode.eq(0)):
         for kernel in entry.kernels:
             kernel.sweep(code)

@@ -43,6 +43,8 @@ class IR:
 class Task:
     """Run some iterations, and record `columns` after iteration `first` and then after every `thin`."""
 
+    # The module of the loop, which knows how many temperatures there are.
+    driver: str
     # Each block's module, repeats and weight.
     blocks: Sequence[tuple[str, int, float]]
     # The settings of each temperature.
@@ -112,7 +114,7 @@ class LocalEngine:
     def advance(self, ir: IR, task: Task, values: Array, streams: Array, into: Sequence[Array]) -> None:
         chains, lanes = len(values), self._lanes_for(ir, values)
         state, words = _by_lane(values, lanes), _by_lane(streams, lanes)
-        names = {"driver", "observe", *["derive"] * task.derive, *(name for name, _, _ in task.blocks)}
+        names = {task.driver, "observe", *["derive"] * task.derive, *(name for name, _, _ in task.blocks)}
         native = {name: self._native(ir, name, lanes) for name in names}
         shared, started = np.ascontiguousarray(task.shared), time.perf_counter()
         weights = np.cumsum([weight for _, _, weight in task.blocks])
@@ -152,7 +154,7 @@ class LocalEngine:
                 Word.COLUMNS: _column_table(task, into, first, chains),
             }
             buffers = {"state": state[groups[0] :], "streams": words[groups[0] :], "shared": shared, "scratch": scratch}
-            native["driver"]([(common | own)[word] for word in Word], reals=self._reals, ints=ir.ints, **buffers)
+            native[task.driver]([(common | own)[word] for word in Word], reals=self._reals, ints=ir.ints, **buffers)
 
         threads = [threading.Thread(target=run, args=pair) for pair in zip(parts[1:], self._scratch[1:], strict=False)]
         for thread in threads:

@@ -24,8 +24,11 @@ from mhcli.model.variables import Factor
 
 if TYPE_CHECKING:
     from mhcli.sampling.agreement import Agreement
+    from mhcli.sampling.constraints import Inequalities
 
 _RADIUS, _PLAIN_ATTEMPTS, _MOST_ATTEMPTS, _PATIENCE = 2.0, 10, 600, 40
+# Inequalities that chance has not met are solved at this attempt, and at each that is twice as late.
+_FIRST_REPAIR = 32
 _AT_ONCE = 20_000_000
 _PRIOR_SAMPLE, _SPELL, _MENDING_ATTEMPTS = 32, 6, 24
 # What a level of a recurrence costs in NumPy, in numbers.
@@ -48,6 +51,12 @@ def prior_draws(model: Model, count: int, generator: np.random.Generator) -> Arr
     """The parameters by points, each from its prior where that is proper. The density may be zero there."""
     with model.graph.temporarily():
         return _Search(model, generator, {}).draw(count, "all")
+
+
+def wide_starts(model: Model, count: int, generator: np.random.Generator) -> Array:
+    """The parameters by points, from ranges up to ten times the usual. The density may be zero there."""
+    with model.graph.temporarily():
+        return _Search(model, generator, {}).draw(count, "elsewhere", reach=1)
 
 
 def mended(model: Model, values: Array, pinned: Array, generator: np.random.Generator) -> tuple[Array, Array]:
@@ -153,10 +162,10 @@ class _Search:
     def run(self, count: int) -> Array:
         self._require_integers(values := self.draw(count))
         pinned = np.broadcast_to(self.given[self.model.parameters, None], values.shape)
-        steps = [*self.model.steps, *self._plan("elsewhere")[1]]
+        steps = [*self.model.steps, *self._plan("all")[1]]
         levels = sum(int(stage.count.sum()) for stage in steps if isinstance(stage, Recurrence))
-        affordable = 10 * _AT_ONCE // (self.cost * count + _LEVEL * levels)
-        attempts = max(_PLAIN_ATTEMPTS + 20, min(_MOST_ATTEMPTS, affordable))
+        affordable = 5 * _AT_ONCE // (self.cost * count + _LEVEL * levels)
+        attempts = max(_FIRST_REPAIR + 8, min(_MOST_ATTEMPTS, affordable))
         memory, found, telling = self.mend(values, pinned, self.random[self.model.parameters, None], attempts)
         if not found.any():
             raise self._failure(telling)
@@ -187,6 +196,10 @@ class _Search:
             if was_built := bool((blamed & is_discrete & ~pinned[:, todo]).any()) and self._is_due(attempt):
                 values[:, todo] = self._agreement.improved(values[:, todo], blamed, pinned[:, todo])
                 continue
+            if attempt >= _FIRST_REPAIR and attempt & (attempt - 1) == 0 and self._inequalities.terms:
+                near = np.where(blamed, self.draw(len(todo)), values[:, todo])
+                values[:, todo] = self._inequalities.improved(near, free[:, todo] & ~pinned[:, todo])
+                continue
             # Only what a failing term depends on is drawn again, or many constraints would never all hold at once.
             wider = (_TURNS[attempt % 3], min(1 + attempt / 40, 8)) if attempt >= _PLAIN_ATTEMPTS else ()
             values[:, todo] = np.where(blamed, self.draw(len(todo), *wider), values[:, todo])
@@ -203,6 +216,12 @@ class _Search:
         from mhcli.sampling.agreement import Agreement
 
         return Agreement(self.model, self.generator)
+
+    @cached_property
+    def _inequalities(self) -> "Inequalities":
+        from mhcli.sampling.constraints import Inequalities
+
+        return Inequalities(self.model, self.generator)
 
     def _require_integers(self, values: Array) -> None:
         model = self.model

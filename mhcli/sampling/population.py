@@ -26,7 +26,7 @@ class Population:
         while sampler.is_burning(state):
             sampler.burn(engine, state, _CHUNK)
             under_way = state.values[:, :, OPS_SLOT].sum() if state.progress.done else 0
-            if state.progress.ops * self.chains + under_way > most_ops:
+            if state.progress.work * self.chains + under_way > most_ops:
                 raise RunError("the burn-in takes too long")
         self.program.reset_stats(state)
         probe = 10 * sampler.schemes.rounds(state.progress.scheme)
@@ -42,12 +42,11 @@ class Population:
         """Copy the chains, and give each copy random numbers of its own."""
         values = self.state.values[np.arange(chains) % self.chains]
         self.state = replace(self.state, values=values, streams=seed_words(int(generator.integers(2**62)), chains))
+        self.program.context.forget(values)
 
     def place(self, memory: Array) -> None:
         """Put the chains at these values of the model's slots, which are slots by chains."""
-        own = slice(OPS_SLOT + 1, self.program.model_slots)
-        self.state.values[:, :, own] = memory[own].T[:, None]
-        self.program.context.cache.invalidate(self.state.values)
+        self.program.place(self.state.values, memory)
 
     def advance(self, iterations: int, block: int | None = None) -> None:
         """Run the whole scheme, or one block of it."""

@@ -10,7 +10,6 @@ from mhcli import limits
 from mhcli.adaptation.temperatures import initial_ladder
 from mhcli.arrays import Array
 from mhcli.blocks.context import Context, Setting
-from mhcli.codegen.passes import Linkage
 from mhcli.errors import InputError
 from mhcli.graph.graph import FAULT_SLOT, OPS_SLOT
 from mhcli.jit.code import Code
@@ -33,11 +32,11 @@ class Program:
             raise InputError("the target has no parameter to sample", model.loaded.place("target"), hint)
         self.inverse_temperatures, self.model_slots = initial_ladder(model.loaded.spec.temperatures), model.graph.size
         self.replicas = len(self.inverse_temperatures)
-        self.check_size()
+        self.check_size(self.replicas)
         self.context = context = Context(model, tempered=self.replicas > 1)
         self.outputs, self.swaps = Outputs(context), model.graph.allocate((2,)).tolist()
         self.schemes = schemes(context)
-        self.check_size()
+        self.check_size(self.replicas)
         self._names: dict[Entry, str] = {}
         self.ir, self._storage, self._stale = IR(), Storage(), False
         entries = self.schemes.entries(0)
@@ -46,25 +45,35 @@ class Program:
             # Its candidates' weights then say whether its tails are heavy enough.
             entries[0].stats.log_weight = int(model.graph.allocate(()))
 
-    def check_size(self) -> None:
-        needed = 8 * self.model.graph.size * self.replicas * self.model.loaded.spec.chains
+    def check_size(self, replicas: int) -> None:
+        needed = 8 * self.model.graph.size * replicas * self.model.loaded.spec.chains
         if needed > limits.STATE_BYTES:
             sizes = f"{needed / 2**30:,.0f} GiB, past the limit of {limits.STATE_BYTES // 2**30} GiB"
             raise InputError(f"the chains' state would take {sizes}", self.model.loaded.place("chains"))
 
-    def build_next(self, diverged: bool, state: State | None = None) -> bool:
-        """Build one more of auto's schemes, if there is one, and make room for it in the state."""
-        slots, settings = len(self.context.slot_defaults), len(self.context.shared_defaults)
-        if not self.schemes.build_next(diverged):
-            return False
-        self.check_size()
-        if state is not None:
-            state.values = np.pad(state.values, ((0, 0), (0, 0), (0, self.model.graph.size - state.values.shape[2])))
-            for table, initial in self.context.slot_defaults[slots:]:
+    def ladder(self, scheme: int) -> Array:
+        return initial_ladder(self.schemes.temperatures(scheme))
+
+    def fit_state(self, state: State, before: int) -> None:
+        """Make room for the candidates that have been built since, and have the temperatures of the state's scheme."""
+        context, known, settings = self.context, state.values.shape[2], state.shared.shape[1]
+        if self.schemes.temperatures(state.progress.scheme) != self.schemes.temperatures(before):
+            ladder = self.ladder(state.progress.scheme)
+            state.values, state.shared = state.values[:, [0] * len(ladder)], state.shared[[0] * len(ladder)]
+            state.shared[:, Setting.INVERSE_TEMPERATURE] = ladder
+        self.check_size(len(state.shared))
+        state.values = np.pad(state.values, ((0, 0), (0, 0), (0, self.model.graph.size - known)))
+        for table, initial in context.slot_defaults:
+            if table.size and table.flat[0] >= known:
                 state.values[:, :, table] = initial
-            added = np.concatenate([np.zeros(0), *self.context.shared_defaults[settings:]])
-            state.shared = np.hstack([state.shared, np.tile(added, (len(state.shared), 1))])
-        return True
+        added = np.concatenate(context.shared_defaults)[settings:]
+        state.shared = np.hstack([state.shared, np.tile(added, (len(state.shared), 1))])
+
+    def place(self, values: Array, memory: Array) -> None:
+        """Put some chains, at all their temperatures, at these values of the model's slots: slots by chains."""
+        own = slice(OPS_SLOT + 1, self.model_slots)
+        values[:, :, own] = memory[own].T[:, None]
+        self.context.forget(values)
 
     @property
     def kept_positions(self) -> Array:
@@ -77,9 +86,10 @@ class Program:
         if name not in self.ir.modules:
             size, module = self.model.graph.size, Module(self._storage)
             if self.context.linkage.size < size:
-                adjoint, saved = (self._storage.reserve_scratch(size) for _ in range(2))
-                few_chains = self.model.loaded.spec.chains <= _FEW_CHAINS
-                self.context.linkage = Linkage(adjoint, saved, size, self.ir.functions, few_chains)
+                linkage = self.context.linkage
+                linkage.adjoint_start, linkage.saved_start = (self._storage.reserve_scratch(size) for _ in range(2))
+                linkage.size, linkage.functions = size, self.ir.functions
+                linkage.few_chains = self.model.loaded.spec.chains <= _FEW_CHAINS
             write(module.main)
             self.ir.modules[name] = module.text()
             self._stale = True
@@ -87,21 +97,21 @@ class Program:
     def task(self, state: State, iterations: int, **options: Any) -> Task:
         """A task for the state's scheme, whose code is written on first use."""
         context, schemes, progress, blocks, self._stale = self.context, self.schemes, state.progress, [], False
-        self._write(
-            "driver", lambda code: driver.Driver(code, context, self.replicas, self.model_slots, self.swaps).write()
-        )
+        replicas = len(state.shared)
+        loop = f"driver {replicas}"
+        self._write(loop, lambda code: driver.Driver(code, context, replicas, self.model_slots, self.swaps).write())
         self._write("observe", lambda code: driver.write_observation(code, context, schemes.model))
         if options.get("derive"):
             self._write("derive", lambda code: driver.write_derivation(code, context, self.outputs.sweep))
-        for entry in schemes.approach if progress.phase == "approaching" else schemes.entries(progress.scheme):
+        for entry in schemes.entries(progress.scheme):
             name = self._names.setdefault(entry, f"block {len(self._names)}")
-            self._write(name, partial(driver.write_entry, context=context, entry=entry))
+            self._write(name, partial(driver.write_entry, entry=entry))
             blocks.append((name, entry.spec.repeat, entry.spec.weight or 1.0))
         if self._stale:
             self.ir.ints, self.ir.reals = self._storage.ints.joined(), self._storage.reals.joined()
             self.ir.scratch_size = self._storage.scratch_size
             self.ir.by_rows = self._storage.has_own_widths
-        return Task(blocks, state.shared, iterations, **options)
+        return Task(loop, blocks, state.shared, iterations, **options)
 
     def advance(self, engine: Engine, task: Task, state: State, into: Sequence[Array]) -> None:
         engine.advance(self.ir, task, state.values, state.streams, into)
@@ -125,4 +135,4 @@ class Program:
             values[:, :, table] = initial
         shared = np.tile(np.concatenate(self.context.shared_defaults), (self.replicas, 1))
         shared[:, Setting.INVERSE_TEMPERATURE], shared[:, Setting.KEY] = self.inverse_temperatures, key
-        return State(values, streams, shared, Progress("approaching" if self.schemes.approach else "fast"))
+        return State(values, streams, shared, Progress())

@@ -47,8 +47,7 @@ class Sampler:
 
     def adopt(self, state: State) -> None:
         """Make ready to go on from a state that another sampler of this spec has left."""
-        for diverged in state.progress.diverged[len(self.schemes.candidates) - 1 : state.progress.built - 1]:
-            self.program.build_next(diverged)
+        self.schemes.replay(state.progress.standings)
 
     def is_burning(self, state: State) -> bool:
         return state.progress.phase != "sampling"
@@ -110,6 +109,8 @@ class Sampler:
         import yaml
 
         plan: dict[str, Any] = {"blocks": [entry.as_written() for entry in self.entries(state)]}
+        if temperatures := self.schemes.candidates[state.progress.scheme].temperatures:
+            plan["temperatures"] = temperatures
         if state.progress.sweeps > 1:
             plan["thin"] = self.spec.thin * state.progress.sweeps
         return yaml.safe_dump(plan, sort_keys=False, default_flow_style=None, allow_unicode=True, width=1000).rstrip()

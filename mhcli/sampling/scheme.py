@@ -1,6 +1,6 @@
 """The entries of `blocks` built into kernels, and the schemes that are made of them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ from mhcli.kernels import registry
 from mhcli.kernels.base import Kernel
 from mhcli.model.model import Model
 from mhcli.model.selection import Selection, describe, select
+from mhcli.sampling.state import Standing
 from mhcli.spec import BlockSpec
 
 Path = tuple[str | int, ...]
@@ -64,9 +65,12 @@ class Entry:
         return written | {"update": self.spec.update if self.spec.update[1:] else self.spec.update[0]}
 
 
-def is_fitted(proposal: registry.RawProposal) -> bool:
-    """Whether one of auto's proposals rests on a fit to the burn-in."""
-    return not isinstance(proposal, str) and proposal["kind"] in ("independence", "collapsed")
+@dataclass(frozen=True)
+class Candidate:
+    """Blocks for the parameters that the spec's own leave; and a count of temperatures, where `auto` adds them."""
+
+    entries: list[Entry]
+    temperatures: int | None = None
 
 
 class Schemes:
@@ -84,36 +88,39 @@ class Schemes:
         covered = np.zeros(len(self.model.declared_by), bool)
         for table in [entry.slots for entry in self.own] + ([] if fixed is None else [fixed]):
             covered[table] = True
-        self.candidates: list[list[Entry]] = []
+        self.candidates: list[Candidate] = []
         self.last: list[Entry] = []
-        # What runs before the warm-up, to bring the chains near the mass.
-        self.approach: list[Entry] = []
-        self._waiting = self.plan(self.model.parameters[~covered[self.model.parameters]])
-        self.build_next(diverged=False)
+        self.plan(self.model.parameters[~covered[self.model.parameters]])
         _check_irreducible(context.model, entries := self.entries(0))
         is_alone = len(entries) == entries[0].kernels[0].block.units == 1 and not context.tempered if entries else False
         if is_alone and entries[0].kind == "pseudo_rejection":
             # Its candidates' weights then say whether its tails are heavy enough.
             entries[0].stats.log_weight = int(context.graph.allocate(()))
 
-    def plan(self, rest: Array) -> Iterator[Scheme]:
-        """The candidates for these parameters, in order."""
+    def plan(self, rest: Array) -> None:
+        """Build the first candidate for these parameters."""
         loaded = self.model.loaded
         if not len(rest) and loaded.spec.proposal != "auto":
             problem = "'proposal' has no effect: the blocks update every parameter"
             raise InputError(problem, loaded.place("proposal"), "Remove it, or give it to a block.")
-        return iter([[{"update": describe(self.model, rest), "proposal": loaded.spec.proposal}] if len(rest) else []])
+        scheme = [{"update": describe(self.model, rest), "proposal": loaded.spec.proposal}] if len(rest) else []
+        self.candidates.append(Candidate(self.built(scheme, self.model)))
+
+    def replay(self, standings: Sequence[Standing]) -> None:
+        """Build the candidates that these trials led another sampler of this spec to."""
 
     def resolved(self, spec: BlockSpec, blocks: list[Block]) -> BlockSpec:
         """The block with the name of a kernel as its proposal."""
         return spec
 
-    def entry(self, spec: BlockSpec, model: Model, path: Path = ()) -> Entry:
+    def entry(self, spec: BlockSpec, model: Model, path: Path = (), context: Context | None = None) -> Entry:
         """`path` is where the block stands in the spec: empty for one that `proposal` makes."""
         selection = select(model, spec.update, model.loaded.place(*path, "update" if path else "proposal"))
         stats = SamplerStats({name: int(model.graph.allocate(())) for name in COUNTERS})
         tables = _units(model, selection, spec.each)
-        blocks = [Block(self.context, model, selection, units, (*path, "proposal"), stats) for units in tables]
+        blocks = [
+            Block(context or self.context, model, selection, units, (*path, "proposal"), stats) for units in tables
+        ]
         spec = self.resolved(spec, blocks)
         kind = registry.kind_of(spec.proposal, blocks[0].place())
         kernels = [registry.build(block, spec.proposal) for block in blocks]
@@ -121,24 +128,14 @@ class Schemes:
             raise blocks[0].refuse(f"{kind} learns its proposal during burn-in, and burn_in is 0")
         return Entry(spec, kind, kernels, stats)
 
-    def built(self, scheme: Scheme, model: Model) -> list[Entry]:
-        return [self.entry(BlockSpec.model_construct(**block), model) for block in scheme]
-
-    def build_next(self, diverged: bool) -> bool:
-        """Add the next candidate that suits the model, if there is one. `diverged` says whether the last one did."""
-        self.diverged, refusal = diverged, None
-        for scheme in self._waiting:
-            try:
-                self.candidates.append(self.built(scheme, self.model))
-                return True
-            except InputError as error:
-                refusal = refusal or error
-        if refusal is not None and not self.candidates:
-            raise refusal
-        return False
+    def built(self, scheme: Scheme, model: Model, context: Context | None = None) -> list[Entry]:
+        return [self.entry(BlockSpec.model_construct(**block), model, (), context) for block in scheme]
 
     def entries(self, scheme: int) -> list[Entry]:
-        return self.own + self.candidates[scheme] + self.last
+        return self.own + self.candidates[scheme].entries + self.last
+
+    def temperatures(self, scheme: int) -> int | list[float] | None:
+        return self.candidates[scheme].temperatures or self.model.loaded.spec.temperatures
 
     def rounds(self, scheme: int) -> int:
         """About how many iterations it takes to visit every block."""

@@ -1,9 +1,7 @@
-"""The warm-up: fast, slow and final windows that tune a scheme, and the trials by which `auto` chooses one.
+"""The warm-up: it runs the windows that tune one scheme. Under `auto`, it then hands a trial of it to the race.
 
 Every decision rests on draws and on operation counts, never on the clock, so the seed fixes them all.
 """
-
-import math
 
 import numpy as np
 
@@ -12,30 +10,31 @@ from mhcli.adaptation.temperatures import respaced
 from mhcli.arrays import Array
 from mhcli.blocks.context import Setting
 from mhcli.graph.graph import OPS_SLOT
-from mhcli.model.rounding import NOISY, inputs, rounding_errors
-from mhcli.sampling.assessment import Assessment, least_effective_size
+from mhcli.sampling.assessment import Assessment
 from mhcli.sampling.engine import Engine
-from mhcli.sampling.gibbs_check import inexact_conditional
 from mhcli.sampling.program import Program
-from mhcli.sampling.scheme import is_fitted
+from mhcli.sampling.restarts import leave_noise, restart_stuck, restore_lost_mode
 from mhcli.sampling.state import State
+from mhcli.sampling.windows import ADAPTATION_RATES, POLICY, Needs, Outcome, Windows
 
-_ADAPTATION_RATES = {"approaching": 0.0, "fast": 0.7, "slow": 0.12, "final": 0.04, "trial": 0.0, "sampling": 0.0}
-_SHORTEST, _MOST_FAST_WINDOWS, _APPROACH = 100, 14, 20
-# Steps that change by less than these factors have found their scale, and have settled.
-_FOUND, _SETTLED = 3.0, 1.5
-# In multiply-adds. Tuning goes on for the least, over all chains, since that is too little to notice; and it gives up
-# at the most, for one chain, though never before the fewest iterations, nor the fewest of a walk's windows.
-_LEAST_OPS, _MOST_OPS, _FEWEST, _FEWEST_WINDOWS, _MOST_ITERATIONS = 1e8, 3e9, 1500, 12, 200_000
-_RECORDED_NUMBERS, _USUAL_RECORDS = 4_000_000, 4000
-# ESS per iteration. A fair rate ends the search, and is repeated until it is good.
-_GOOD_ESS_RATE, _FAIR_ESS_RATE, _GOOD_FIT = 0.2, 0.05, 0.25
-_MOST_SWEEPS, _MOST_OPS_A_DRAW, _MOST_SEARCH = 64, 3e7, 5e10
-# The effective draws of one chain from which a trial can be believed.
-_TRUSTED_SIZE, _TOLERATED_DIVERGENCES = 8, 3e-4
-_TRIAL_OPS, _FITTING_OPS, _ROOM_FOR_A_SCHEME = 3e9, 1.5e9, 3000
-# How many times its estimate the rounding error of a density may be, where a chain has sought out the luckiest.
-_ERRORS = 10
+# What one window may record: numbers in all, and draws for the adapters, from at most so many chains.
+_RECORDED_NUMBERS, _USUAL_RECORDS, _MOST_CHAINS = 4_000_000, 4000, 512
+_FEWEST_RECORDS = 10
+
+
+class Referee:
+    """Says what follows a scheme's tuning. This one has nothing to choose."""
+
+    def begin(self, warmup: "Warmup") -> None:
+        """Before the first window."""
+
+    def drops(self, warmup: "Warmup") -> bool:
+        """After a window of tuning: whether to judge the scheme at once, as beaten."""
+        return False
+
+    def judge(self, warmup: "Warmup", engine: Engine, seen: Assessment) -> None:
+        """After a trial. It calls `Warmup.tune` or `Warmup.finish`."""
+        warmup.finish()
 
 
 class Warmup:
@@ -43,29 +42,38 @@ class Warmup:
 
     def __init__(self, program: Program, state: State) -> None:
         self.program, self.schemes, self.state, self.progress = program, program.schemes, state, state.progress
-        limit = program.model.loaded.spec.burn_in
-        self.limit = None if limit == "auto" else limit
+        self.referee = self.schemes if isinstance(self.schemes, Referee) else Referee()
 
     @property
     def _adapters(self) -> list[Adapter]:
         return [adapter for entry in self.schemes.entries(self.progress.scheme) for adapter in entry.adapters]
 
     @property
-    def _left(self) -> float:
-        return math.inf if self.limit is None else self.limit - self.progress.burned
+    def windows(self) -> Windows:
+        adapters, limit = self._adapters, self.program.model.loaded.spec.burn_in
+        shortest = max([0, *(adapter.shortest_window for adapter in adapters)])
+        wanted = max([0, *(adapter.wanted_draws for adapter in adapters)])
+        needs = Needs(bool(adapters), shortest, wanted, self.schemes.rounds(self.progress.scheme))
+        is_racing = self.schemes.is_auto and not self.progress.chosen
+        return Windows(needs, len(self.state.values), None if limit == "auto" else limit, is_racing)
 
     @property
     def _watched(self) -> Array:
-        """The slots to record at each temperature, after logp."""
-        return np.concatenate([self.program.model.state_slots, *(adapter.watched for adapter in self._adapters)])
+        """The slots to record at each temperature, after logp. A trial needs the cold parameters alone."""
+        own = [] if self.progress.phase == "trial" else [adapter.watched for adapter in self._adapters]
+        return np.concatenate([self.program.model.state_slots, *own])
+
+    @property
+    def _recorded_levels(self) -> int:
+        return 1 if self.progress.phase == "trial" else len(self.state.shared)
 
     def window_shape(self) -> tuple[int, int, int]:
-        chains, replicas, _ = self.state.values.shape
-        columns, length = 1 + replicas * len(self._watched), self.progress.length
-        budget = _RECORDED_NUMBERS * (4 if self.progress.phase == "trial" else 1) // (chains * columns)
+        chains, length, is_trial = len(self.state.values), self.progress.length, self.progress.phase == "trial"
+        columns = 1 + self._recorded_levels * len(self._watched)
+        budget = _RECORDED_NUMBERS * (4 if is_trial else 1) // (chains * columns)
         most = max([_USUAL_RECORDS, *(adapter.most_records for adapter in self._adapters)])
-        wanted = length if self.progress.phase == "trial" else max(most // chains, 20)
-        return chains, length // -(-length // max(min(length, wanted, budget), min(length, 10))), columns
+        wanted = length if is_trial else max(most // chains, 2 * _FEWEST_RECORDS)
+        return chains, length // -(-length // max(min(length, wanted, budget), min(length, _FEWEST_RECORDS))), columns
 
     def advance(self, engine: Engine, most: int) -> int:
         """Run up to `most` iterations, and say how many that was."""
@@ -77,48 +85,57 @@ class Warmup:
         records, slot_count = state.window.shape[1], state.values.shape[2]
         thin = progress.length // records
         start = progress.length - (records - 1) * thin
-        count, made = min(most, progress.length - progress.done), max(0, (progress.done - start) // thin + 1)
-        watched = np.arange(state.values.shape[1])[:, None] * slot_count + self._watched
+        stride = self.windows.stride(progress)
+        count = min(most, progress.length - progress.done, stride - progress.done % stride)
+        made = max(0, (progress.done - start) // thin + 1)
+        watched = np.arange(self._recorded_levels)[:, None] * slot_count + self._watched
         columns = np.concatenate([[program.context.logp], watched.ravel()])
         task = program.task(state, count, first=start + made * thin - progress.done, thin=thin, columns=[columns])
         program.advance(engine, task, state, [state.window[:, made : made + task.records]])
         progress.done += count
         progress.burned += count
+        if progress.done % stride == 0 and self.windows.has_overrun(progress, self._window_work):
+            state.window, progress.length = state.window[:, : made + task.records], progress.done
         if progress.done == progress.length:
-            if progress.phase == "approaching":
-                progress.phase = "fast"
-            else:
-                with np.errstate(all="ignore"):
-                    self._close(engine)
+            with np.errstate(all="ignore"):
+                self._close(engine)
             progress.length, progress.done, state.window = 0, 0, np.zeros((0, 0, 0))
         return count
 
+    def tune(self, scheme: int, allowance: float = 0.0, is_new: bool = False) -> None:
+        """Go on with this scheme. One that is new first learns what it can from the draws of the last trial."""
+        state, progress, before = self.state, self.progress, self.progress.scheme
+        progress.scheme, progress.allowance, progress.phase = scheme, allowance, "trial"
+        # The window holds other columns than this scheme's own would.
+        state.window = state.window[:, :, : 1 + len(self.program.model.state_slots)]
+        self.program.fit_state(state, before)
+        if is_new:
+            adapters = [adapter for entry in self.schemes.candidates[scheme].entries for adapter in entry.adapters]
+            self._adapt("adopted", self._assessment().good, adapters)
+        progress.phase, progress.planned = ("fast", 0) if is_new else ("slow", progress.length)
+        progress.windows = 0 if is_new else POLICY.first_windows
+        progress.spent, progress.work, progress.settled = 0, 0.0, progress.settled and not is_new
+
+    def finish(self) -> None:
+        self.progress.phase, self.progress.chosen = "sampling", True
+        self._reset()
+
+    def _reset(self) -> None:
+        self.state.shared[:, Setting.ADAPTATION_RATE] = ADAPTATION_RATES[self.progress.phase]
+        self.state.shared[:, Setting.FAST_WINDOW] = self.progress.phase == "fast"
+        self.program.reset_stats(self.state)
+        self.program.context.forget(self.state.values)
+
     def _open(self, engine: Engine) -> None:
-        state, progress, adapters = self.state, self.progress, self._adapters
+        if not self.progress.burned:
+            self.referee.begin(self)
         self._calibrate(engine)
-        if not self._left:
-            self._finish()
+        if not self.windows.left(self.progress):
+            self.finish()
             return
-        shortest = max([_SHORTEST, *(adapter.shortest_window for adapter in adapters)])
-        shortest *= self.schemes.rounds(progress.scheme)
-        length = max(progress.planned, shortest if progress.phase in ("fast", "slow") else 1)
-        if progress.phase == "approaching":
-            length = _APPROACH
-        if self.limit is not None:
-            closing = min(self.limit // 5, 1000) if adapters else 0
-            if progress.phase in ("fast", "slow"):
-                length = min(length, max(self.limit // 8, 20)) if progress.windows < 4 else length
-                if self._left <= closing:
-                    progress.phase, length = "final", closing
-                elif self._left - closing < 2 * length:
-                    length = int(self._left) - closing
-            length = min(length, int(self._left))
-        progress.length, progress.done = length, 0
-        state.shared[:, Setting.ADAPTATION_RATE] = _ADAPTATION_RATES[progress.phase]
-        state.shared[:, Setting.FAST_WINDOW] = progress.phase == "fast"
-        self.program.reset_stats(state)
-        self.program.context.cache.invalidate(state.values)
-        state.window = np.zeros(self.window_shape())
+        self.progress.phase, self.progress.length = self.windows.opened(self.progress)
+        self._reset()
+        self.state.window = np.zeros(self.window_shape())
 
     def _calibrate(self, engine: Engine) -> None:
         state, progress = self.state, self.progress
@@ -133,193 +150,61 @@ class Warmup:
             for adapter in adapters:
                 adapter.collect(state.values[:, replica], shared)
 
+    @property
+    def _window_work(self) -> float:
+        return float(self.state.values[:, :, OPS_SLOT].sum(axis=1).mean())
+
+    def _assessment(self) -> Assessment:
+        window = self.state.window
+        return Assessment(window[:, :, 0], window[:, :, 1 : 1 + len(self.program.model.parameters)])
+
     def _close(self, engine: Engine) -> None:
-        state, progress, parameters = self.state, self.progress, len(self.program.model.parameters)
-        length, ops = progress.length, float(state.values[:, :, OPS_SLOT].sum(axis=1).mean())
+        state, progress, windows, seen = self.state, self.progress, self.windows, self._assessment()
+        work, phase = self._window_work, progress.phase
         progress.windows += 1
-        progress.spent += length
-        progress.ops += ops
-        seen = Assessment(state.window[:, :, 0], state.window[:, :, 1 : 1 + parameters])
-        phase, is_believed = progress.phase, self._may_restart and self._leave_noise(seen)
-        if phase == "trial":
-            self._judge(engine, seen, max(ops / length, 1.0))
+        progress.spent += progress.length
+        progress.work, progress.cost = progress.work + work, work / progress.length
+        may_restart = (windows.needs.is_tuned or windows.limit is None) and len(state.shared) == 1
+        is_believed = may_restart and leave_noise(self.program.model, state, seen)
+        if phase != "fast" and windows.is_racing:
+            restore_lost_mode(self.program, state, seen)
+        if phase == "trial" or (windows.is_racing and self.referee.drops(self)):
+            self.referee.judge(self, engine, seen)
         elif phase == "final":
             self._adapt("final", seen.good, self._adapters)
             self._after_tuning()
         elif phase == "fast" or phase == "slow":
-            change = self._adapt(phase, seen.good, self._adapters) if length >= 10 else 1.0
-            if is_believed and progress.windows >= 4:
-                self._restart_stuck(seen)
-            self._learn(seen, length, change)
-        if phase != "fast" and self._is_searching:
-            self._restore_lost_mode(seen)
-        if not self._left:
-            self._finish()
+            change = self._adapt(phase, seen.good, self._adapters) if progress.length >= _FEWEST_RECORDS else 1.0
+            if is_believed and progress.windows >= POLICY.first_windows:
+                restart_stuck(state, seen)
+            outcome = Outcome(change, seen.is_drifting, phase == "slow" and seen.is_mixing, not seen.good.all())
+            progress.settled = windows.has_settled(progress, outcome)
+            progress.phase, progress.planned = windows.following(progress, outcome)
+            if not progress.planned:
+                self._after_tuning()
+        if not windows.left(progress):
+            self.finish()
 
-    def _adapt(self, phase: Phase, good: Array, adapters: list[Adapter], watched: Array | None = None) -> float:
-        state, change = self.state, 1.0
-        watched = self._watched if watched is None else watched
+    def _after_tuning(self) -> None:
+        if self.windows.is_racing:
+            self.progress.phase, self.progress.planned = "trial", self.windows.trial_length(self.progress)
+        else:
+            self.finish()
+
+    def _adapt(self, phase: Phase, good: Array, adapters: list[Adapter]) -> float:
+        state, watched, change = self.state, self._watched, 1.0
         column = np.zeros(state.values.shape[2], np.int64)
         column[watched] = np.arange(len(watched))
-        good = good & (np.cumsum(good) <= 512)
+        good = good & (np.cumsum(good) <= _MOST_CHAINS)
         # The first part of a window still carries the last one's mistakes.
-        records = state.window[good, state.window.shape[1] // 4 :, 1:]
-        for replica, own in enumerate(np.split(records, len(state.shared), axis=2)):
-            window = Window(phase, state.values[:, replica], state.shared[replica], good, own, column)
+        levels = np.split(state.window[good, state.window.shape[1] // 4 :, 1:], self._recorded_levels, axis=2)
+        for replica, shared in enumerate(state.shared):
+            window = Window(phase, state.values[:, replica], shared, good, levels[replica % len(levels)], column)
             changes = [adapter.adapt(window) for adapter in adapters]
             change = change if replica else max([1.0, *changes])
-        is_counted = isinstance(self.program.model.loaded.spec.temperatures, int)
+        is_counted = isinstance(self.schemes.temperatures(self.progress.scheme), int)
         if is_counted and len(state.shared) > 1 and phase in ("fast", "slow"):
             betas = state.shared[:, Setting.INVERSE_TEMPERATURE]
             betas[:], moved = respaced(betas, self.program.swap_rates(state))
             change = max(change, moved)
         return change
-
-    def _learn(self, seen: Assessment, length: int, change: float) -> None:
-        progress, tuned = self.progress, bool(self._adapters)
-        if progress.phase == "fast":
-            late = self.limit is not None and progress.burned > 0.4 * self.limit
-            lost = change > _FOUND or seen.is_drifting or progress.windows < (1 if progress.scheme else 2)
-            if late or self._is_exhausted or not tuned or not lost or progress.windows >= _MOST_FAST_WINDOWS:
-                progress.phase = "slow"
-            progress.planned = length if progress.windows < 4 else length * 5 // 4
-            return
-        lagging = not seen.good.all() and progress.windows < _MOST_FAST_WINDOWS
-        progress.settled = change < _SETTLED and not seen.is_drifting and not lagging and seen.is_mixing
-        progress.planned = length * 2 if change < _FOUND else length * 5 // 4
-        polished = not tuned or progress.ops * len(self.state.values) >= _LEAST_OPS or length >= 3200
-        may_stop = self.limit is None or (self._is_searching and self._left >= _ROOM_FOR_A_SCHEME + 2 * length)
-        gives_up = self._is_exhausted and (progress.spent >= _FEWEST or not seen.is_drifting)
-        # A scheme that mixes well is worth the draws that its fit still wants.
-        is_short = any(length * len(self.state.values) < adapter.wanted_draws for adapter in self._adapters)
-        goes_on = is_short and seen.is_mixing and self._ops < _FITTING_OPS
-        if may_stop and not goes_on and ((progress.settled and polished) or gives_up):
-            progress.phase, progress.planned = "final", min(max(length // 4, _SHORTEST), 2000)
-            if not tuned:
-                self._after_tuning()
-
-    @property
-    def _is_searching(self) -> bool:
-        return self.schemes.is_auto and not self.progress.chosen
-
-    @property
-    def _ops(self) -> float:
-        """One chain's under this scheme; more, where the chains are many."""
-        return self.progress.ops * max(1, len(self.state.values) / 64)
-
-    @property
-    def _is_exhausted(self) -> bool:
-        """While other schemes are waiting, a slow one gets less patience."""
-        progress, share = self.progress, 0.2 if self._is_searching else 1.0
-        too_much = self._ops > share * _MOST_OPS
-        # A walk's windows are long because its iterations are cheap.
-        window = max([0, *(adapter.shortest_window for adapter in self._adapters)])
-        fewest = max(share * _FEWEST, _FEWEST_WINDOWS * window)
-        return progress.spent >= fewest and (too_much or progress.spent > share**1.5 * _MOST_ITERATIONS)
-
-    @property
-    def _may_restart(self) -> bool:
-        return (bool(self._adapters) or self.limit is None) and len(self.state.shared) == 1
-
-    def _leave_noise(self, seen: Assessment) -> bool:
-        """Take chains off a false peak, where terms have cancelled. Says whether the best one can then be believed."""
-        if seen.good.all() and not seen.stuck.any():
-            return True
-        model, state = self.program.model, self.state
-        points = state.values[:, 0, inputs(model)].T
-        if not rounding_errors(model, points[:, [seen.best]]).sizes[0] > NOISY:
-            return True
-        errors = rounding_errors(model, points)
-        if not (is_sound := errors.sizes <= NOISY).any():
-            return False
-        # A lead that rounding cannot explain may be a true mode. Its chains stay, and the verdict will see them.
-        is_false = ~is_sound & (seen.levels - _ERRORS * errors.sizes < seen.levels[is_sound].max())
-        donors = self._restart(is_false, is_sound)
-        state.window[is_false] = state.window[donors]
-        self.progress.noisy_factors = sorted({*self.progress.noisy_factors, *errors.factors[is_false].tolist()})
-        return bool((is_sound | is_false).all())
-
-    def _restart_stuck(self, seen: Assessment) -> None:
-        if (stuck := seen.stuck).any():
-            self._restart(stuck, seen.good & ~stuck)
-            self.progress.restarted += int((stuck & seen.at_rest).sum())
-
-    def _restart(self, chains: Array, among: Array) -> Array:
-        donors = np.resize(np.flatnonzero(among), chains.sum())
-        self.state.values[chains] = self.state.values[donors]
-        return donors
-
-    def _restore_lost_mode(self, seen: Assessment) -> None:
-        """Chains that hop between modes may all leave one by chance, and the next fit or scheme would never return."""
-        if len(self.state.values) > 1 and (point := seen.lost_mode) is not None:
-            own = self.program.model_slots
-            self.state.values[-1, 0, :own] = self.program.model.states_at(point[:, None])[0][:own, 0]
-
-    def _after_tuning(self) -> None:
-        progress = self.progress
-        # A scheme that was chosen before it had settled may no longer need its repeats.
-        if (self._is_searching or progress.sweeps > 1) and self._left:
-            affordable = _TRIAL_OPS * progress.spent / (max(progress.ops, 1) * len(self.state.values))
-            progress.phase, progress.planned = "trial", int(min(max(affordable, 2 * _SHORTEST), 2000))
-        else:
-            self._finish()
-
-    def _judge(self, engine: Engine, seen: Assessment, ops: float) -> None:
-        """Score the scheme by its ESS per operation, and go on to the next or choose."""
-        state, progress, program = self.state, self.progress, self.program
-        entries, transitions = self.schemes.entries(progress.scheme), len(state.values) * progress.length
-        ess_rate = min(least_effective_size(seen.draws, program.kept_positions) / transitions, 1.0)
-        if progress.chosen:
-            self._repeat(ess_rate, ops)
-            self._finish()
-            return
-        divergences = sum(state.values[:, 0, entry.stats.counters["judged_divergences"]].sum() for entry in entries)
-        diverged = bool(divergences > _TOLERATED_DIVERGENCES * transitions + 1)
-        # A fit that is only fair misses some corner, where a chain will one day stick.
-        is_fit = any(is_fitted(entry.spec.proposal) for entry in entries[len(self.schemes.own) :])
-        misfit = is_fit and ess_rate < _GOOD_FIT
-        # A short trial flatters a chain that has hardly moved.
-        trust = min(1.0, ess_rate * progress.length / _TRUSTED_SIZE) ** 2
-        trust *= 1e-4 if misfit else 0.02 if diverged else 1
-        trust *= inexact_conditional(program, engine, state) is None
-        progress.diverged.append(diverged)
-        progress.ess_rates.append(ess_rate)
-        progress.costs.append(ops)
-        progress.scores.append(trust * ess_rate / ops)
-        best = int(np.argmax(progress.scores))
-        sound = progress.scores[best] * progress.costs[best] > progress.ess_rates[best] / 2
-        satisfied = sound and progress.ess_rates[best] >= (_FAIR_ESS_RATE if progress.built > 1 else _GOOD_ESS_RATE / 3)
-        satisfied |= sum(progress.costs) * progress.burned / progress.built > _MOST_SEARCH
-        watched = self._watched
-        if not satisfied and self._left >= _ROOM_FOR_A_SCHEME and program.build_next(diverged, state):
-            progress.scheme, progress.built = progress.built, progress.built + 1
-            progress.phase, progress.planned, progress.settled = "fast", 0, False
-            progress.windows, progress.spent, progress.ops = 0, 0, 0.0
-            adapters = [adapter for entry in self.schemes.candidates[-1] for adapter in entry.adapters]
-            self._adapt("adopted", seen.good, adapters, watched)
-        else:
-            self._choose(best)
-
-    def _choose(self, best: int) -> None:
-        progress = self.progress
-        progress.scheme, progress.chosen = best, True
-        progress.settled = progress.ess_rates[best] * progress.length >= _TRUSTED_SIZE
-        self._repeat(progress.ess_rates[best], progress.costs[best])
-        if self.limit is None and progress.settled:
-            self._finish()
-        else:
-            progress.phase, progress.planned, progress.spent, progress.ops = "slow", progress.length, 0, 0.0
-
-    def _repeat(self, ess_rate: float, ops: float) -> None:
-        """Set how often an iteration goes through a scheme that has this ESS per iteration and cost."""
-        thin = self.program.model.loaded.spec.thin
-        wanted, affordable = _GOOD_ESS_RATE / max(ess_rate * thin, 1e-9), _MOST_OPS_A_DRAW / (ops * thin)
-        # The spec's own blocks are counted as they are written.
-        if not self.schemes.own:
-            self.progress.sweeps = max(1, math.ceil(min(wanted, affordable, _MOST_SWEEPS)))
-
-    def _finish(self) -> None:
-        self.progress.phase, self.progress.chosen = "sampling", True
-        self.state.shared[:, Setting.ADAPTATION_RATE] = self.state.shared[:, Setting.FAST_WINDOW] = 0
-        self.program.reset_stats(self.state)
-        self.program.context.cache.invalidate(self.state.values)

@@ -148,31 +148,6 @@ def test_a_costly_density_still_gets_the_walk_that_its_fit_needs():
     assert result.kinds == ["independence"]
 
 
-def test_a_large_hierarchy_is_approached_and_can_be_taken_up_meanwhile():
-    y = np.random.default_rng(0).poisson(20, 4000)
-    spec = {"target": "s ~ half_normal(1)\na ~ normal(3, s, shape=4000)\ny ~ poisson_log(a)", "data": {"y": y}}
-    ends = []
-    for cut in (7, 20):
-        sampler, engine = sampler_of(**spec), LocalEngine()
-        state = sampler.start()
-        sampler.burn(engine, state, cut)
-        (sampler := sampler_of(**spec)).adopt(state)
-        while state.progress.phase == "approaching":
-            sampler.burn(engine, state)
-        ends.append(state.values[:, 0, sampler.model.variables["a"].free])
-    assert np.array_equal(*ends)
-    assert abs(ends[0].mean(axis=1) - 3).max() < 0.05
-
-
-def test_repeats_that_were_set_before_a_scheme_had_settled_are_measured_again():
-    result, engine = sample("x ~ flat()\nlogp += -x**2", draws=1), LocalEngine()
-    progress = result.state.progress
-    progress.phase, progress.planned, progress.sweeps = "final", 100, 64
-    while result.sampler.is_burning(result.state):
-        result.sampler.burn(engine, result.state)
-    assert progress.sweeps == 1
-
-
 def test_discrete_parameters_are_enumerated_or_walked():
     result = sample("k ~ discrete_uniform(1, 6)\nn ~ poisson(30)\nlogp += log(k) + n * log(2)", draws=4000)
     assert result.kinds == ["gibbs", "random_walk"]

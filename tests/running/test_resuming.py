@@ -173,7 +173,12 @@ def set_array(name, change):
         set_array("record", lambda _: np.array("[")),
         set_progress(scheme=3),
         set_progress(sweeps=0),
-        set_progress(phase="approaching"),
+        set_progress(
+            standings=[
+                {"scheme": 7, "ess_rate": 1, "cost": 1, "trouble": "", "are_apart": False, "work": 1, "has_room": True}
+            ],
+            scheme=7,
+        ),
         set_progress(sampled=-1),
         set_progress(length=5, done=9),
     ],

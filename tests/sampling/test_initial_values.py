@@ -104,3 +104,14 @@ def test_a_table_starts_with_its_margins_and_with_what_init_gives():
     target = "x ~ poisson(1, shape=(4, 5))\nrequire sum(x, axis=1) == [500, 0, 70, 30]\nrequire sum(x, axis=0) == 120"
     x = starts(target, init={"x[2, 0]": 7})
     assert (x.sum(axis=2) == [500, 0, 70, 30]).all() and (x.sum(axis=1) == 120).all() and (x[:, 2, 0] == 7).all()
+
+
+def test_a_long_ordering_is_met():
+    x = starts("x ~ normal(0, 5, shape=40)\nrequire x[:-1] < x[1:]")
+    assert (np.diff(x) > 0).all() and len(np.unique(x)) == x.size
+
+
+def test_a_narrow_band_far_from_the_usual_starts_is_met():
+    target = "x[0] ~ flat()\nx[t] ~ normal(x[t - 1], 1) for t in range(1, 200)\nrequire abs(x - 7000) < 0.5"
+    x = starts(target)
+    assert (abs(x - 7000) < 0.5).all() and x.std() > 0.1
