@@ -4,10 +4,10 @@ import mpmath as mp
 import numpy as np
 import pytest
 from scipy import stats
-from tests.distributions.extremes import lbeta, log_choose
 
 from mhcli import run
 from mhcli.exact import exact_answer
+from tests.distributions.extremes import lbeta, log_choose
 from tests.distributions.test_densities import assert_values
 from tests.distributions.test_draws import assert_follows, draws_of
 from tests.model.harness import Compiled, build, memory_at, numpy_density
