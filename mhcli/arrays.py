@@ -3,6 +3,7 @@
 import sys
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -18,3 +19,8 @@ def checked_text(array: Array) -> Array:
     ):
         raise ValueError("it holds text that is not Unicode")
     return array
+
+
+def keep_freed_memory() -> None:
+    """Once glibc has seen a large block freed, it keeps freed memory, and each batch need not fault it in again."""
+    np.empty(31 * 2**20, np.uint8)

@@ -24,15 +24,7 @@ class Product:
 
     @staticmethod
     def of(stage: Reduce) -> "Product | None":
-        if stage.op != "sum" or stage.expr.op != "mul" or stage.rows < _TOGETHER or np.ptp(stage.count):
-            return None
-        coefficients, factors = sorted(stage.expr.args, key=lambda arg: not arg.is_data)
-        if not (coefficients.is_data and factors.op == "slot" and factors.varies and coefficients.varies):
-            return None
-        places = stage.first[:, None] + np.arange(stage.count[0])
-        vector, matrix = factors.table[places[0]], coefficients.table[places]
-        is_shared = (factors.table[places] == vector).all() and np.isfinite(matrix).all()
-        return Product(matrix, vector, stage.out) if is_shared else None
+        return None if stage.product is None else Product(*stage.product, stage.out)
 
     def forward(self, code: Code) -> None:
         _multiply(self.matrix, code.state, self.vector, self.out, adds=False)
@@ -48,12 +40,12 @@ class Update(Reduce):
     The first unit computes it whole, so that rounding errors last no longer than one pass over the units.
     """
 
-    product: Product
+    whole: Product
     columns: Array
     starts: Array
 
     def forward(self, code: Code, unit: Operand, saved: Vector) -> None:
-        product, is_first = self.product, code.value(unit).eq(0)
+        product, is_first = self.whole, code.value(unit).eq(0)
         with code.when(is_first):
             product.forward(code)
         with code.when(~is_first):
@@ -74,10 +66,10 @@ class Update(Reduce):
             adjoint[factor] += total.value
 
     def _columns(self, code: Code, unit: Operand) -> Iterator[tuple[Operand, Vector]]:
-        first = code.module.storage.reals.add(self.product.matrix.T.ravel())
+        first = code.module.storage.reals.add(self.whole.matrix.T.ravel())
         for position in span(code, self.starts, unit, write_out=False):
             column = int_at(code, self.columns, position)
-            yield int_at(code, self.product.vector, column), code.reals.part(first + column * self.rows)
+            yield int_at(code, self.whole.vector, column), code.reals.part(first + column * self.rows)
 
 
 def with_updates(sweep: Sweep, sources: Array) -> Sweep:

@@ -4,6 +4,7 @@ Points are columns: an array of them is coordinates by points.
 """
 
 import math
+import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -25,7 +26,8 @@ from mhcli.graph.schedule import producers, schedule
 from mhcli.graph.stages import Stage, Term, calls_python
 from mhcli.jit import foreign
 from mhcli.jit.module import Module, Storage
-from mhcli.jit.native import Native, aligned_zeros, register_lanes
+from mhcli.jit.native import aligned_zeros, register_lanes
+from mhcli.jit.tiers import Tiered
 from mhcli.model.model import Model
 from mhcli.model.transforms import coordinates
 from mhcli.sampling.engine import available_threads
@@ -35,6 +37,8 @@ from mhcli.sampling.outputs import Outputs
 _ROUNDING, _TINY = 1e-13, 1e-130
 # In multiply-adds: the work that pays for a thread, and about the least that a call of a Python function takes.
 _THREAD_OPS, _PYTHON_COST = 2e6, 2e4
+# What code of the quick tier gets through in a second, over all its lanes.
+_QUICK_OPS = 5e9
 
 
 class Axes:
@@ -109,7 +113,7 @@ class Evaluation(NamedTuple):
 
 
 class _Compiled(NamedTuple):
-    native: Native
+    native: Tiered
     reals: Array
     ints: Array
     scratch_size: int
@@ -206,7 +210,7 @@ class LogDensity:
 
         def run(first: int, last: int) -> None:
             state = aligned_zeros((self._slots, lanes))
-            compiled.native(
+            native(
                 [first, last, groups, inputs, outputs],
                 state=state,
                 shared=np.array([weight], np.float64),
@@ -218,12 +222,15 @@ class LogDensity:
                 raise self.graph.describe_fault(fault)
 
         threads = max(1, min(available_threads(), groups, int(count * self.cost / _THREAD_OPS)))
+        started = time.perf_counter()
+        native = compiled.native.best(threads < available_threads(), foreseen=count * self.cost / _QUICK_OPS)
         if threads == 1:
             run(0, groups)
         else:
             ends = [groups * i // threads for i in range(threads + 1)]
             with ThreadPoolExecutor(threads) as pool:
                 list(pool.map(run, ends[:-1], ends[1:]))
+        compiled.native.charge(time.perf_counter() - started)
         return outputs[:, :count]
 
     def _compile(self, job: str) -> _Compiled:
@@ -247,5 +254,5 @@ class LogDensity:
                 source, table = (run.adjoint, self._free) if with_gradient else (code.state, self.tracked)
                 for i in code.each(len(table)):
                     outputs[groups * (i + 1) + group] = source[int_at(code, table, i)]
-        native = Native(module.text(), register_lanes())
+        native = Tiered(module.text(), register_lanes())
         return _Compiled(native, storage.reals.joined(), storage.ints.joined(), storage.scratch_size)

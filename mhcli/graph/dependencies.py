@@ -12,7 +12,7 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.graph.graph import ZERO_SLOT, Graph
 from mhcli.graph.schedule import producers, schedule
-from mhcli.graph.stages import Edges, Piece, Stage, Term, distinct_pairs, expression_reads, join
+from mhcli.graph.stages import Edges, Piece, Reduce, Stage, Term, distinct_pairs, expression_reads, join
 
 # Past this many (unit, row) pairs, every unit takes the rows of all: more work a step, but no huge table.
 _MOST_PAIRS = 20_000_000
@@ -128,6 +128,8 @@ def interacting_pairs(graph: Graph, steps: Sequence[Stage], table: Array, most: 
     size = len(table)
     marks, keys = _marked(graph, table[:, None]), [np.zeros(0, np.int64)]
     for stage in steps:
+        if isinstance(stage, Reduce) and stage.product and np.isin(table, stage.product[1]).sum() > most:
+            return None
         if not isinstance(stage, Term):
             if piece := marks.select(stage, stage.reads):
                 marks.mark_edges(piece, [piece.stage.writes])

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from mhcli.graph.stages import (
     Search,
     Stage,
     Term,
+    expression_reads,
     fold_runs,
     ranges,
 )
@@ -116,6 +117,9 @@ class Interpreter:
             self._search(stage, rows)
         elif isinstance(stage, Assign):
             self.memory[out] = self.value(stage.expr, rows)
+        elif isinstance(stage, Reduce) and stage.product:
+            with np.errstate(all="ignore"):
+                self.memory[out] = stage.product[0][rows] @ self.memory[stage.product[1]]
         elif isinstance(stage, Reduce):
             count = stage.count[rows]
             self.memory[out] = fold_runs(stage.op, self.value(stage.expr, ranges(stage.first[rows], count)), count)
@@ -180,6 +184,44 @@ class Interpreter:
         return checked(valid, partial(_binomial, generator, shape))
 
 
+class _Rows:
+    """A memory in which only some slots have a row."""
+
+    def __init__(self, row_of: Array, numbers: Array) -> None:
+        self._row_of, self._numbers = row_of, numbers
+
+    def __getitem__(self, index: Any) -> Array:
+        slots, *points = index if isinstance(index, tuple) else (index,)
+        return np.asarray(self._numbers[self._row_of[slots], *points])
+
+    def __setitem__(self, slots: Array, values: Array) -> None:
+        self._numbers[self._row_of[slots]] = values
+
+
+class CompactInterpreter(Interpreter):
+    """One that has run these steps, with memory only for what they and these expressions use."""
+
+    def __init__(
+        self, graph: Graph, values: Array, slots: Array, steps: Sequence[Stage], nodes: Sequence[Node]
+    ) -> None:
+        self.graph, self.points, self.rng = graph, values.shape[1], None
+        is_used = np.zeros(graph.size, bool)
+        for edges in (
+            *(expression_reads(node.flat()) for node in nodes),
+            *((each.writes, *each.reads) for each in steps),
+        ):
+            for _, table in edges:
+                is_used[table] = True
+        self._rows = _Rows(np.cumsum(is_used) * is_used, np.zeros((1 + int(is_used.sum()), self.points)))
+        self._rows[slots[is_used[slots]]] = values[is_used[slots]]
+        self._called = np.ones(self.points, bool)
+        self.run(steps)
+
+    @property
+    def memory(self) -> Any:
+        return self._rows
+
+
 def _poisson(generator: Generator, shape: Shape, rate: Array) -> Array:
     huge = rate > _HUGE_COUNT
     counts = generator.poisson(np.where(huge, 0, rate), shape)
@@ -198,12 +240,21 @@ def _binomial(generator: Generator, shape: Shape, n: Array, p: Array) -> Array:
     return np.where(huge, np.where(p > 0.5, n - rarer, rarer), counts)
 
 
-def interpreted(graph: Graph, steps: Sequence[Stage], values: Array, slots: Array) -> Iterator[Interpreter]:
-    """Interpreters that have run the steps from these values, on as many points each as keeps memory bounded."""
-    numbers = graph.size + sum(stage.expr.size if isinstance(stage, Reduce) else stage.rows for stage in steps)
-    points = values.shape[1]
+def interpreted(
+    graph: Graph, steps: Sequence[Stage], values: Array, slots: Array, only: Node | None = None
+) -> Iterator[Interpreter]:
+    """Interpreters that have run the steps from these values, on as many points each as keeps memory bounded.
+
+    They need less if they will `only` be asked for one expression.
+    """
+    rows = (stage.expr.size if isinstance(stage, Reduce) and not stage.product else stage.rows for stage in steps)
+    numbers, points = graph.size + sum(rows), values.shape[1]
     for part in np.array_split(values, max(min(points, 1 + points * numbers // _NUMBERS_AT_ONCE), 1), axis=1):
-        yield Interpreter(graph, part, slots).run(steps)
+        yield (
+            Interpreter(graph, part, slots).run(steps)
+            if only is None
+            else CompactInterpreter(graph, part, slots, steps, [only])
+        )
 
 
 def constant_value(graph: Graph, node: Node) -> Array:

@@ -22,6 +22,7 @@ EMPTY = {"sum": 0.0, "prod": 1.0, "max": -math.inf}
 # Rows and slots, side by side. Rows of None mean that every row has all these slots.
 Edges: TypeAlias = tuple[Array | None, Array]
 Role: TypeAlias = Literal["prior", "likelihood", "adjustment", "constraint", "guard"]
+_FEWEST_PRODUCTS = 8
 
 
 def fold_runs(op: Fold, values: Array, counts: Array) -> Array:
@@ -156,7 +157,25 @@ class Reduce(Stage):
     first: Array
     count: Array
 
+    @cached_property
+    def product(self) -> tuple[Array, Array] | None:
+        """If it is X @ b, for a matrix of data and a vector of slots: those two."""
+        if self.op != "sum" or self.expr.op != "mul" or self.rows < _FEWEST_PRODUCTS or np.ptp(self.count):
+            return None
+        coefficients, factors = sorted(self.expr.args, key=lambda arg: not arg.is_data)
+        if not (coefficients.is_data and factors.op == "slot" and factors.varies and coefficients.varies):
+            return None
+        length = int(self.count[0])
+        if self.expr.size == self.rows * length and (self.first == np.arange(self.rows) * length).all():
+            matrix, vectors = (each.table.reshape(self.rows, length) for each in (coefficients, factors))
+        else:
+            matrix, vectors = (each.table[self.first[:, None] + np.arange(length)] for each in (coefficients, factors))
+        return (matrix, vectors[0]) if (vectors == vectors[0]).all() and np.isfinite(matrix).all() else None
+
     def _reads(self) -> Iterator[Edges]:
+        if self.product is not None:
+            yield None, self.product[1]
+            return
         owner = np.repeat(np.arange(self.rows), self.count)
         inner = ranges(self.first, self.count)
         is_complete = len(inner) == self.expr.size and np.array_equal(inner, np.arange(len(inner)))

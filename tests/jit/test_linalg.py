@@ -7,7 +7,7 @@ from tests.jit.harness import IR, TARGETS, assert_same_bits
 
 CHAINS = 8
 # Written out, and in loops.
-each_size = pytest.mark.parametrize("n", [1, 3, 7])
+each_size = pytest.mark.parametrize("n", [1, 3, 7, 24, 26])
 
 
 def normals(*shape):
@@ -142,7 +142,7 @@ def test_the_code_does_not_grow_with_the_matrix():
         everything(*(module.main.state.part(i * n * n) for i in range(1, 4)), n)
         return module.text().count("\n")
 
-    assert lines(6) == lines(600)
+    assert lines(6) == lines(20) and lines(61) == lines(601)
 
 
 @pytest.mark.parametrize(("lanes", "processor"), TARGETS)

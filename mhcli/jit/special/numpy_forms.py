@@ -54,7 +54,7 @@ def _polynomial(x: Array, table: Sequence[float]) -> Array:
 
 @_elementwise
 def softplus(x: Array) -> Array:
-    return np.asarray(np.logaddexp(0.0, x))
+    return np.asarray(np.maximum(x, 0.0) + np.log1p(np.exp(-abs(x))))
 
 
 @_elementwise
