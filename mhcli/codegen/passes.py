@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from mhcli.graph.graph import FAULT_SLOT
 from mhcli.graph.interpreter import SEARCH_STEPS
 from mhcli.graph.nodes import Node, walk
 from mhcli.graph.operations import OPERATIONS
+from mhcli.graph.passes.rolling import rolled
 from mhcli.graph.passes.sufficient_statistics import factored
 from mhcli.graph.stages import (
     EMPTY,
@@ -33,12 +35,15 @@ from mhcli.graph.stages import (
     Search,
     Stage,
     Term,
+    calls_python,
 )
 from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Operand, Value, maximum, where
 
 _SMALL_FORMULA = 16
+_FEWEST_TO_PART, _PART = 64, 16
+_SUMMED = ("prior", "likelihood", "adjustment", "guard")
 _INFINITY_BITS = 0x7FF << 52
 
 
@@ -66,7 +71,7 @@ class Pass:
     def __init__(
         self, code: Code, linkage: Linkage, sweep: Sweep, unit: Operand, inverse_temperature: Operand = 1.0
     ) -> None:
-        self.code, self.linkage, self.sweep, self.unit = code, linkage, sweep, unit
+        self.code, self.linkage, self.sweep, self.unit = code, linkage, rolled(sweep), unit
         self.adjoint, self.inverse_temperature = linkage.adjoint(code), inverse_temperature
 
     def forward(self, differentiate: bool = False) -> dict[str, Value]:
@@ -75,9 +80,26 @@ class Pass:
         With `differentiate`, the terms also add their derivatives to the adjoints, which must have been cleared.
         """
         code = self.code
-        totals: dict[str, Value] = {role: code.real(0.0) for role in ("prior", "likelihood", "adjustment", "guard")}
+        totals, possible = (
+            self._forward(self.sweep.pieces, differentiate) if not self._parts else self._in_parts(differentiate)
+        )
+        fault = totals.pop("guard")
+        if any(term.role == "guard" for term in self.sweep.terms):
+            known = code.state[FAULT_SLOT]
+            counts = possible & known.eq(0) & totals["prior"].ne(-math.inf)
+            code.state[FAULT_SLOT] = where(counts, fault, known)
+            possible &= fault.eq(0)
+        if not possible.constant:
+            totals = {
+                role: where(possible, total, -math.inf if role == "prior" else 0.0) for role, total in totals.items()
+            }
+        return totals
+
+    def _forward(self, pieces: list[Piece], differentiate: bool) -> tuple[dict[str, Value], Value]:
+        code = self.code
+        totals: dict[str, Value] = {role: code.real(0.0) for role in _SUMMED}
         possible = code.value(True, wide=True)
-        for piece in self.sweep.pieces:
+        for piece in pieces:
             stage = piece.stage
             if isinstance(stage, PythonCall):
                 with code.when(possible):
@@ -91,23 +113,52 @@ class Pass:
             else:
                 seed = (self.inverse_temperature if stage.role == "likelihood" else 1.0) if differentiate else None
                 totals[stage.role] += self._sum(piece, stage, seed)
-        fault = totals.pop("guard")
-        if any(term.role == "guard" for term in self.sweep.terms):
-            known = code.state[FAULT_SLOT]
-            counts = possible & known.eq(0) & totals["prior"].ne(-math.inf)
-            code.state[FAULT_SLOT] = where(counts, fault, known)
-            possible &= fault.eq(0)
-        if not possible.constant:
-            totals = {
-                role: where(possible, total, -math.inf if role == "prior" else 0.0) for role, total in totals.items()
-            }
-        return totals
+        return totals, possible
 
     def reverse(self) -> None:
         """Carry the adjoints of computed slots back to the slots that they were computed from."""
-        for piece in reversed(self.sweep.pieces):
+        if not self._parts:
+            self._reverse(self.sweep.pieces)
+        for part in reversed(self._parts):
+            self._apart(partial(Pass._reverse, pieces=part))
+
+    def _reverse(self, pieces: list[Piece]) -> list[Value]:
+        for piece in reversed(pieces):
             if not isinstance(piece.stage, Term):
                 self._run(piece, reverse=True)
+        return []
+
+    @cached_property
+    def _parts(self) -> list[list[Piece]]:
+        """Of a long sweep, for a function each, since LLVM takes more than linear time over one; else none."""
+        stages = [piece.stage for piece in self.sweep.pieces]
+        if len(stages) < _FEWEST_TO_PART or calls_python(stages):
+            return []
+        return [self.sweep.pieces[first : first + _PART] for first in range(0, len(stages), _PART)]
+
+    def _apart(self, write: Callable[["Pass"], list[Value]]) -> list[Value]:
+        def body(code: Code, unit: Value, inverse_temperature: Value) -> list[Value]:
+            inner = copy(self)
+            inner._finite = self._finite
+            inner.code, inner.adjoint, inner.inverse_temperature = code, self.linkage.adjoint(code), inverse_temperature
+            inner.unit = unit if isinstance(self.unit, Value) else self.unit
+            return write(inner)
+
+        arguments = [self.code.value(each) for each in (self.unit, self.inverse_temperature)]
+        return self.code.module.call(self.code, body, body, arguments, "apart")
+
+    def _in_parts(self, differentiate: bool) -> tuple[dict[str, Value], Value]:
+        def flattened(inner: Pass, pieces: list[Piece]) -> list[Value]:
+            totals, possible = inner._forward(pieces, differentiate)
+            return [possible, *totals.values()]
+
+        totals, possible = self._forward([], differentiate)
+        for part in self._parts:
+            is_possible, *found = self._apart(partial(flattened, pieces=part))
+            possible &= is_possible
+            for role, value in zip(_SUMMED, found, strict=True):
+                totals[role] = maximum(totals[role], value) if role == "guard" else totals[role] + value
+        return totals, possible
 
     @cached_property
     def _finite(self) -> Array:

@@ -19,7 +19,9 @@ _BUFFER_ARGUMENTS = [f"ptr %{name}" for name in BUFFERS]
 # Without these, LLVM splits 512-bit vectors on some processors that have them.
 _ATTRIBUTES = 'nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512"'
 
-Style: TypeAlias = Literal["procedure", "inline", "outline"]
+# A procedure has the buffers and the mask. One that stands "apart" is never inlined.
+Style: TypeAlias = Literal["procedure", "apart", "inline", "outline"]
+_PROCEDURES = ("procedure", "apart")
 
 
 class _Pool:
@@ -95,7 +97,7 @@ class Module:
     def call(
         self, caller: Code, key: object, body: Callable[..., Sequence[Value]], arguments: list[Value], style: Style
     ) -> list[Value]:
-        masked = style == "procedure" and caller.mask is not None
+        masked = style in _PROCEDURES and caller.mask is not None
         if masked:
             arguments = [*arguments, caller.active]
         key = (key, masked, *((argument.kind, argument.wide) for argument in arguments))
@@ -103,7 +105,7 @@ class Module:
             self._known[key] = self._define(body, arguments, style, masked)
         name, results = self._known[key]
         returns = _structure(results)
-        passed = [*(_BUFFER_ARGUMENTS if style == "procedure" else []), *(str(_passed(each)) for each in arguments)]
+        passed = [*(_BUFFER_ARGUMENTS if style in _PROCEDURES else []), *(str(_passed(each)) for each in arguments)]
         both = caller.result(f"call fastcc {returns} @{name}({', '.join(passed)})")
         return [
             caller.emit(f"extractvalue {returns} {both}, {i}", _passed_as(kind), wide).to(kind)
@@ -137,8 +139,8 @@ class Module:
         for i, value in enumerate(values):
             packed = code.result(f"insertvalue {returns} {packed}, {_passed(value)}, {i}")
         name = f"f{len(self._definitions)}"
-        signature = ", ".join([*(_BUFFER_PARAMETERS if style == "procedure" else []), *map(str, parameters)])
-        inlining = {"procedure": "", "inline": "alwaysinline", "outline": "noinline"}[style]
+        signature = ", ".join([*(_BUFFER_PARAMETERS if style in _PROCEDURES else []), *map(str, parameters)])
+        inlining = {"procedure": "", "apart": "noinline", "inline": "alwaysinline", "outline": "noinline"}[style]
         self._definitions.append(
             f"define internal fastcc {returns} @{name}({signature}) {inlining} {_ATTRIBUTES} {{\n"
             f"{code.text()}\nret {returns} {packed}\n}}"

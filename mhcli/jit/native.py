@@ -45,7 +45,7 @@ class Native:
     """A compiled module. Calling it releases the GIL.
 
     No fast-math flag is ever set, so the results depend on neither the lane count, the processor nor `optimised`.
-    Without that, it compiles in less than half the time, and runs up to a third slower.
+    Without that, it compiles in a quarter of the time, and runs two to four times slower.
     """
 
     def __init__(self, text: str, lanes: int, processor: str | None = None, optimised: bool = True) -> None:
@@ -53,7 +53,7 @@ class Native:
         machine = llvm.Target.from_default_triple().create_target_machine(
             cpu=processor or llvm.get_host_cpu_name(),
             features="" if processor else llvm.get_host_cpu_features().flatten(),
-            opt=2 if optimised else 1,
+            opt=2 if optimised else 0,
             jit=True,
         )
         context = llvm.create_context()
@@ -73,7 +73,7 @@ class Native:
         manager.run(module, passes)
         self._engine = llvm.create_mcjit_compiler(module, machine)
         self._engine.finalize_object()
-        self._context = context
+        self._context, self.is_optimised = context, optimised
         self.address: int = self._engine.get_function_address("main")
         self._main = _MAIN(self.address)
 

@@ -182,15 +182,15 @@ class Model:
         """The parameters, and then the logs that are kept of their gaps: all that the other slots follow from."""
         return np.concatenate([self.parameters, self.log_gaps.kept])
 
-    def interpreted(self, steps: Sequence[Stage], points: Array) -> Iterator[Interpreter]:
+    def interpreted(self, steps: Sequence[Stage], points: Array, only: Node | None = None) -> Iterator[Interpreter]:
         """`points` has a column each, with the values of `parameters` or of `state_slots`."""
         if len(points) > len(self.parameters):
             steps = [stage for stage in steps if stage not in self.log_gaps.stages]
-        return interpreted(self.graph, steps, points, self.state_slots[: len(points)])
+        return interpreted(self.graph, steps, points, self.state_slots[: len(points)], only)
 
     def evaluate(self, node: Node, points: Array) -> Array:
         """An expression at some points, which are the result's last axis."""
-        parts = self.interpreted(steps_for(self.graph, node), points)
+        parts = self.interpreted(steps_for(self.graph, node), points, node)
         return np.concatenate([each.value(node) for each in parts], axis=-1)
 
     def states_at(self, points: Array) -> tuple[Array, Array]:

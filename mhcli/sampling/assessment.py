@@ -118,7 +118,7 @@ def least_effective_size(draws: Array, first: Array) -> float:
     from mhcli.diagnostics.convergence import ess_bulk, ess_mean
 
     rest = np.linspace(0, draws.shape[2] - 1, min(draws.shape[2], _MONITORED // 4)).astype(int)
-    chosen = draws[:64, :, np.concatenate([first[:: 1 + len(first) // _MONITORED], rest])]
+    chosen = draws[:64, :, sorted({*first[:: 1 + len(first) // _MONITORED].tolist(), *rest.tolist()})]
     varying = chosen[:, :, chosen.max(axis=(0, 1)) > chosen.min(axis=(0, 1))]
     if not varying.size:
         return 0.0

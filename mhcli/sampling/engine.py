@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import ctypes
-import math
 import os
 import threading
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.graph.graph import FAULT_SLOT
 from mhcli.graph.stages import PythonCall
-from mhcli.jit.native import Native, aligned_zeros, register_lanes
+from mhcli.jit.native import aligned_zeros, register_lanes
+from mhcli.jit.tiers import Tiered
 from mhcli.model.python_functions import close_workers
 from mhcli.sampling.driver import Word
 
-# Code of the quick tier runs for this many times as long as it took to compile.
-_QUICK_TIER = 6.0
+# The first piece of a call of quick code, in iterations; and the least that the others should last, in seconds.
+_FIRST_CUT, _PIECE = 8, 0.02
 # With up to this many slots, the chains of four registers fit in the nearest cache.
 _SMALL_STATE = 150
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, *[ctypes.POINTER(ctypes.c_double)] * 3)
@@ -80,8 +81,7 @@ class LocalEngine:
 
     def __init__(self, threads: int | None = None, lanes: int | None = None) -> None:
         self.threads, self.lanes = threads or available_threads(), lanes
-        self._compiled: dict[tuple[str, int], Native] = {}
-        self._quick_tier_left: dict[tuple[str, int], float] = {}
+        self._compiled: dict[tuple[str, int], Tiered] = {}
         self._scratch: list[Array] = []
         self._reals = np.zeros(0)
         self._failure: BaseException | None = None
@@ -101,21 +101,32 @@ class LocalEngine:
             self.lanes = min(most, 1 << (share - 1).bit_length())
         return self.lanes
 
-    def _native(self, ir: IR, name: str, lanes: int) -> Native:
-        """Tiered compilation: quick at first, and optimised once the code has run for long enough to repay that."""
-        key, started = (name, lanes), time.perf_counter()
-        if key not in self._compiled:
-            self._compiled[key] = Native(ir.modules[name], lanes, optimised=False)
-            self._quick_tier_left[key] = _QUICK_TIER * (time.perf_counter() - started)
-        elif self._quick_tier_left[key] <= 0:
-            self._compiled[key], self._quick_tier_left[key] = Native(ir.modules[name], lanes), math.inf
-        return self._compiled[key]
+    def _tiers(self, ir: IR, task: Task, lanes: int) -> dict[str, Tiered]:
+        names = [*(name for name, _, _ in task.blocks), task.driver, "observe", *{"derive"} & ir.modules.keys()]
+        for name in names:
+            if (name, lanes) not in self._compiled:
+                self._compiled[name, lanes] = Tiered(ir.modules[name], lanes)
+        return {name: self._compiled[name, lanes] for name in names}
 
     def advance(self, ir: IR, task: Task, values: Array, streams: Array, into: Sequence[Array]) -> None:
+        """While some code is still of the quick tier, in pieces, between which the better code can take over."""
+        tiers, done, length = self._tiers(ir, task, self._lanes_for(ir, values)), 0, _FIRST_CUT
+        while done < task.iterations and not (done and values[:, :, FAULT_SLOT].any()):
+            left, made = task.iterations - done, replace(task, iterations=done).records
+            count = min(length, left) if any(tiers[name].is_quick for name, _, _ in task.blocks) else left
+            piece = replace(task, iterations=count, first=task.first + made * task.thin - done)
+            started = time.perf_counter()
+            self._advance(ir, piece, tiers, values, streams, [each[:, made : made + piece.records] for each in into])
+            done, length = done + count, max(2 * count, int(count * _PIECE / (time.perf_counter() - started)))
+
+    def _advance(
+        self, ir: IR, task: Task, tiers: dict[str, Tiered], values: Array, streams: Array, into: Sequence[Array]
+    ) -> None:
         chains, lanes = len(values), self._lanes_for(ir, values)
         state, words = _by_lane(values, lanes), _by_lane(streams, lanes)
-        names = {task.driver, "observe", *["derive"] * task.derive, *(name for name, _, _ in task.blocks)}
-        native = {name: self._native(ir, name, lanes) for name in names}
+        # Python functions run in forked processes, which must not inherit a thread's lock.
+        has_idle_core = len(state) < self.threads and not ir.functions
+        native = {name: each.best(has_idle_core) for name, each in tiers.items()}
         shared, started = np.ascontiguousarray(task.shared), time.perf_counter()
         weights = np.cumsum([weight for _, _, weight in task.blocks])
         blocks = np.array(
@@ -164,8 +175,8 @@ class LocalEngine:
         finally:
             for thread in threads:
                 thread.join()
-        for name in names:
-            self._quick_tier_left[name, lanes] -= time.perf_counter() - started
+        for name in tiers.keys() - ({"derive"} if not task.derive else set()):
+            tiers[name].charge(time.perf_counter() - started)
         failure, self._failure = self._failure, None
         if failure is not None:
             raise failure

@@ -101,7 +101,8 @@ class Program:
         loop = f"driver {replicas}"
         self._write(loop, lambda code: driver.Driver(code, context, replicas, self.model_slots, self.swaps).write())
         self._write("observe", lambda code: driver.write_observation(code, context, schemes.model))
-        if options.get("derive"):
+        # Even before it is needed, so that its compiling need not wait for that of the optimised code.
+        if options.get("derive") or self.outputs.sweep.pieces:
             self._write("derive", lambda code: driver.write_derivation(code, context, self.outputs.sweep))
         for entry in schemes.entries(progress.scheme):
             name = self._names.setdefault(entry, f"block {len(self._names)}")

@@ -143,12 +143,12 @@ class Warmup:
         is_stale = progress.phase == "slow" and not all(adapter.is_final for adapter in adapters)
         if not adapters or (progress.windows and not is_stale):
             return
-        state.shared[:, Setting.CALIBRATING] = 1
-        self.program.advance(engine, self.program.task(state, 1, first=2, in_order=True), state, [])
-        state.shared[:, Setting.CALIBRATING] = 0
-        for replica, shared in enumerate(state.shared):
-            for adapter in adapters:
-                adapter.collect(state.values[:, replica], shared)
+        while adapters:
+            state.shared[:, Setting.CALIBRATING] = 1
+            self.program.advance(engine, self.program.task(state, 1, first=2, in_order=True), state, [])
+            state.shared[:, Setting.CALIBRATING] = 0
+            asked = [[each.collect(state.values[:, k], own) for k, own in enumerate(state.shared)] for each in adapters]
+            adapters = [each for each, again in zip(adapters, asked, strict=True) if any(again)]
 
     @property
     def _window_work(self) -> float:

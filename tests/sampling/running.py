@@ -21,6 +21,10 @@ class Result:
     def kinds(self):
         return [block["kind"] for block in self.sampler.blocks(self.state)]
 
+    @property
+    def plan(self):
+        return self.sampler.meta(self.state)["plan"]
+
 
 def sampler_of(target, **keys):
     return build_sampler(load_spec({"target": target, "seed": 1, **keys}))

@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 
 from mhcli.errors import InputError
-from mhcli.sampling import engine
+from mhcli.jit import tiers
 from mhcli.sampling.engine import LocalEngine
 from tests.sampling.running import assert_moments, sample, sampler_of
 
@@ -87,7 +87,8 @@ def test_tempering_leaves_the_prior_cold():
 
 def test_the_draws_do_not_depend_on_when_the_code_is_compiled_again(monkeypatch):
     def draws(quick_tier):
-        monkeypatch.setattr(engine, "_QUICK_TIER", quick_tier)
+        monkeypatch.setattr(tiers, "_BESIDE", quick_tier)
+        monkeypatch.setattr(tiers, "_INSTEAD", quick_tier)
         target = "s ~ gamma(2, 2)\nx ~ normal(0, s, shape=9)\ny ~ bernoulli_logit(x)"
         return sample(target, data={"y": np.arange(9) % 2}, draws=100, chains=3).draws
 
