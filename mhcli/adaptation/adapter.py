@@ -69,8 +69,16 @@ class Adapter:
     def calibrate(self, site: Site) -> None:
         """Code that runs once before each window, if `calibrates`. It must leave the chain where it was."""
 
-    def collect(self, values: Array, shared: Array) -> None:
-        """Pool what `calibrate` found."""
+    def collect(self, values: Array, shared: Array) -> bool | None:
+        """Pool what `calibrate` found. True asks for it to run again."""
+        return None
+
+    def economise(self, shared: Array, factor: float) -> None:
+        """Make an iteration up to this many times cheaper, at a loss of no more than as many effective draws."""
+
+    def has_failed(self, shared: Array) -> bool:
+        """Whether it knows that its kernel would miss part of the target."""
+        return False
 
 
 def present(*adapters: Adapter | None) -> list[Adapter]:

@@ -6,7 +6,6 @@ from mhcli.adaptation.adapter import Adapter, Window
 from mhcli.arrays import Array
 from mhcli.blocks.block import Block
 from mhcli.blocks.context import Site
-from mhcli.codegen.products import Product
 from mhcli.graph.stages import Reduce
 from mhcli.jit.code import Code
 from mhcli.jit.values import Value, clamp, where
@@ -18,6 +17,8 @@ _SHARED = 5
 _SALT = 2**20
 # So many of the heaviest units lend their weight to others, by this power of the correlation of their predictors.
 _LENDERS, _LIKENESS = 64, 16
+# Of the largest root mean square.
+_LARGE = 0.1
 
 
 class Visits(Adapter):
@@ -31,6 +32,8 @@ class Visits(Adapter):
         self._predictors = _predictors(block.model, sizes[:, 0])
         self._sizes, self._units = sizes, np.arange(block.units)
         self.table = block.context.shared(np.tile(self._units, 1 + _SHARED)[None])
+        # From this size on, an element counts as large.
+        self.large = block.context.shared(np.zeros((1, 1)))
         self._squares = block.context.shared(np.zeros((1, block.units)))
 
     def adapt(self, window: Window) -> float:
@@ -38,6 +41,7 @@ class Visits(Adapter):
         seen = np.nan_to_num((np.clip(window.recorded(self._sizes), -1e100, 1e100) ** 2).mean(axis=(0, 1, 3)))
         # An element may be large only now and then, so slow windows add up: as shares, lest a transient rule.
         squares[:] = seen / max(seen.sum(), 1e-300) * window.records.shape[1] + squares * (window.phase != "fast")
+        self.large.view(window.shared)[:] = _LARGE * np.sqrt(seen.max())
         if squares.any():
             shares = np.cumsum(self._with_loans(squares**0.75))
             extra = np.searchsorted(
@@ -65,9 +69,9 @@ class Visits(Adapter):
 def _predictors(model: Model, coefficients: Array) -> Array | None:
     """Their columns of X, centred and of length 1, if the model has X @ b."""
     for stage in model.steps:
-        if isinstance(stage, Reduce) and (product := Product.of(stage)) and np.isin(coefficients, product.vector).all():
-            order = np.argsort(product.vector)
-            columns = product.matrix[:, order[np.searchsorted(product.vector[order], coefficients)]]
+        if isinstance(stage, Reduce) and stage.product and np.isin(coefficients, stage.product[1]).all():
+            (matrix, vector), order = stage.product, np.argsort(stage.product[1])
+            columns = matrix[:, order[np.searchsorted(vector[order], coefficients)]]
             columns = columns - columns.mean(axis=0)
             return np.asarray(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300))
     return None

@@ -2,7 +2,7 @@
 
 import ast
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -106,7 +106,8 @@ def hierarchies(model: Model, table: Array) -> list[Hierarchy]:
         if not in_scale[others].any() or in_scale[own.free].any():
             continue
         parents = others[np.any([graph.sources(each)[others] for each in arguments.values()], axis=0)]
-        each_variable = [np.intersect1d(parents, each.free) for each in model.variables.values()]
+        names = dict.fromkeys(model.priors[position].name for position in model.declared_by[parents, 0].tolist())
+        each_variable = [np.intersect1d(parents, model.variables[name or ""].free) for name in names]
         short = (own for own in each_variable if own.size <= _LARGEST_HYPERPARAMETER)
         hyperparameters = np.sort(np.concatenate([parents[:0], *short]))
         hyperparameters = hyperparameters[in_scale[hyperparameters] | (len(hyperparameters) <= _MOST_HYPERPARAMETERS)]
@@ -122,7 +123,27 @@ def hierarchies(model: Model, table: Array) -> list[Hierarchy]:
         local_scales = next(local, None) if members == own.name and standardised and not statement.clauses else None
         kinds = is_correlated, is_exchangeable, local_scales
         found.append(Hierarchy(factor.slots.ravel(), members, standardised, parents, hyperparameters, *kinds))
-    return found
+    return _with_scalars_joined(found)
+
+
+def _with_scalars_joined(found: list[Hierarchy]) -> list[Hierarchy]:
+    """A spec that has a statement for each group still has one hierarchy."""
+    groups: dict[object, list[Hierarchy]] = {}
+    for position, each in enumerate(found):
+        is_scalar = each.slots.size == 1 and each.members.isidentifier() and not each.is_correlated
+        groups.setdefault(each.parents.tobytes() if is_scalar else position, []).append(each)
+    return [
+        replace(
+            own[0],
+            slots=joined(each.slots for each in own),
+            members=f"[{', '.join(each.members for each in own)}]",
+            standardised=f"[{', '.join(str(each.standardised) for each in own)}]",
+            is_exchangeable=True,
+        )
+        if own[1:]
+        else own[0]
+        for own in groups.values()
+    ]
 
 
 def _is_local_scale(scale: Variable, members: Variable, in_scale: Array, table: Array) -> bool:

@@ -3,6 +3,7 @@
 Work is one chain's, in multiply-adds. A thousand million take about a third of a second.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from contextlib import suppress
@@ -23,6 +24,8 @@ from mhcli.sampling.windows import POLICY
 
 # Effective draws a draw. The first passes the verdict with room to spare; the second is had where a draw stays cheap.
 _ENOUGH, _PLENTY, _CHEAP_DRAW = 0.05, 0.3, 4e5
+# A costly scheme keeps this many times what is enough.
+_SURPLUS = 2.5
 # The verdict holds up to this many variables to the letter of its limit on R-hat, which takes so many times as much.
 _FEW_VARIABLES, _TO_THE_LETTER = 10, 4
 # The most sweeps and work for a draw; and the most work where thinning is no cure.
@@ -37,8 +40,6 @@ _MEASURED = 5
 _TOLERATED_DIVERGENCES = 3e-4
 # A fit with fewer effective draws an iteration misses some corner, where a chain will one day stick.
 _GOOD_FIT, _USABLE_FIT = 0.25, 0.03
-# From a density of this cost, Pathfinder's paths repay their compiling.
-_COSTLY = 1e5
 
 
 class Race:
@@ -115,7 +116,7 @@ class Race:
                 continue
             # Whatever has made the leader miss its hope may well hold back a recipe of its kind.
             promise = _PROMISE ** (2 if recipe.cost is self.entrants[leader.scheme][0].cost else 1)
-            if recipe.suits(self.structure) and (leader.trouble or price > promise * self._expected(recipe)):
+            if (leader.trouble or price > promise * self._expected(recipe)) and recipe.suits(self.structure):
                 with suppress(InputError):
                     if self._enter(recipe):
                         return len(self.entrants) - 1
@@ -131,8 +132,7 @@ class Race:
         s, progress = self.structure, warmup.progress
         progress.allowance = self._allowance(recipe := self.entrants[0][0], math.inf)
         progress.cost = _PLENTY * self._expected(recipe)
-        is_left_to_auto = s.is_whole and s.spec.burn_in == "auto" and not s.spec.init
-        if is_left_to_auto and s.cost > _COSTLY and s.is_smooth and not s.discrete and s.size > 2:
+        if s.wants_pathfinder:
             self._find_starts(warmup, widely=False)
 
     def _find_starts(self, warmup: Warmup, widely: bool) -> None:
@@ -154,6 +154,7 @@ class Race:
         if scheme is None:
             warmup.tune(leader.scheme)
             progress.chosen, progress.settled, progress.sweeps = True, not leader.trouble, self.sweeps(leader)
+            self._economise(warmup, leader)
             if warmup.windows.limit is None:
                 warmup.finish()
         elif scheme < known:
@@ -164,16 +165,26 @@ class Race:
             if recipe.restarts:
                 self._find_starts(warmup, widely=True)
 
+    def _economise(self, warmup: Warmup, leader: Standing) -> None:
+        """A costly scheme that has proved far better than it need be."""
+        factor = min(leader.ess_rate * self.thin / (_SURPLUS * self._enough), leader.cost / _MOST_IN_VAIN)
+        if factor > 1 and not leader.trouble and self.structure.is_whole:
+            adapters = (adapter for entry in self.schemes.entries(leader.scheme) for adapter in entry.adapters)
+            for adapter, shared in itertools.product(adapters, warmup.state.shared):
+                adapter.economise(shared, factor)
+
     def _standing(self, warmup: Warmup, engine: Engine, seen: Assessment) -> Standing:
         state, progress, chains = warmup.state, warmup.progress, len(warmup.state.values)
         transitions = chains * progress.length
         size = min(least_effective_size(seen.draws, warmup.program.kept_positions), transitions)
         # A chain that never moves counts as one draw, and the estimate's own error is about its root.
         bound = max(size - 2 * chains - 2 * math.sqrt(size), size / 10, 0.1)
-        counters = [entry.stats.counters["judged_divergences"] for entry in self.schemes.entries(progress.scheme)]
+        entries = self.schemes.entries(progress.scheme)
+        counters = [entry.stats.counters["judged_divergences"] for entry in entries]
+        has_failed = any(adapter.has_failed(state.shared[0]) for entry in entries for adapter in entry.adapters)
         is_fitted = self.entrants[progress.scheme][0].is_fitted
         signs: dict[Trouble, bool] = {
-            "dropped": progress.phase != "trial" or (is_fitted and size < _USABLE_FIT * transitions),
+            "dropped": progress.phase != "trial" or has_failed or (is_fitted and size < _USABLE_FIT * transitions),
             "inexact": inexact_conditional(warmup.program, engine, state) is not None,
             "apart": (are_apart := size < _MEASURED * chains and seen.are_apart),
             "divergent": state.values[:, 0, counters].sum() > _TOLERATED_DIVERGENCES * transitions + 1,

@@ -12,6 +12,7 @@ from mhcli.adaptation.sparse_laplace import MOST_PRODUCTS, hessian_pattern
 from mhcli.auto.blocks import joined, written
 from mhcli.auto.structure import FEW, Structure
 from mhcli.auto.sweeps import SLICED
+from mhcli.blocks.newton import LARGEST_BLOCK
 from mhcli.kernels.shared.hamiltonian import PATIENCE
 from mhcli.model.selection import describe
 from mhcli.sampling.scheme import Scheme
@@ -26,6 +27,9 @@ _CHEAP_ITERATION, _CHEAP_DENSITY = 4e5, 2e4
 # A gradient, in densities.
 _GRADIENT = 2.2
 _TEMPERATURES = 8
+_AT_MEAN = {"kind": "independence", "from": "laplace_mean", "antithetic": True}
+# With this many rows for each parameter, a regression's posterior is nearly normal.
+_ROWS_EACH = 30
 _FITTED = {"kind": "independence", "antithetic": True}
 Step = dict[str, Any]
 
@@ -129,8 +133,18 @@ def _gradient_step(s: Structure) -> Step:
     return _non_centred(s) if _coordinates(s) else _hmc(s)
 
 
+def _centred(s: Structure) -> Scheme:
+    return _joint(_hmc(s), s) + s.skews + _local_steps(s)
+
+
 def _interwoven(s: Structure) -> Scheme:
     return _joint(_gradient_step(s), s) + (_local_steps(s) or _centred_steps(s))
+
+
+def _has_many_rows(s: Structure) -> bool:
+    """Pathfinder has then put the chains in whatever modes it finds, where one normal would leave them stuck."""
+    rows = max((term.rows for term in s.model.terms), default=0)
+    return s.is_plain and s.wants_pathfinder and s.size <= LARGEST_BLOCK and rows > _ROWS_EACH * s.size
 
 
 def _has_many_states(s: Structure) -> bool:
@@ -201,15 +215,17 @@ RECIPES = [
         partial(_summed, _gradient_step, reach=4),
         lambda s: 4 * _path(s),
     ),
+    Recipe("many rows", _has_many_rows, partial(_joint, _AT_MEAN), lambda _: 1, is_fitted=True),
     Recipe(
         "fitted", lambda s: s.is_plain and s.size <= _NEAR_NORMAL, partial(_joint, _FITTED), lambda _: 2, is_fitted=True
     ),
     Recipe("collapsed", lambda s: _may_collapse(s) and _is_best_collapsed(s), _collapsed, _refit, is_fitted=True),
     Recipe("conjugate sweep", lambda s: not s.is_smooth or s.discrete or s.is_conjugate, _sweep, lambda _: 20),
     Recipe("a few summed out", lambda s: s.summable, partial(_summed, _gradient_step), _path),
+    Recipe("well measured", lambda s: s.is_smooth and s.is_well_measured and _coordinates(s), _centred, _path),
     Recipe("non-centred", lambda s: s.is_smooth and _coordinates(s), _interwoven, _path),
     Recipe("field", lambda s: s.is_smooth and _has_field(s) and s.hessian, _with_sparse_metric, _path),
-    Recipe("centred", lambda s: s.is_smooth, lambda s: _joint(_hmc(s), s) + s.skews + _local_steps(s), _path),
+    Recipe("centred", lambda s: s.is_smooth, _centred, _path),
     Recipe(
         "sparse metric",
         lambda s: s.is_smooth and s.size > _MAYBE_NORMAL and s.hessian,

@@ -11,7 +11,9 @@ from mhcli.auto.blocks import by_variable, cost_of, is_smooth, joined, joint_blo
 from mhcli.auto.hierarchies import hierarchies, latent_among
 from mhcli.auto.sweeps import Sweeps
 from mhcli.blocks.context import Context
+from mhcli.graph.dependencies import touched_by
 from mhcli.graph.passes.hessian_sparsity import Pattern
+from mhcli.graph.stages import Term
 from mhcli.kernels.gibbs.families import is_jointly_normal
 from mhcli.model.model import Model
 from mhcli.sampling.scheme import Scheme
@@ -25,6 +27,10 @@ _OVERHEAD, _OVERHEAD_EACH = 80, 25
 FEW = 10
 # The most differences of gradients from which a sparse metric is worth finding.
 _MOST_PRODUCTS = 40
+# From a density of this cost, Pathfinder's paths repay their compiling.
+_COSTLY = 1e5
+# The rows that measure a group well; and the most variables whose blocks are worth compiling one by one.
+_MANY_ROWS, _MOST_BLOCKS = 100, 40
 
 
 class Structure:
@@ -57,14 +63,29 @@ class Structure:
         return bool(self.size) and is_smooth(joint_block(self.context, self.model, self.continuous))
 
     @property
+    def wants_pathfinder(self) -> bool:
+        is_left_to_auto = self.is_whole and self.spec.burn_in == "auto" and not self.spec.init
+        return is_left_to_auto and self.cost > _COSTLY and self.is_smooth and not self.discrete and self.size > 2
+
+    @property
     def is_plain(self) -> bool:
         return bool(self.size) and not self.hierarchies and not self.discrete
+
+    @cached_property
+    def is_well_measured(self) -> bool:
+        """Whether the data should say far more of each member of a hierarchy than its prior does."""
+        for each in self.hierarchies:
+            sweep = touched_by(self.model.graph, self.model.steps, each.slots[:, None])
+            own = (p.starts for p in sweep.pieces if isinstance(p.stage, Term) and p.stage.role == "likelihood")
+            if np.min(sum(np.diff(starts) for starts in own if starts is not None)) < _MANY_ROWS:
+                return False
+        return True
 
     @cached_property
     def is_conjugate(self) -> bool:
         """Whether every variable can be drawn whole, but for the scalars of a hierarchy."""
         tables = [table for table in self.variables if table.size > 2 or not self.hierarchies]
-        return all(map(self.sweeps.is_drawn_jointly, tables))
+        return len(self.variables) <= _MOST_BLOCKS and all(map(self.sweeps.is_drawn_jointly, tables))
 
     @cached_property
     def latent(self) -> Array:

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from mhcli.diagnostics.convergence import BATCH_VALUES
+from mhcli.arrays import keep_freed_memory
 from mhcli.diagnostics.statistics import Columns, measure
 from mhcli.diagnostics.weights import load_weights, weight_scale
 from mhcli.draws import Draws, Element, load_elements
@@ -17,6 +17,8 @@ LONGEST_SERIES = 10_000_000
 """An element with more draws than this has its ranks and autocorrelations taken from an even sample."""
 
 _LOADED_VALUES = 2**24
+# In smaller batches, the threads spend much of their time waiting for the interpreter.
+_BATCH_VALUES = 3 * 2**17
 # A batch under way needs about eight copies of itself.
 _WORKING_VALUES = 2**23
 _THREADED_FROM_VALUES = 2**19
@@ -28,13 +30,15 @@ def measure_elements(draws: Draws, elements: Sequence[Element], prob: float) -> 
     sample = even_sample(draws, LONGEST_SERIES)
     size = sample.chains * sample.draws
     job = partial(measure, weights=load_weights(sample), prob=prob)
-    per_batch, per_load = max(BATCH_VALUES // size, 1), max(_LOADED_VALUES // size, 1)
+    loaded = min(max(len(elements) * size // 4, 4 * _BATCH_VALUES), _LOADED_VALUES)
+    per_batch, per_load = max(_BATCH_VALUES // size, 1), max(loaded // size, 1)
     threads = min(_cores(), _WORKING_VALUES // (per_batch * size))
     results: list[Columns] = []
-    _keep_freed_memory()
+    keep_freed_memory()
     for start in range(0, len(elements), per_load):
         series = load_elements(sample, elements[start : start + per_load])
-        batches = [series[first : first + per_batch] for first in range(0, len(series), per_batch)]
+        count = -(-len(series) // per_batch)
+        batches = np.array_split(series, min(count + count % 2 * (count > 1), len(series)))
         if threads > 1 and len(batches) > 1 and series.size >= _THREADED_FROM_VALUES:
             from concurrent.futures import ThreadPoolExecutor
 
@@ -86,11 +90,6 @@ def _use_all_draws(columns: Columns, draws: Draws, elements: Sequence[Element]) 
         columns["mean"] = centre.ravel() + unit.ravel() * mean
         columns["sd"] = unit.ravel() * np.sqrt((square - mean**2) * size / (size - 1))
         columns["lag1"] = (sums[5] / pairs - chain_mean**2) / (chain_square - chain_mean**2)
-
-
-def _keep_freed_memory() -> None:
-    """Once glibc has seen a large block freed, it keeps freed memory, and each batch need not fault it in again."""
-    np.empty(31 * 2**20, np.uint8)
 
 
 def _cores() -> int:

@@ -10,7 +10,7 @@ from mhcli.blocks.support import is_unbounded
 from mhcli.jit import random
 from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
-from mhcli.jit.values import Value, where
+from mhcli.jit.values import Value, maximum, where
 from mhcli.kernels.base import Kernel, Numeric, Options
 from mhcli.model.model import Model
 
@@ -24,7 +24,8 @@ class ExchangeOptions(Options):
 
 
 class Exchange(Kernel):
-    """Two groups take each other's values, as when one predictor stands in for another that is much like it.
+    """Two groups take each other's values, as when one predictor stands in for another that is much like it
+    (after the swap move of Brown, Vannucci and Fearn, 1998).
 
     Pairs are drawn with weights that the burn-in learns from the size of each group's last member.
     """
@@ -49,8 +50,13 @@ class Exchange(Kernel):
     def sweep(self, code: Code) -> None:
         for turn in code.loop(self._count):
             one, other = (self.visits.unit(code, 2 * turn + k) for k in range(2))
-            with code.when(one.ne(other)):
-                self._exchange(Site(self.block.context, code, one), Site(self.block.context, code, other))
+            sites = [Site(self.block.context, code, unit) for unit in (one, other)]
+            # Two small groups are not worth it. An exchange keeps them so, which makes that fair.
+            sizes = [abs(site.load(self.block.table[:, -1:])[0]) for site in sites]
+            with code.when(
+                (maximum(*sizes) >= self.visits.large.of(Site(self.block.context, code, 0))[0]) & one.ne(other)
+            ):
+                self._exchange(*sites)
 
     def step(self, site: Site) -> None:
         with site.code.when(site.code.value(site.unit).eq(0)):

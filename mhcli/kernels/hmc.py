@@ -4,6 +4,7 @@ import numpy as np
 from pydantic import Field
 
 from mhcli.adaptation.adapter import Adapter, Window, present
+from mhcli.arrays import Array
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Space, Visit
 from mhcli.blocks.context import Setting, Site
@@ -75,6 +76,13 @@ class PathLength(Adapter):
         self.ends.view(window.shared)[:] = np.maximum(ends, 1)
         self.persistence.view(window.shared)[:] = is_cut * np.exp(-_FRICTION * math.pi / segments)
         return 1.0
+
+    def economise(self, shared: Array, factor: float) -> None:
+        """More segments, with the same friction a step."""
+        ends, persistence = self.ends.view(shared), self.persistence.view(shared)
+        if self.segment is not None and persistence.all():
+            factors = np.clip((ends.mean(axis=1, keepdims=True) - 0.5) / max(self.segment, 3), 1, factor)
+            ends[:], persistence[:] = (ends - 0.5) / factors + 0.5, persistence ** (1 / factors)
 
     def jittered(self, site: Site) -> Value:
         """All chains take as many steps, so that no lane waits."""

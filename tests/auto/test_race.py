@@ -94,7 +94,7 @@ def test_a_scale_mixture_gets_long_steps_of_its_local_scales():
     y = np.append([4.0, 2.5], np.zeros(48))
     target = "s ~ half_cauchy(1, shape=50)\nb ~ normal(0, 0.01 * s)\ny ~ normal(b, 1)"
     result = sample(target, data={"y": y}, keep="b", draws=4000)
-    assert winner(result) == "non-centred" and "exchange" in result.meta["plan"]
+    assert winner(result) == "non-centred" and "exchange" in result.plan
     scales = 0.01 * np.exp(logs := np.linspace(-12, 14, 4000))
     weights = special.softmax(logs - np.logaddexp(0, 2 * logs) + stats.norm.logpdf(4, 0, np.hypot(scales, 1)))
     shrinkage = scales**2 / (1 + scales**2)

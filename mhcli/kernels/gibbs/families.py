@@ -59,7 +59,10 @@ def _scalar_rule(block: Block) -> Rule:
 
 
 def _forms(block: Block, mode: Mode) -> list[tuple[Term, Form]]:
-    return list(_analysis(block, mode).terms(block.model.steps))
+    model = block.model
+    changed = touched_by(model.graph, model.steps, block.table.reshape(1, -1)).changed
+    steps = [stage for stage in model.steps if any(changed[read].any() for _, read in stage.reads)]
+    return list(_analysis(block, mode).terms(steps))
 
 
 def _analysis(block: Block, mode: Mode) -> MonomialAnalysis:
