@@ -1,6 +1,7 @@
 """`mhcli compare`."""
 
 import math
+from contextlib import closing
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -26,6 +27,7 @@ def compare(
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Compare fits of the same observations by PSIS-LOO, WAIC and Bayes factors."""
+    from mhcli.cli.run_view import RunView
     from mhcli.comparison.comparison import FIELDS, Fit, compare_fits
     from mhcli.running import model_of
 
@@ -36,7 +38,8 @@ def compare(
         draws = options.load_draws([file], burn_in)
         fits.append(Fit(file, model_of(draws, file, allow_code), draws.sliced(slice(None, None, thin))))
         warnings += options.convergence_warnings(draws, options.run_title([file]))
-    found = compare_fits(fits, seed, evidence and (format is Format.JSON or not pointwise))
+    with closing(RunView(quiet=False)) as view:
+        found = compare_fits(fits, seed, evidence and (format is Format.JSON or not pointwise), view)
     if format is Format.JSON:
         print_json(_as_json(found, pointwise) | {"warnings": warnings})
     elif pointwise:

@@ -56,9 +56,15 @@ class RunView(Listener):
 
 def _new_bar() -> Progress:
     from rich.console import Console
-    from rich.progress import BarColumn, Progress, TimeElapsedColumn, TimeRemainingColumn
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 
-    columns = ("{task.description}", BarColumn(), "{task.completed:,.0f}", TimeElapsedColumn(), TimeRemainingColumn())
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        "{task.completed:,.0f}",
+        TimeElapsedColumn(),
+        TimeRemainingColumn(),
+    )
     return Progress(
         *columns,
         console=Console(stderr=True),

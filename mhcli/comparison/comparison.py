@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import astuple, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from mhcli.errors import InputError, MhcliError, Place
 from mhcli.language.parser import shortened
 from mhcli.model.model import Model
 from mhcli.prediction.observed import columns_read, observations, observed_columns, requirements, written_terms
+from mhcli.running.listener import Listener
 
 # Above this variance of an observation's log likelihood, WAIC is unreliable.
 _LARGEST_WAIC_VARIANCE = 0.4
@@ -44,7 +46,7 @@ class Comparison:
     notes: list[str]
 
 
-def compare_fits(fits: Sequence[Fit], seed: int, with_evidence: bool = True) -> Comparison:
+def compare_fits(fits: Sequence[Fit], seed: int, with_evidence: bool, listener: Listener) -> Comparison:
     observed = [loo.observed_by(fit.model, fit.origin) for fit in fits]
     for fit, own in zip(fits[1:], observed[1:], strict=True):
         _refuse_different(fits[0].origin, observed[0], fit.origin, own)
@@ -52,7 +54,9 @@ def compare_fits(fits: Sequence[Fit], seed: int, with_evidence: bool = True) -> 
     for fit, own in zip(fits, observed, strict=True):
         weights = load(fit.draws.stats["log_weight"]) if "log_weight" in fit.draws.stats else None
         likelihood = Likelihood(fit.model)
-        found = loo.pointwise(likelihood.at_draws(fit.draws, fit.origin), weights)
+        found = loo.pointwise(
+            likelihood.terms(fit.draws, fit.origin), weights, None, partial(listener.progress, fit.origin)
+        )
         terms[fit.origin] = found = loo.Pointwise(*(each[own.order] for each in astuple(found)))
         limit = loo.largest_good_k(fit.draws.chains * fit.draws.draws)
         remarks = [*_on_the_model(fit.model, own, likelihood), *_cautions(own, found, limit)]

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.comparison.terms import ComputedTerms, Terms, checked, needs
 from mhcli.density.stored_draws import Spool, StoredParameters, points_at_once
 from mhcli.draws import Draws
-from mhcli.errors import InputError, Place
 from mhcli.graph.dependencies import touched_by
 from mhcli.graph.graph import ZERO_SLOT
 from mhcli.graph.nodes import Node, slots
 from mhcli.graph.schedule import producers, schedule
+from mhcli.graph.stages import calls_python
 from mhcli.model.model import Model
 from mhcli.model.variables import Factor
 from mhcli.prediction.gaussian import Vectors, patterns
@@ -21,6 +22,10 @@ from mhcli.prediction.simulation import Simulation
 
 # A discrete parameter with more values than this is not summed out.
 _MOST_VALUES = 32
+# The most numbers that are worth storing as terms, and that are held as the parameters' draws.
+_STORED, _HELD = 2**22, 2**26
+# The computed values that an observation may need, with its share of what all need.
+_NEEDED_EACH = 12
 
 
 def scored(model: Model) -> list[Observation]:
@@ -82,14 +87,26 @@ class Likelihood:
             graph.assign(out[events], density)
         return slots(out)
 
+    def terms(self, draws: Draws, origin: str) -> Terms:
+        """Where they are many, and each observation needs little that the others do, they are never stored."""
+        graph, simulation, size = self._model.graph, self._simulation, draws.chains * draws.draws
+        if self._count * size > _STORED and len(simulation.inputs) * size <= _HELD and not self._labels:
+            densities = [each.flat() for each in simulation.results]
+            share = max(ComputedTerms.numbers_at_once // size, 1)
+            samples = (needs(graph, densities, first, first + share)[1] for first in (0, max(self._count - share, 0)))
+            most = max(sum(stage.writes[1].size for stage in steps) for steps in samples)
+            if most <= _NEEDED_EACH * share and not calls_python(simulation.steps):
+                values = np.hstack(list(StoredParameters(self._model, draws, simulation.inputs, origin).pieces(size)))
+                self._try_other_states(values)
+                return ComputedTerms(graph, densities, simulation.inputs, values, draws.chains, origin)
+        return Terms(self.at_draws(draws, origin))
+
     def at_draws(self, draws: Draws, origin: str) -> Array:
         """Chains by draws by the events of the observing statements. A large array lies in a temporary file."""
         stored = StoredParameters(self._model, draws, self._simulation.inputs, origin)
         spool = Spool((draws.chains, draws.draws, self._count))
         for number, piece in enumerate(stored.pieces(points_at_once(self._model))):
-            terms = self._at(piece)
-            if not np.isfinite(terms).all():
-                raise InputError("the likelihood is zero or undefined at some of these draws", Place(origin))
+            terms = checked(self._at(piece), origin)
             if not number:
                 self._try_other_states(piece)
             spool.append(terms)

@@ -1,22 +1,26 @@
 """PSIS-LOO and WAIC (Vehtari, Gelman and Gabry, 2017), from the log likelihood of each observation."""
 
 import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 
-from mhcli.arrays import Array
+from mhcli.arrays import Array, keep_freed_memory
 from mhcli.comparison.likelihood import scored
-from mhcli.density.stored_draws import NUMBERS_AT_ONCE
-from mhcli.diagnostics.convergence import ess_mean
-from mhcli.diagnostics.psis import smooth_log_weights
-from mhcli.draws.pieces import copy_columns
+from mhcli.comparison.terms import Terms
+from mhcli.diagnostics.convergence import as_rows, mixing, split
+from mhcli.diagnostics.psis import smooth_log_weights, smoothed_tails, tail_length
 from mhcli.errors import InputError, Place
 from mhcli.graph.graph import ZERO_SLOT
 from mhcli.language.parser import shown
 from mhcli.language.shapes import element_name
 from mhcli.model.model import Model
 from mhcli.prediction.observed import Observation, observed_values
+from mhcli.sampling.engine import available_threads
+
+_IN_CACHE, _FEWEST_DRAWS = 2**18, 100
 
 
 @dataclass(frozen=True)
@@ -79,35 +83,71 @@ def _left(observation: Observation) -> str:
     return observation.name if observation.statement.name else shown(left)
 
 
-def pointwise(terms: Array, log_weights: Array | None = None, relative_ess: float | None = None) -> Pointwise:
-    """From log likelihoods of shape (chains, draws, observations), and the log weights of a tilted run.
+def pointwise(
+    terms: Terms,
+    log_weights: Array | None = None,
+    relative_ess: float | None = None,
+    progress: Callable[[int, int], None] = lambda *_: None,
+) -> Pointwise:
+    """From the log likelihoods, and the log weights of a tilted run.
 
     The relative ESS sets the length of the Pareto tail. Left out, it is measured for each observation.
     """
     chains, draws, count = terms.shape
-    logs = np.zeros(chains * draws) if log_weights is None else np.ravel(log_weights).astype(np.float64)
-    logs = logs - _log_sum(logs)
-    weights, found = np.exp(logs), np.empty((4, count))
-    step = max(NUMBERS_AT_ONCE // (chains * draws), 1)
-    for start in range(0, count, step):
-        part = np.empty((min(step, count - start), chains, draws))
-        copy_columns(terms, range(start, start + len(part)), part)
-        efficiencies = _efficiencies(part) if relative_ess is None else np.full(len(part), relative_ess)
-        for i, (own, efficiency) in enumerate(zip(part.reshape(len(part), -1), efficiencies, strict=True), start):
-            smoothed, k = smooth_log_weights(logs - own, efficiency)
-            fitted, variance = _log_sum(logs + own), weights @ np.square(own - weights @ own)
-            found[:, i] = fitted, _log_sum(smoothed + own), fitted - variance, k
-    return Pointwise(*found)
+    logs = None if log_weights is None else np.ravel(log_weights) - _log_sum(np.ravel(log_weights).astype(np.float64))
+    step, batch = (max(numbers // (chains * draws), 1) for numbers in (terms.numbers_at_once, _IN_CACHE))
+
+    def of_chunk(start: int) -> Array:
+        with np.errstate(all="ignore"):
+            parts = terms.batches(start, min(start + step, count), batch)
+            return np.hstack([_of_batch(part.reshape(len(part), chains, draws), logs, relative_ess) for part in parts])
+
+    found = []
+    keep_freed_memory()
+    with ThreadPoolExecutor(available_threads()) as pool:
+        try:
+            for each in pool.map(of_chunk, range(0, count, step)):
+                found.append(each)
+                progress(min(len(found) * step, count), count)
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return Pointwise(*np.hstack(found))
 
 
-def _efficiencies(part: Array) -> Array:
-    likelihoods = np.exp(part - part.max(axis=(1, 2), keepdims=True))
-    return np.asarray(np.nan_to_num(ess_mean(np.moveaxis(likelihoods, 0, -1)) / part[0].size, nan=1.0))
+def _of_batch(part: Array, logs: Array | None, relative_ess: float | None) -> Array:
+    """The fields of `Pointwise`, from log likelihoods of shape (observations, chains, draws)."""
+    own, size = as_rows(part), part[0].size
+    highest, weights = own.max(axis=1), np.full(size, 1 / size) if logs is None else np.exp(logs)
+    likelihoods = np.exp(own - highest[:, None])
+    if relative_ess is None:
+        efficiencies = np.nan_to_num(mixing(split(likelihoods.reshape(part.shape))).ess / size, nan=1.0)
+    else:
+        efficiencies = np.full(len(own), relative_ess)
+    fitted = np.log(likelihoods @ weights) + highest if logs is None else _log_sum(logs + own)
+    deviations = np.subtract(own, (own @ weights)[:, None], out=likelihoods)
+    waic = fitted - np.square(deviations, out=deviations) @ weights
+    if logs is None and size >= _FEWEST_DRAWS:
+        loo, k = _unweighted_loo(own, np.array([tail_length(size, each) for each in efficiencies]))
+    else:
+        ratios = -own if logs is None else logs - own
+        smoothed, k = map(np.array, zip(*map(smooth_log_weights, ratios, efficiencies), strict=True))
+        loo = _log_sum(smoothed + own)
+    return np.array([fitted, loo, waic, k])
 
 
-def _log_sum(logs: Array) -> float:
-    largest = logs.max()
-    return float(largest + np.log(np.exp(logs - largest).sum()))
+def _unweighted_loo(own: Array, lengths: Array) -> tuple[Array, Array]:
+    """Outside the tail, a weight times its likelihood is the same at every draw, so only the tail need be in order."""
+    parted = np.partition(own, last := int(lengths.max()), axis=1)
+    tail = np.sort(parted[:, : last + 1])[:, ::-1]
+    lowest, body = tail[:, -1:], parted[:, last + 1 :]
+    smoothed, k = smoothed_tails(lowest - tail, lengths)
+    total = np.exp(np.subtract(lowest, body, out=body), out=body).sum(axis=1) + np.exp(smoothed).sum(axis=1)
+    return np.logaddexp(math.log(body.shape[1]) + lowest[:, 0], _log_sum(smoothed + tail)) - np.log(total), k
+
+
+def _log_sum(logs: Array) -> Array:
+    largest = logs.max(axis=-1, keepdims=True)
+    return np.asarray(largest[..., 0] + np.log(np.exp(logs - largest).sum(axis=-1)))
 
 
 def standard_error(terms: Array) -> float:

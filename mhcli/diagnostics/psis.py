@@ -12,20 +12,27 @@ _SMALLEST_LOG = math.log(np.finfo(float).tiny)
 
 def fit_generalised_pareto(exceedances: Array) -> tuple[float, float]:
     """The shape k and the scale of sorted positive values, by Zhang and Stephens (2009), with k drawn toward 0.5."""
-    size = len(exceedances)
-    points = 30 + int(math.sqrt(size))
-    quartile = exceedances[int(size / 4 + 0.5) - 1]
+    shapes, scales = _fits(exceedances[None], np.array([len(exceedances)]))
+    return float(shapes[0]), float(scales[0])
+
+
+def _fits(exceedances: Array, sizes: Array) -> tuple[Array, Array]:
+    """The same for rows that have so many values, after zeros."""
+    rows, points = np.arange(len(sizes)), 30 + np.sqrt(sizes).astype(int)[:, None]
+    quartiles = exceedances[rows, (sizes / 4 + 0.5).astype(int) - 1 - sizes][:, None]
+    places = np.arange(points.max()) + 0.5
     with np.errstate(all="ignore"):
-        grid = 1 / exceedances[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
-        shapes = np.log1p(-grid[:, None] * exceedances).mean(axis=1)
-        profile = np.nan_to_num(size * (np.log(-grid / shapes) - shapes - 1), nan=-np.inf)
-        weights = np.exp(profile - profile.max())
-        theta = weights @ grid / weights.sum()
-        shape = np.log1p(-theta * exceedances).mean()
-        scale = -shape / theta
-    if not np.isfinite(shape):
-        return math.inf, math.nan
-    return float((size * shape + 5) / (size + 10)), float(scale)
+        grid = 1 / exceedances[:, -1:] + (1 - np.sqrt(points / np.minimum(places, points - 0.5))) / (3 * quartiles)
+        logs = -grid[..., None] * exceedances[:, None]
+        shapes = np.log1p(logs, out=logs).sum(axis=2) / sizes[:, None]
+        profile = np.nan_to_num(sizes[:, None] * (np.log(-grid / shapes) - shapes - 1), nan=-np.inf)
+        weights = np.exp(profile - profile.max(axis=1, keepdims=True)) * (places < points)
+        theta = np.vecdot(weights, grid) / weights.sum(axis=1)
+        shape = np.log1p(-theta[:, None] * exceedances).sum(axis=1) / sizes
+        is_fitted = np.isfinite(shape)
+        return np.where(is_fitted, (sizes * shape + 5) / (sizes + 10), np.inf), np.where(
+            is_fitted, -shape / theta, np.nan
+        )
 
 
 def tail_length(size: int, relative_ess: float = 1.0) -> int:
@@ -42,17 +49,11 @@ def smooth_log_weights(log_weights: Array, relative_ess: float = 1.0) -> tuple[A
     length = tail_length(len(logs), relative_ess)
     shape = math.inf
     if length >= _SHORTEST_TAIL:
-        cutoff = max(np.partition(logs, -length - 1)[-length - 1], _SMALLEST_LOG)
-        tail = np.flatnonzero(logs > cutoff)
-        if cutoff > -1e-10:
-            shape = -math.inf
-        elif len(tail) >= _SHORTEST_TAIL:
-            tail = tail[np.argsort(logs[tail])]
-            shape, scale = fit_generalised_pareto(np.exp(logs[tail]) - math.exp(cutoff))
-            if math.isfinite(shape):
-                logs[tail] = np.minimum(np.log(_expected_order(len(tail), shape, scale) + math.exp(cutoff)), 0)
+        top = np.flatnonzero(logs >= np.partition(logs, -length - 1)[-length - 1])
+        top = top[np.argsort(logs[top])][-length - 1 :]
+        (logs[top],), (shape,) = smoothed_tails(logs[None, top], np.array([length]))
     logs -= logs.max()
-    return (logs - math.log(np.exp(logs).sum())).reshape(np.shape(log_weights)), shape
+    return (logs - math.log(np.exp(logs).sum())).reshape(np.shape(log_weights)), float(shape)
 
 
 def pareto_k(log_weights: Array, relative_ess: float = 1.0) -> float:
@@ -60,8 +61,16 @@ def pareto_k(log_weights: Array, relative_ess: float = 1.0) -> float:
     return smooth_log_weights(log_weights, relative_ess)[1]
 
 
-def _expected_order(size: int, shape: float, scale: float) -> Array:
-    depths = -np.log1p(-(np.arange(size) + 0.5) / size)
-    with np.errstate(over="ignore"):
-        quantiles: Array = scale * (np.expm1(shape * depths) / shape if shape else depths)
-    return quantiles
+def smoothed_tails(logs: Array, lengths: Array) -> tuple[Array, Array]:
+    """Rows of the largest log weights, which rise to 0, with the last `lengths` of each smoothed; and each row's k."""
+    cutoffs = np.maximum(logs[np.arange(len(logs)), -lengths - 1], _SMALLEST_LOG)[:, None]
+    sizes = np.count_nonzero(in_tail := logs > cutoffs, axis=1)
+    is_even = cutoffs[:, 0] > -1e-10
+    can_fit = (sizes >= _SHORTEST_TAIL) & ~is_even
+    with np.errstate(all="ignore"):
+        shapes, scales = _fits(np.where(in_tail, np.exp(logs) - np.exp(cutoffs), 0), np.maximum(sizes, 2))
+        depths = -np.log((np.arange(logs.shape[1], 0, -1) - 0.5) / sizes[:, None])
+        quantiles = np.where(shapes[:, None] == 0, depths, np.expm1(shapes[:, None] * depths) / shapes[:, None])
+        smoothed = np.minimum(np.log(scales[:, None] * quantiles + np.exp(cutoffs)), 0)
+    is_replaced = in_tail & (can_fit & np.isfinite(shapes))[:, None]
+    return np.where(is_replaced, smoothed, logs), np.where(can_fit, shapes, np.where(is_even, -np.inf, np.inf))

@@ -1,5 +1,6 @@
 """`compare`, against ArviZ and closed forms."""
 
+from dataclasses import astuple
 from functools import partial
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import stats
 
 from mhcli.comparison import loo
 from mhcli.comparison.likelihood import Likelihood
+from mhcli.comparison.terms import ComputedTerms, Terms
 from mhcli.density import stored_draws
 from mhcli.draws import Draws
 from mhcli.model.model import Model
@@ -46,7 +48,7 @@ def test_loo_and_waic_are_those_of_arviz():
     arviz = pytest.importorskip("arviz")
     terms = stats.norm(0.4 * NOISE[:2000, None], 1).logpdf(np.append(Y, 9)).reshape(4, 500, -1)
     data = arviz.from_dict(posterior={"m": NOISE[:2000].reshape(4, 500)}, log_likelihood={"y": terms})
-    found, expected = loo.pointwise(terms, relative_ess=0.8), arviz.loo(data, pointwise=True, reff=0.8)
+    found, expected = loo.pointwise(Terms(terms), relative_ess=0.8), arviz.loo(data, pointwise=True, reff=0.8)
     np.testing.assert_allclose(found.loo, expected.loo_i, rtol=1e-9)
     np.testing.assert_allclose(found.pareto_k, expected.pareto_k, atol=1e-9)
     np.testing.assert_allclose(found.waic, arviz.waic(data, pointwise=True).waic_i, rtol=1e-9)
@@ -195,3 +197,19 @@ def test_a_shared_state_that_an_observation_forces_is_reported(mhcli):
 
 def test_a_sound_model_gets_no_remark(mhcli):
     assert mhcli.json("compare", fit("fit.npz", 0.1), "--no-evidence")["notes"] == []
+
+
+def test_terms_that_are_never_stored_give_the_same(monkeypatch):
+    generator = np.random.default_rng(0)
+    design, y = generator.normal(size=(90, 40)), generator.normal(size=90)
+    target = "b ~ normal(0, 1, shape=40)\nk ~ bernoulli(0.5)\ny ~ student_t(4, X @ b, [1, 2][k])\nw ~ normal(b[0], 1)"
+    likelihood = Likelihood(Model(load_spec({"target": target, "data": {"X": design, "y": y, "w": y[:7]}})))
+    draws = Draws({"b": generator.normal(0, 0.1, (2, 300, 40)), "k": generator.integers(2, size=(2, 300))})
+    expected = loo.pointwise(likelihood.terms(draws, "fit"))
+    monkeypatch.setattr("mhcli.comparison.likelihood._STORED", 0)
+    monkeypatch.setattr(ComputedTerms, "numbers_at_once", 600 * 20)
+    terms = likelihood.terms(draws, "fit")
+    assert isinstance(terms, ComputedTerms)
+    np.testing.assert_allclose(astuple(loo.pointwise(terms)), astuple(expected), rtol=1e-7)
+    # Even weights take the path that a tilted run does.
+    np.testing.assert_allclose(astuple(loo.pointwise(terms, np.zeros((2, 300)))), astuple(expected), rtol=1e-7)
