@@ -33,7 +33,10 @@ def from_table(table: Table, origin: str) -> Draws:
         return _from_long_form(chain, counter, *names, place, table.notes)
     numeric = {name: values for name, values in columns.items() if _is_numeric(name, values, place, table.notes)}
     rows = _arrange(chain, counter, len(table.lines), place, table.notes)
-    return from_columns({name: values[rows] for name, values in numeric.items()}, origin, table.notes)
+    is_in_order = np.array_equal(rows.ravel(), np.arange(len(table.lines)))
+    for name, values in numeric.items():
+        numeric[name] = values.reshape(rows.shape) if is_in_order else values[rows]
+    return from_columns(numeric, origin, table.notes)
 
 
 def from_columns(columns: Mapping[str, Array], origin: str, notes: list[str]) -> Draws:

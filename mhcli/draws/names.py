@@ -52,12 +52,21 @@ def gather(columns: Mapping[str, Array]) -> tuple[dict[str, Array], Labels]:
             variables.update((column, columns[column]) for _, column in members)
         else:
             axes, order = _layout(list(by_index))
-            stacked = np.stack([columns[by_index[index]] for index in order])
+            stacked = _stacked([columns[by_index[index]] for index in order])
             variables[variable] = np.moveaxis(stacked, 0, -1).reshape(*stacked.shape[1:], *map(len, axes))
             shown = [None if axis == list(map(str, range(len(axis)))) else axis for axis in axes]
             if any(shown):
                 labels[variable] = shown
     return variables, labels
+
+
+def _stacked(columns: list[Array]) -> Array:
+    """With no copy, where they are evenly spaced in one array."""
+    first, steps = columns[0], set(np.diff([each.ctypes.data for each in columns]).tolist())
+    layouts = {(id(each.base), each.dtype, each.shape, each.strides) for each in columns}
+    if first.base is None or len(layouts) > 1 or len(steps) != 1:
+        return np.stack(columns)
+    return np.lib.stride_tricks.as_strided(first, (len(columns), *first.shape), (steps.pop(), *first.strides))
 
 
 def _parse(column: str) -> tuple[str, str]:

@@ -35,7 +35,11 @@ def read_draws(paths: Sequence[str | os.PathLike[str]]) -> Draws:
         if name != "-" and has_checkpoint(folder := checkpoint_folder(name)):
             notes.append(f"{origin}: these are not the draws of the unfinished run in {folder}; name that to see them")
         # Only a binary file on disk is left unread, so that it can be mapped.
-        raw = None if name != "-" and _is_binary_file(name) else read_bytes(name)
+        is_binary = name != "-" and _is_binary_file(name)
+        if name != "-" and not is_binary and (draws := _read_if_large(name)) is not None:
+            parts.append((origin, draws))
+            continue
+        raw = None if is_binary else read_bytes(name)
         if raw is not None and not raw.startswith((*_ZIP, _NPY, _HDF5)):
             texts[origin] = raw
             continue
@@ -48,6 +52,12 @@ def read_draws(paths: Sequence[str | os.PathLike[str]]) -> Draws:
     combined = combine([(origin, checked(draws, origin)) for origin, draws in parts])
     combined.notes += notes
     return combined
+
+
+def _read_if_large(name: str) -> Draws | None:
+    from mhcli.draws.formats.text import read_large
+
+    return read_large(name)
 
 
 def _is_binary_file(name: str) -> bool:

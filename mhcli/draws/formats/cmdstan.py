@@ -2,7 +2,9 @@
 
 import math
 import re
+from contextlib import suppress
 
+from mhcli.arrays import Array
 from mhcli.draws.columns import from_columns, from_table
 from mhcli.draws.lines import content, is_comment, numeric_rows
 from mhcli.draws.value import Draws
@@ -20,7 +22,8 @@ def is_cmdstan(text: str) -> bool:
     return _SIGNATURE.search(text, 0, 20_000) is not None
 
 
-def read_cmdstan(text: str, origin: str, notes: list[str]) -> Draws:
+def read_cmdstan(text: str, origin: str, notes: list[str], columns: list[Array] | None = None) -> Draws:
+    """With `columns`, the numbers have been read, and the text needs only a digit for each row."""
     lines = [line.lstrip('"') if line.startswith('"#') else line for line in text.split("\n")]
     settings = {found[1]: found[2] for line in reversed(lines[:200]) if (found := _SETTING.match(line))}
     if settings.get("method", "sample") not in ("sample", "generate_quantities"):
@@ -30,7 +33,7 @@ def read_cmdstan(text: str, origin: str, notes: list[str]) -> Draws:
     if not text.endswith("\n") and _ROW.match(lines[-1]) and not is_complete:
         notes.append(f"{Place(origin, len(lines))}: left out the last line, which is cut off")
         lines.pop()
-    draws = _read_rows(lines, origin, notes)
+    draws = _read_rows(lines, origin, notes, columns)
     if warm_up >= draws.draws:
         raise InputError("this run stopped during its warm-up, so it holds no draws", Place(origin))
     if warm_up:
@@ -40,16 +43,21 @@ def read_cmdstan(text: str, origin: str, notes: list[str]) -> Draws:
     return draws.after(warm_up)
 
 
-def _read_rows(lines: list[str], origin: str, notes: list[str]) -> Draws:
-    number, header = next(content(lines), (0, ""))
-    names = header.strip().split(",")
-    if len(set(names)) == len(names) and re.fullmatch(r"\w[\w.:]*(,\w[\w.:]*)*", header.strip()):
-        try:
-            rows = numeric_rows(lines[number:], origin, ",", number + 1)
-        except InputError:
-            rows = None
-        if rows is not None and rows.shape[1] == len(names):
-            return from_columns({name: narrow(rows[None, :, k]) for k, name in enumerate(names)}, origin, notes)
+def plain_names(lines: list[str]) -> list[str] | None:
+    """The header's, unless it is other than CmdStan writes it."""
+    header = next(content(lines), (0, ""))[1].strip()
+    names = header.split(",")
+    return names if len(set(names)) == len(names) and re.fullmatch(r"\w[\w.:]*(,\w[\w.:]*)*", header) else None
+
+
+def _read_rows(lines: list[str], origin: str, notes: list[str], columns: list[Array] | None) -> Draws:
+    if (names := plain_names(lines)) is not None:
+        if columns is None:
+            number = next(content(lines))[0]
+            with suppress(InputError):
+                columns = list(map(narrow, numeric_rows(lines[number:], origin, ",", number + 1).T))
+        if columns is not None and len(columns) == len(names):
+            return from_columns({name: columns[k][None] for k, name in enumerate(names)}, origin, notes)
     # The file has been through a spreadsheet, or is damaged; the general reader copes or says where.
     text = "\n".join("" if is_comment(line) else line for line in lines)
     return from_table(parse_table(text, origin, notes), origin)

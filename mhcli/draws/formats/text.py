@@ -1,10 +1,14 @@
 """Telling the text formats apart by their content."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
 
 from mhcli.draws.columns import from_table
 from mhcli.draws.formats import coda, getdist
-from mhcli.draws.formats.cmdstan import is_cmdstan, read_cmdstan
+from mhcli.draws.formats.cmdstan import is_cmdstan, plain_names, read_cmdstan
+from mhcli.draws.formats.large_table import read_large_table
 from mhcli.draws.lines import content, delimiter_of, is_float, numeric_rows, without_cut_line
 from mhcli.draws.value import Draws
 from mhcli.errors import InputError, Place
@@ -35,15 +39,47 @@ def read_texts(contents: Mapping[str, bytes]) -> list[tuple[str, Draws]]:
     return parts + coda.read_coda(indexes, chains)
 
 
-def _read_table(text: str, head: list[str], origin: str, notes: list[str]) -> Draws:
+def read_large(path: str) -> Draws | None:
+    """As `read_texts` would read it, if it is a large and regular table, plain or CmdStan's."""
+    if (large := read_large_table(path)) is None or not large.lines:
+        return None
+    notes: list[str] = []
+    try:
+        text = decode(large.head.encode(), path, notes)
+        head = text.split("\n")[:_HEAD_LINES]
+        if is_cmdstan(text):
+            names = plain_names(large.outline)
+            is_regular = names is not None and len(names) == len(large.columns)
+            return read_cmdstan("\n".join(large.outline), path, notes, large.columns) if is_regular else None
+        if getdist.parameter_names(head, path) is not None or _is_no_table(head, path):
+            return None
+        table = parse_table(text, path, notes)
+    except InputError:
+        return None
+    # The general reader has judged the first piece. The rest is read alike if it took every row there as plain numbers.
+    columns, seen = large.columns[len(large.columns) - len(table.columns) :], len(table.lines)
+    if notes or len(columns) != len(table.columns) or not np.array_equal(table.lines, large.lines[:seen]):
+        return None
+    for own, all_of_it in zip(table.columns.values(), columns, strict=True):
+        if own.dtype.kind == "U" or not np.array_equal(own, all_of_it[:seen], equal_nan=True):
+            return None
+    whole = dict(zip(table.columns, columns, strict=True))
+    return from_table(replace(table, columns=whole, lines=large.lines), path)
+
+
+def _is_no_table(head: list[str], origin: str) -> bool:
+    """Whether it has no header. What is no draws at all is refused."""
     number, first = next(content(head), (1, ""))
-    delimiter = delimiter_of(first)
-    if number == 1 and first and all(map(is_float, first.split(delimiter))):
-        rows = numeric_rows(text.split("\n"), origin, delimiter)
-        notes.append(f"{origin}: there is no header, so each column is read as an element of x, in one chain")
-        return Draws({"x": rows[None] if rows.shape[1] > 1 else rows.T}, notes=notes)
     if first.lstrip().startswith(("{", "target:", "data:")):
         raise InputError("this looks like a spec or JSON, not draws", Place(origin), "`mhcli run` samples a spec.")
     if first.startswith("variable,mean,sd,"):
         raise InputError("this is a summary, not the draws themselves", Place(origin))
+    return number == 1 and bool(first) and all(map(is_float, first.split(delimiter_of(first))))
+
+
+def _read_table(text: str, head: list[str], origin: str, notes: list[str]) -> Draws:
+    if _is_no_table(head, origin):
+        rows = numeric_rows(text.split("\n"), origin, delimiter_of(head[0]))
+        notes.append(f"{origin}: there is no header, so each column is read as an element of x, in one chain")
+        return Draws({"x": rows[None] if rows.shape[1] > 1 else rows.T}, notes=notes)
     return from_table(parse_table(text, origin, notes), origin)
