@@ -1,4 +1,6 @@
 PYTHON ?= python3
+# The pinned nutpie needs Python 3.12 or later.
+STAN_PYTHON ?= python3.12
 BIN := .venv/bin
 
 .PHONY: demo test soak lint bench peers clean
@@ -17,7 +19,7 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict mhcli
 
-bench: .venv/.dev .venv-peers/.blackjax
+bench: .venv/.dev .venv-peers/.blackjax .venv-stan/.all
 	$(BIN)/python -m compileall -q mhcli
 	$(BIN)/python -m benchmarks $(ARGS)
 
@@ -25,7 +27,7 @@ peers: .venv-peers/.all
 	@command -v jags >/dev/null || echo "JAGS is not a Python package; on Debian: apt-get install jags"
 
 clean:
-	rm -rf .venv .venv-peers build *.egg-info .mypy_cache .ruff_cache .pytest_cache .hypothesis
+	rm -rf .venv .venv-peers .venv-stan build *.egg-info .mypy_cache .ruff_cache .pytest_cache .hypothesis
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -48,3 +50,6 @@ $(BIN)/python:
 .venv-peers/.all: benchmarks/requirements.txt | .venv-peers/bin/python
 	.venv-peers/bin/pip install -q -r $<
 	touch $@
+
+.venv-stan/.all: benchmarks/requirements-stan.txt
+	-$(STAN_PYTHON) -m venv .venv-stan && .venv-stan/bin/pip install -q -r $< && touch $@

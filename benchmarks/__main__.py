@@ -6,7 +6,8 @@ import sys
 from collections.abc import Callable, Collection
 from pathlib import Path
 
-from benchmarks import auto, league, scaling, startup, walk
+from benchmarks import auto, defaults, league, scaling, startup, walk
+from benchmarks.default_models import LARGE, SMALL
 from benchmarks.league_models import FAMILIES
 from benchmarks.models import MODELS, load_data
 from benchmarks.options import Options
@@ -22,6 +23,7 @@ def diagnose(options: Options) -> bool:
 SUITES: dict[str, Callable[[Options], bool]] = {
     "walk": walk.run,
     "startup": startup.run,
+    "defaults": defaults.run,
     "auto": auto.run,
     "league": league.run,
     "scaling": scaling.run,
@@ -57,8 +59,12 @@ def parse_arguments() -> tuple[list[str], Options]:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
     add("suites", nargs="*", type=one_of(SUITES), metavar="SUITE", help=f"{', '.join(SUITES)}; by default all")
-    add("--peers", type=some_of([*PEERS, "none"]), help=f"from {','.join(PEERS)}, or none")
-    add("--models", type=some_of(models := [*MODELS, *scaling.CASES, *FAMILIES]), help=f"from {','.join(models)}")
+    add("--peers", type=some_of([*PEERS, "stanli", "none"]), help=f"from {','.join(PEERS)},stanli, or none")
+    add(
+        "--models",
+        type=some_of(models := [*MODELS, *scaling.CASES, *FAMILIES, *SMALL, *LARGE]),
+        help=f"from {','.join(models)}",
+    )
     add("--only-best", action="store_true", help="run only each model's strongest installed peer")
     add("--data", type=data_file, action="append", default=[], metavar="MODEL=FILE", help="another CSV or JSON file")
     add("--length", type=float, default=Options.length, help="multiply every run's draws by this")

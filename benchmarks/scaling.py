@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.default_models import Case, crossed, dense
+from benchmarks.defaults import default_run
 from benchmarks.mhcli_command import mhcli_run
+from benchmarks.models import write_data
 from benchmarks.options import Options
 from benchmarks.process import RunFailed, time_and_peak_megabytes, time_processes
 from benchmarks.report import figure, print_table, progress
@@ -73,7 +76,11 @@ def print_footprints(
         mhcli_run(options, model, folder / "draws.npz", *flags, chains=CHAINS, burn_in=0, **keys)
         for keys in cases.values()
     ]
-    costs = np.array([time_and_peak_megabytes(command) for command in commands])
+    print_costs(title, dict(zip(cases, map(time_and_peak_megabytes, commands), strict=True)))
+
+
+def print_costs(title: str, cases: dict[str, tuple[float, float]]) -> None:
+    costs = np.array(list(cases.values()))
     rows = [[label, *map(figure, (*cost, *cost / costs[0]))] for label, cost in zip(cases, costs, strict=True)]
     header = ("case", "seconds", "peak RSS, MB", "time ÷ first", "memory ÷ first")
     print_table(f"scaling: {title}, {CHAINS} chains", header, rows)
@@ -103,8 +110,32 @@ def tenfold(options: Options, folder: Path) -> None:
     print_footprints("ten times the parameters or the draws", options, folder, "wide", cases)
 
 
+def many_rows(options: Options, folder: Path) -> None:
+    for make, rows in ((dense, 20_000), (crossed, 50_000)):
+        costs = {}
+        for count in (options.scaled(rows), 10 * options.scaled(rows)):
+            case = make(np.random.default_rng(options.seed), count)
+            command = default_run(case, write_data(case.data, folder / "data.json"), options, folder / "draws.npz")
+            costs[f"{count:,} rows"] = time_and_peak_megabytes(command)
+        print_costs(f"a default run of {make.__name__}", costs)
+
+
+def statements(options: Options, folder: Path) -> None:
+    costs = {}
+    for count in (25, 250):
+        lines = (f"t{k} ~ student_t(4, m, s)\ny{k} ~ poisson_log(t{k})" for k in range(count))
+        case = Case(
+            "\n".join(["m ~ normal(0, 5)\ns ~ half_normal(2)", *lines]),
+            {f"y{k}": [k % 5, k % 3] for k in range(count)},
+            "",
+        )
+        command = default_run(case, write_data(case.data, folder / "data.json"), options, folder / "draws.npz")
+        costs[f"{2 * count + 2} statements"] = time_and_peak_megabytes(command)
+    print_costs("a default run of a hierarchy that is written out", costs)
+
+
 CASES: dict[str, Callable[[Options, Path], None]] = {
-    case.__name__: case for case in (ising, hierarchy, first_draw, memory, tenfold)
+    case.__name__: case for case in (ising, hierarchy, first_draw, memory, tenfold, many_rows, statements)
 }
 
 

@@ -5,8 +5,12 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
+from benchmarks.default_models import slopes
+from benchmarks.defaults import default_run
 from benchmarks.mhcli_command import mhcli_run
-from benchmarks.models import DEFAULT_DATA, MODELS
+from benchmarks.models import DEFAULT_DATA, MODELS, write_data
 from benchmarks.options import Options
 from benchmarks.process import time_processes
 from benchmarks.report import figure, print_table
@@ -25,6 +29,9 @@ def run(options: Options) -> bool:
             )
             for kind in ("random_walk", "auto")
         }
+        case = slopes(np.random.default_rng(options.seed))
+        growth = default_run(case, write_data(case.data, Path(folder) / "data.json"), options, output)
+        commands["growth curves of 30 animals, `auto` and summary"] = growth
         # Interleaved, so that a change in the machine's load falls on all alike.
         rounds = [[time_processes([command]) for command in commands.values()] for _ in range(REPEATS)]
     times = list(zip(*rounds, strict=True))
