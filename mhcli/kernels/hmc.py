@@ -78,11 +78,16 @@ class PathLength(Adapter):
         return 1.0
 
     def economise(self, shared: Array, factor: float) -> None:
-        """More segments, with the same friction a step."""
+        """Shorter segments, each of which forgets as much of the momentum as before.
+
+        Along the widest direction the chain then diffuses, so its time grows as the square. To keep the friction of a
+        step would cost less, but narrower directions would swing for many draws, and an estimate of ESS that stops at
+        the first dip in the autocorrelation would flatter their tails.
+        """
         ends, persistence = self.ends.view(shared), self.persistence.view(shared)
         if self.segment is not None and persistence.all():
-            factors = np.clip((ends.mean(axis=1, keepdims=True) - 0.5) / max(self.segment, 3), 1, factor)
-            ends[:], persistence[:] = (ends - 0.5) / factors + 0.5, persistence ** (1 / factors)
+            factors = np.clip((ends.mean(axis=1, keepdims=True) - 0.5) / max(self.segment, 3), 1, math.sqrt(factor))
+            ends[:] = (ends - 0.5) / factors + 0.5
 
     def jittered(self, site: Site) -> Value:
         """All chains take as many steps, so that no lane waits."""
