@@ -110,7 +110,9 @@ class Race:
         if not last.has_room:
             return None
         price = self._to_beat(leader)
-        goes_on = sum(each.work for each in standings) < _BUDGET and (leader.trouble or _HORIZON * price > _COMPILING)
+        # However large the model, a lost bet must be followed by a recipe that makes none.
+        has_budget = sum(each.work for each in standings) < _BUDGET or all(own.is_bet for own, _ in self.entrants)
+        goes_on = has_budget and (leader.trouble or _HORIZON * price > _COMPILING)
         for recipe in list(self._waiting) if goes_on else ():
             if recipe.remedies and not (leader.trouble and recipe.remedies(last)):
                 continue
@@ -182,14 +184,15 @@ class Race:
         entries = self.schemes.entries(progress.scheme)
         counters = [entry.stats.counters["judged_divergences"] for entry in entries]
         has_failed = any(adapter.has_failed(state.shared[0]) for entry in entries for adapter in entry.adapters)
-        is_fitted = self.entrants[progress.scheme][0].is_fitted
+        recipe = self.entrants[progress.scheme][0]
+        is_unusable = recipe.is_fitted and size < _USABLE_FIT * transitions
         signs: dict[Trouble, bool] = {
-            "dropped": progress.phase != "trial" or has_failed or (is_fitted and size < _USABLE_FIT * transitions),
+            "dropped": progress.phase != "trial" or has_failed or is_unusable,
             "inexact": inexact_conditional(warmup.program, engine, state) is not None,
             "apart": (are_apart := size < _MEASURED * chains and seen.are_apart),
             "divergent": state.values[:, 0, counters].sum() > _TOLERATED_DIVERGENCES * transitions + 1,
             "unmeasured": size < _MEASURED * chains,
-            "misfit": is_fitted and size < _GOOD_FIT * transitions,
+            "misfit": recipe.is_bet and size < (_GOOD_FIT if recipe.is_fitted else _ENOUGH) * transitions,
         }
         trouble: Trouble = next((name for name, is_seen in signs.items() if is_seen), "")
         has_room = warmup.windows.left(progress) >= POLICY.room_for_a_scheme

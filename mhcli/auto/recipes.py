@@ -31,6 +31,7 @@ _AT_MEAN = {"kind": "independence", "from": "laplace_mean", "antithetic": True}
 # With this many rows for each parameter, a regression's posterior is nearly normal.
 _ROWS_EACH = 30
 _FITTED = {"kind": "independence", "antithetic": True}
+_ONE_STEP = {"kind": "mala", "target_acceptance": 0.75}
 Step = dict[str, Any]
 
 
@@ -43,10 +44,18 @@ class Recipe:
     cost: Callable[[Structure], float]
     # A remedy is tried only after a trial that shows its trouble.
     remedies: Callable[[Standing], bool] | None = None
-    # Whether it rests on a fit to the burn-in; whether it first looks for better starts; and its temperatures.
+    # Whether it rests on a fit to the burn-in.
     is_fitted: bool = False
+    # Whether it moves in turn what may prove to be strongly correlated.
+    is_piecemeal: bool = False
+    # Whether it first looks for better starts.
     restarts: bool = False
     temperatures: int | None = None
+
+    @property
+    def is_bet(self) -> bool:
+        """On a property of the posterior that only a trial can show."""
+        return self.is_fitted or self.is_piecemeal
 
     def suits(self, s: Structure) -> bool:
         may_fit = s.spec.burn_in == "auto" or s.spec.burn_in >= _FITTING_BURN_IN
@@ -141,6 +150,17 @@ def _interwoven(s: Structure) -> Scheme:
     return _joint(_gradient_step(s), s) + (_local_steps(s) or _centred_steps(s))
 
 
+def _member_by_member(s: Structure) -> Scheme:
+    """A path's steps grow with the number of members, and this sweep's cost a member does not."""
+    rest = s.continuous[~np.isin(s.continuous, joined(each.slots for each in s.crowds))]
+    poor = (each for each in s.hierarchies if np.isin(each.slots, rest).all() and not s.has_many_rows(each))
+    step = _hmc(s)
+    if coordinates := {each.members: each.standardised for each in poor if each.standardised}:
+        step = {"kind": "reparametrised", "step": step | {"patience": PATIENCE}, "coordinates": coordinates}
+    members = [written(s.model, each.slots, _ONE_STEP, each=True) for each in s.crowds]
+    return [*members, written(s.model, rest, step), *_centred_steps(s)]
+
+
 def _has_many_rows(s: Structure) -> bool:
     """Pathfinder has then put the chains in whatever modes it finds, where one normal would leave them stuck."""
     rows = max((term.rows for term in s.model.terms), default=0)
@@ -222,6 +242,13 @@ RECIPES = [
     Recipe("collapsed", lambda s: _may_collapse(s) and _is_best_collapsed(s), _collapsed, _refit, is_fitted=True),
     Recipe("conjugate sweep", lambda s: not s.is_smooth or s.discrete or s.is_conjugate, _sweep, lambda _: 20),
     Recipe("a few summed out", lambda s: s.summable, partial(_summed, _gradient_step), _path),
+    Recipe(
+        "member by member",
+        lambda s: s.is_smooth and not s.discrete and s.crowds,
+        _member_by_member,
+        lambda _: 50,
+        is_piecemeal=True,
+    ),
     Recipe("well measured", lambda s: s.is_smooth and s.is_well_measured and _coordinates(s), _centred, _path),
     Recipe("non-centred", lambda s: s.is_smooth and _coordinates(s), _interwoven, _path),
     Recipe("field", lambda s: s.is_smooth and _has_field(s) and s.hessian, _with_sparse_metric, _path),

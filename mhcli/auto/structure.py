@@ -8,7 +8,7 @@ import numpy as np
 from mhcli.adaptation.sparse_laplace import hessian_pattern
 from mhcli.arrays import Array
 from mhcli.auto.blocks import by_variable, cost_of, is_smooth, joined, joint_block, written
-from mhcli.auto.hierarchies import hierarchies, latent_among
+from mhcli.auto.hierarchies import Hierarchy, hierarchies, latent_among
 from mhcli.auto.sweeps import Sweeps
 from mhcli.blocks.context import Context
 from mhcli.graph.dependencies import touched_by
@@ -31,6 +31,8 @@ _MOST_PRODUCTS = 40
 _COSTLY = 1e5
 # The rows that measure a group well; and the most variables whose blocks are worth compiling one by one.
 _MANY_ROWS, _MOST_BLOCKS = 100, 40
+# From so many members, a path for them all costs more than a step for each. With fewer rows, their scale would crawl.
+_CROWD, _SOME_ROWS = 4000, 10
 
 
 class Structure:
@@ -74,12 +76,26 @@ class Structure:
     @cached_property
     def is_well_measured(self) -> bool:
         """Whether the data should say far more of each member of a hierarchy than its prior does."""
-        for each in self.hierarchies:
-            sweep = touched_by(self.model.graph, self.model.steps, each.slots[:, None])
-            own = (p.starts for p in sweep.pieces if isinstance(p.stage, Term) and p.stage.role == "likelihood")
-            if np.min(sum(np.diff(starts) for starts in own if starts is not None)) < _MANY_ROWS:
-                return False
-        return True
+        return all(map(self.has_many_rows, self.hierarchies))
+
+    def has_many_rows(self, hierarchy: Hierarchy) -> bool:
+        return bool(self._rows_each(hierarchy).min() >= _MANY_ROWS)
+
+    def _rows_each(self, hierarchy: Hierarchy) -> Array:
+        sweep = touched_by(self.model.graph, self.model.steps, hierarchy.slots[:, None])
+        own = (p.starts for p in sweep.pieces if isinstance(p.stage, Term) and p.stage.role == "likelihood")
+        return np.asarray(sum(np.diff(starts) for starts in own if starts is not None))
+
+    @cached_property
+    def crowds(self) -> list[Hierarchy]:
+        """Hierarchies of thousands of scalars, with some rows each, if they hold nearly all the parameters."""
+        found = [
+            each
+            for each in self.hierarchies
+            if each.slots.size > _CROWD and each.is_exchangeable and not each.is_correlated and not each.local_scales
+            if self.sweeps.is_local(each.slots) and self._rows_each(each).mean() >= _SOME_ROWS
+        ]
+        return found if self.size - sum(each.slots.size for each in found) <= _CROWD else []
 
     @cached_property
     def is_conjugate(self) -> bool:

@@ -61,7 +61,7 @@ class Sweeps:
             self._rules[table.tobytes()] = _rules(self._block(table))
         return self._rules[table.tobytes()]
 
-    def _is_local(self, table: Array) -> bool:
+    def is_local(self, table: Array) -> bool:
         """Whether a pass over the elements costs little more than one evaluation for them all."""
         return (
             cost_of(self.model, table[:, None]) * table.size <= 8 * cost_of(self.model, table[None]) + 100 * table.size
@@ -80,9 +80,9 @@ class Sweeps:
                 normal.append(table)
             elif rules:
                 scheme.append(written(self.model, table, "gibbs"))
-            elif table.size <= SLICED and (table.size <= 2 or not self._is_local(table)):
+            elif table.size <= SLICED and (table.size <= 2 or not self.is_local(table)):
                 small.append(table)
-            elif self._is_local(table) or self._is_tied(table) or not is_smooth(self._block(table)):
+            elif self.is_local(table) or self._is_tied(table) or not is_smooth(self._block(table)):
                 scheme.append(written(self.model, table, "slice", each=True))
             else:
                 big.append(table)

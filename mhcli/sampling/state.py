@@ -8,7 +8,7 @@ import numpy as np
 from mhcli.arrays import Array
 
 Phase = Literal["fast", "slow", "final", "trial", "sampling"]
-# What a trial has found wrong, from the least to the worst: a fitted proposal that misses some corner, too few
+# What a trial has found wrong, from the least to the worst: a recipe whose bet is lost, too few
 # effective draws to judge by, divergences, chains that disagree; a scheme that has been dropped, or is not exact.
 Trouble = Literal["", "misfit", "unmeasured", "divergent", "apart", "dropped", "inexact"]
 

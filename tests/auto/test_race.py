@@ -100,3 +100,40 @@ def test_a_scale_mixture_gets_long_steps_of_its_local_scales():
     shrinkage = scales**2 / (1 + scales**2)
     mean = weights @ (4 * shrinkage)
     assert_moments(result.draws["b"][..., 0], mean, np.sqrt(weights @ (shrinkage + (4 * shrinkage - mean) ** 2)))
+
+
+def counts_in_groups(level):
+    rng, group = np.random.default_rng(3), np.arange(720) // 12
+    exposure = np.tile(np.linspace(0.5, 1.5, 12), 60)
+    y = rng.poisson(exposure * np.exp(rng.normal(level, 0.5, 60))[group])
+    target = "a ~ normal(0, 10)\ns ~ half_normal(1)\nu ~ normal(0, s, shape=60)\ny ~ poisson_log(a + u[g] + log(e))"
+    return sample(target, data={"y": y, "g": group, "e": exposure}), y.reshape(60, 12).sum(axis=1)
+
+
+def assert_matches_quadrature(result, totals):
+    """Each group's log rate is summed over a grid of its own, about where its counts put it."""
+    centres = np.log((totals + 0.5) / 12)
+    rates = centres[:, None] + np.linspace(-7, 7, 57) / np.sqrt(totals + 0.5)[:, None]
+    a, s = np.meshgrid(centres.mean() + np.linspace(-0.5, 0.5, 41), np.linspace(0.25, 1, 41))
+    terms = (
+        totals[:, None] * rates - 12 * np.exp(rates) + stats.norm.logpdf(rates, a[..., None, None], s[..., None, None])
+    )
+    logs = special.logsumexp(terms, axis=-1).sum(axis=-1) - a**2 / 200 - s**2 / 2
+    assert_moments(result.draws["a"], *moments_on(a, logs))
+    assert_moments(result.draws["s"], *moments_on(s, logs))
+
+
+def test_a_crowd_moves_member_by_member(monkeypatch):
+    monkeypatch.setattr("mhcli.auto.structure._CROWD", 50)
+    result, totals = counts_in_groups(level=-0.5)
+    assert winner(result) == "member by member"
+    assert_matches_quadrature(result, totals)
+
+
+def test_a_lost_bet_is_followed_up_when_the_budget_is_spent(monkeypatch):
+    """Large counts fix each a + u, so that neither can move without the other."""
+    monkeypatch.setattr("mhcli.auto.structure._CROWD", 50)
+    monkeypatch.setattr("mhcli.auto.race._BUDGET", 0)
+    result, totals = counts_in_groups(level=4)
+    assert [recipe.name for recipe, _ in result.sampler.schemes.race.entrants] == ["member by member", winner(result)]
+    assert_matches_quadrature(result, totals)

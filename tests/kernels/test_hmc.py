@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from mhcli.diagnostics.convergence import ess_mean
 from mhcli.errors import InputError
 from mhcli.kernels import hmc
 from mhcli.sampling.engine import LocalEngine
@@ -36,6 +37,18 @@ def test_a_lasting_momentum_leaves_the_target_invariant():
     assert_invariant(RIDGE, SEGMENTS, steps=12)
     result = sample(**RIDGE.spec(SEGMENTS))
     assert result.sampler.entries(result.state)[0].kernels[0].length.persistence.view(result.state.shared[0]) > 0.5
+
+
+def test_shortened_segments_do_not_flatter_the_spread_of_narrow_directions():
+    """The contrasts are alike, so the scatter of their means shows the true effective size."""
+    proposal = {"kind": "hmc", "segment": 1, "metric": "diagonal"}
+    result = sample("m ~ normal(0, 0.25)\nx ~ normal(m, 1, shape=400)", proposal=proposal, burn_in=1500, draws=1)
+    sampler, state = result.sampler, result.state
+    sampler.entries(state)[0].kernels[0].length.economise(state.shared[0], 4.0)
+    x = sampler.sample(LocalEngine(), state, 2000)[1]
+    squares = (x[..., :200] - x[..., 200:]) ** 2
+    true = 16 * squares.var() / squares.reshape(16, 1000, 200).mean(axis=1).var(ddof=1)
+    assert ess_mean(squares).mean() / true < 1 + 4 * np.sqrt(2 / (16 * 200))
 
 
 def test_draws_with_retries_and_segments_do_not_depend_on_the_lanes():
