@@ -223,7 +223,7 @@ class LogDensity:
 
         threads = max(1, min(available_threads(), groups, int(count * self.cost / _THREAD_OPS)))
         started = time.perf_counter()
-        native = compiled.native.best(threads < available_threads(), foreseen=count * self.cost / _QUICK_OPS)
+        native = compiled.native.best(threads < available_threads(), now=count * self.cost / _QUICK_OPS)
         if threads == 1:
             run(0, groups)
         else:

@@ -45,7 +45,7 @@ class Native:
     """A compiled module. Calling it releases the GIL.
 
     No fast-math flag is ever set, so the results depend on neither the lane count, the processor nor `optimised`.
-    Without that, it compiles in a quarter of the time, and runs two to four times slower.
+    Without that, it compiles in a fifth of the time or less, and runs two to four times slower.
     """
 
     def __init__(self, text: str, lanes: int, processor: str | None = None, optimised: bool = True) -> None:

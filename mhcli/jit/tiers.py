@@ -1,4 +1,4 @@
-"""Tiered compilation: quick at first, and optimised, on another thread, once the code has run long enough."""
+"""Tiered compilation: quick at first, and optimised, on another thread, once that promises to pay."""
 
 import math
 import threading
@@ -6,9 +6,11 @@ import time
 
 from mhcli.jit.native import Native
 
-# The optimised code is begun once the quick code has run for this many times as long as it took to compile: where a
-# core is idle, and where it takes time from the chains.
-_BESIDE, _INSTEAD = 1.5, 3.0
+# The optimised code is begun once the quick code would run for this many times as long as it took to compile. Where a
+# core is idle, it is then ready before the end; where it takes time from the chains, it wins that back.
+_BESIDE, _INSTEAD = 6.0, 9.0
+# The first iterations say little of the pace: it is believed after this share of the time that compiling took.
+_SETTLED = 0.5
 # LLVM is called from one thread at a time, so a queue of modules would hold up any that is needed at once.
 _IDLE_CORE = threading.Lock()
 
@@ -21,9 +23,13 @@ class Tiered:
         self._native = Native(text, lanes, optimised=False)
         self._took, self._has_run = time.perf_counter() - started, 0.0
 
-    def best(self, has_idle_core: bool, foreseen: float = 0.0) -> Native:
-        """For a call that would take the quick code so many seconds. The caller must keep it while it runs."""
-        is_beside = has_idle_core and foreseen < _INSTEAD * self._took
+    def best(self, has_idle_core: bool, now: float = 0.0, later: float = 0.0) -> Native:
+        """Given the seconds that the quick code would take for this call, and for those known to follow it.
+
+        The caller must keep it while it runs.
+        """
+        is_beside = has_idle_core and now < _INSTEAD * self._took
+        foreseen = now + later * (self._has_run > _SETTLED * self._took)
         if self._has_run + foreseen >= self._took * (_BESIDE if is_beside else _INSTEAD):
             if not is_beside:
                 self._has_run, self._native = -math.inf, Native(self._text, self._lanes)

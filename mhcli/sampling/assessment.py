@@ -83,10 +83,11 @@ class Assessment:
         """Chains so far below the best, even allowing for the room that they roam, that they will never matter."""
         levels, best = self.levels, self.best
         gaps = levels[best] - levels
+        # The best may only be on a visit to the neck of a funnel, from where the others are.
+        if not (is_apart := levels < self.logp[best].min()).any():
+            return np.asarray(is_apart)
         sizes = np.log(self.draws.std(axis=1) + 1e-300)
         room = np.clip(sizes - sizes[best], 0, 10).sum(axis=1)
-        # The best may only be on a visit to the neck of a funnel, from where the others are.
-        is_apart = levels < self.logp[best].min()
         return np.asarray(is_apart & (gaps - room > _HOPELESS + 5 * self._spread) & (gaps > 3 * self._rises))
 
     @property
@@ -119,12 +120,16 @@ def least_effective_size(draws: Array, first: Array) -> float:
 
     rest = np.linspace(0, draws.shape[2] - 1, min(draws.shape[2], _MONITORED // 4)).astype(int)
     chosen = draws[:64, :, sorted({*first[:: 1 + len(first) // _MONITORED].tolist(), *rest.tolist()})]
-    varying = chosen[:, :, chosen.max(axis=(0, 1)) > chosen.min(axis=(0, 1))]
-    if not varying.size:
+    # A row for each parameter, since sorts and sums across memory are several times slower.
+    series = np.ascontiguousarray(np.moveaxis(chosen, 2, 0))
+    rows = series.reshape(len(series), -1)
+    if not (rows := rows[rows.max(axis=1) > rows.min(axis=1)]).size:
         return 0.0
     # Antithetic moves flatter the mean, so the spread is judged too.
-    distances = np.abs(varying - median(varying.reshape(-1, varying.shape[2])))
-    sizes = np.fmin(ess_bulk(varying), 2 * ess_mean(np.log1p(distances / distances.mean(axis=(0, 1)))))
+    distances = np.abs(rows - median(rows.T)[:, None])
+    spreads = np.log1p(distances / distances.mean(axis=1, keepdims=True))
+    varying, spread = (np.moveaxis(each.reshape(-1, *series.shape[1:]), 0, 2) for each in (rows, spreads))
+    sizes = np.fmin(ess_bulk(varying), 2 * ess_mean(spread))
     if len(first) > _MONITORED:
         slowest = first[np.argsort(_slowness(draws[:64])[first], kind="stable")[-_MONITORED // 10 :]]
         # The worst of many looks worse than it is.

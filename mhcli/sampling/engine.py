@@ -6,6 +6,7 @@ import ctypes
 import os
 import threading
 import time
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol
@@ -58,6 +59,8 @@ class Task:
     derive: bool = False
     # Tables of slots. Those of temperature r lie r times the slot count further on.
     columns: Sequence[Array] = ()
+    # The fewest iterations that the run still has to make, from the start of this task.
+    ahead: int = 0
 
     @property
     def records(self) -> int:
@@ -85,6 +88,8 @@ class LocalEngine:
         self._scratch: list[Array] = []
         self._reals = np.zeros(0)
         self._failure: BaseException | None = None
+        # The seconds of an iteration, in the last two calls.
+        self._paces = deque([0.0, 0.0], maxlen=2)
 
     def close(self) -> None:
         close_workers()
@@ -114,7 +119,8 @@ class LocalEngine:
         while done < task.iterations and not (done and values[:, :, FAULT_SLOT].any()):
             left, made = task.iterations - done, replace(task, iterations=done).records
             count = min(length, left) if any(tiers[name].is_quick for name, _, _ in task.blocks) else left
-            piece = replace(task, iterations=count, first=task.first + made * task.thin - done)
+            first, ahead = task.first + made * task.thin - done, max(task.ahead - done, left)
+            piece = replace(task, iterations=count, first=first, ahead=ahead)
             started = time.perf_counter()
             self._advance(ir, piece, tiers, values, streams, [each[:, made : made + piece.records] for each in into])
             done, length = done + count, max(2 * count, int(count * _PIECE / (time.perf_counter() - started)))
@@ -126,7 +132,7 @@ class LocalEngine:
         state, words = _by_lane(values, lanes), _by_lane(streams, lanes)
         # Python functions run in forked processes, which must not inherit a thread's lock.
         has_idle_core = len(state) < self.threads and not ir.functions
-        native = {name: each.best(has_idle_core) for name, each in tiers.items()}
+        native = {name: each.best(has_idle_core, later=task.ahead * min(self._paces)) for name, each in tiers.items()}
         shared, started = np.ascontiguousarray(task.shared), time.perf_counter()
         weights = np.cumsum([weight for _, _, weight in task.blocks])
         blocks = np.array(
@@ -175,8 +181,10 @@ class LocalEngine:
         finally:
             for thread in threads:
                 thread.join()
+        seconds = time.perf_counter() - started
+        self._paces.append(seconds / task.iterations)
         for name in tiers.keys() - ({"derive"} if not task.derive else set()):
-            tiers[name].charge(time.perf_counter() - started)
+            tiers[name].charge(seconds)
         failure, self._failure = self._failure, None
         if failure is not None:
             raise failure

@@ -112,7 +112,8 @@ class Program:
             self.ir.ints, self.ir.reals = self._storage.ints.joined(), self._storage.reals.joined()
             self.ir.scratch_size = self._storage.scratch_size
             self.ir.by_rows = self._storage.has_own_widths
-        return Task(loop, blocks, state.shared, iterations, **options)
+        spec = self.model.loaded.spec
+        return Task(loop, blocks, state.shared, iterations, ahead=spec.draws * spec.thin - progress.sampled, **options)
 
     def advance(self, engine: Engine, task: Task, state: State, into: Sequence[Array]) -> None:
         engine.advance(self.ir, task, state.values, state.streams, into)

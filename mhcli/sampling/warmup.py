@@ -7,7 +7,7 @@ import numpy as np
 
 from mhcli.adaptation.adapter import Adapter, Phase, Window
 from mhcli.adaptation.temperatures import respaced
-from mhcli.arrays import Array
+from mhcli.arrays import Array, keep_freed_memory
 from mhcli.blocks.context import Setting
 from mhcli.graph.graph import OPS_SLOT
 from mhcli.sampling.assessment import Assessment
@@ -128,6 +128,7 @@ class Warmup:
 
     def _open(self, engine: Engine) -> None:
         if not self.progress.burned:
+            keep_freed_memory()
             self.referee.begin(self)
         self._calibrate(engine)
         if not self.windows.left(self.progress):
