@@ -13,13 +13,10 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.audit.flows import Flow, along_axis, dilations, ridges
-from mhcli.audit.probe import is_real, jittered_sum, last_states, sums_of, target_terms
+from mhcli.audit.probe import is_real, jittered_sum, last_states, priors_below, redrawn, sums_of, target_terms
 from mhcli.audit.run import FinishedRun, Remark
 from mhcli.blocks.support import declared_bounds
 from mhcli.diagnostics.findings import listing
-from mhcli.graph.graph import assignment
-from mhcli.graph.interpreter import Interpreter
-from mhcli.graph.schedule import CycleError, schedule
 from mhcli.graph.stages import Stage, Term, calls_python
 from mhcli.model.model import Model
 from mhcli.model.variables import Factor
@@ -152,17 +149,8 @@ class _Search:
     def _tubes(self, flow: Flow) -> Iterator[_Tube]:
         model, terms = self.model, target_terms(self.model)
         yield _Tube(flow, terms)
-        moved, below = model.parameters[flow.moved], list[Factor]()
-        others = [each for each in model.priors if each.can_draw and each not in model.priors_of(moved)]
-        while found := [each for each in others if each not in below and self._reads(each)[moved].any()]:
-            below += found
-            moved = np.concatenate([np.ravel(each.slots) for each in found if each.slots is not None])
+        below, redraws = priors_below(model, model.parameters[flow.moved], self._reads)
         if below:
-            draws: list[Stage] = [assignment(each.slots, each.draw()) for each in below if each.slots is not None]
-            try:
-                redraws = schedule(model.graph, draws, draws)
-            except CycleError:
-                return
             yield _Tube(flow, [term for term in terms if self._factor_of(term) not in below], redraws)
 
     def _reads(self, factor: Factor) -> Array:
@@ -174,10 +162,7 @@ class _Search:
         return None if term.factor is None else self.model.factors[term.factor]
 
     def _redrawn(self, tube: _Tube, points: Array) -> Array:
-        if not tube.redraws:
-            return points
-        interpreter = Interpreter(self.model.graph, points, self.model.parameters, self.generator)
-        return np.asarray(interpreter.run(tube.redraws).memory[self.model.parameters])
+        return redrawn(self.model, points, tube.redraws, self.generator)
 
     def _plainly_falls(self, tube: _Tube, start: Array) -> bool:
         distances = tube.flow.reach(self.states) * _GLANCES

@@ -1,7 +1,8 @@
 """Mass that no chain has found, in a model so small that draws from its prior can come upon it.
 
 Their likelihoods estimate the mass outside the chains' range without bias. A normal with the chains' covariance has at
-least their entropy, which bounds the mass inside from above. So the share that is found errs on the low side.
+least their entropy, as have discrete parameters taken one by one, which bounds the mass inside from above. So the share
+that is found errs on the low side.
 """
 
 from collections.abc import Iterator
@@ -28,7 +29,7 @@ _BEYOND = 2.0
 def findings(run: FinishedRun) -> Iterator[Remark]:
     model = run.sampler.model
     is_plain = not calls_python(model.steps) and not any(isinstance(each, Recurrence) for each in model.steps)
-    if len(model.parameters) > _MOST_PARAMETERS or model.is_discrete(model.parameters).any() or not is_plain:
+    if len(model.parameters) > _MOST_PARAMETERS or model.is_discrete(model.parameters).all() or not is_plain:
         return
     affordable = min(1, _ROWS / model.row_count)
     if model.tilt is not None or not all(each.can_draw for each in model.priors):
@@ -60,7 +61,8 @@ def _missed(model: Model, states: Array, count: int, generator: np.random.Genera
     except CycleError:
         return None
     drawn = Interpreter(model.graph, np.zeros((0, count)), rng=generator).run(steps).memory[model.parameters]
-    free = coordinates(model, model.parameters[None], True)
+    is_discrete = model.is_discrete(model.parameters)
+    free = coordinates(model, model.parameters[None, ~is_discrete], True)
     inside, outside = (model.evaluate(free.current, each)[0] for each in (states, drawn))
     centre, sds = inside.mean(axis=1, keepdims=True), inside.std(axis=1, keepdims=True)
     if not (np.isfinite(sds).all() and sds.all()):
@@ -73,6 +75,9 @@ def _missed(model: Model, states: Array, count: int, generator: np.random.Genera
         return None
     drawn = drawn[:, is_outside][:, np.argsort(far[is_outside])]
     entropy = np.log(2 * np.pi * np.e * values).sum() / 2 + np.log(sds).sum()
+    for row in states[: len(is_discrete)][is_discrete]:
+        shares = np.unique(row, return_counts=True)[1] / len(row)
+        entropy -= shares @ np.log(shares)
     log_inside = (model.states_at(states)[1] + model.evaluate(free.log_jacobian, states)).mean() + entropy
     memory, logp = model.states_at(drawn)
     priors = sum(model.evaluate(each.log_density, drawn).sum(axis=0) for each in model.priors)

@@ -1,18 +1,20 @@
 """The density at points that no chain need have visited, and how much of it is rounding. Points are columns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.audit.run import FinishedRun
-from mhcli.graph.graph import Graph
+from mhcli.graph.graph import Graph, assignment
 from mhcli.graph.interpreter import Interpreter, interpreted
 from mhcli.graph.nodes import Node, walk
 from mhcli.graph.operations import OPERATIONS
-from mhcli.graph.stages import Term
+from mhcli.graph.schedule import CycleError, schedule
+from mhcli.graph.stages import Stage, Term
 from mhcli.model.model import Model
+from mhcli.model.variables import Factor
 
 _JITTER = 2.0**-50
 # These only pass on one of their arguments, or give an integer.
@@ -41,6 +43,30 @@ def sums_of(model: Model, points: Array, *groups: Sequence[Term]) -> Array:
     """The sum of each group of terms at each point."""
     parts = interpreted(model.graph, model.steps, points, model.parameters)
     return np.hstack([[each.totals(terms) for terms in groups] for each in parts])
+
+
+def priors_below(model: Model, table: Array, reads: Callable[[Factor], Array]) -> tuple[list[Factor], list[Stage]]:
+    """Those that depend on these parameters or on each other, and can be drawn from; and stages that do so.
+
+    `reads` gives the slots that a prior's density rests on.
+    """
+    own = model.priors_of(table)
+    others = [each for each in model.priors if each.can_draw and each not in own]
+    below: list[Factor] = []
+    while found := [each for each in others if each not in below and reads(each)[table].any()]:
+        below += found
+        table = np.concatenate([np.ravel(each.slots) for each in found if each.slots is not None])
+    draws: list[Stage] = [assignment(each.slots, each.draw()) for each in below if each.slots is not None]
+    try:
+        return below, schedule(model.graph, draws, draws)
+    except CycleError:
+        return [], []
+
+
+def redrawn(model: Model, points: Array, draws: Sequence[Stage], generator: np.random.Generator) -> Array:
+    if not draws:
+        return points
+    return np.asarray(Interpreter(model.graph, points, model.parameters, generator).run(draws).memory[model.parameters])
 
 
 class Jittered(NamedTuple):

@@ -202,9 +202,15 @@ class CompactInterpreter(Interpreter):
     """One that has run these steps, with memory only for what they and these expressions use."""
 
     def __init__(
-        self, graph: Graph, values: Array, slots: Array, steps: Sequence[Stage], nodes: Sequence[Node]
+        self,
+        graph: Graph,
+        values: Array,
+        slots: Array,
+        steps: Sequence[Stage],
+        nodes: Sequence[Node],
+        rng: Generator | None = None,
     ) -> None:
-        self.graph, self.points, self.rng = graph, values.shape[1], None
+        self.graph, self.points, self.rng = graph, values.shape[1], rng
         is_used = np.zeros(graph.size, bool)
         for edges in (
             *(expression_reads(node.flat()) for node in nodes),

@@ -38,3 +38,32 @@ def test_the_plateau_of_a_vague_prior_is_found():
 )
 def test_a_run_that_has_all_that_matters_passes(target, keys):
     assert not missed(target, {"y": 4}, **keys)
+
+
+def change_point(shape):
+    """At k = 0 no count bears on r. With a shape of 0.001 that has 7% of the mass, half of it past 1e300."""
+    prior = "categorical([0.116, 0.011, 0.225, 0.038, 0.143, 0.078, 0.008, 0.142, 0.239])"
+    target = [f"k ~ {prior}", f"r ~ inv_gamma({shape}, 0.003)", "y ~ poisson(where(arange(8) < k, r, 2))"]
+    return target, {"y": [0, 0, 0, 0, 3, 3, 0, 0]}
+
+
+def test_a_branch_that_no_chain_found_beside_a_discrete_parameter():
+    proposal = {"kind": "marginalised", "latent": "k", "step": {"kind": "random_walk", "scale": 0.05}}
+    assert "where no chain went" in missed(*change_point(0.001), proposal=proposal, init={"r": 0.01})
+
+
+@pytest.mark.parametrize(("shape", "share"), [(0.001, 3.4), (0.02, None)])
+def test_a_rare_branch_whose_tail_overflow_cuts_off(shape, share):
+    jump = {"update": "k", "proposal": {"kind": "jump", "shared": "r"}}
+    blocks = [{"update": "k", "proposal": "gibbs"}, jump, {"update": "r", "proposal": "slice"}]
+    found = re.search(
+        r"About (\d+)% of the posterior lies at r above", missed(*change_point(shape), blocks=blocks, thin=50)
+    )
+    assert (found and int(found[1])) == (share and pytest.approx(share, abs=1.5))
+
+
+@pytest.mark.parametrize(("prior", "fails"), [("gamma(0.001, 1)", True), ("gamma(0.3, 1)", False)])
+def test_a_scale_whose_prior_goes_on_far_below_the_last_digit_of_its_effects(prior, fails):
+    """Under the first prior, 97% of the mass has s below 1e-13."""
+    target = ["m ~ normal(0, 1)", f"s ~ {prior}", "u ~ normal(m, s, shape=8)", "y ~ normal(u, 1)"]
+    assert ("s below" in missed(target, {"y": [-0.6, -0.5, -2, -0.7, 0.2, -0.8, -0.1, -0.1]})) == fails

@@ -1,0 +1,124 @@
+"""The far tail of a vague prior, on which the data no longer bear, and which chains enter but cannot follow to its end.
+
+Take the states in the outer third of a parameter's range. Give it values from its prior beyond that range, and draw
+anew what lies below it. The mean ratio of the likelihoods is then that of the masses, each over its prior chance.
+"""
+
+from collections.abc import Iterator
+from functools import cache, partial
+
+import numpy as np
+
+from mhcli.arrays import Array
+from mhcli.audit.probe import is_real, priors_below, redrawn, sums_of, target_terms
+from mhcli.audit.run import FinishedRun, Remark
+from mhcli.blocks.support import declared_bounds
+from mhcli.draws.pieces import load
+from mhcli.graph.graph import ZERO_SLOT, assignment
+from mhcli.graph.interpreter import CompactInterpreter
+from mhcli.graph.schedule import schedule
+from mhcli.graph.stages import Stage, calls_python
+from mhcli.model.model import Model
+from mhcli.model.variables import Factor
+
+_MISSED = 0.02
+# The range of a parameter's log, or logit, from which chains may have met such a tail.
+_WIDE = 12.0
+# On a plateau the ratio is 1. Larger ones are cut to this, so that one lucky draw cannot raise an alarm.
+_MOST_RATIO = 2.0
+# The most parameters of one statement, stored draws of each, draws from its prior, states, and their slots.
+_LARGEST, _STORED, _PRIOR_DRAWS, _STATES, _SLOTS = 256, 2**14, 2**13, 64, 2**22
+
+
+def findings(run: FinishedRun) -> Iterator[Remark]:
+    model, stored = run.sampler.model, run.draws.variables
+    sampled = {name: each for name, each in model.variables.items() if (each.free != ZERO_SLOT).any()}
+    are_stored = all(name in stored and stored[name].shape[2:] == each.shape for name, each in sampled.items())
+    if not are_stored or model.tilt is not None or calls_python(model.steps):
+        return
+    slots = model.parameters[is_real(model)]
+    is_bounded = np.zeros(model.graph.size, bool)
+    is_bounded[slots] = np.isfinite(declared_bounds(model, slots)).any(axis=0)
+    recent = slice(-max(_STORED // run.draws.chains, 1), None)
+    generator = np.random.default_rng(run.sampler.seed)
+    prior_draws = cache(partial(_prior_draws, model, generator))
+    for name, variable in sampled.items():
+        own = variable.free.ravel()
+        if own.size > _LARGEST or not is_bounded[own].any():
+            continue
+        draws = load(stored[name][:, recent]).reshape(-1, own.size)
+        for column in np.flatnonzero(is_bounded[own]).tolist():
+            slot, seen = int(own[column]), draws[:, column]
+            if not np.ptp(_free(model, slot, np.array([seen.min(), seen.max()]))) > _WIDE:
+                continue
+            position, event, element = model.declared_by[slot]
+            if (possible := prior_draws(model.priors[position])) is not None:
+                with model.graph.temporarily():
+                    found = _missed(run, slot, seen, possible[event, element], generator)
+                if found is not None:
+                    yield Remark("missed_mode", None, found)
+                    return
+
+
+def _free(model: Model, slot: int, x: Array) -> Array:
+    (lower,), (upper,) = declared_bounds(model, np.array([slot]))
+    return np.asarray(np.log(x - lower if np.isfinite(lower) else 1) - np.log(upper - x if np.isfinite(upper) else 1))
+
+
+def _missed(run: FinishedRun, slot: int, draws: Array, values: Array, generator: np.random.Generator) -> str | None:
+    """From a parameter's stored draws, and values from its prior."""
+    model = run.sampler.model
+    count = int(np.clip(_SLOTS // model.graph.size, 2, _STATES))
+    for sign, side in ((-1, "below"), (1, "above")):
+        seen, possible = sign * _free(model, slot, draws), sign * _free(model, slot, values)
+        # Draws that are rounded to the end of the doubles stand for all that lies past it.
+        edge = min(seen.max(), possible.max())
+        inner = edge - (edge - seen.min()) / 3
+        in_band, beyond = np.flatnonzero((seen > inner) & (seen < edge)), values[possible >= edge]
+        odds = len(in_band) / len(seen) * len(beyond) / (1 + ((possible > inner) & (possible < edge)).sum())
+        least = _MISSED + 3 * (seen >= edge).mean()
+        if not _MOST_RATIO * odds > least:
+            continue
+        states = _stored_states(run, generator.choice(in_band, count), len(seen))
+        odds *= _mean_ratio(model, slot, states, generator.choice(beyond, count), generator)
+        if odds > least:
+            return (
+                f"About {odds / (1 + odds):.0%} of the posterior lies at {model.element_at(slot)} {side} "
+                f"{draws[seen.argmax()]:.2g}, where the data no longer bear on it and no chain could follow. Give it a "
+                "prior with less mass there, such as a half-normal for a scale."
+            )
+    return None
+
+
+def _prior_draws(model: Model, generator: np.random.Generator, prior: Factor) -> Array | None:
+    """In the shape of its slots; unless it rests on other parameters."""
+    if not prior.can_draw or prior.slots is None or prior.slots.size > _LARGEST:
+        return None
+    with model.graph.temporarily():
+        if model.graph.depends_on(value := prior.draw(), model.parameters):
+            return None
+        draw: list[Stage] = [assignment(prior.slots, value)]
+        steps, nothing = schedule(model.graph, draw, draw), np.zeros((0, _PRIOR_DRAWS))
+        drawn = CompactInterpreter(model.graph, nothing, model.parameters[:0], steps, [], generator)
+        return np.asarray(drawn.memory[prior.slots])
+
+
+def _stored_states(run: FinishedRun, positions: Array, count: int) -> Array:
+    """Parameters by points, at these positions among the last `count` draws of all chains."""
+    model, each_chain = run.sampler.model, count // run.draws.chains
+    places = [(chain, draw - each_chain) for chain, draw in zip(*divmod(positions, each_chain), strict=True)]
+    values = np.zeros((model.graph.size, len(places)))
+    for name, variable in model.variables.items():
+        if (variable.free != ZERO_SLOT).any():
+            values[variable.free] = np.stack([run.draws.variables[name][place] for place in places], axis=-1)
+    return np.asarray(values[model.parameters])
+
+
+def _mean_ratio(model: Model, slot: int, states: Array, values: Array, generator: np.random.Generator) -> float:
+    below, redraws = priors_below(model, np.array([slot]), lambda each: model.graph.sources(each.log_density))
+    left_out = {model.factors.index(each) for each in (*model.priors_of(np.array([slot])), *below)}
+    terms = [term for term in target_terms(model) if term.factor not in left_out]
+    moved = states.copy()
+    moved[model.parameters == slot] = values
+    after, before = (sums_of(model, each, terms)[0] for each in (redrawn(model, moved, redraws, generator), states))
+    return float(np.minimum(np.nan_to_num(np.exp(after - before)), _MOST_RATIO).mean())
