@@ -246,7 +246,8 @@ def fit_marginal_maps(samples: Array) -> Array:
         nudged = [normal_scores(quantiles, marginals + nudge) for nudge in _NUDGE * np.eye(4)]
         jacobian = np.stack([each - scores for each in nudged], axis=-2)
         jacobian *= weights / _NUDGE
-        squares = jacobian @ jacobian.swapaxes(-1, -2) + 1e-3 * np.eye(4)
+        # The damping must not vanish beside the huge slopes of draws that are nearly all one value.
+        squares = (jacobian @ jacobian.swapaxes(-1, -2)) * (1 + 1e-12 * np.eye(4)) + 1e-3 * np.eye(4)
         step = np.linalg.solve(squares, jacobian @ ((_SCORES - scores) * weights)[..., None])[..., 0]
         marginals += step / np.maximum(2 * abs(step).max(axis=-1, keepdims=True), 1)
         marginals[..., 2:] = np.clip(marginals[..., 2:], -_MOST_TAIL, _MOST_TAIL)

@@ -10,7 +10,8 @@ from tests.random_models.trial import misses, trial
 GAMMA = Axis("x", "positive", lambda v: -0.99 * v.log - np.exp(v.log))
 
 
-@pytest.mark.parametrize("seed", range(40))
+# In the last, a window's draws are nearly all one value, which a fitted proposal must survive.
+@pytest.mark.parametrize("seed", [*range(40), 8209])
 def test_a_random_model_is_right(seed):
     outcome = trial(seed)
     assert outcome.result in ("right", "refused"), outcome
