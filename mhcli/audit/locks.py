@@ -59,9 +59,11 @@ def locks(run: FinishedRun) -> Iterator[Remark]:
     leaves = [entry.slots for entry in run.sampler.schemes.last if model is not run.sampler.model]
     chosen = np.flatnonzero(~np.isin(supports.slots, leaves))
     chains, draws, found = len(run.state.values), run.draws.draws, list[_Lock]()
+    few, thin = min(draws, int(np.clip(draws // 10, *_FIRST_DRAWS))), run.sampler.spec.thin
+    # A rerun for the first look costs about a tenth of the run. To thin it less only makes it more suspicious.
     looks = (
-        (min(chains, _CHAINS), min(draws, int(np.clip(draws // 10, *_FIRST_DRAWS)))),
-        (min(chains, _MOST_CHAINS), draws),
+        (min(chains, _CHAINS), few, int(np.clip(draws * thin // (10 * max(few, 1)), 1, thin))),
+        (min(chains, _MOST_CHAINS), draws, thin),
     )
     try:
         for look in dict.fromkeys(looks) if chosen.size and draws else ():

@@ -25,9 +25,11 @@ def copy_of(run: FinishedRun, chains: Array) -> State:
     return State(state.values[chains], streams, state.shared.copy(), replace(state.progress))
 
 
-def advanced(run: FinishedRun, state: State, draws: int, columns: Array, only: Sequence[Entry] | None = None) -> Array:
+def advanced(
+    run: FinishedRun, state: State, draws: int, columns: Array, only: Sequence[Entry] | None = None, thin: int = 0
+) -> Array:
     """Move a copy on by all the run's blocks, or `only` some. Gives chains by draws by columns."""
-    program, thin = run.sampler.program, run.sampler.spec.thin
+    program, thin = run.sampler.program, thin or run.sampler.spec.thin
     task = program.task(state, draws * thin, first=thin, thin=thin, sweeps=state.progress.sweeps, columns=[columns])
     if only is not None:
         named = zip(task.blocks, run.sampler.entries(state), strict=True)
@@ -48,13 +50,13 @@ def _stored(run: FinishedRun, slots: Array) -> list[tuple[str, Array, Array]] | 
     return found
 
 
-def _pieces(run: FinishedRun, slots: Array, chains: int, draws: int) -> Iterator[Array]:
+def _pieces(run: FinishedRun, slots: Array, chains: int, draws: int, thin: int) -> Iterator[Array]:
     stored, step = _stored(run, slots), max(_AT_ONCE // (chains * len(slots)), 1)
     state = copy_of(run, np.arange(chains))
     for start in range(run.draws.draws - draws, run.draws.draws, step):
         count = min(step, run.draws.draws - start)
         if stored is None:
-            yield advanced(run, state, count, slots)
+            yield advanced(run, state, count, slots, thin=thin)
             continue
         piece = np.empty((chains, count, len(slots)))
         for name, there, here in stored:
@@ -66,13 +68,13 @@ def _pieces(run: FinishedRun, slots: Array, chains: int, draws: int) -> Iterator
 class Visits:
     """`seen` is the values of `domains` by chains. In a support too long to list, a range of visits counts as seen."""
 
-    def __init__(self, run: FinishedRun, supports: Supports, chosen: Array, chains: int, draws: int) -> None:
+    def __init__(self, run: FinishedRun, supports: Supports, chosen: Array, chains: int, draws: int, thin: int) -> None:
         self.slots, self.draws, sizes = supports.slots[chosen], draws, supports.sizes[chosen]
         is_short = (sizes <= min(MOST_VALUES, max(_MOST_CELLS // len(sizes), 2))) | supports.is_listed[chosen]
         short = supports.domains(chosen[is_short])
         counts = np.zeros((chains, len(short.values)), bool)
         low, high = np.full((chains, len(sizes)), np.inf), np.full((chains, len(sizes)), -np.inf)
-        for piece in _pieces(run, self.slots, chains, draws):
+        for piece in _pieces(run, self.slots, chains, draws, thin):
             low, high = np.minimum(low, piece.min(axis=1)), np.maximum(high, piece.max(axis=1))
             ranks = np.clip(supports.ranks(chosen[is_short], piece[:, :, is_short]), 0, short.sizes - 1)
             counts[np.arange(chains)[:, None, None], short.starts + ranks] = True
