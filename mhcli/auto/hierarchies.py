@@ -2,6 +2,7 @@
 
 import ast
 import itertools
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -137,13 +138,21 @@ def _with_scalars_joined(found: list[Hierarchy]) -> list[Hierarchy]:
             own[0],
             slots=joined(each.slots for each in own),
             members=f"[{', '.join(each.members for each in own)}]",
-            standardised=f"[{', '.join(str(each.standardised) for each in own)}]",
+            standardised=_as_one_expression(own),
             is_exchangeable=True,
         )
         if own[1:]
         else own[0]
         for own in groups.values()
     ]
+
+
+def _as_one_expression(scalars: list[Hierarchy]) -> str:
+    """The standardised values of them all. Only one formula over their list can be solved for it with a gradient."""
+    forms = {tuple(re.split(rf"\b{each.members}\b", str(each.standardised))) for each in scalars}
+    if len(forms) == 1:
+        return f"[{', '.join(each.members for each in scalars)}]".join(forms.pop())
+    return f"[{', '.join(str(each.standardised) for each in scalars)}]"
 
 
 def _is_local_scale(scale: Variable, members: Variable, in_scale: Array, table: Array) -> bool:

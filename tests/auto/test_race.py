@@ -137,3 +137,10 @@ def test_a_lost_bet_is_followed_up_when_the_budget_is_spent(monkeypatch):
     result, totals = counts_in_groups(level=4)
     assert [recipe.name for recipe, _ in result.sampler.schemes.race.entrants] == ["member by member", winner(result)]
     assert_matches_quadrature(result, totals)
+
+
+def test_a_hierarchy_with_a_statement_for_each_group_is_non_centred():
+    lines = (f"t{k} ~ student_t(4, m, s)\ny{k} ~ poisson_log(t{k})" for k in range(60))
+    target = "\n".join(["m ~ normal(0, 5)", "s ~ half_normal(2)", *lines])
+    race = sampler_of(target, data={f"y{k}": [k % 5, k % 3] for k in range(60)}).schemes.race
+    assert race.entrants[0][0].name == "non-centred"
