@@ -74,7 +74,7 @@ def _missed(model: Model, states: Array, count: int, generator: np.random.Genera
     if not values.min() > 0 or not (is_outside := far > _BEYOND * near.max()).any():
         return None
     drawn = drawn[:, is_outside][:, np.argsort(far[is_outside])]
-    entropy = np.log(2 * np.pi * np.e * values).sum() / 2 + np.log(sds).sum()
+    entropy = (np.log(2 * np.pi * values) + 1).sum() / 2 + np.log(sds).sum()
     for row in states[: len(is_discrete)][is_discrete]:
         shares = np.unique(row, return_counts=True)[1] / len(row)
         entropy -= shares @ np.log(shares)
