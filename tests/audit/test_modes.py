@@ -57,7 +57,7 @@ def test_a_rare_branch_whose_tail_overflow_cuts_off(shape, share):
     jump = {"update": "k", "proposal": {"kind": "jump", "shared": "r"}}
     blocks = [{"update": "k", "proposal": "gibbs"}, jump, {"update": "r", "proposal": "slice"}]
     found = re.search(
-        r"About (\d+)% of the posterior lies at r above", missed(*change_point(shape), blocks=blocks, thin=50)
+        r"About (\d+)% of the posterior lies at r above", missed(*change_point(shape), blocks=blocks, thin=250)
     )
     assert (found and int(found[1])) == (share and pytest.approx(share, abs=1.5))
 
@@ -66,4 +66,7 @@ def test_a_rare_branch_whose_tail_overflow_cuts_off(shape, share):
 def test_a_scale_whose_prior_goes_on_far_below_the_last_digit_of_its_effects(prior, fails):
     """Under the first prior, 97% of the mass has s below 1e-13."""
     target = ["m ~ normal(0, 1)", f"s ~ {prior}", "u ~ normal(m, s, shape=8)", "y ~ normal(u, 1)"]
-    assert ("s below" in missed(target, {"y": [-0.6, -0.5, -2, -0.7, 0.2, -0.8, -0.1, -0.1]})) == fails
+    # Its chains stop short of where the density is noise, and agree.
+    proposal = {"kind": "reparametrised", "step": {"kind": "hmc", "retries": 2}, "coordinates": {"u": "(u - m) / s"}}
+    message = missed(target, {"y": [-0.6, -0.5, -2, -0.7, 0.2, -0.8, -0.1, -0.1]}, proposal=proposal)
+    assert re.match(r"About 9\d% of the posterior lies at s below", message) if fails else not message
