@@ -3,16 +3,16 @@
 import json
 import statistics
 import tempfile
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.contest import Result
 from benchmarks.default_models import LARGE, SMALL, Case
 from benchmarks.models import write_data
 from benchmarks.options import Options
 from benchmarks.process import ROOT, Command, time_processes
-from benchmarks.quality import MAX_MEAN_GAP, MIN_ESS, Quality, judge
+from benchmarks.quality import MAX_MEAN_GAP, MIN_ESS, judge
 from benchmarks.report import figure, print_table, progress
 from benchmarks.samplers import NO_THREAD_POOLS
 
@@ -25,21 +25,10 @@ HEADER = (
 )
 
 
-@dataclass(frozen=True)
-class Result:
-    seconds: float
-    sampling_seconds: float
-    quality: Quality
-
-    @property
-    def rate(self) -> float:
-        return self.quality.ess.min() / self.seconds
-
-    @property
-    def to_converge(self) -> float:
-        """Its own seconds; or, if it has too few effective draws, those that enough of them would take."""
-        shortfall = MIN_ESS / min(self.quality.ess.min(), self.quality.tail_ess.min())
-        return self.seconds + self.sampling_seconds * max(shortfall - 1, 0)
+def to_converge(result: Result) -> float:
+    """Its own seconds; or, if it has too few effective draws, those that enough of them would take."""
+    shortfall = MIN_ESS / min(result.quality.ess.min(), result.quality.tail_ess.min())
+    return result.seconds + result.sampling_seconds * max(shortfall - 1, 0)
 
 
 def default_run(case: Case, data: Path, options: Options, output: Path) -> Command:
@@ -63,7 +52,7 @@ def play(name: str, case: Case, options: Options, folder: Path) -> dict[str, Res
             variables = {key: stored[key] for key in case.compared.split()}
             sampling = float(stored["_seconds"]) if sampler != "mhcli" else seconds
         judged = {key: each.reshape(*each.shape[:2], -1)[..., :JUDGED] for key, each in variables.items()}
-        results[sampler] = Result(seconds, sampling, judge(judged))
+        results[sampler] = Result(sampler, *next(iter(judged.values())).shape[:2], seconds, sampling, judge(judged))
     return results
 
 
@@ -76,8 +65,8 @@ def disagreeing(results: dict[str, Result]) -> list[str]:
 def row(name: str, results: dict[str, Result]) -> list[str]:
     ours, peers = results["mhcli"], [results.get(peer) for peer in ("stanli", "nutpie")]
     ratios = [peer and ours.rate / peer.rate for peer in peers]
-    ratios.append(peers[1] and ours.rate * peers[1].sampling_seconds / peers[1].quality.ess.min())
-    numbers = [ours.rate, *ratios, *(each and each.to_converge for each in (ours, *peers))]
+    ratios.append(peers[1] and ours.rate / peers[1].rate_without_compile)
+    numbers = [ours.rate, *ratios, *(each and to_converge(each) for each in (ours, *peers))]
     doubts = [
         f"{sampler}: {', '.join(each.quality.doubts)}" for sampler, each in results.items() if each.quality.doubts
     ]
@@ -90,7 +79,7 @@ def headline(table: dict[str, dict[str, Result]]) -> list[str]:
     if not all(peers for _, peers in pairs.values()):
         return ["No peer ran: see benchmarks/README.md."]
     rates = {name: ours.rate / max(peer.rate for peer in peers) for name, (ours, peers) in pairs.items()}
-    times = {name: min(peer.to_converge for peer in peers) / ours.to_converge for name, (ours, peers) in pairs.items()}
+    times = {name: min(map(to_converge, peers)) / to_converge(ours) for name, (ours, peers) in pairs.items()}
     return [
         f"{what}, against the better peer: median **{figure(statistics.median(own.values()))}**, from "
         f"{figure(min(own.values()))} to {figure(max(own.values()))}; behind on "

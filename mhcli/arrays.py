@@ -21,6 +21,14 @@ def checked_text(array: Array) -> Array:
     return array
 
 
+def log_sum(values: Array, axes: Shape = (-1,)) -> Array:
+    """The log of the sum of their exponentials, without the import of SciPy."""
+    top = np.max(values, axis=axes, keepdims=True)
+    top = np.where(top > -np.inf, top, 0.0)
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(np.exp(values - top).sum(axis=axes)) + top.squeeze(axes))
+
+
 def keep_freed_memory() -> None:
     """Once glibc has seen a large block freed, it keeps freed memory, and each batch need not fault it in again."""
     np.empty(31 * 2**20, np.uint8)

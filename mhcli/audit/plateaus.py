@@ -37,8 +37,9 @@ def findings(run: FinishedRun) -> Iterator[Remark]:
     if not are_stored or model.tilt is not None or calls_python(model.steps):
         return
     slots = model.parameters[is_real(model)]
-    is_bounded = np.zeros(model.graph.size, bool)
-    is_bounded[slots] = np.isfinite(declared_bounds(model, slots)).any(axis=0)
+    bounds = np.full((model.graph.size, 2), np.inf)
+    bounds[slots] = np.column_stack(declared_bounds(model, slots))
+    is_bounded = np.isfinite(bounds).any(axis=1)
     recent = slice(-max(_STORED // run.draws.chains, 1), None)
     generator = np.random.default_rng(run.sampler.seed)
     prior_draws = cache(partial(_prior_draws, model, generator))
@@ -49,28 +50,29 @@ def findings(run: FinishedRun) -> Iterator[Remark]:
         draws = load(stored[name][:, recent]).reshape(-1, own.size)
         for column in np.flatnonzero(is_bounded[own]).tolist():
             slot, seen = int(own[column]), draws[:, column]
-            if not np.ptp(_free(model, slot, np.array([seen.min(), seen.max()]))) > _WIDE:
+            if not np.ptp(_free(np.array([seen.min(), seen.max()]), *bounds[slot])) > _WIDE:
                 continue
             position, event, element = model.declared_by[slot]
             if (possible := prior_draws(model.priors[position])) is not None:
                 with model.graph.temporarily():
-                    found = _missed(run, slot, seen, possible[event, element], generator)
+                    found = _missed(run, slot, bounds[slot], seen, possible[event, element], generator)
                 if found is not None:
                     yield Remark("missed_mode", None, found)
                     return
 
 
-def _free(model: Model, slot: int, x: Array) -> Array:
-    (lower,), (upper,) = declared_bounds(model, np.array([slot]))
+def _free(x: Array, lower: float, upper: float) -> Array:
     return np.asarray(np.log(x - lower if np.isfinite(lower) else 1) - np.log(upper - x if np.isfinite(upper) else 1))
 
 
-def _missed(run: FinishedRun, slot: int, draws: Array, values: Array, generator: np.random.Generator) -> str | None:
+def _missed(
+    run: FinishedRun, slot: int, bounds: Array, draws: Array, values: Array, generator: np.random.Generator
+) -> str | None:
     """From a parameter's stored draws, and values from its prior."""
     model = run.sampler.model
     count = int(np.clip(_SLOTS // model.graph.size, 2, _STATES))
     for sign, side in ((-1, "below"), (1, "above")):
-        seen, possible = sign * _free(model, slot, draws), sign * _free(model, slot, values)
+        seen, possible = sign * _free(draws, *bounds), sign * _free(values, *bounds)
         # Draws that are rounded to the end of the doubles stand for all that lies past it.
         edge = min(seen.max(), possible.max())
         inner = edge - (edge - seen.min()) / 3

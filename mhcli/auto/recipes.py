@@ -1,7 +1,7 @@
 """The schemes that `auto` can try, in order of promise. Each is a list of blocks that a user could have written."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 
 from mhcli.adaptation.sparse_laplace import MOST_PRODUCTS, hessian_pattern
 from mhcli.auto.blocks import joined, written
+from mhcli.auto.hierarchies import Hierarchy
 from mhcli.auto.structure import FEW, Structure
 from mhcli.auto.sweeps import SLICED
 from mhcli.blocks.newton import LARGEST_BLOCK
@@ -76,12 +77,8 @@ def _hmc(s: Structure, metric: str = "low_rank") -> Step:
     return {"kind": "hmc", "segment": segment, "retries": 2} | ({"metric": metric} if s.size > SLICED else {})
 
 
-def _coordinates(s: Structure) -> dict[str, str]:
-    return {each.members: each.standardised for each in s.hierarchies if each.standardised}
-
-
-def _non_centred(s: Structure) -> Step:
-    return {"kind": "reparametrised", "step": _hmc(s) | {"patience": PATIENCE}, "coordinates": _coordinates(s)}
+def _coordinates(hierarchies: Iterable[Hierarchy]) -> dict[str, str]:
+    return {each.members: each.standardised for each in hierarchies if each.standardised}
 
 
 def _centred_steps(s: Structure) -> Scheme:
@@ -138,8 +135,11 @@ def _summed(step: Callable[[Structure], str | Step], s: Structure, reach: int = 
     return [*others, written(s.model, joined([s.continuous, found.slots]), proposal)]
 
 
-def _gradient_step(s: Structure) -> Step:
-    return _non_centred(s) if _coordinates(s) else _hmc(s)
+def _gradient_step(s: Structure, among: Iterable[Hierarchy] | None = None) -> Step:
+    """Non-centred in these hierarchies, or in all."""
+    if not (coordinates := _coordinates(s.hierarchies if among is None else among)):
+        return _hmc(s)
+    return {"kind": "reparametrised", "step": _hmc(s) | {"patience": PATIENCE}, "coordinates": coordinates}
 
 
 def _centred(s: Structure) -> Scheme:
@@ -154,11 +154,8 @@ def _member_by_member(s: Structure) -> Scheme:
     """A path's steps grow with the number of members, and this sweep's cost a member does not."""
     rest = s.continuous[~np.isin(s.continuous, joined(each.slots for each in s.crowds))]
     poor = (each for each in s.hierarchies if np.isin(each.slots, rest).all() and not s.has_many_rows(each))
-    step = _hmc(s)
-    if coordinates := {each.members: each.standardised for each in poor if each.standardised}:
-        step = {"kind": "reparametrised", "step": step | {"patience": PATIENCE}, "coordinates": coordinates}
     members = [written(s.model, each.slots, _ONE_STEP, each=True) for each in s.crowds]
-    return [*members, written(s.model, rest, step), *_centred_steps(s)]
+    return [*members, written(s.model, rest, _gradient_step(s, poor)), *_centred_steps(s)]
 
 
 def _has_many_rows(s: Structure) -> bool:
@@ -249,8 +246,10 @@ RECIPES = [
         lambda _: 50,
         is_piecemeal=True,
     ),
-    Recipe("well measured", lambda s: s.is_smooth and s.is_well_measured and _coordinates(s), _centred, _path),
-    Recipe("non-centred", lambda s: s.is_smooth and _coordinates(s), _interwoven, _path),
+    Recipe(
+        "well measured", lambda s: s.is_smooth and s.is_well_measured and _coordinates(s.hierarchies), _centred, _path
+    ),
+    Recipe("non-centred", lambda s: s.is_smooth and _coordinates(s.hierarchies), _interwoven, _path),
     Recipe("field", lambda s: s.is_smooth and _has_field(s) and s.hessian, _with_sparse_metric, _path),
     Recipe("centred", lambda s: s.is_smooth, _centred, _path),
     Recipe(

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mhcli.arrays import Array, keep_freed_memory
+from mhcli.arrays import Array, keep_freed_memory, log_sum
 from mhcli.comparison.likelihood import scored
 from mhcli.comparison.terms import Terms
+from mhcli.cores import available_threads
 from mhcli.diagnostics.convergence import as_rows, mixing, split
 from mhcli.diagnostics.psis import smooth_log_weights, smoothed_tails, tail_length
 from mhcli.errors import InputError, Place
@@ -18,7 +19,6 @@ from mhcli.language.parser import shown
 from mhcli.language.shapes import element_name
 from mhcli.model.model import Model
 from mhcli.prediction.observed import Observation, observed_values
-from mhcli.sampling.engine import available_threads
 
 _IN_CACHE, _FEWEST_DRAWS = 2**18, 100
 
@@ -94,7 +94,7 @@ def pointwise(
     The relative ESS sets the length of the Pareto tail. Left out, it is measured for each observation.
     """
     chains, draws, count = terms.shape
-    logs = None if log_weights is None else np.ravel(log_weights) - _log_sum(np.ravel(log_weights).astype(np.float64))
+    logs = None if log_weights is None else np.ravel(log_weights) - log_sum(np.ravel(log_weights).astype(np.float64))
     step, batch = (max(numbers // (chains * draws), 1) for numbers in (terms.numbers_at_once, _IN_CACHE))
 
     def of_chunk(start: int) -> Array:
@@ -123,7 +123,7 @@ def _of_batch(part: Array, logs: Array | None, relative_ess: float | None) -> Ar
         efficiencies = np.nan_to_num(mixing(split(likelihoods.reshape(part.shape))).ess / size, nan=1.0)
     else:
         efficiencies = np.full(len(own), relative_ess)
-    fitted = np.log(likelihoods @ weights) + highest if logs is None else _log_sum(logs + own)
+    fitted = np.log(likelihoods @ weights) + highest if logs is None else log_sum(logs + own)
     deviations = np.subtract(own, (own @ weights)[:, None], out=likelihoods)
     waic = fitted - np.square(deviations, out=deviations) @ weights
     if logs is None and size >= _FEWEST_DRAWS:
@@ -131,7 +131,7 @@ def _of_batch(part: Array, logs: Array | None, relative_ess: float | None) -> Ar
     else:
         ratios = -own if logs is None else logs - own
         smoothed, k = map(np.array, zip(*map(smooth_log_weights, ratios, efficiencies), strict=True))
-        loo = _log_sum(smoothed + own)
+        loo = log_sum(smoothed + own)
     return np.array([fitted, loo, waic, k])
 
 
@@ -142,12 +142,7 @@ def _unweighted_loo(own: Array, lengths: Array) -> tuple[Array, Array]:
     lowest, body = tail[:, -1:], parted[:, last + 1 :]
     smoothed, k = smoothed_tails(lowest - tail, lengths)
     total = np.exp(np.subtract(lowest, body, out=body), out=body).sum(axis=1) + np.exp(smoothed).sum(axis=1)
-    return np.logaddexp(math.log(body.shape[1]) + lowest[:, 0], _log_sum(smoothed + tail)) - np.log(total), k
-
-
-def _log_sum(logs: Array) -> Array:
-    largest = logs.max(axis=-1, keepdims=True)
-    return np.asarray(largest[..., 0] + np.log(np.exp(logs - largest).sum(axis=-1)))
+    return np.logaddexp(math.log(body.shape[1]) + lowest[:, 0], log_sum(smoothed + tail)) - np.log(total), k
 
 
 def standard_error(terms: Array) -> float:

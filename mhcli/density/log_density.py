@@ -17,6 +17,7 @@ from mhcli.blocks.context import Context
 from mhcli.blocks.support import declared_bounds
 from mhcli.codegen.passes import Linkage, Pass, sweep_cost
 from mhcli.codegen.tables import int_at
+from mhcli.cores import available_threads
 from mhcli.draws.elements import element_names
 from mhcli.errors import InputError
 from mhcli.graph.dependencies import full_sweep
@@ -30,7 +31,6 @@ from mhcli.jit.native import aligned_zeros, register_lanes
 from mhcli.jit.tiers import Tiered
 from mhcli.model.model import Model
 from mhcli.model.transforms import coordinates
-from mhcli.sampling.engine import available_threads
 from mhcli.sampling.outputs import Outputs
 
 # Nearer to a bound than this share of its size, or than the tiny distance, doubles describe a density poorly.

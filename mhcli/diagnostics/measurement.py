@@ -1,13 +1,13 @@
 """Measuring every element of a run within bounded memory, on all cores."""
 
 import math
-import os
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from mhcli.arrays import keep_freed_memory
+from mhcli.cores import available_threads
 from mhcli.diagnostics.statistics import Columns, measure
 from mhcli.diagnostics.weights import load_weights, weight_scale
 from mhcli.draws import Draws, Element, load_elements
@@ -32,7 +32,7 @@ def measure_elements(draws: Draws, elements: Sequence[Element], prob: float) -> 
     job = partial(measure, weights=load_weights(sample), prob=prob)
     loaded = min(max(len(elements) * size // 4, 4 * _BATCH_VALUES), _LOADED_VALUES)
     per_batch, per_load = max(_BATCH_VALUES // size, 1), max(loaded // size, 1)
-    threads = min(_cores(), _WORKING_VALUES // (per_batch * size))
+    threads = min(available_threads(), _WORKING_VALUES // (per_batch * size))
     results: list[Columns] = []
     keep_freed_memory()
     for start in range(0, len(elements), per_load):
@@ -90,7 +90,3 @@ def _use_all_draws(columns: Columns, draws: Draws, elements: Sequence[Element]) 
         columns["mean"] = centre.ravel() + unit.ravel() * mean
         columns["sd"] = unit.ravel() * np.sqrt((square - mean**2) * size / (size - 1))
         columns["lag1"] = (sums[5] / pairs - chain_mean**2) / (chain_square - chain_mean**2)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -19,10 +19,11 @@ from typing import Any
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.cores import available_threads
 from mhcli.errors import InputError, MhcliError, Place, RunError
 from mhcli.jit.native import register_lanes
 from mhcli.running.listener import Listener
-from mhcli.sampling.engine import IR, LocalEngine, Task, available_threads
+from mhcli.sampling.engine import IR, LocalEngine, Task
 from mhcli.version import VERSION
 
 # Longer than on one machine, to cover the trip to the workers.

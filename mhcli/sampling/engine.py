@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ctypes
-import os
 import threading
 import time
 from collections import deque
@@ -14,6 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.cores import available_threads
 from mhcli.graph.graph import FAULT_SLOT
 from mhcli.graph.stages import PythonCall
 from mhcli.jit.native import aligned_zeros, register_lanes
@@ -73,10 +73,6 @@ class Engine(Protocol):
 
         `into` has, for each table of the task, an array of doubles: chains by records by the table's shape.
         """
-
-
-def available_threads() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class LocalEngine:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mhcli.arrays import Array
+from mhcli.arrays import Array, log_sum
 from mhcli.kernels.discrete.factor_graph import MOST_CELLS, Scope, Tables
 
 _MOST_CELLS_IN_ALL = 1_000_000
@@ -20,13 +20,6 @@ class Bucket:
     member: int
     given: Scope
     conditional: Array
-
-
-def log_sum(values: Array, axes: Scope) -> Array:
-    top = np.max(values, axis=axes, keepdims=True)
-    top = np.where(top > -np.inf, top, 0.0)
-    with np.errstate(divide="ignore"):
-        return np.asarray(np.log(np.exp(values - top).sum(axis=axes)) + top.squeeze(axes))
 
 
 def _normalised(values: Array, total: Array) -> Array:
