@@ -10,7 +10,7 @@ from functools import cache, partial
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.audit.probe import is_real, priors_below, redrawn, sums_of, target_terms
+from mhcli.audit.probe import is_real, last_states, priors_below, redrawn, sums_of, target_terms
 from mhcli.audit.run import FinishedRun, Remark
 from mhcli.blocks.support import declared_bounds
 from mhcli.draws.pieces import load
@@ -28,37 +28,62 @@ _WIDE = 12.0
 _MOST_RATIO = 2.0
 # The most parameters of one statement, stored draws of each, draws from its prior, states, and their slots.
 _LARGEST, _STORED, _PRIOR_DRAWS, _STATES, _SLOTS = 256, 2**14, 2**13, 64, 2**22
+# The states of a rerun.
+_RERUN = 2**12
 
 
 def findings(run: FinishedRun) -> Iterator[Remark]:
-    model, stored = run.sampler.model, run.draws.variables
-    sampled = {name: each for name, each in model.variables.items() if (each.free != ZERO_SLOT).any()}
-    are_stored = all(name in stored and stored[name].shape[2:] == each.shape for name, each in sampled.items())
-    if not are_stored or model.tilt is not None or calls_python(model.steps):
+    model = run.sampler.model
+    if model.tilt is not None or calls_python(model.steps):
         return
     slots = model.parameters[is_real(model)]
     bounds = np.full((model.graph.size, 2), np.inf)
     bounds[slots] = np.column_stack(declared_bounds(model, slots))
-    is_bounded = np.isfinite(bounds).any(axis=1)
+    sampled = {name: each.free for name, each in model.variables.items() if (each.free != ZERO_SLOT).any()}
     recent = slice(-max(_STORED // run.draws.chains, 1), None)
+    stored = {
+        name: each[:, recent]
+        for name, each in run.draws.variables.items()
+        if name in sampled and each.shape[2:] == sampled[name].shape
+    }
+    if len(stored) < len(sampled):
+        # A rerun must show what `keep` has left out. A few states span less than many, so half the range will do.
+        last = _by_variable(model, sampled, last_states(run))
+        if not any(_wide(sampled, bounds, stored, _WIDE)) and not any(_wide(sampled, bounds, last, _WIDE / 2)):
+            return
+        count = min(_RERUN, 1 + _SLOTS // len(model.parameters))
+        stored = _by_variable(model, sampled, run.further_states(count, model.parameters))
     generator = np.random.default_rng(run.sampler.seed)
     prior_draws = cache(partial(_prior_draws, model, generator))
-    for name, variable in sampled.items():
-        own = variable.free.ravel()
-        if own.size > _LARGEST or not is_bounded[own].any():
+    for slot, seen in _wide(sampled, bounds, stored, _WIDE):
+        position, event, element = model.declared_by[slot]
+        if (possible := prior_draws(model.priors[position])) is not None:
+            with model.graph.temporarily():
+                found = _missed(model, stored, slot, bounds[slot], seen, possible[event, element], generator)
+            if found is not None:
+                yield Remark("missed_mode", None, found)
+                return
+
+
+def _by_variable(model: Model, sampled: dict[str, Array], points: Array) -> dict[str, Array]:
+    """From parameters by points, as the draws of one chain."""
+    row_of = np.zeros(model.graph.size, np.int64)
+    row_of[model.parameters] = np.arange(len(points))
+    return {name: points.T[None][:, :, row_of[free]] for name, free in sampled.items()}
+
+
+def _wide(
+    sampled: dict[str, Array], bounds: Array, stored: dict[str, Array], least: float
+) -> Iterator[tuple[int, Array]]:
+    """The slot and the draws of each bounded parameter whose log, or logit, has more than this range."""
+    for name, each in stored.items():
+        own = sampled[name].ravel()
+        if own.size > _LARGEST or not (is_bounded := np.isfinite(bounds[own]).any(axis=1)).any():
             continue
-        draws = load(stored[name][:, recent]).reshape(-1, own.size)
-        for column in np.flatnonzero(is_bounded[own]).tolist():
-            slot, seen = int(own[column]), draws[:, column]
-            if not np.ptp(_free(np.array([seen.min(), seen.max()]), *bounds[slot])) > _WIDE:
-                continue
-            position, event, element = model.declared_by[slot]
-            if (possible := prior_draws(model.priors[position])) is not None:
-                with model.graph.temporarily():
-                    found = _missed(run, slot, bounds[slot], seen, possible[event, element], generator)
-                if found is not None:
-                    yield Remark("missed_mode", None, found)
-                    return
+        draws = load(each).reshape(-1, own.size)
+        for slot, seen in zip(own[is_bounded].tolist(), draws.T[is_bounded], strict=True):
+            if np.ptp(_free(np.array([seen.min(), seen.max()]), *bounds[slot])) > least:
+                yield slot, seen
 
 
 def _free(x: Array, lower: float, upper: float) -> Array:
@@ -66,10 +91,15 @@ def _free(x: Array, lower: float, upper: float) -> Array:
 
 
 def _missed(
-    run: FinishedRun, slot: int, bounds: Array, draws: Array, values: Array, generator: np.random.Generator
+    model: Model,
+    stored: dict[str, Array],
+    slot: int,
+    bounds: Array,
+    draws: Array,
+    values: Array,
+    generator: np.random.Generator,
 ) -> str | None:
     """From a parameter's stored draws, and values from its prior."""
-    model = run.sampler.model
     count = int(np.clip(_SLOTS // model.graph.size, 2, _STATES))
     for sign, side in ((-1, "below"), (1, "above")):
         seen, possible = sign * _free(draws, *bounds), sign * _free(values, *bounds)
@@ -81,7 +111,7 @@ def _missed(
         least = _MISSED + 3 * (seen >= edge).mean()
         if not _MOST_RATIO * odds > least:
             continue
-        states = _stored_states(run, generator.choice(in_band, count), len(seen))
+        states = _stored_states(model, stored, generator.choice(in_band, count))
         odds *= _mean_ratio(model, slot, states, generator.choice(beyond, count), generator)
         if odds > least:
             return (
@@ -105,14 +135,12 @@ def _prior_draws(model: Model, generator: np.random.Generator, prior: Factor) ->
         return np.asarray(drawn.memory[prior.slots])
 
 
-def _stored_states(run: FinishedRun, positions: Array, count: int) -> Array:
-    """Parameters by points, at these positions among the last `count` draws of all chains."""
-    model, each_chain = run.sampler.model, count // run.draws.chains
-    places = [(chain, draw - each_chain) for chain, draw in zip(*divmod(positions, each_chain), strict=True)]
-    values = np.zeros((model.graph.size, len(places)))
-    for name, variable in model.variables.items():
-        if (variable.free != ZERO_SLOT).any():
-            values[variable.free] = np.stack([run.draws.variables[name][place] for place in places], axis=-1)
+def _stored_states(model: Model, stored: dict[str, Array], positions: Array) -> Array:
+    """Parameters by points, at these positions among the draws of all chains."""
+    values = np.zeros((model.graph.size, len(positions)))
+    for name, each in stored.items():
+        picked = [each[divmod(position, each.shape[1])] for position in positions.tolist()]
+        values[model.variables[name].free] = np.stack(picked, axis=-1)
     return np.asarray(values[model.parameters])
 
 

@@ -62,11 +62,12 @@ def test_a_rare_branch_whose_tail_overflow_cuts_off(shape, share):
     assert (found and int(found[1])) == (share and pytest.approx(share, abs=1.5))
 
 
+@pytest.mark.parametrize("keep", [["m", "s", "u"], ["m"]])
 @pytest.mark.parametrize(("prior", "fails"), [("gamma(0.001, 1)", True), ("gamma(0.3, 1)", False)])
-def test_a_scale_whose_prior_goes_on_far_below_the_last_digit_of_its_effects(prior, fails):
+def test_a_scale_whose_prior_goes_on_far_below_the_last_digit_of_its_effects(prior, fails, keep):
     """Under the first prior, 97% of the mass has s below 1e-13."""
     target = ["m ~ normal(0, 1)", f"s ~ {prior}", "u ~ normal(m, s, shape=8)", "y ~ normal(u, 1)"]
     # Its chains stop short of where the density is noise, and agree.
     proposal = {"kind": "reparametrised", "step": {"kind": "hmc", "retries": 2}, "coordinates": {"u": "(u - m) / s"}}
-    message = missed(target, {"y": [-0.6, -0.5, -2, -0.7, 0.2, -0.8, -0.1, -0.1]}, proposal=proposal)
+    message = missed(target, {"y": [-0.6, -0.5, -2, -0.7, 0.2, -0.8, -0.1, -0.1]}, proposal=proposal, keep=keep)
     assert re.match(r"About 9\d% of the posterior lies at s below", message) if fails else not message
