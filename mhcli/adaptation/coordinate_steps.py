@@ -5,7 +5,7 @@ from mhcli.adaptation.step_size import StepSize
 from mhcli.blocks.context import Setting, Site
 from mhcli.jit import random
 from mhcli.jit.memory import Vector
-from mhcli.jit.values import Value, minimum, where
+from mhcli.jit.values import Value, where
 
 # In units of the mass matrix, whose own bound then holds. A scale further off takes another window.
 _LONGEST_STEP = 1e7
@@ -24,7 +24,7 @@ class CoordinateSteps:
         code = site.code
         self._axis, step_size = code.variable(0), code.variable(self.joint.value(site))
         with code.when(site.setting(Setting.FAST_WINDOW) > 0):
-            self._axis.value = axis = minimum((random.uniform(code) * noise.size).to("int"), noise.size - 1)
+            self._axis.value = axis = random.below(code, noise.size)
             noise.fill(lambda i: where(axis.eq(i), noise[i], 0.0))
             step_size.value = self.by_axis.value(site, axis)
         return self.mass_matrix.scale_matrix(site, step_size.value).apply(noise)

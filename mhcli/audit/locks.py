@@ -22,8 +22,8 @@ from mhcli.kernels.discrete.domains import positions_in, scattered_states
 from mhcli.kernels.discrete.elimination import known_supports
 from mhcli.kernels.discrete.factor_graph import FactorGraph, components, readers
 from mhcli.model.model import Model
+from mhcli.sampling.entry import Entry
 from mhcli.sampling.initial_values import mended
-from mhcli.sampling.scheme import Entry
 from mhcli.sampling.state import State
 
 # A first look takes so many chains and draws. Only what it finds suspect is judged on the whole run.

@@ -10,7 +10,7 @@ from mhcli.audit.run import FinishedRun
 from mhcli.jit.random import seed_words
 from mhcli.kernels.discrete.domains import Domains, Supports
 from mhcli.kernels.discrete.elimination import MOST_VALUES
-from mhcli.sampling.scheme import Entry
+from mhcli.sampling.entry import Entry
 from mhcli.sampling.state import State
 
 _AT_ONCE, _MOST_CELLS = 2_000_000, 4_000_000

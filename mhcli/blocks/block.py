@@ -35,6 +35,8 @@ class SamplerStats:
     counters: dict[str, int]
     # The slot with the log of target / proposal for the last candidate, where a kernel keeps one.
     log_weight: int | None = None
+    # The slots that count by element or by component.
+    tallied: list[Array] = field(default_factory=list)
 
 
 @dataclass

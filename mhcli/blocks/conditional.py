@@ -21,6 +21,7 @@ from mhcli.graph.stages import Assign, Term, calls_python
 from mhcli.jit import maths, random
 from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
+from mhcli.jit.module import Style
 from mhcli.jit.values import Operand, Value, minimum, where
 from mhcli.language.parser import located
 from mhcli.model.transforms import Coordinates, as_declared, coordinates, with_log_gaps
@@ -30,7 +31,7 @@ from mhcli.model.transforms import Coordinates, as_declared, coordinates, with_l
 View = Literal["raw", "logged", "declared", "unconstrained"]
 # In multiply-adds: what drawing, saving and restoring add to an evaluation, and then for each coordinate.
 _OVERHEAD, _OVERHEAD_EACH = 80, 25
-_ROUNDING = 1e-6
+_ROUNDING, _INLINED = 1e-6, 300
 
 
 def without_terms(sweep: Sweep) -> Sweep:
@@ -126,7 +127,10 @@ class Space:
             followed = where(followed.eq(math.inf), math.nan, followed)
             return [followed, totals["prior"] + totals["likelihood"]] if valued else []
 
-        return site.code.call((self, with_gradient, valued), body, *([site.unit] if self.block.units > 1 else []))
+        code, unit = site.code, [site.code.value(site.unit)] * (self.block.units > 1)
+        # Where each lane has a unit of its own, finding its slots is most of the work, and a visit need do that once.
+        style: Style = "within" if unit and unit[0].wide and self.cost < _INLINED else "procedure"
+        return code.module.call(code, (self, with_gradient, valued), body, unit, style)
 
     def place(self, site: Site, point: Vector) -> None:
         site.store(self.coordinates.free, point)
@@ -245,7 +249,8 @@ class Visit:
         self.accepted = accepted
         self.space.block.count(self.site, "proposed")
         self.space.block.count(self.site, "accepted", accepted if share is None else share)
-        with self.code.masked(~accepted):
+        # Putting back a unit of each lane's own costs more than a branch.
+        with (self.code.when if self.code.value(self.site.unit).wide else self.code.masked)(~accepted):
             self.undo()
         with self.code.masked(accepted):
             if self._cached:

@@ -64,6 +64,8 @@ class Context:
         self.slot_defaults: list[tuple[Array, Array | float]] = []
         self.linkage = Linkage(0, 0)
         owner, self.logp, self.likelihood, self.iteration, self.divergent = self.graph.allocate((5,)).tolist()
+        # Under a scan that is random, the slot that says whether the block being called is this chain's turn.
+        self.is_due = None if model.loaded.spec.scan == "systematic" else int(self.graph.allocate(()))
         self.cache = DensityCache(owner)
         # Slots that say whether a kernel's auxiliary variables, such as a momentum, still belong to the chain's state.
         self._remembered: list[Array] = []
@@ -125,7 +127,7 @@ class Shared:
 
 @dataclass(frozen=True)
 class Site:
-    """One unit of a block, at a point in the code."""
+    """One unit of a block, at a point in the code. Under a random `order`, each lane has a unit of its own."""
 
     context: Context
     code: Code

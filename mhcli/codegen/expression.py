@@ -7,7 +7,7 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.codegen.singularities import finite_or_zero, finite_with_the_root, singular_nodes
-from mhcli.codegen.tables import int_at, real_at
+from mhcli.codegen.tables import int_at, real_at, slot_at
 from mhcli.graph.nodes import Node, walk
 from mhcli.graph.operations import OPERATIONS
 from mhcli.jit import random
@@ -70,6 +70,10 @@ class Frame:
     def value(self) -> Value:
         return self._values[self.root]
 
+    @property
+    def slots_by_row(self) -> list[Node]:
+        return [node for node in self.nodes if node.op == "slot" and node.varies and self._levels[node] == Level.ROW]
+
     def value_of(self, node: Node) -> Value:
         return self._values[node]
 
@@ -87,7 +91,7 @@ class Frame:
             table = self._tables.get(node, node.table)
             if node.op == "data":
                 return real_at(code, table, index if table.ndim else 0)
-            self._addresses[node] = int_at(code, table, index if table.ndim else 0)
+            self._addresses[node] = slot_at(code, node, table, index if table.ndim else 0)
             return code.state[self._addresses[node]]
         args = self._arguments(node)
         if node.choices:

@@ -180,7 +180,7 @@ class Pass:
             yield from rows_of(self.code, piece, self.unit, small)
             return
         frame.evaluate(Level.UNIT, self.unit)
-        yield from rows_of(self.code, piece, self.unit, small)
+        yield from rows_of(self.code, piece, self.unit, small, frame.slots_by_row)
         if reverse:
             with self.code.when(self._has_rows(piece)):
                 frame.backward(Level.UNIT, self.adjoint)
@@ -251,7 +251,7 @@ class Pass:
         for strand in rows_of(code, piece, self.unit, write_out=False):
             first, count = int_at(code, stage.first, strand), int_at(code, stage.count, strand)
             for step in code.loop(count):
-                level = first + (count - 1 - step if reverse else step)
+                level = code.safe(first + (count - 1 - step if reverse else step))
                 for member, frame in frames:
                     assert member.starts is not None
                     for row in span(code, member.starts, level, write_out=False):
@@ -289,7 +289,7 @@ class Pass:
         if not reverse:
             total = code.variable(EMPTY[stage.op])
             for inner in code.loop(count):
-                frame.evaluate(Level.ROW, first + inner)
+                frame.evaluate(Level.ROW, code.safe(first + inner))
                 total.value = OPERATIONS[PAIRWISE[stage.op]].compiled(total.value, frame.value.to("real"))
             code.state[out] = total.value
             return
@@ -297,7 +297,7 @@ class Pass:
         if stage.op == "prod":
             zeros, nonzero = self._product_apart_from_zeros(frame, first, count)
         for inner in code.loop(count):
-            frame.evaluate(Level.ROW, first + inner)
+            frame.evaluate(Level.ROW, code.safe(first + inner))
             share, value = seed.value, code.real(frame.value)
             if stage.op == "max":
                 # Only the first of several equal largest elements gets the seed.
@@ -312,7 +312,7 @@ class Pass:
         """How many factors are zero, and the product of the rest."""
         zeros, product = self.code.variable(0.0), self.code.variable(1.0)
         for inner in self.code.loop(count):
-            frame.evaluate(Level.ROW, first + inner)
+            frame.evaluate(Level.ROW, self.code.safe(first + inner))
             value = self.code.real(frame.value)
             zeros.value += value.eq(0).to("real")
             product.value *= where(value.eq(0), 1.0, value)

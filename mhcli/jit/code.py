@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from mhcli.jit.memory import Table, Variable, Vector
-from mhcli.jit.values import LANES, Kind, Operand, Value, kind_of, literal, type_name
+from mhcli.jit.values import LANES, Kind, Operand, Value, kind_of, literal, type_name, where
 
 if TYPE_CHECKING:
     from mhcli.jit.module import Module
@@ -99,8 +99,15 @@ class Code:
         return Vector(self, pointer, "real", True, size, self.mask)
 
     def loop(self, start: Operand, stop: Operand | None = None) -> Iterator[Value]:
-        """`for i in code.loop(n)`: the body is written once, and runs for each i in the range."""
+        """`for i in code.loop(n)`: the body is written once, and runs for each i in the range.
+
+        Each lane may have a range of its own. Where the starts differ, i is 0 in the lanes that are done.
+        """
         start, stop = (0, start) if stop is None else (start, stop)
+        if isinstance(start, Value) and start.wide:
+            for offset in self.loop(stop - start):
+                yield self.safe(start + offset)
+            return
         if not isinstance(start, Value) and not isinstance(stop, Value) and stop - start <= 1:
             if stop > start:
                 yield self.value(start, "int")
@@ -110,6 +117,11 @@ class Code:
             index = counter.value
             yield index
             counter.value = self.emit(f"add nsw {index}, 1", "int", False)
+
+    def safe(self, index: Operand) -> Value:
+        """An index that may be read at in all lanes, though it is in range only in the active ones."""
+        index = self.value(index, "int")
+        return where(self.mask, index, 0) if index.wide and self.mask is not None else index
 
     def each(self, start: Operand, stop: Operand | None = None) -> Iterator[Operand]:
         """Like `loop`, but a short range is written out, so that small vectors stay in registers."""

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from copy import copy
+from typing import TYPE_CHECKING, Literal
 
-from mhcli.jit.values import ELEMENT_TYPES, LANES, Kind, Operand, Value, fma, type_name, where
+from mhcli.jit.gathers import name_of
+from mhcli.jit.values import Kind, Operand, Value, fma, type_name, where
 
 if TYPE_CHECKING:
     from mhcli.jit.code import Code
@@ -14,7 +16,7 @@ if TYPE_CHECKING:
 class Vector:
     """A run of values in memory. A wide index reads or writes another element in each lane.
 
-    `size` is for loops over the vector: nothing checks an index against it.
+    `size` is for loops over the vector: nothing checks an index against it, in the lanes that are inactive either.
     """
 
     def __init__(
@@ -23,30 +25,41 @@ class Vector:
         self.code, self.pointer, self.kind, self.wide, self.size = code, pointer, kind, wide, size
         # Lanes that were inactive when the vector was made hold nothing worth keeping.
         self._mask = mask
+        # Where a part starts at another place in each lane: that far from `pointer`.
+        self._starts: Value | None = None
 
     __iter__ = None
 
     def part(self, start: Operand, size: int = 0) -> Vector:
-        return Vector(self.code, self._address(start), self.kind, self.wide, size, self._mask)
+        part = copy(self)
+        part.size = size
+        if isinstance(start, Value) and start.wide:
+            part._starts = start if self._starts is None else self._starts + start
+        else:
+            part.pointer = self._address(start)
+        return part
 
     def disposable(self) -> Vector:
         """The same memory, where the lanes that are now inactive may be overwritten."""
-        return Vector(self.code, self.pointer, self.kind, self.wide, self.size, self.code.mask)
+        same = copy(self)
+        same._mask = self.code.mask
+        return same
 
     def __getitem__(self, index: Operand) -> Value:
+        index = index if self._starts is None else self._starts + index
         if isinstance(index, Value) and index.wide:
-            zero = self.code.value(0, self.kind, True)
-            arguments: list[Value | str] = [self._addresses(index), "i32 8", self.code.value(True, "bool", True), zero]
-            return self.code.intrinsic(f"llvm.masked.gather.{zero.suffix}.v{LANES}p0", arguments, self.kind, True)
+            return _gather(self.pointer, self.kind, self.wide, index)
         load = f"load {type_name(self.kind, self.wide)}, ptr {self._address(index)}, align 8"
         return self.code.emit(load, self.kind, self.wide)
 
     def __setitem__(self, index: Operand, operand: Operand) -> None:
-        code = self.code
+        code, index = self.code, index if self._starts is None else self._starts + index
         if isinstance(index, Value) and index.wide:
-            value = code.value(operand, self.kind, True)
-            arguments: list[Value | str] = [value, self._addresses(index), "i32 8", code.active]
-            code.intrinsic_effect(f"llvm.masked.scatter.{value.suffix}.v{LANES}p0", arguments)
+            assert self.wide
+            value, index = code.value(operand, self.kind, True), code.safe(index)
+            if code.mask is not None and code.mask is not self._mask:
+                value = where(code.mask, value, _gather(self.pointer, self.kind, True, index))
+            code.line(f"call void @{name_of('scatter', self.kind, True)}(ptr {self.pointer}, {index}, {value})")
             return
         value = code.value(operand, self.kind, self.wide)
         if self.wide and code.mask is not None and code.mask is not self._mask:
@@ -85,10 +98,11 @@ class Vector:
             f"getelementptr inbounds {type_name(self.kind, self.wide)}, ptr {self.pointer}, {offset}"
         )
 
-    def _addresses(self, index: Value) -> str:
-        offset = index * self.code.lanes + self.code.lane_numbers() if self.wide else index
-        pointers = self.code.result(f"getelementptr {ELEMENT_TYPES[self.kind]}, ptr {self.pointer}, {offset}")
-        return f"<{LANES} x ptr> {pointers}"
+
+def _gather(pointer: str, kind: Kind | Literal["short"], is_wide: bool, index: Value) -> Value:
+    held: Kind = "int" if kind == "short" else kind
+    call = f"call {type_name(held, True)} @{name_of('gather', kind, is_wide)}(ptr {pointer}, {index.to('int')})"
+    return index.code.emit(call, held, True)
 
 
 class Variable:
@@ -107,6 +121,7 @@ class Variable:
     def value(self, operand: Operand) -> None:
         code = self._code
         value = code.value(operand, self._kind, self._wide)
+        assert value.wide == self._wide, "a uniform variable cannot hold a value that differs between lanes"
         if self._wide and code.mask is not None and code.mask is not self._mask:
             value = where(code.mask, value, self.value)
         code.line(f"store {value}, ptr {self._pointer}")
@@ -118,18 +133,13 @@ class Table:
     def __init__(self, code: Code, pointer: str) -> None:
         self.code, self.pointer = code, pointer
 
+    def part(self, start: Operand) -> Table:
+        return Table(
+            self.code, self.code.result(f"getelementptr i32, ptr {self.pointer}, {self.code.value(start, 'int')}")
+        )
+
     def __getitem__(self, index: Operand) -> Value:
-        code = self.code
-        offset = code.value(index, "int")
-        address = code.result(f"getelementptr i32, ptr {self.pointer}, {offset}")
-        if not offset.wide:
-            return code.emit(f"sext i32 {code.result(f'load i32, ptr {address}')} to i64", "int", False)
-        narrow, name = f"<{LANES} x i32>", f"llvm.masked.gather.v{LANES}i32.v{LANES}p0"
-        arguments: list[Value | str] = [
-            f"<{LANES} x ptr> {address}",
-            "i32 4",
-            code.value(True, "bool", True),
-            f"{narrow} zeroinitializer",
-        ]
-        loaded = code.result(code.module.call_text(name, arguments, narrow))
-        return code.emit(f"sext {narrow} {loaded} to <{LANES} x i64>", "int", True)
+        if isinstance(index, Value) and index.wide:
+            return _gather(self.pointer, "short", False, index)
+        loaded = self.code.result(f"load i32, ptr {self.part(index).pointer}")
+        return self.code.emit(f"sext i32 {loaded} to i64", "int", False)

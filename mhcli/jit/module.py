@@ -19,9 +19,9 @@ _BUFFER_ARGUMENTS = [f"ptr %{name}" for name in BUFFERS]
 # Without these, LLVM splits 512-bit vectors on some processors that have them.
 _ATTRIBUTES = 'nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512"'
 
-# A procedure has the buffers and the mask. One that stands "apart" is never inlined.
-Style: TypeAlias = Literal["procedure", "apart", "inline", "outline"]
-_PROCEDURES = ("procedure", "apart")
+# A procedure has the buffers and the mask. One that stands "apart" is never inlined, and one "within" always.
+Style: TypeAlias = Literal["procedure", "apart", "within", "inline", "outline"]
+_PROCEDURES = ("procedure", "apart", "within")
 
 
 class _Pool:
@@ -140,7 +140,7 @@ class Module:
             packed = code.result(f"insertvalue {returns} {packed}, {_passed(value)}, {i}")
         name = f"f{len(self._definitions)}"
         signature = ", ".join([*(_BUFFER_PARAMETERS if style in _PROCEDURES else []), *map(str, parameters)])
-        inlining = {"procedure": "", "apart": "noinline", "inline": "alwaysinline", "outline": "noinline"}[style]
+        inlining = "" if style == "procedure" else "alwaysinline" if style in ("within", "inline") else "noinline"
         self._definitions.append(
             f"define internal fastcc {returns} @{name}({signature}) {inlining} {_ATTRIBUTES} {{\n"
             f"{code.text()}\nret {returns} {packed}\n}}"

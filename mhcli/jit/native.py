@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mhcli.arrays import Array, Shape
+from mhcli.jit.gathers import definitions
 from mhcli.jit.module import BUFFERS
 from mhcli.jit.values import LANES
 
@@ -57,7 +58,7 @@ class Native:
             jit=True,
         )
         context = llvm.create_context()
-        module = llvm.parse_assembly(text.replace(LANES, str(lanes)), context)
+        module = llvm.parse_assembly(text.replace(LANES, str(lanes)) + definitions(text, lanes, optimised), context)
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()
         options = llvm.create_pipeline_tuning_options(speed_level=2)

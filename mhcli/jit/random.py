@@ -45,6 +45,22 @@ def uniform(code: Code, stream: int = 0) -> Value:
     return _midpoint(bits(code, stream), 0.0)
 
 
+def below(code: Code, count: Operand) -> Value:
+    """An integer from 0 to count - 1."""
+    return minimum((uniform(code) * count).to("int"), count - 1)
+
+
+def fill_permutation(vector: Vector, size: Operand | None = None) -> Vector:
+    """The numbers below its size, in a random order (Fisher and Yates's shuffle, as Durstenfeld has it)."""
+    code = vector.code
+    vector[0] = 0
+    for i in code.loop(1, vector.size if size is None else size):
+        other = below(code, i + 1)
+        vector[i] = vector[other]
+        vector[other] = i
+    return vector
+
+
 def exponential(code: Code) -> Value:
     return -log_ordinary(uniform(code))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
@@ -15,9 +15,10 @@ from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Space, View, Visit
 from mhcli.blocks.context import Site
 from mhcli.blocks.location_scale import Candidate
+from mhcli.blocks.tally import Tally
 from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
-from mhcli.jit.values import Value
+from mhcli.jit.values import Operand, Value
 
 
 def _numeric(value: Any) -> Any:
@@ -79,6 +80,11 @@ class Kernel:
     adapters: Sequence[Adapter] = ()
     # The slots outside its block that it moves too.
     carried = np.zeros(0, np.int64)
+    # Whether `sweep` makes its own choice of units, so that a block's `order` would have no say.
+    picks_its_units = False
+    always_accepts = False
+    # Of a kernel that picks one of several others for each step.
+    component_tally: Tally | None = None
 
     def __init__(self, block: Block, options: Any) -> None:
         self.block = block
@@ -87,8 +93,11 @@ class Kernel:
         raise NotImplementedError
 
     def sweep(self, code: Code) -> None:
-        for unit in code.loop(self.block.units) if self.block.units > 1 else [0]:
+        for unit in self.swept_units(code):
             self.step(Site(self.block.context, code, unit))
+
+    def swept_units(self, code: Code) -> Iterable[Operand]:
+        return code.loop(self.block.units) if self.block.units > 1 else [0]
 
     def unreachable(self) -> dict[int, str]:
         """The slots whose support this kernel alone plainly cannot cover, each with the reason."""

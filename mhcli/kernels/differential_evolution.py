@@ -12,7 +12,7 @@ from mhcli.blocks.context import Setting, Site
 from mhcli.blocks.location_scale import Candidate
 from mhcli.jit import random
 from mhcli.jit.memory import Vector
-from mhcli.jit.values import Value, minimum, where
+from mhcli.jit.values import Value, where
 from mhcli.kernels.base import Numeric, Proposal, TunedOptions
 from mhcli.kernels.shared.scales import walk_target
 from mhcli.kernels.shared.warmup_walk import WarmupWalk
@@ -81,7 +81,7 @@ class DifferentialEvolution(Proposal):
         code, site, length = visit.code, visit.site, self.archive.length
         gamma = self.gamma * (1.0 if self.step_size is None else self.step_size.value(site))
         gamma = where(random.uniform(code) < self.jump, 1.0, gamma)
-        a, b = (minimum((random.uniform(code) * length).to("int"), length - 1) * point.size for _ in range(2))
+        a, b = (random.below(code, length) * point.size for _ in range(2))
         states = self.archive.states.of(site)
         step = self.walk.mass_matrix.scale_matrix(site, _JITTER).apply(random.fill_normal(code.vector(point.size)))
         return _Drawn(step.fill(lambda i: point[i] + step[i] + gamma * (states[a + i] - states[b + i])))

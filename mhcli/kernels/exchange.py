@@ -31,6 +31,7 @@ class Exchange(Kernel):
     """
 
     Options = ExchangeOptions
+    picks_its_units = True
 
     def __init__(self, block: Block, options: ExchangeOptions) -> None:
         model, table = block.model, block.table

@@ -9,6 +9,7 @@ from mhcli.arrays import Array
 from mhcli.blocks.block import Block, Computed
 from mhcli.blocks.conditional import Space, Visit
 from mhcli.blocks.context import Setting, Site
+from mhcli.blocks.tally import Tally
 from mhcli.graph import tensors
 from mhcli.jit import maths, random
 from mhcli.jit.memory import Vector
@@ -50,6 +51,7 @@ class Mixture(Kernel):
         self.may_diverge = any(kernel.may_diverge for kernel in self.kernels)
         self.adapters = [adapter for kernel in self.kernels for adapter in kernel.adapters]
         self.marginal = _Marginal(block, self.kernels) if options.ratio == "marginal" else None
+        self.component_tally = self._tally = Tally(block, len(self.kernels))
 
     def step(self, site: Site) -> None:
         code, weights = site.code, self.weights(site)
@@ -58,6 +60,11 @@ class Mixture(Kernel):
             ends.append(ends[-1] + weights[i])
         at = random.uniform(code) * ends[-1]
         chosen = [(at >= ends[i]) & (at < ends[i + 1]) for i in range(len(self.kernels))]
+        with self._tally.counting(code, sum((at >= end).to("int") for end in ends[1:-1])):
+            self._step(site, weights, chosen)
+
+    def _step(self, site: Site, weights: Vector, chosen: list[Value]) -> None:
+        code = site.code
         # While anything is being tuned, each proposal must answer for itself.
         apart = code.value(True) if self.marginal is None else site.setting(Setting.ADAPTATION_RATE) > 0
         if self.marginal is None or self.adapters:

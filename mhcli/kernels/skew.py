@@ -1,3 +1,4 @@
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from mhcli.blocks.block import Block, Carry
 from mhcli.blocks.conditional import Space, Visit
 from mhcli.blocks.context import Site
 from mhcli.jit.code import Code
+from mhcli.jit.values import Operand
 from mhcli.kernels.base import Numeric, Options, Proposal
 from mhcli.kernels.shared.composite import Composite
 from mhcli.kernels.shared.coupled_map import CoupledMap, holding
@@ -69,14 +71,12 @@ class Skew(Composite):
         self.carried = carried.ravel()
         if options.visits is not None:
             self.visits, self._visit_count = Visits(block, carried), block.integer(options.visits, "visits", 10**7)
-            self.adapters = [*self.adapters, self.visits]
+            self.adapters, self.picks_its_units = [*self.adapters, self.visits], True
 
-    def sweep(self, code: Code) -> None:
-        if self.visits is None:
-            super().sweep(code)
-            return
-        for turn in code.loop(self._visit_count):
-            self.step(Site(self.block.context, code, self.visits.unit(code, turn)))
+    def swept_units(self, code: Code) -> Iterable[Operand]:
+        if (visits := self.visits) is None:
+            return super().swept_units(code)
+        return (visits.unit(code, turn) for turn in code.loop(self._visit_count))
 
     def step(self, site: Site) -> None:
         if self.inner is not None:

@@ -8,8 +8,8 @@ from mhcli.graph.graph import ZERO_SLOT
 from mhcli.graph.nodes import Node
 from mhcli.model.model import Model
 from mhcli.model.variables import Factor, Variable
+from mhcli.sampling.entry import Entry
 from mhcli.sampling.sampler import Sampler
-from mhcli.sampling.scheme import Entry
 
 _TRIED_CHAINS = 4
 

@@ -14,7 +14,7 @@ from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Operand, Value, minimum, where
 from mhcli.model.model import Model
-from mhcli.sampling.scheme import Entry
+from mhcli.sampling.entry import Entry
 
 # Each chain's draws of each variable are a stream of their own: too many for the processor to see them coming.
 _AHEAD = 16
@@ -34,7 +34,7 @@ class Word(IntEnum):
     SLOTS = 6
     SETTINGS = 7
     BLOCK_COUNT = 8
-    # For each block: its address, its repeats, its cumulative weight out of 2**53, and room for a permutation.
+    # For each block: its address, its repeats, and its cumulative weight out of 2**53.
     BLOCKS = 9
     COLUMN_COUNT = 10
     # For each recorded number: its slot, where it goes, and the bytes from one chain and one record to the next.
@@ -42,9 +42,11 @@ class Word(IntEnum):
     # The addresses of the modules that find logp and the stored definitions; the second is 0 where there are none.
     OBSERVE = 12
     DERIVE = 13
+    # Room for a wide integer for each block.
+    TURNS = 14
 
 
-def write_entry(code: Code, entry: Entry) -> None:
+def write_entry(code: Code, entry: Entry, in_order: bool) -> None:
     calibrating = [adapter for adapter in entry.adapters if adapter.calibrates]
     mode = code.shared[Setting.CALIBRATING]
     if calibrating:
@@ -52,9 +54,9 @@ def write_entry(code: Code, entry: Entry) -> None:
             for adapter in calibrating:
                 for unit in code.loop(adapter.block.units):
                     adapter.calibrate(Site(adapter.block.context, code, unit))
-    with code.when(mode.eq(0)):
-        for kernel in entry.kernels:
-            kernel.sweep(code)
+    is_due = entry.kernels[0].block.context.is_due
+    with code.when(mode.eq(0) if is_due is None else mode.eq(0) & code.state[is_due].ne(0)):
+        entry.write_visit(code, in_order)
 
 
 def write_observation(code: Code, context: Context, seen: Model) -> None:
@@ -78,6 +80,7 @@ class Driver:
     def __init__(self, code: Code, context: Context, replicas: int, exchanged: int, swaps: list[int]) -> None:
         self.code, self.context, self.replicas, self.exchanged, self.swaps = code, context, replicas, exchanged, swaps
         self.words = {word: foreign.word(code, word) for word in Word}
+        self.blocks = foreign.pointed_to(self.words[Word.BLOCKS], "int")
 
     def write(self) -> None:
         code, words, state, streams = self.code, self.words, self.code.state, self.code.streams
@@ -108,29 +111,50 @@ class Driver:
 
     def _iterate(self) -> None:
         code, count, scan = self.code, self.words[Word.BLOCK_COUNT], self.context.model.loaded.spec.scan
-        blocks = foreign.pointed_to(self.words[Word.BLOCKS], "int")
-        first, last = code.variable(0, wide=False), code.variable(count, wide=False)
         for replica in code.loop(self.replicas):
             self._bank(replica)[self.context.iteration] += 1
-        if scan == "random":
-            with code.when(self.words[Word.IN_ORDER].eq(0)):
-                at = (self.context.common_uniform(code) * 2.0**53).to("int")
-                for block in code.loop(count - 1):
-                    first.value += blocks[4 * block + 2] <= at
-                last.value = first.value + 1
-        if scan == "shuffled":
-            for block in code.loop(count):
-                other = minimum((self.context.common_uniform(code, block) * (block + 1)).to("int"), block)
-                blocks[4 * block + 3] = blocks[4 * other + 3]
-                blocks[4 * other + 3] = block
-        for replica in code.loop(self.replicas):
-            for turn in code.loop(first.value, last.value):
-                block = blocks[4 * turn + 3] if scan == "shuffled" else turn
-                for _ in code.loop(blocks[4 * block + 1]):
-                    self._call(blocks[4 * block], replica)
+        in_order = self.words[Word.IN_ORDER].ne(0) | (scan == "systematic")
+        with code.when(in_order):
+            for replica in code.loop(self.replicas):
+                for block in code.loop(count):
+                    self._visit(block, replica, code.active)
+        if scan != "systematic":
+            with code.when(~in_order):
+                (self._visit_one if scan == "random" else self._visit_shuffled)(count)
         if self.replicas > 1:
             with code.when(code.shared[Setting.CALIBRATING].eq(0)):
                 self._swap()
+
+    def _visit(self, block: Value, replica: Operand, is_due: Value) -> None:
+        if self.context.is_due is not None:
+            self._bank(replica)[self.context.is_due] = is_due
+        for _ in self.code.loop(self.blocks[3 * block + 1]):
+            self._call(self.blocks[3 * block], replica)
+
+    def _visit_where(self, block: Value, is_due: Value) -> None:
+        """The other chains wait, and draw no random number."""
+        with self.code.when(is_due.any()):
+            for replica in self.code.loop(self.replicas):
+                self._visit(block, replica, is_due)
+
+    def _visit_one(self, count: Value) -> None:
+        code = self.code
+        at, is_waiting = (random.uniform(code) * 2.0**53).to("int"), code.variable(True)
+        for block in code.loop(count):
+            is_due = is_waiting.value & (at < self.blocks[3 * block + 2])
+            is_waiting.value &= ~is_due
+            self._visit_where(block, is_due)
+
+    def _visit_shuffled(self, count: Value) -> None:
+        """Go round the blocks until each chain has met them all in its own order."""
+        code = self.code
+        turns = random.fill_permutation(foreign.pointed_to(self.words[Word.TURNS], "int", wide=True), count)
+        turn = code.variable(0)
+        with code.while_(lambda: (turn.value < count).any()):
+            for block in code.loop(count):
+                is_due = turns[block].eq(turn.value)
+                turn.value += is_due
+                self._visit_where(block, is_due)
 
     def _swap(self) -> None:
         """Even and odd pairs take turns, which carries a state along the ladder faster than chance would."""

@@ -39,6 +39,9 @@ class IR:
     functions: list[PythonCall] = field(default_factory=list)
     # Whether its long sums put rows in the lanes, so that even a few chains are best split among the threads.
     by_rows: bool = False
+    # Whether chains go their own ways through blocks or elements. Fewer side by side then wait less, and miss the
+    # cache less.
+    diverges: bool = False
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,7 @@ class Task:
     first: int = 1
     thin: int = 1
     sweeps: int = 1
+    # Whether to visit the blocks, and their elements, in turn, whatever the spec says.
     in_order: bool = False
     derive: bool = False
     # Tables of slots. Those of temperature r lie r times the slot count further on.
@@ -96,9 +100,9 @@ class LocalEngine:
             # A slow Python function is spread over processes a group at a time, so its groups are wide.
             most = 16 if ir.functions else register_lanes()
             # More registers a value hide latency, once there are chains enough to keep every thread busy anyway.
-            for _ in range(0 if ir.functions else 2 if values[0].size <= _SMALL_STATE else 1):
+            for _ in range(0 if ir.functions or ir.diverges else 2 if values[0].size <= _SMALL_STATE else 1):
                 most *= 1 + (chains % (2 * most * self.threads) == 0)
-            share = -(-chains // self.threads) if ir.by_rows and not ir.functions else chains
+            share = -(-chains // self.threads) if (ir.by_rows or ir.diverges) and not ir.functions else chains
             self.lanes = min(most, 1 << (share - 1).bit_length())
         return self.lanes
 
@@ -133,7 +137,7 @@ class LocalEngine:
         weights = np.cumsum([weight for _, _, weight in task.blocks])
         blocks = np.array(
             [
-                (native[name].address, repeat, int(weight / weights[-1] * 2**53), 0)
+                (native[name].address, repeat, int(weight / weights[-1] * 2**53))
                 for (name, repeat, _), weight in zip(task.blocks, weights, strict=True)
             ]
         )
@@ -146,6 +150,7 @@ class LocalEngine:
             Word.SLOTS: values.shape[2],
             Word.SETTINGS: shared.shape[1],
             Word.BLOCK_COUNT: len(blocks),
+            Word.BLOCKS: blocks,
             Word.COLUMN_COUNT: sum(table.size for table in task.columns),
             Word.OBSERVE: native["observe"].address,
             Word.DERIVE: native["derive"].address if task.derive else 0,
@@ -163,7 +168,7 @@ class LocalEngine:
             scratch.view(np.int64)[0, 0] = ctypes.cast(callback, ctypes.c_void_p).value or 0
             own: dict[Word, int | Array] = {
                 Word.CHAINS: min(len(groups) * lanes, chains - first),
-                Word.BLOCKS: blocks.copy(),
+                Word.TURNS: np.zeros((len(blocks), lanes), np.int64),
                 Word.COLUMNS: _column_table(task, into, first, chains),
             }
             buffers = {"state": state[groups[0] :], "streams": words[groups[0] :], "shared": shared, "scratch": scratch}

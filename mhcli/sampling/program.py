@@ -17,8 +17,9 @@ from mhcli.jit.module import Module, Storage
 from mhcli.model.model import Model
 from mhcli.sampling import driver
 from mhcli.sampling.engine import IR, Engine, Task
+from mhcli.sampling.entry import Entry
 from mhcli.sampling.outputs import Outputs
-from mhcli.sampling.scheme import Entry, Schemes
+from mhcli.sampling.scheme import Schemes
 from mhcli.sampling.state import Progress, State
 
 _FEW_CHAINS = 8
@@ -37,9 +38,10 @@ class Program:
         self.outputs, self.swaps = Outputs(context), model.graph.allocate((2,)).tolist()
         self.schemes = schemes(context)
         self.check_size(self.replicas)
-        self._names: dict[Entry, str] = {}
+        self._names: dict[tuple[Entry, bool], str] = {}
         self.ir, self._storage, self._stale = IR(), Storage(), False
         entries = self.schemes.entries(0)
+        self.ir.diverges = context.is_due is not None or any(entry.spec.order != "systematic" for entry in entries)
         is_alone = len(entries) == self.replicas == entries[0].kernels[0].block.units == 1
         if is_alone and not self.schemes.is_auto and entries[0].kind == "independence":
             # Its candidates' weights then say whether its tails are heavy enough.
@@ -105,8 +107,9 @@ class Program:
         if options.get("derive") or self.outputs.sweep.pieces:
             self._write("derive", lambda code: driver.write_derivation(code, context, self.outputs.sweep))
         for entry in schemes.entries(progress.scheme):
-            name = self._names.setdefault(entry, f"block {len(self._names)}")
-            self._write(name, partial(driver.write_entry, entry=entry))
+            in_order = entry.spec.order == "systematic" or options.get("in_order", False)
+            name = self._names.setdefault((entry, in_order), f"block {len(self._names)}")
+            self._write(name, partial(driver.write_entry, entry=entry, in_order=in_order))
             blocks.append((name, entry.spec.repeat, entry.spec.weight or 1.0))
         if self._stale:
             self.ir.ints, self.ir.reals = self._storage.ints.joined(), self._storage.reals.joined()
@@ -125,6 +128,8 @@ class Program:
         entries = self.schemes.entries(state.progress.scheme)
         counters = [slot for entry in entries for slot in entry.stats.counters.values()]
         state.values[:, :, [*counters, *self.swaps, OPS_SLOT, self.context.divergent]] = 0
+        for table in (table for entry in entries for table in entry.stats.tallied):
+            state.values[:, :, table] = 0
 
     def swap_rates(self, state: State) -> Array:
         tried, accepted = (state.values[:, :-1, slot].sum(axis=0) for slot in self.swaps)

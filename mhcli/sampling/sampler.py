@@ -11,10 +11,11 @@ from mhcli.blocks.context import Context, Setting
 from mhcli.jit.random import seed_words
 from mhcli.model.model import Model
 from mhcli.sampling.engine import Engine
+from mhcli.sampling.entry import Entry
 from mhcli.sampling.initial_values import find_starts
 from mhcli.sampling.outputs import Output
 from mhcli.sampling.program import Program
-from mhcli.sampling.scheme import Entry, Schemes
+from mhcli.sampling.scheme import Schemes
 from mhcli.sampling.state import State
 from mhcli.sampling.warmup import Warmup
 from mhcli.text import counted

@@ -1,4 +1,4 @@
-"""The entries of `blocks` built into kernels, and the schemes that are made of them."""
+"""The schemes that a sampler may run, and how their entries are built from `blocks`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from mhcli.adaptation.adapter import Adapter
 from mhcli.arrays import Array
 from mhcli.blocks.block import COUNTERS, Block, SamplerStats
 from mhcli.blocks.context import Context
@@ -15,54 +14,13 @@ from mhcli.kernels import registry
 from mhcli.kernels.base import Kernel
 from mhcli.model.model import Model
 from mhcli.model.selection import Selection, describe, select
+from mhcli.sampling.entry import Entry
 from mhcli.sampling.state import Standing
 from mhcli.spec import BlockSpec
 
 Path = tuple[str | int, ...]
 # Blocks as a spec would have them.
 Scheme = list[dict[str, Any]]
-
-
-@dataclass(eq=False)
-class Entry:
-    """One block of the spec. It has several kernels where `each` meets elements of different kinds."""
-
-    spec: BlockSpec
-    kind: str
-    kernels: list[Kernel]
-    stats: SamplerStats
-
-    @property
-    def update(self) -> str:
-        return ", ".join(self.spec.update)
-
-    @property
-    def slots(self) -> Array:
-        return self.kernels[0].block.selection.table.ravel()
-
-    @property
-    def adapters(self) -> list[Adapter]:
-        return [adapter for kernel in self.kernels for adapter in kernel.adapters]
-
-    def report(self, values: Array) -> dict[str, Any]:
-        """What happened since the counters were reset, from the cold chains' state."""
-        counts = {name: float(values[:, slot].sum()) for name, slot in self.stats.counters.items()}
-        proposed = counts["proposed"]
-        report: dict[str, Any] = {"update": self.update, "kind": self.kind}
-        report["acceptance"] = counts["accepted"] / proposed if proposed else None
-        if counts["trials"]:
-            report["trials"] = counts["trials"] / proposed
-        if counts["divergences"] or self.kind in ("hmc", "nuts"):
-            report["divergences"] = int(counts["divergences"])
-        if counts["nan"]:
-            report["nan_proposals"] = int(counts["nan"])
-        if self.kernels[0].acceptance_range:
-            report["acceptance_range"] = list(self.kernels[0].acceptance_range)
-        return report
-
-    def as_written(self) -> dict[str, Any]:
-        written = self.spec.model_dump(exclude_defaults=True)
-        return written | {"update": self.spec.update if self.spec.update[1:] else self.spec.update[0]}
 
 
 @dataclass(frozen=True)
@@ -126,6 +84,13 @@ class Schemes:
         kernels = [registry.build(block, spec.proposal) for block in blocks]
         if model.loaded.spec.burn_in == 0 and any(kernel.needs_burn_in for kernel in kernels):
             raise blocks[0].refuse(f"{kind} learns its proposal during burn-in, and burn_in is 0")
+        if spec.order != "systematic":
+            place = model.loaded.place(*path, "order")
+            if not (spec.each or selection.looped):
+                hint = "Add 'each: true'. The key 'scan' sets the order of the blocks."
+                raise InputError("order has no effect on a block that moves all its elements at once", place, hint)
+            if kernels[0].picks_its_units:
+                raise InputError(f"order has no effect: this {kind} chooses the elements that it visits", place)
         return Entry(spec, kind, kernels, stats)
 
     def built(self, scheme: Scheme, model: Model, context: Context | None = None) -> list[Entry]:
@@ -138,9 +103,11 @@ class Schemes:
         return self.candidates[scheme].temperatures or self.model.loaded.spec.temperatures
 
     def rounds(self, scheme: int) -> int:
-        """About how many iterations it takes to visit every block."""
-        weights = [entry.spec.weight or 1.0 for entry in self.entries(scheme)]
-        return min(round(sum(weights) / min(weights)), 100) if self.model.loaded.spec.scan == "random" else 1
+        """About how many iterations it takes to visit every block, and every element of each."""
+        entries, is_random = self.entries(scheme), self.model.loaded.spec.scan == "random"
+        weights = [entry.spec.weight or 1.0 for entry in entries]
+        waits = [min(sum(weights) / weight, 100) if is_random else 1 for weight in weights]
+        return round(max(wait * entry.visits_a_pass for wait, entry in zip(waits, entries, strict=True)))
 
 
 def _units(model: Model, selection: Selection, each: bool) -> list[Array]:

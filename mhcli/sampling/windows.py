@@ -53,7 +53,7 @@ ADAPTATION_RATES: dict[Phase, float] = {"fast": 0.7, "slow": 0.12, "final": 0.04
 
 
 class Needs(NamedTuple):
-    """Of a scheme's adapters, and of its scan, which may take so many `rounds` to visit every block."""
+    """Of a scheme's adapters, and of its scan, which may take so many `rounds` to visit every element."""
 
     is_tuned: bool
     shortest_window: int
@@ -92,7 +92,8 @@ class Windows:
             return phase, length
         if progress.windows < POLICY.first_windows:
             length = min(length, max(int(POLICY.first_share * self.limit), 20))
-        closing = min(int(POLICY.final_share * self.limit), POLICY.longest_final) * self.needs.is_tuned
+        closing = min(int(POLICY.final_share * self.limit), POLICY.longest_final * self.needs.rounds)
+        closing *= self.needs.is_tuned
         if left <= closing:
             return "final", int(left)
         return phase, int(left - closing if left - closing < 2 * length else length)
@@ -105,7 +106,9 @@ class Windows:
             return "fast" if self._is_searching(progress, outcome) else "slow", planned
         if self._goes_on(progress, outcome):
             return "slow", 2 * length if outcome.change < POLICY.found else slowly
-        return "final", min(max(length // 4, self._shortest(progress)), 2 * POLICY.longest_final) * self.needs.is_tuned
+        rounds = self.needs.rounds
+        passes = min(max(length // (4 * rounds), self._shortest(progress)), 2 * POLICY.longest_final)
+        return "final", passes * rounds * self.needs.is_tuned
 
     def stride(self, progress: Progress) -> int:
         """The iterations between looks at what a window has cost. A race's costly windows get a few."""
@@ -126,7 +129,7 @@ class Windows:
         return outcome.change < POLICY.settled and outcome.is_mixing and not (outcome.is_drifting or is_lagging)
 
     def _shortest(self, progress: Progress) -> int:
-        affordable = POLICY.window_work / max(progress.cost, 1)
+        affordable = POLICY.window_work / max(progress.cost * self.needs.rounds, 1)
         return int(min(max(affordable, POLICY.fewest_iterations), POLICY.usual_window))
 
     def _is_searching(self, progress: Progress, outcome: Outcome) -> bool:
@@ -145,7 +148,7 @@ class Windows:
         if is_short and outcome.is_mixing and self._work(progress) < POLICY.fitting_work:
             return True
         if self._is_spent(progress):
-            return outcome.is_drifting and progress.spent < POLICY.patient_iterations
+            return outcome.is_drifting and progress.spent < POLICY.patient_iterations * self.needs.rounds
         is_cheap = progress.work * self.chains < POLICY.unnoticed_work and progress.length < POLICY.polished_window
         return not self.has_settled(progress, outcome) or (is_cheap and self.needs.is_tuned)
 
@@ -157,5 +160,5 @@ class Windows:
         """A race gives a scheme its `allowance` of work, and a share of the usual patience."""
         share, most = (0.2, progress.allowance) if progress.allowance else (1.0, POLICY.most_work)
         fewest = max(share * POLICY.patient_iterations, POLICY.patient_windows * self.needs.shortest_window)
-        is_over = self._work(progress) > most or progress.spent > share**1.5 * POLICY.most_iterations
-        return is_over and progress.spent >= fewest
+        passes = progress.spent / self.needs.rounds
+        return (self._work(progress) > most or passes > share**1.5 * POLICY.most_iterations) and passes >= fewest

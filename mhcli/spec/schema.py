@@ -118,6 +118,7 @@ DataSources = Annotated[
     PlainValidator(_data),
     _any_of({"type": ["string", "object", "null"]}, {"type": "array", "items": {"type": ["string", "object"]}}),
 ]
+Order = Literal["systematic", "random", "shuffled"]
 Function = Annotated[str, BeforeValidator(_function)]
 
 
@@ -145,6 +146,9 @@ class BlockSpec(_Section):
     update: Names = Field(description="Names, elements or slices, or 'z[t] for t in range(...)' for one at a time.")
     proposal: Proposal = Field("auto", description="A kernel's name, or a mapping with 'kind' and its options.")
     each: bool = Field(False, strict=True, description="Move one element at a time, each tuned by itself.")
+    order: Order = Field(
+        "systematic", description="Under 'each' or 'for': all in turn, all in a new order, or one at random a visit."
+    )
     repeat: Count = Field(1, description="How many times the block is updated on each visit.")
     weight: Positive | None = Field(None, description="How often the block is chosen, under 'scan: random'.")
 
@@ -158,7 +162,7 @@ class Spec(_Section):
     data: DataSources = Field(None, description="A path relative to the spec, inline values, or a list of these.")
     proposal: Proposal = Field("auto", description="The kernel for all parameters that no block updates.")
     blocks: list[BlockSpec] = Field([], description="Groups of parameters, each with its own kernel.")
-    scan: Literal["systematic", "random", "shuffled"] = Field(
+    scan: Order = Field(
         "systematic", description="Visit all blocks in order, one at random by weight, or all in a new order."
     )
     chains: Chains = Field(8, description="How many chains to run.")

@@ -2,10 +2,14 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Space, Visit
 from mhcli.blocks.context import Site
 from mhcli.blocks.location_scale import total
+from mhcli.codegen.tables import int_at
+from mhcli.graph.stages import join
 from mhcli.jit.code import Code
 from mhcli.kernels.base import Kernel, Options
 from mhcli.kernels.gibbs import conjugate
@@ -49,6 +53,8 @@ def _family(rule: Rule) -> str:
 class Gibbs(Kernel):
     """Gibbs sampling (Geman and Geman, 1984): draws from the full conditional, if that is conjugate or finite."""
 
+    always_accepts = True
+
     def __init__(self, block: Block, options: Options) -> None:
         if block.carry is not None:
             raise block.refuse("gibbs cannot be the step of a skew move", hint="Use slice.")
@@ -64,10 +70,15 @@ class Gibbs(Kernel):
 
     def step(self, site: Site) -> None:
         for kernel in self.kernels:
-            if kernel.block.units == self.block.units:
+            if np.array_equal(kernel.block.table, self.block.table):
                 kernel.step(site)
-            else:
-                kernel.sweep(site.code)
+                continue
+            # The rules have regrouped the elements: these are the new units that begin within each old one.
+            element, unit = join(self.block.table.ravel(), kernel.block.table[:, 0])
+            order = np.lexsort((unit, owner := element // self.block.size))
+            starts = np.searchsorted(owner[order], np.arange(self.block.units + 1))
+            for position in site.code.loop(*(int_at(site.code, starts, site.unit + k) for k in (0, 1))):
+                kernel.step(Site(site.context, site.code, int_at(site.code, unit[order], position)))
 
     def describe(self) -> str:
         def name(rule: Rule) -> str:
