@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 from mhcli.diagnostics.findings import DEFAULT_MAX_RHAT, DEFAULT_MIN_ESS
 from mhcli.diagnostics.summary import Summary, summarise
 from mhcli.draws import Draws, read_draws
+from mhcli.draws.combine import in_segments
 from mhcli.errors import InputError
 from mhcli.running.listener import Listener
 
@@ -62,6 +63,7 @@ def diagnose(
     prob: float = 0.95,
     var: str | Sequence[str] = (),
     burn_in: int = 0,
+    segments: int | None = None,
 ) -> Summary:
     """Summarise and judge draws, or the files that hold them. The verdict is the summary's `converged`."""
     if not isinstance(draws, Draws):
@@ -69,4 +71,5 @@ def diagnose(
         for text in draws.notes:
             _log.info("%s", text)
     patterns = [var] if isinstance(var, str) else var
-    return summarise(draws.after(burn_in), prob=prob, max_rhat=max_rhat, min_ess=min_ess, patterns=patterns)
+    draws = draws.after(burn_in) if segments is None else in_segments(draws.after(burn_in), segments)
+    return summarise(draws, prob=prob, max_rhat=max_rhat, min_ess=min_ess, patterns=patterns)

@@ -1,5 +1,6 @@
 """What an adapter is: something that the warm-up shows each window of draws to, so that it can tune a kernel."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -46,6 +47,14 @@ class Window:
         return self._coordinates[space]
 
 
+@dataclass(frozen=True)
+class Tuning:
+    """What the warm-up has left at the lowest temperature: `values` is chains by slots."""
+
+    values: Array
+    shared: Array
+
+
 class Adapter:
     """The warm-up calls those that a kernel lists in its `adapters`, in that order."""
 
@@ -79,6 +88,11 @@ class Adapter:
     def has_failed(self, shared: Array) -> bool:
         """Whether it knows that its kernel would miss part of the target."""
         return False
+
+
+def learns(adapters: Iterable[Adapter]) -> bool:
+    """Whether some need a burn-in. Those that calibrate do their work before it."""
+    return any(not adapter.calibrates for adapter in adapters)
 
 
 def present(*adapters: Adapter | None) -> list[Adapter]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mhcli.adaptation.adapter import LARGEST_STEP, SMALLEST_STEP, Adapter, Window, typical_change
+from mhcli.adaptation.adapter import LARGEST_STEP, SMALLEST_STEP, Adapter, Tuning, Window, typical_change
 from mhcli.adaptation.step_size import StepSize
 from mhcli.arrays import Array
 from mhcli.blocks.conditional import Space
@@ -47,6 +47,20 @@ class MassMatrix(Adapter):
         chol, is_unscaled = self.chol.of(site), isinstance(factor, float) and factor == 1
         diagonal, lower = (None, chol) if self.dense else (chol, None)
         return ScaleMatrix(factor, diagonal, lower, log_det=self.log_det.of(site)[0] if is_unscaled else None)
+
+    def as_options(self, tuning: Tuning, name: str, factors: Array) -> dict[str, Array] | None:
+        """The same scale matrix times these factors, as `cov` and the option of this name; if they can say it."""
+        if type(self) is not MassMatrix:
+            return None
+        chol = self.chol.view(tuning.shared)
+        if not self.dense:
+            return {name: factors * chol}
+        cov = chol @ chol.swapaxes(1, 2)
+        try:
+            np.linalg.cholesky(cov := (cov + cov.swapaxes(1, 2)) / 2)
+        except np.linalg.LinAlgError:
+            return None
+        return {name: factors, "cov": cov}
 
     def step_cost(self, site: Site) -> Operand:
         """What its products add to a leapfrog step, in multiply-adds."""

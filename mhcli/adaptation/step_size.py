@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from mhcli.adaptation.adapter import LARGEST_STEP, SMALLEST_STEP, Adapter, Window, median, typical_change
+from mhcli.adaptation.adapter import LARGEST_STEP, SMALLEST_STEP, Adapter, Tuning, Window, median, typical_change
 from mhcli.arrays import Array
 from mhcli.blocks.block import Block
 from mhcli.blocks.context import Setting, Site
 from mhcli.jit.values import Operand, Value, clamp, fma
+
+_MOST_CHAINS = 64
 
 
 class StepSize(Adapter):
@@ -36,6 +38,9 @@ class StepSize(Adapter):
         logs = np.log(window.values[window.good][:, self.table])
         centre = median(logs)
         return np.asarray(np.exp(np.clip(logs, centre - 1, centre + 1).mean(axis=0)))
+
+    def final(self, tuning: Tuning) -> Array:
+        return median(tuning.values[:_MOST_CHAINS][:, self.table])
 
     def reset(self, window: Window) -> None:
         window.values[:, self.table] = self._before.view(window.shared)[:] = self.initial

@@ -128,7 +128,7 @@ class TransportCandidate:
         code = self.code
         scores = random.fill_normal(code.vector(self.transport.size))
         is_heavy = random.uniform(code) < self._weights[0]
-        radius = where(is_heavy, Noise("spherical_t", self.transport.df).radius(code), 1.0)
+        radius = where(is_heavy, Noise("mvstudent_t", self.transport.df).radius(code), 1.0)
         return scores.fill(lambda i: scores[i] * radius)
 
     def point_at(self, scores: Vector) -> tuple[Vector, Value]:

@@ -126,6 +126,8 @@ class Block:
 
     def read(self, value: Any, *option: str | int) -> Item:
         """A numeric option: a number, an expression, or nested lists of these."""
+        if (numbers := listed_numbers(value)) is not None and np.isfinite(numbers).all():
+            return Item.of(numbers)
         text = option_text(value)
         with self.reading(text, *option) as lowering:
             item = lowering.number(parse_expression(text), self.selection.scope)
@@ -180,6 +182,15 @@ class Block:
             message = f"{name} must be a matrix of {size} x {size}, but it has {describe_shape(item.shape)}"
             raise self.refuse(message, name)
         return self.by_unit(item.node)
+
+
+def listed_numbers(value: Any) -> Array | None:
+    """Nested lists of plain numbers, with NaN for null. They need no parsing, so they may be of any length."""
+    items = np.array(value, object) if isinstance(value, list) else np.zeros(0)
+    kinds = set(map(type, items.flat))
+    if not kinds or not kinds <= {int, float, type(None)} or any(abs(each or 0) > 2**53 for each in items.flat):
+        return None
+    return items.astype(np.int64 if kinds == {int} else np.float64)
 
 
 def option_text(value: Any) -> str:

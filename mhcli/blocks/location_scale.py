@@ -25,7 +25,7 @@ def total(vector: Vector, term: Callable[[Value], Value]) -> Value:
 
 @dataclass(frozen=True)
 class Noise:
-    """Independent in each coordinate but for `spherical_t`, whose coordinates share one heavy-tailed scale."""
+    """Independent in each coordinate but for `mvstudent_t`, whose coordinates share one heavy-tailed scale."""
 
     kind: str = "normal"
     df: float = math.inf

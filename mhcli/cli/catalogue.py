@@ -32,7 +32,7 @@ def spec_schema() -> Schema:
     _point(definitions["BlockSpec"]["properties"]["proposal"], _PROPOSAL)
     _point(kernels["skew"]["properties"]["step"], {"anyOf": [_PROPOSAL, {"type": "null"}]})
     kernels["mixture"]["properties"]["of"]["items"] = {"$ref": "#/$defs/WeightedProposal"}
-    for key in ("blocks", "init", "functions"):
+    for key in ("blocks", "functions"):
         schema["properties"][key]["type"] = [schema["properties"][key]["type"], "null"]
     # An item that YAML reads as something other than text, such as x[1: 3], is still a statement.
     _point(schema["properties"]["target"], {"type": ["array", "string"]})

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from mhcli.cli import options
-from mhcli.cli.output import Format, FormatOption
+from mhcli.cli.output import Format, FormatOption, note
 from mhcli.errors import InputError
 
 
@@ -16,6 +16,9 @@ def diagnose(
     prob: options.ProbOption = 0.95,
     var: options.VarOption = None,
     burn_in: options.BurnInOption = 0,
+    segments: Annotated[
+        int | None, typer.Option(min=2, metavar="N", help="Cut each chain into N, for the scale reduction of one run.")
+    ] = None,
     format: FormatOption = Format.TABLE,
     all_rows: Annotated[bool, typer.Option("--all", help="Show every variable in the table, however many.")] = False,
     junit: Annotated[str | None, typer.Option(metavar="FILE", help="Also write the verdict as JUnit XML.")] = None,
@@ -25,12 +28,17 @@ def diagnose(
     from mhcli.cli.summary_view import print_summary
     from mhcli.diagnostics.summary import summarise
     from mhcli.draws import atomic_write
+    from mhcli.draws.combine import in_segments
 
     if junit == "-":
         raise InputError("--junit needs a file, because the summary goes to standard output")
     if junit is not None:
         options.refuse_overwriting(junit, files)
     draws = options.load_draws(files, burn_in)
+    if segments is not None:
+        draws = in_segments(draws, segments)
+        for text in draws.notes:
+            note(f"note: {text}")
     summary = summarise(draws, prob=prob, max_rhat=max_rhat, min_ess=min_ess, patterns=var or ())
     if junit is not None:
         from mhcli.diagnostics.junit import junit_xml

@@ -1,5 +1,6 @@
 """`mhcli markov`: exact answers about a finite chain."""
 
+import os
 from collections.abc import Iterator
 from typing import Annotated, Any
 
@@ -8,22 +9,38 @@ import typer
 
 from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json, print_table
 from mhcli.errors import InputError
-from mhcli.markov.chain import analyse, metropolis_hastings, n_step
+from mhcli.markov.chain import analyse, metropolis_hastings, n_step, simulate
 from mhcli.markov.reading import Chain, Kind, read_chain, read_start, read_weights
 from mhcli.tables.cells import is_plain_number
+from mhcli.text import printable
 
 _MATRICES = ("counts", "proposal", "transition", "n_step")
-_VECTORS = ("target", "start", "distribution")
-_SCALARS = ("irreducible", "period", "reversible", "balance_error", "spectral_gap", "acceptance", "steps", "mean")
-_WIDEST_TABLE = 30
+_VECTORS = ("mean_return_time", "target", "start", "distribution")
+_SCALARS = (
+    "irreducible",
+    "period",
+    "reversible",
+    "balance_error",
+    "spectral_gap",
+    "acceptance",
+    "steps",
+    "mean",
+    "seed",
+)
+_WIDEST_TABLE, _LONGEST_PATH = 30, 10**7
 
 
 def markov(
     file: Annotated[str, typer.Argument(help="A transition matrix, counts or a sequence of states; - for stdin.")],
     steps: Annotated[int | None, typer.Option(min=0, max=10**18, help="Also give the n-step matrix.")] = None,
     start: Annotated[
-        str | None, typer.Option(help="With --steps, the distribution from this start: a state, 'uniform' or weights.")
+        str | None, typer.Option(help="Where --steps and --simulate begin: a state, 'uniform' or weights.")
     ] = None,
+    length: Annotated[
+        int | None,
+        typer.Option("--simulate", min=1, max=_LONGEST_PATH, metavar="N", help="Also give a path of N states."),
+    ] = None,
+    seed: Annotated[int | None, typer.Option(min=0, help="Makes the path repeatable.")] = None,
     target: Annotated[
         str | None,
         typer.Option(
@@ -36,10 +53,16 @@ def markov(
     output_format: FormatOption = Format.TABLE,
 ) -> None:
     """Analyse a finite Markov chain: its stationary distribution, classes, period and detailed balance."""
-    if start is not None and steps is None:
-        raise InputError("--start needs --steps", hint="Say after how many steps you want the distribution.")
+    if start is not None and steps is None and length is None:
+        raise InputError("--start needs --steps or --simulate", hint="Say how many steps the chain is to take.")
+    if seed is not None and length is None:
+        raise InputError("--seed has no effect without --simulate")
     notes: list[str] = []
     result = _answers(read_chain(file, notes, kind, column, header), steps, start, target, notes)
+    if length is not None:
+        result["seed"] = int.from_bytes(os.urandom(4)) if seed is None else seed
+        initial = result.get("start", np.arange(len(result["states"])) == 0)
+        result["path"] = [result["states"][k] for k in simulate(result["transition"], initial, length, result["seed"])]
     for text in notes:
         note(f"note: {text}")
     if output_format == Format.JSON:
@@ -72,6 +95,7 @@ def _answers(
         "transition": transition,
         "stationary": analysis.stationary[0] if unique else None,
         "stationary_distributions": analysis.stationary,
+        "mean_return_time": analysis.mean_return_time,
         "irreducible": analysis.irreducible,
         "period": analysis.period,
         "reversible": analysis.reversible,
@@ -85,7 +109,9 @@ def _answers(
     if steps is not None:
         result |= {"steps": steps, "n_step": n_step(transition, steps)}
     if initial is not None:
-        result |= {"start": initial, "distribution": initial @ result["n_step"]}
+        result["start"] = initial
+    if initial is not None and steps is not None:
+        result["distribution"] = initial @ result["n_step"]
         if all(is_plain_number(state) and np.isfinite(float(state)) for state in states):
             result["mean"] = float(result["distribution"] @ np.array(states, dtype=np.float64))
     return result
@@ -107,6 +133,7 @@ def _long_rows(result: dict[str, Any]) -> Iterator[tuple[object, ...]]:
     for number, group in enumerate(result["classes"], start=1):
         yield from (("class", "", state, number) for state in group["states"])
     yield from ((name, "", "", result[name]) for name in _SCALARS if name in result)
+    yield from (("path", step, state, "") for step, state in enumerate(result.get("path", ())))
 
 
 def _print_tables(result: dict[str, Any]) -> None:
@@ -126,3 +153,5 @@ def _print_tables(result: dict[str, Any]) -> None:
         print_table(["class", "closed", "period"], classes)
         emit("\n")
     print_table(["property", "value"], ([name, result[name]] for name in _SCALARS if name in result))
+    if "path" in result:
+        emit(f"\npath\n{printable(' '.join(result['path']))}\n")

@@ -95,6 +95,8 @@ def _tell(draws: "Draws", view: "Listener", is_seed_drawn: bool, no_summary: boo
     if rates := meta.get("swap_rates"):
         view.note(f"Swap rates between neighbouring temperatures: {', '.join(f'{rate:.2f}' for rate in rates)}.")
     for block in draws.blocks:
+        if block.get("untuned"):
+            view.note(f"The block '{block['update']}' could not be tuned, because burn_in is 0.")
         for key, what in (("nan_proposals", "proposals whose density was NaN"), ("divergences", "divergences")):
             if count := block.get(key):
                 view.note(f"The block '{block['update']}' had {count:,} {what}.")

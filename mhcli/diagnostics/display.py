@@ -42,7 +42,7 @@ def headings(summary: Summary) -> dict[str, str]:
         "ess_bulk": "ess",
         "ess_tail": "tail",
         "rhat": "rhat",
-    }
+    } | ({"scale_reduction": "reduction", "r_squared": "r2"} if "segments" in summary.run else {})
 
 
 def cells(row: Mapping[str, float]) -> dict[str, str]:
@@ -57,8 +57,8 @@ def cells(row: Mapping[str, float]) -> dict[str, str]:
         text[name] = f"{row[name]:z.0f}" if is_integer else to_error(row[name], min(2 * error, row["sd"] / 10))
     text["mcse_mean"] = to_error(row["mcse_mean"], row["mcse_mean"])
     text |= {name: _size(row[name]) for name in ("ess_bulk", "ess_tail")}
-    rhat = row["rhat"]
-    text["rhat"] = UNDEFINED if math.isnan(rhat) else f"{rhat:.3f}" if rhat < 10 else f"{rhat:.3g}"
+    for name in ("rhat", "scale_reduction", "r_squared"):
+        text[name] = UNDEFINED if math.isnan(row[name]) else format(row[name], ".3f" if row[name] < 10 else ".3g")
     return text
 
 
@@ -136,7 +136,19 @@ def block_table(blocks: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[li
         + [UNDEFINED if block.get(key) is None else format(block[key], formats[key]) for key in keys]
         for block in blocks
     ]
-    return ["block", "kernel", *(key.replace("nan_", "NaN ") for key in keys)], rows
+    header = ["block", "kernel", *(key.replace("nan_", "NaN ") for key in keys)]
+    for title, column in (("apart", [*map(_rates_apart, blocks)]), ("run", [block.get("run", "") for block in blocks])):
+        if any(column):
+            header, rows = [*header, title], [[*row, str(cell)] for row, cell in zip(rows, column, strict=True)]
+    return header, rows
+
+
+def _rates_apart(block: Mapping[str, Any]) -> str:
+    """Those of its elements or components, where they differ."""
+    rates = [rate for rate in block.get("acceptances") or () if rate is not None]
+    if len(set(rates)) < 2:
+        return ""
+    return " ".join(f"{rate:.3f}" for rate in rates) if len(rates) <= 3 else f"{min(rates):.3f} to {max(rates):.3f}"
 
 
 def run_facts(summary: Summary) -> list[str]:

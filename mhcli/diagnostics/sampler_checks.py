@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from mhcli.diagnostics.measurement import even_sample
 from mhcli.diagnostics.psis import pareto_k
 from mhcli.draws import Draws
 from mhcli.draws.pieces import load, pieces
-from mhcli.text import counted
+from mhcli.text import counted, first_few
 
 _DIVERGENT_SHARE = 0.001
 _UNRELIABLE_K = 0.7
@@ -95,19 +96,49 @@ def _tail_shape(log_weights: Array) -> float:
 def _on_acceptance(draws: Draws) -> Iterator[Finding]:
     for block in draws.blocks:
         rate, (low, high) = block.get("acceptance"), block.get("acceptance_range") or (0, 1)
-        if rate is None or not (rate < low or rate > high):
-            continue
-        if rate > high:
-            remedy = "Its steps are too short: enlarge them, or leave their size out to have it tuned."
-        elif block.get("kind") in ("independence", "custom", "pseudo_rejection"):
-            remedy = "Bring the proposal closer to the target, or update fewer variables at once."
+        name = f"The block '{block.get('update')}'" + (f" of {block['run']}" if "run" in block else "")
+        if block.get("untuned"):
+            message = (
+                f"{name} could not be tuned, because burn_in is 0: {block.get('kind')} runs on its first guess. "
+                "Allow a burn-in, or give the size of its steps."
+            )
+            yield Finding("untuned", None, message)
+        if rate is not None and not low <= rate <= high:
+            fact = f"accepts {100 * rate:.3g}% of its proposals"
+            remedy = _remedy(block, rate > high)
+        elif poor := _poor_elements(block, draws, low, high):
+            listed = first_few([f"{100 * rate:.3g}% at element {position}" for position, rate in poor], 4)
+            fact = f"has an acceptance of {listed} (counted from 0)"
+            remedy = " ".join(dict.fromkeys(_remedy(block, rate > high, by_element=True) for _, rate in poor))
         else:
-            remedy = "Its steps are too long: shrink them, leave their size out to have it tuned, or split the block."
-        message = (
-            f"The block '{block.get('update')}' accepts {100 * rate:.3g}% of its proposals, where "
-            f"{block.get('kind')} works well from {low:.0%} to {high:.0%}. {remedy}"
+            continue
+        message = f"{name} {fact}, where {block.get('kind')} works well from {low:.0%} to {high:.0%}. {remedy}"
+        yield Finding("acceptance", None, message.strip())
+
+
+def _poor_elements(block: dict[str, Any], draws: Draws, low: float, high: float) -> list[tuple[int, float]]:
+    """The worst first. One rate among many may stray by chance, and tuning has done what it can for its own."""
+    rates = np.array(block.get("acceptances") or [], float)
+    if "tuned" in block or not rates.size:
+        return []
+    # Under a random order, the elements share the iterations.
+    proposals = max(draws.chains * draws.draws / len(rates), 1)
+    strays = np.nan_to_num(np.maximum(low - rates, rates - high)) - 4 * math.sqrt(low * (1 - low) / proposals)
+    return [(int(k), float(rates[k])) for k in np.argsort(-strays, kind="stable") if strays[k] > 0]
+
+
+def _remedy(block: dict[str, Any], is_high: bool, by_element: bool = False) -> str:
+    if block.get("untuned"):
+        return ""
+    if not is_high and block.get("kind") in ("independence", "custom", "pseudo_rejection"):
+        return "Bring the proposal closer to the target" + (
+            "." if by_element else ", or update fewer variables at once."
         )
-        yield Finding("acceptance", None, message)
+    if by_element:
+        return "Give those elements steps of another size, or leave the size out to have it tuned."
+    if is_high:
+        return "Its steps are too short: enlarge them, or leave their size out to have it tuned."
+    return "Its steps are too long: shrink them, leave their size out to have it tuned, or split the block."
 
 
 def _on_swaps(draws: Draws) -> Iterator[Finding]:

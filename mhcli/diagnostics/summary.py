@@ -16,7 +16,7 @@ from mhcli.errors import InputError
 from mhcli.text import counted, csv_text, plain
 
 FORMAT = 1
-_RUN_FACTS = ("seed", "plan", "temperatures", "swap_rates", "until")
+_RUN_FACTS = ("seed", "plan", "temperatures", "swap_rates", "until", "segments")
 
 
 @dataclass
@@ -34,7 +34,7 @@ class Summary:
     histograms: dict[str, list[float]] = field(repr=False)
     weight_ess: float | None = None
     run: dict[str, Any] = field(default_factory=dict)
-    """Those of the seed, the chosen plan, the temperatures, their swap rates and the goals that the run recorded."""
+    """The seed, the chosen plan, the temperatures, their swap rates, the goals and the segments, where known."""
 
     @property
     def converged(self) -> bool:

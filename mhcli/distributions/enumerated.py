@@ -186,3 +186,35 @@ class Choice(Enumerated):
 
     def rank(self, x: Node) -> Node:
         return tensors.total(self.graph, self.outcomes[0] <= x[..., None]) - 1
+
+
+class Neighbours(Distribution):
+    """`choice` as a proposal. Its values may follow the state, so they have no order, and some may be equal."""
+
+    parameters = Choice.parameters
+    discrete, title = True, "choice"
+
+    @property
+    def is_integer(self) -> bool:
+        return self["values"].is_integer
+
+    @cached_property
+    def _which(self) -> Categorical:
+        count = self["values"].shape[-1]
+        weights = self.args.get("p", data(np.ones(count)))
+        if weights.shape[-1] != count:
+            raise InputError(f"choice has {count} values but {weights.shape[-1]} probabilities")
+        return Categorical(self.graph, p=weights)
+
+    def conditions(self) -> list[Condition]:
+        return self._which.conditions()
+
+    def contains(self, x: Node) -> Node:
+        return data(True)
+
+    def log_density(self, x: Node) -> Node:
+        is_it = self["values"].eq(x[..., None])
+        return log(tensors.total(self.graph, where(is_it, exp(self._which.outcomes[1]), 0.0)))
+
+    def draw(self, batch: Shape) -> Node:
+        return pick_last(self.graph, self["values"], self._which.draw(batch))

@@ -13,9 +13,9 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from mhcli.arrays import Array, Shape
-from mhcli.draws.formats.npz import STATS, read_npz, value_offsets
+from mhcli.draws.formats.npz import read_npz, value_offsets
 from mhcli.draws.metadata import with_metadata
-from mhcli.draws.value import Draws
+from mhcli.draws.value import STATS, Draws
 from mhcli.errors import InputError, Place
 
 STATE_FILE = "state.npz"

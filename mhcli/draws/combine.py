@@ -1,7 +1,7 @@
-"""Checking the draws of each file, and joining several files' chains into one run."""
+"""Checking the draws of each file, joining several files' chains into one run, and cutting chains apart."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,12 +9,15 @@ import numpy as np
 
 from mhcli import limits
 from mhcli.arrays import Array
-from mhcli.draws.identity import model_difference
+from mhcli.draws.identity import have_one_sampler, model_difference
 from mhcli.draws.pieces import pieces
 from mhcli.draws.value import Draws
 from mhcli.errors import InputError, Place
+from mhcli.text import counted
 
 _JOINED_IN_MEMORY_BYTES = 2**27
+_SHORTEST_SEGMENT = 4
+_RATES_APART = ("acceptances", "component_acceptances")
 
 
 def unequal_lengths(lengths: Sequence[int], what: str = "chains") -> str:
@@ -63,11 +66,45 @@ def combine(parts: Sequence[tuple[str, Draws]]) -> Draws:
         first,
         variables=_join([dict(draws.variables) for draws in runs], length, is_large),
         stats=_join([{name: draws.stats[name] for name in shared_stats} for draws in runs], length, is_large),
-        blocks=_pooled_blocks(runs),
+        blocks=_pooled_blocks(parts),
         meta=first.meta | flags | _pooled_remarks(parts),
-        extras=first.extras_without_state(),
+        extras=first.lasting_extras(_joined_burn_in(runs, notes)),
         notes=notes,
     )
+
+
+def _joined_burn_in(runs: Sequence[Draws], notes: list[str]) -> Draws | None:
+    stored = [before for draws in runs if (before := draws.burn_in)]
+    if len(stored) == len(runs) and len({(before.draws, *before.stats) for before in stored}) == 1:
+        return combine([("", before) for before in stored])
+    notes += ["the stored burn-ins are left out, since they differ in length"] * bool(stored)
+    return None
+
+
+def in_segments(draws: Draws, count: int) -> Draws:
+    """Each chain cut into so many consecutive ones. The first draws are dropped where they do not come out even."""
+    if not isinstance(count, int) or count < 2:
+        raise InputError(f"segments must be an integer of at least 2, not {count!r}")
+    length, spare = divmod(draws.draws, count)
+    if length < _SHORTEST_SEGMENT:
+        raise InputError(f"{count:,} segments need {_SHORTEST_SEGMENT * count:,} draws a chain, not {draws.draws:,}")
+    if draws.chains * count > limits.CHAINS:
+        raise InputError(f"{draws.chains * count:,} segments pass the limit of {limits.CHAINS:,} chains")
+
+    def cut(arrays: Mapping[str, Array]) -> dict[str, Array]:
+        chains = [
+            {
+                name: np.reshape(each[k : k + 1, spare:], (count, length, *each.shape[2:]))
+                for name, each in arrays.items()
+            }
+            for k in range(draws.chains)
+        ]
+        return _join(chains, length, sum(array.nbytes for array in arrays.values()) > _JOINED_IN_MEMORY_BYTES)
+
+    notes = [f"so that the segments are equal, each chain loses its first {counted(spare, 'draw')}"] * bool(spare)
+    variables, stats = cut(draws.variables), cut(draws.stats)
+    meta = draws.meta | {"segments": count}
+    return replace(draws, variables=variables, stats=stats, meta=meta, extras=draws.lasting_extras(), notes=notes)
 
 
 def _pooled_remarks(parts: Sequence[tuple[str, Draws]]) -> dict[str, list[Any]]:
@@ -133,19 +170,25 @@ def _join(runs: Sequence[dict[str, Array]], length: int, on_disk: bool) -> dict[
     }
 
 
-def _pooled_blocks(runs: Sequence[Draws]) -> list[dict[str, Any]]:
-    """Rates averaged and counts added where all runs had the same blocks; else every run's blocks."""
+def _pooled_blocks(parts: Sequence[tuple[str, Draws]]) -> list[dict[str, Any]]:
+    """Rates averaged and counts added where all runs had one sampler; else every run's blocks, with its name."""
+    runs = [draws for _, draws in parts]
     schemes = [[(block.get("update"), block.get("kind")) for block in draws.blocks] for draws in runs]
-    if any(scheme != schemes[0] for scheme in schemes):
-        return [block for draws in runs for block in draws.blocks]
+    if any(scheme != schemes[0] for scheme in schemes) or not all(have_one_sampler(runs[0], each) for each in runs):
+        return [{"run": origin} | block for origin, draws in parts for block in draws.blocks]
     sizes = [draws.chains * draws.draws for draws in runs]
     pooled = []
     for blocks in zip(*(draws.blocks for draws in runs), strict=True):
-        block = dict(blocks[0])
+        # Each run has had a tuning of its own.
+        block = {key: value for key, value in blocks[0].items() if key not in ("tuned", *_RATES_APART)}
         for key in ("acceptance", "trials", "divergences", "nan_proposals"):
             if all(other.get(key) is not None for other in blocks):
                 values = [other[key] for other in blocks]
                 is_rate = key in ("acceptance", "trials")
                 block[key] = float(np.average(values, weights=sizes)) if is_rate else sum(values)
+        for key in _RATES_APART:
+            if (lengths := {len(other.get(key) or ()) for other in blocks}) != {0} and len(lengths) == 1:
+                rates = np.average(np.array([other[key] for other in blocks], float), axis=0, weights=sizes)
+                block[key] = [None if math.isnan(rate) else rate for rate in rates.tolist()]
         pooled.append(block)
     return pooled

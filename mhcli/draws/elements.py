@@ -95,4 +95,5 @@ def select(draws: Draws, patterns: Sequence[str]) -> Draws:
         if fixed := set(constant.get(variable, ())):
             constant[variable] = [k for k, element in enumerate(elements) if element.flat_index in fixed]
     meta = {**draws.meta, "constant": constant} if constant else draws.meta
-    return replace(draws, variables=variables, labels=labels, meta=meta, extras=draws.extras_without_state())
+    extras = draws.lasting_extras(draws.burn_in and select(draws.burn_in, patterns))
+    return replace(draws, variables=variables, labels=labels, meta=meta, extras=extras)

@@ -1,4 +1,4 @@
-"""Whether two files of draws come from one model."""
+"""Whether two files of draws come from one model, and from one sampler."""
 
 import zlib
 from collections.abc import Mapping
@@ -11,6 +11,8 @@ from mhcli.draws.value import Draws
 from mhcli.text import shortened
 
 DATA = "_data/"
+_SAMPLER_KEYS = ("proposal", "blocks", "scan", "temperatures")
+_RUN_KEYS = (*_SAMPLER_KEYS, "burn_in", "thin", "init", "keep")
 
 
 def data_checksums(data: Mapping[str, Array]) -> dict[str, int]:
@@ -40,6 +42,33 @@ def model_difference(first: Draws, other: Draws) -> str | None:
         return "their log_tilt differs, so their weights are on different scales"
     mine, theirs = _checksums(first), _checksums(other)
     return next((f"the data '{name}' differs" for name in mine if theirs.get(name, mine[name]) != mine[name]), None)
+
+
+def have_one_sampler(first: Draws, other: Draws) -> bool:
+    """As far as both files say."""
+    return _agree(first, other, _SAMPLER_KEYS)
+
+
+def are_one_run(first: Draws, other: Draws) -> bool:
+    """Whether their specs differ in no more than the seed, the numbers of chains and draws, and where files lie."""
+    return model_difference(first, other) is None and _agree(first, other, _RUN_KEYS)
+
+
+def _agree(first: Draws, other: Draws, keys: tuple[str, ...]) -> bool:
+    these, those = first.meta.get("spec"), other.meta.get("spec")
+    if not isinstance(these, dict) or not isinstance(those, dict):
+        return True
+    return all(_normalised(these.get(key)) == _normalised(those.get(key)) for key in keys)
+
+
+def _normalised(value: Any) -> Any:
+    """Files from before version 0.4 have no `order`."""
+    if isinstance(value, dict):
+        kept = {key: _normalised(item) for key, item in value.items() if (key, item) != ("order", "systematic")}
+        return kept["kind"] if list(kept) == ["kind"] else kept
+    if isinstance(value, list):
+        return [_normalised(item) for item in value]
+    return _squeezed(value) if isinstance(value, str) else value
 
 
 def _squeezed(text: Any) -> str:

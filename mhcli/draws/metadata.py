@@ -83,6 +83,8 @@ def _is_block(block: Any) -> bool:
     counts = [block.get(key) or 0 for key in ("divergences", "nan_proposals")]
     rates = [block.get(key) or 0 for key in ("acceptance", "trials")]
     limits = block.get("acceptance_range") or [0, 1]
+    if not all(_is_rates(block.get(key) or []) for key in ("acceptances", "component_acceptances")):
+        return False
     return _is_numbers(counts + rates) and all(map(math.isfinite, counts)) and _is_numbers(limits) and len(limits) == 2
 
 
@@ -92,6 +94,7 @@ def _is_finding(found: Any) -> bool:
 
 
 _is_numbers = _list_of(_is_number)
+_is_rates = _list_of(lambda rate: rate is None or _is_number(rate))
 _is_texts = _list_of(lambda item: isinstance(item, str))
 _CHECKS: dict[str, Callable[[Any], bool]] = {
     "versions": _dict_of(lambda version: True),
@@ -100,7 +103,7 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "labels": _dict_of(_list_of(lambda axis: axis is None or _is_texts(axis))),
     "blocks": _list_of(_is_block),
     "constant": _dict_of(_is_numbers),
-    "swap_rates": _list_of(lambda rate: rate is None or _is_number(rate)),
+    "swap_rates": _is_rates,
     "temperatures": _is_numbers,
     "warnings": _is_texts,
     "data_checksums": _dict_of(_is_number),

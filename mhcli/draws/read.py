@@ -8,6 +8,7 @@ from typing import BinaryIO
 
 from mhcli.draws.checkpoint import checkpoint_folder, checkpoint_for, draws_so_far, has_checkpoint
 from mhcli.draws.combine import checked, combine
+from mhcli.draws.identity import are_one_run
 from mhcli.draws.value import Draws
 from mhcli.errors import InputError, Place
 
@@ -18,6 +19,29 @@ _HDF5 = b"\x89HDF"
 
 def read_draws(paths: Sequence[str | os.PathLike[str]]) -> Draws:
     """The chains of all these files as one run. "-" is standard input."""
+    parts, notes = _read_parts(paths)
+    combined = combine(parts)
+    combined.notes += notes
+    return combined
+
+
+def read_runs(paths: Sequence[str]) -> list[tuple[list[str], Draws]]:
+    """The names of each run's files, and its chains. Files are one run unless their specs say otherwise."""
+    from mhcli.tables import origin_of
+
+    (parts, notes), groups = _read_parts(paths), list[list[tuple[str, Draws]]]()
+    order = {origin_of(name): position for position, name in enumerate(paths)}
+    for part in sorted(parts, key=lambda part: order.get(part[0], len(order))):
+        alike = (group for group in groups if all(are_one_run(other, part[1]) for _, other in group))
+        if (group := next(alike, None)) is None:
+            groups.append(group := [])
+        group.append(part)
+    runs = [([origin for origin, _ in group], combine(group)) for group in groups]
+    runs[0][1].notes += notes
+    return runs
+
+
+def _read_parts(paths: Sequence[str | os.PathLike[str]]) -> tuple[list[tuple[str, Draws]], list[str]]:
     from mhcli.tables import origin_of, read_bytes
 
     names = [paths] if isinstance(paths, str) else [os.fspath(path) for path in paths]
@@ -49,9 +73,7 @@ def read_draws(paths: Sequence[str | os.PathLike[str]]) -> Draws:
         from mhcli.draws.formats.text import read_texts
 
         parts += read_texts(texts)
-    combined = combine([(origin, checked(draws, origin)) for origin, draws in parts])
-    combined.notes += notes
-    return combined
+    return [(origin, checked(draws, origin)) for origin, draws in parts], notes
 
 
 def _read_if_large(name: str) -> Draws | None:

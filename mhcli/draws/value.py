@@ -8,6 +8,8 @@ from mhcli.arrays import Array
 from mhcli.errors import InputError
 
 Labels: TypeAlias = dict[str, list[list[str] | None]]
+# How the keys of an .npz file begin.
+STATS, BURN_IN = "_stats/", "_burn_in/"
 
 
 @dataclass
@@ -45,13 +47,34 @@ class Draws:
                 return array.shape[0], array.shape[1]
         return 0, 0
 
-    def sliced(self, draws: slice, chains: slice = slice(None)) -> "Draws":
-        """Some of the draws of some of the chains. The sampler's state belongs to the whole run, and is left behind."""
+    @property
+    def burn_in(self) -> "Draws | None":
+        """The start and each iteration of the burn-in, if `save_burn_in` has stored them for every variable."""
+        stored = {key.removeprefix(BURN_IN): self.extras[key] for key in self.extras if key.startswith(BURN_IN)}
+        stats = {name.removeprefix(STATS): array for name, array in stored.items() if name.startswith(STATS)}
+        shapes = {name: array.shape[2:] for name, array in self.variables.items()} | {
+            STATS + name: () for name in stats
+        }
+        if not self.variables or not stored.keys() >= shapes.keys():
+            return None
+        leading = (self.chains, *stored[next(iter(shapes))].shape[1:2])
+        for name, array in stored.items():
+            if array.dtype.kind not in "if" or array.shape != (*leading, *shapes.get(name, array.shape[2:])):
+                return None
+        variables = {name: stored[name] for name in self.variables}
+        return Draws(variables, stats, self.labels) if len(leading) == 2 and leading[1] else None
+
+    def sliced(self, draws: slice, chains: slice | list[int] = slice(None)) -> "Draws":
+        """Some of the draws of some of the chains. The sampler's state belongs to the whole run, and is left behind.
+
+        So is a stored burn-in, unless the draws still follow straight on from it.
+        """
+        before = self.burn_in if not draws.start and (draws.step or 1) == 1 else None
         return replace(
             self,
             variables={name: array[chains, draws] for name, array in self.variables.items()},
             stats={name: array[chains, draws] for name, array in self.stats.items()},
-            extras=self.extras_without_state(),
+            extras=self.lasting_extras(before and before.sliced(slice(None), chains)),
         )
 
     def after(self, burn_in: int) -> "Draws":
@@ -62,5 +85,12 @@ class Draws:
             raise InputError(f"a burn-in of {burn_in:,} leaves nothing: each chain has {self.draws:,} draws")
         return self.sliced(slice(burn_in, None))
 
-    def extras_without_state(self) -> dict[str, Array]:
-        return {key: self.extras[key] for key in self.extras if not key.startswith("_state/")}
+    def lasting_extras(self, burn_in: "Draws | None" = None) -> dict[str, Array]:
+        """For draws made from these: without the sampler's state, and with this burn-in in place of their own."""
+        extras = {key: self.extras[key] for key in self.extras if not key.startswith(("_state/", BURN_IN))}
+        return extras | {BURN_IN + key: array for key, array in (keyed_arrays(burn_in) if burn_in else {}).items()}
+
+
+def keyed_arrays(draws: Draws) -> dict[str, Array]:
+    """The variables and then the stats, under the keys that they have in a file."""
+    return {**draws.variables, **{STATS + name: array for name, array in draws.stats.items()}}

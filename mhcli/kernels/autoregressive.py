@@ -1,10 +1,10 @@
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
 
-from mhcli.adaptation.adapter import present
+from mhcli.adaptation.adapter import Tuning, present
 from mhcli.adaptation.step_size import StepSize
 from mhcli.blocks.block import Block, Computed
 from mhcli.blocks.conditional import Space, Visit
@@ -13,7 +13,7 @@ from mhcli.blocks.location_scale import Candidate, LocationScale
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Operand, Value
 from mhcli.kernels.base import Numeric, Proposal
-from mhcli.kernels.shared.scales import NoiseOptions, Scales, walk_target
+from mhcli.kernels.shared.scales import NoiseOptions, Scales, times_given, walk_target
 from mhcli.kernels.shared.warmup_walk import WarmupWalk
 
 
@@ -29,7 +29,7 @@ class Autoregressive(Proposal):
     Options = AutoregressiveOptions
 
     def __init__(self, block: Block, options: AutoregressiveOptions) -> None:
-        self.block, self.noise = block, options.make_noise(block)
+        self.block, self.noise, self._written = block, options.make_noise(block), options.scale
         block.require_continuous("autoregressive")
         block.require_as_declared()
         given = options.scale is not None or options.cov is not None
@@ -77,3 +77,12 @@ class Autoregressive(Proposal):
     def learn(self, visit: Visit, accept_prob: Value) -> None:
         if self.step_size is not None:
             self.step_size.learn(visit.site, accept_prob)
+
+    def frozen_options(self, tuning: Tuning) -> dict[str, Any] | None:
+        if self.step_size is None:
+            return {}
+        if self.walk is None:
+            return times_given("scale", self.step_size.final(tuning), self.scales.scale, self._written)
+        found = self.walk.mass_matrix.as_options(tuning, "scale", self.step_size.final(tuning))
+        # The mass matrix has taken the place of a covariance that was given.
+        return found and ({"cov": None} if self.scales.chol else {}) | found

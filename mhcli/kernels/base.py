@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchema
 
-from mhcli.adaptation.adapter import Adapter
+from mhcli.adaptation.adapter import Adapter, Tuning, learns
 from mhcli.arrays import Array
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Space, View, Visit
@@ -105,6 +105,10 @@ class Kernel:
 
     def check(self, states: Array) -> None:
         """Refuse what can be seen only by trying it, at some possible states: an array of slots by points."""
+
+    def frozen_options(self, tuning: Tuning) -> dict[str, Any] | None:
+        """The options that fix what tuning has found, or None if none can. An array has a row for each unit."""
+        return None if learns(self.adapters) else {}
 
     def describe(self) -> str:
         """What `mhcli check` says about it, beyond its kind."""

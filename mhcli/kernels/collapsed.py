@@ -99,7 +99,7 @@ class SplitHmc(Adapter):
     def step(self, site: Site) -> None:
         code, fit = site.code, self.fit
         visit, factor = Visit(fit.space, site, cached=False), fit.factor(code)
-        short, kick = short_steps(site, self.step_size)
+        short, kick = short_steps(site, self.step_size.value(site))
         sine = 2 * kick / fma(kick, kick, 1.0)
         cosine = fma(-kick, sine, 1.0)
         place, momentum = fit.standardised(visit.here, code.vector(fit.space.size)), code.vector(fit.space.size)

@@ -1,9 +1,10 @@
 import math
+from typing import Any
 
 import numpy as np
 from pydantic import Field
 
-from mhcli.adaptation.adapter import Adapter, Window, present
+from mhcli.adaptation.adapter import Adapter, Tuning, Window
 from mhcli.arrays import Array
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Space, Visit
@@ -36,7 +37,9 @@ _WAITING = 2.0
 
 
 class HmcOptions(HamiltonianOptions):
-    steps: Numeric = Field(None, description="Leapfrog steps a proposal. Left out, it is tuned, and jittered.")
+    steps: Numeric = Field(None, description="Leapfrog steps a proposal, or [least, most] to jitter. Left out, tuned.")
+    persistence: Numeric = Field(None, description="With steps: the share of the momentum that the next path keeps.")
+    short_steps: bool | None = Field(None, strict=True, description="Whether some paths take shorter steps.")
     segment: Numeric = Field(
         None, description="Spread a tuned path over several iterations, of at least this many steps each."
     )
@@ -49,13 +52,15 @@ class PathLength(Adapter):
     With a `segment`, a long path is spread over iterations, each of which keeps a share of the last one's momentum.
     """
 
-    def __init__(self, space: Space, scales: Scales, segment: int | None) -> None:
+    def __init__(self, space: Space, scales: Scales, segment: int | None, given: tuple[float, ...] = ()) -> None:
+        """`given` is the least and the most steps, and the persistence, where they are not to be tuned."""
         super().__init__(space.block)
         self.space, self.scales, self.segment = space, scales, segment
         shared, units = space.block.context.shared, space.block.units
-        self.steps, self.persistence = shared(np.full((units, 1), float(_FIRST_STEPS))), shared(np.zeros((units, 1)))
-        # The least and the most steps of one iteration.
-        self.ends = shared(np.tile([1.0, _FIRST_STEPS + 1], (units, 1)))
+        least, most, kept = given or (1.0, _FIRST_STEPS, 0.0)
+        self.steps, self.persistence = (shared(np.full((units, 1), each)) for each in (float(most), kept))
+        # The steps of one iteration are a uniform number between these two, rounded down.
+        self.ends = shared(np.tile([least, most + 1], (units, 1)))
 
     def adapt(self, window: Window) -> float:
         with np.errstate(all="ignore"):
@@ -106,21 +111,41 @@ class Hmc(Hamiltonian):
         super().__init__(block, options, "hmc", _TARGET if options.segment is None else _TARGET_IN_SEGMENTS)
         if options.steps is not None and options.segment is not None:
             raise block.refuse("segment has no effect on a number of steps that is given", "segment")
-        self.steps, segment, retries = (
+        if options.steps is None and options.persistence is not None:
+            raise block.refuse("persistence is tuned with the steps", "persistence", hint="Give steps, or use segment.")
+        segment, retries = (
             None if (value := getattr(options, name)) is None else block.integer(value, name, most)
-            for name, most in (("steps", 10**6), ("segment", 10**6), ("retries", 4))
+            for name, most in (("segment", 10**6), ("retries", 4))
         )
-        self.retries = retries or 0
-        self.length = PathLength(self.space, self.scales, segment) if self.steps is None else None
-        self.adapters = present(*self.adapters, self.length)
-        self._momentum = None if segment is None else block.context.slots((block.units, self.space.size))
-        self._has_momentum = None if segment is None else block.context.memory_flags(block.units)
+        self.retries, given = retries or 0, _given_path(block, options)
+        self.steps = int(given[0]) if given and given[0] == given[1] and not given[2] else None
+        self.length = None if self.steps else PathLength(self.space, self.scales, segment, given)
+        if self.length is not None and not given:
+            self.adapters = [*self.adapters, self.length]
+        is_usual = self.scales.step_size is not None and not self.retries
+        self.has_short_steps = is_usual if options.short_steps is None else options.short_steps
+        lasts = segment is not None or bool(given and given[2])
+        self._momentum = block.context.slots((block.units, self.space.size)) if lasts else None
+        self._has_momentum = block.context.memory_flags(block.units) if lasts else None
+
+    def frozen_options(self, tuning: Tuning) -> dict[str, Any] | None:
+        if (found := super().frozen_options(tuning)) is None:
+            return None
+        found |= {"short_steps": True} if found and self.has_short_steps else {}
+        if self.length is None or self.length not in self.adapters:
+            return found
+        if self.block.units > 1:
+            return None
+        least, end = self.length.ends.view(tuning.shared)[0].tolist()
+        found["steps"] = [round(least, 3), round(end - 1, 3)]
+        kept = self.length.persistence.view(tuning.shared).item()
+        return found | ({"persistence": round(kept, 6)} if kept else {})
 
     def step(self, site: Site) -> None:
         code, visit, step_size = site.code, Visit(self.space, site), self.scales.step_size
         short, factor = code.value(False), code.real(1.0) if step_size is None else step_size.value(site)
-        if step_size is not None and not self.retries:
-            short, factor = short_steps(site, step_size)
+        if self.has_short_steps:
+            short, factor = short_steps(site, factor)
         steps = code.value(self.steps or 1) if self.length is None else self.length.jittered(site)
         path = _Path(self, visit, self._refreshed(site), steps, factor)
         accept_prob = maths.exp(minimum(where(path.gain.value.is_nan(), -math.inf, path.gain.value), 0.0))
@@ -143,6 +168,20 @@ class Hmc(Hamiltonian):
         kept = self.length.persistence.of(site)[0] * code.state[site.slot(self._has_momentum)]
         code.state[site.slot(self._has_momentum)], fresh = 1.0, sqrt(1 - kept * kept)
         return momentum.fill(lambda i: fma(kept, code.state[site.slot(table, i)], fresh * momentum[i]))
+
+
+def _given_path(block: Block, options: HmcOptions) -> tuple[float, ...]:
+    """The least and the most steps, and the persistence; or nothing, if they are to be tuned."""
+    if options.steps is None:
+        return ()
+    if not isinstance(options.steps, list):
+        least = most = float(block.integer(options.steps, "steps", 10**6))
+    elif len(options.steps) == 2:
+        least, most = (block.number(each, "steps", 0, 10**6) for each in options.steps)
+    if isinstance(options.steps, list) and not (len(options.steps) == 2 and 1 <= least <= most):
+        raise block.refuse("steps must be one number, or [least, most] with 1 <= least <= most", "steps")
+    kept = 0.0 if options.persistence is None else block.number(options.persistence, "persistence", 0, 1)
+    return least, most, kept
 
 
 class _Path:

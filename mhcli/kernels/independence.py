@@ -57,7 +57,7 @@ class Independence(Proposal):
             self.at_mean = LaplaceMean(block, view := options.space or "unconstrained")
             self.space, self.adapters = Space(block, view), [self.at_mean]
             df = 4 + 3 * self.space.size if options.df is None else block.number(options.df, "df")
-            self.noise = Noise("spherical_t", df)
+            self.noise = Noise("mvstudent_t", df)
         elif options.source in (None, "laplace"):
             block.require_continuous("a fitted independence proposal")
             view = options.space or "unconstrained"
@@ -70,7 +70,7 @@ class Independence(Proposal):
             self.space = self.walk.space if self.walk else Space(block, view)
             # In more dimensions, a given df puts the candidates further from a normal target.
             usual = 4 if self.walk else 6 if self.space.size <= 4 else 8 if self.space.size <= 10 else 12
-            self.noise = Noise("spherical_t", usual if options.df is None else block.number(options.df, "df"))
+            self.noise = Noise("mvstudent_t", usual if options.df is None else block.number(options.df, "df"))
             self.transport = TransportMap(self.walk.mass_matrix, self.noise.df) if self.walk else None
             self.adapters = present(*(self.walk.adapters if self.walk else ()), self.laplace, self.transport)
         else:

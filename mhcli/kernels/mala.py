@@ -1,3 +1,6 @@
+from typing import Any
+
+from mhcli.adaptation.adapter import Tuning
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Visit
 from mhcli.blocks.location_scale import Candidate, LocationScale, Noise
@@ -25,6 +28,9 @@ class Mala(Proposal):
 
     def learn(self, visit: Visit, accept_prob: Value) -> None:
         self.scales.learn(visit.site, accept_prob)
+
+    def frozen_options(self, tuning: Tuning) -> dict[str, Any] | None:
+        return self.scales.frozen_options(tuning)
 
     def describe(self) -> str:
         return self.scales.describe()

@@ -5,6 +5,7 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
+from mhcli.adaptation.adapter import Tuning, learns
 from mhcli.arrays import Array
 from mhcli.blocks.block import Block, Computed
 from mhcli.blocks.conditional import Space, Visit
@@ -16,6 +17,7 @@ from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value
 from mhcli.kernels import registry
 from mhcli.kernels.base import Kernel, Options, Proposal
+from mhcli.kernels.frozen import frozen_proposal
 
 
 class MixtureOptions(Options):
@@ -31,7 +33,7 @@ class Mixture(Kernel):
     Options = MixtureOptions
 
     def __init__(self, block: Block, options: MixtureOptions) -> None:
-        self.block, weights = block, []
+        self.block, self._written, weights = block, options.of, []
         self.kernels: list[Kernel] = []
         for i, raw in enumerate(options.of):
             proposal = dict(raw) if isinstance(raw, dict) else {"kind": raw}
@@ -75,6 +77,12 @@ class Mixture(Kernel):
         if self.marginal is not None:
             with code.when(~apart | (not self.adapters)):
                 self.marginal.step(site, weights, chosen)
+
+    def frozen_options(self, tuning: Tuning) -> dict[str, Any] | None:
+        if not learns(self.adapters):
+            return {}
+        found = [frozen_proposal(*pair, tuning) for pair in zip(self.kernels, self._written, strict=True)]
+        return None if None in found else {"of": found}
 
     def unreachable(self) -> dict[int, str]:
         each = [kernel.unreachable() for kernel in self.kernels]

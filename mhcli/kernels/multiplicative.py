@@ -1,24 +1,25 @@
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
 
+from mhcli.adaptation.adapter import Tuning
 from mhcli.adaptation.step_size import StepSize
 from mhcli.blocks.block import Block, Computed
 from mhcli.blocks.conditional import Space, Visit
-from mhcli.blocks.location_scale import Candidate, LocationScale, Noise, ScaleMatrix, total
+from mhcli.blocks.location_scale import Candidate, LocationScale, ScaleMatrix, total
 from mhcli.blocks.support import plain_bounds
 from mhcli.jit import maths
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value, where
-from mhcli.kernels.base import Numeric, Proposal, TunedOptions
-from mhcli.kernels.shared.scales import per_coordinate, walk_target
+from mhcli.kernels.base import Numeric, Proposal
+from mhcli.kernels.shared.scales import ShapeOptions, per_coordinate, times_given, walk_target
 
 
-class MultiplicativeOptions(TunedOptions):
-    scale: Numeric = Field(None, description="The standard deviation of the log of the factor.")
+class MultiplicativeOptions(ShapeOptions):
+    scale: Numeric = Field(None, description="Multiplies the noise, to give the log of the factor.")
     space: Literal["declared"] | None = Field(None, description="It always acts on the variables as declared.")
 
 
@@ -38,7 +39,7 @@ class _Scaled:
 
 
 class Multiplicative(Proposal):
-    """A multiplicative walk (Sherlock, Fearnhead and Roberts, 2010): x × exp(scale × normal), which keeps its sign."""
+    """A multiplicative walk (Sherlock, Fearnhead and Roberts, 2010): x × exp(scale × noise), which keeps its sign."""
 
     Options = MultiplicativeOptions
     acceptance_range = (0.1, 0.8)
@@ -48,6 +49,7 @@ class Multiplicative(Proposal):
         block.require_continuous("multiplicative")
         block.require_as_declared()
         scale = 2.38 / math.sqrt(self.space.size) if options.scale is None else options.scale
+        self.noise, self._written = options.make_noise(block), scale
         self.scale = Computed(block, per_coordinate(self.space, scale, "scale"))
         tuned = options.is_tuned(block, given=options.scale is not None)
         self.step_size = StepSize(block, options.target(block, walk_target(self.space.size))) if tuned else None
@@ -59,11 +61,18 @@ class Multiplicative(Proposal):
     def at(self, visit: Visit, point: Vector) -> Candidate:
         factor = 1.0 if self.step_size is None else self.step_size.value(visit.site)
         scale_matrix = ScaleMatrix(factor, self.scale(visit.site))
-        return _Scaled(point, LocationScale(visit.code.vector(point.size).fill(lambda _: 0.0), scale_matrix, Noise()))
+        return _Scaled(
+            point, LocationScale(visit.code.vector(point.size).fill(lambda _: 0.0), scale_matrix, self.noise)
+        )
 
     def learn(self, visit: Visit, accept_prob: Value) -> None:
         if self.step_size is not None:
             self.step_size.learn(visit.site, accept_prob)
+
+    def frozen_options(self, tuning: Tuning) -> dict[str, Any] | None:
+        if self.step_size is None:
+            return {}
+        return times_given("scale", self.step_size.final(tuning), self.scale, self._written)
 
     def unreachable(self) -> dict[int, str]:
         lower, upper = plain_bounds(self.block)

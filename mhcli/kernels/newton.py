@@ -22,7 +22,7 @@ class Newton(Proposal):
     def __init__(self, block: Block, options: NewtonOptions) -> None:
         self.block, self.space = block, newton_space(block, options.space or "unconstrained", "newton")
         self.steps = block.integer(options.steps, "steps", 1000)
-        self.noise = Noise("spherical_t", block.number(options.df, "df"))
+        self.noise = Noise("mvstudent_t", block.number(options.df, "df"))
 
     def at(self, visit: Visit, point: Vector) -> Candidate:
         search = NewtonSearch(visit, point, self.steps)

@@ -1,5 +1,7 @@
 import math
+from typing import Any
 
+from mhcli.adaptation.adapter import Tuning
 from mhcli.adaptation.coordinate_steps import CoordinateSteps
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Space, Visit
@@ -59,6 +61,9 @@ class RandomWalk(Proposal):
 
     def learn(self, visit: Visit, accept_prob: Value) -> None:
         self.steps.learn(visit.site, accept_prob)
+
+    def frozen_options(self, tuning: Tuning) -> dict[str, Any] | None:
+        return self.scales.frozen_options(tuning)
 
     def describe(self) -> str:
         return self.scales.describe()

@@ -88,6 +88,9 @@ def build(block: Block, proposal: RawProposal, *within: str | int) -> Kernel:
     block = replace(block, path=(*block.path, *within), step_sizes=[])
     found = kernel_class(kind_of(proposal, block.place()), block.place("kind"))
     raw = {} if isinstance(proposal, str) else {key: value for key, value in proposal.items() if key != "kind"}
+    # As elsewhere in a spec, null leaves an option out.
+    known = {field.alias or name for name, field in found.Options.model_fields.items()}
+    raw = {key: value for key, value in raw.items() if value is not None or key not in known}
     kernel = found(block, block.model.loaded.validate(found.Options, raw, *block.path))
     if block.step_sizes:
         kernel.adapters = block.step_sizes

@@ -1,18 +1,20 @@
 import math
+from typing import Any
 
 from pydantic import Field
 
-from mhcli.adaptation.adapter import present
+from mhcli.adaptation.adapter import Tuning, present
 from mhcli.adaptation.mass_matrix import MassMatrix
 from mhcli.adaptation.step_size import StepSize
 from mhcli.blocks.block import Block, Computed
 from mhcli.blocks.conditional import Space, Visit
 from mhcli.blocks.context import Site
+from mhcli.blocks.location_scale import ScaleMatrix
 from mhcli.jit import random
 from mhcli.jit.memory import Variable, Vector
 from mhcli.jit.values import Value, clamp, floor, fma, where
 from mhcli.kernels.base import Kernel, Numeric, SpaceOptions
-from mhcli.kernels.shared.scales import per_coordinate
+from mhcli.kernels.shared.scales import cholesky_of, per_coordinate, times_given, with_space
 
 _DENSE, _MOST_SHRINKS = 50, 500
 # Tuning makes the width about four times the mean move, so that stepping out is seldom needed.
@@ -21,6 +23,7 @@ _MOVE_IN_WIDTHS = 0.25
 
 class SliceOptions(SpaceOptions):
     width: Numeric = Field(None, description="The first interval's width.")
+    cov: Numeric = Field(None, description="The axes are the columns of this matrix's Cholesky factor.")
     max_steps: Numeric = Field(16, description="The interval grows to at most this many widths.")
     adapt: bool | None = Field(None, strict=True, description="Tune during burn-in, from the width that is given.")
 
@@ -38,12 +41,15 @@ class Slice(Kernel):
         self.block, self.space = block, Space(block, options.space or ("unconstrained" if tuned else "declared"))
         self.most = block.integer(options.max_steps, "max_steps", 10**6)
         width = per_coordinate(self.space, 1 if options.width is None else options.width, "width")
-        if block.depends_on_itself(width):
-            raise block.refuse("width must not depend on the block itself", "width")
-        self.width = Computed(block, width)
+        self.width, self._written = Computed(block, width), options.width
+        self.chol = None if options.cov is None else Computed(block, cholesky_of(self.space, options.cov))
+        for name, given in (("width", self.width), ("cov", self.chol)):
+            if given and block.depends_on_itself(given.node):
+                raise block.refuse(f"{name} must not depend on the block itself", name)
         size = self.space.size
         self.widths = StepSize(block, _MOVE_IN_WIDTHS, 4.0 if options.width is None else 1.0, size) if tuned else None
-        self.mass_matrix = MassMatrix(self.space, dense=True) if options.width is None and 1 < size <= _DENSE else None
+        is_learnt = options.width is None and self.chol is None and 1 < size <= _DENSE
+        self.mass_matrix = MassMatrix(self.space, dense=True) if is_learnt else None
         self.adapters = present(self.widths, self.mass_matrix)
         if self.mass_matrix and self.widths:
             self.mass_matrix.steps.append(self.widths)
@@ -58,6 +64,8 @@ class Slice(Kernel):
             direction[axis] = width
             if self.mass_matrix is not None:
                 direction = self.mass_matrix.scale_matrix(site).apply(direction)
+            elif self.chol is not None:
+                direction = ScaleMatrix(lower=self.chol(site)).apply(direction)
             distance, found = self._along(visit, point, direction, density)
             moved.value &= found
             if self.widths is not None:
@@ -95,6 +103,13 @@ class Slice(Kernel):
         with code.masked(found.value):
             point.assign(trial)
         return at.value, found.value
+
+    def frozen_options(self, tuning: Tuning) -> dict[str, Any] | None:
+        if self.widths is None:
+            return {}
+        if self.mass_matrix is not None:
+            return with_space(self.space, self.mass_matrix.as_options(tuning, "width", self.widths.final(tuning)))
+        return with_space(self.space, times_given("width", self.widths.final(tuning), self.width, self._written))
 
     def describe(self) -> str:
         return f"{'tuned' if self.widths else 'fixed width'}, {self.space.view}"

@@ -87,6 +87,8 @@ class Draft:
     cuts: dict[str, Item]
     shape: Shape | None
     components: list["Draft"] = field(default_factory=list)
+    # The class to build, where it is not that of the name.
+    kind: type[Distribution] | None = None
 
     @cached_property
     def batch(self) -> Shape:
@@ -123,7 +125,7 @@ class Draft:
             components = [each.build(batch_ndim) for each in self.components]
             base: Distribution = Mixture(self.graph, nodes["weights"], components)
         else:
-            base = DISTRIBUTIONS[self.name](self.graph, **nodes)
+            base = (self.kind or DISTRIBUTIONS[self.name])(self.graph, **nodes)
         cuts = {key: padded(item.node, batch_ndim) for key, item in self.cuts.items()}
         return Truncated(base, cuts.get("lower"), cuts.get("upper")) if cuts else base
 

@@ -1,5 +1,6 @@
 """Exact answers about a finite Markov chain, from its transition matrix."""
 
+from bisect import bisect_right
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,6 +38,12 @@ class Analysis:
     @property
     def irreducible(self) -> bool:
         return len(self.classes) == 1
+
+    @property
+    def mean_return_time(self) -> Array:
+        """For each state, by Kac's lemma within its class. It is infinite for one that the chain may leave for good."""
+        with np.errstate(divide="ignore", over="ignore"):
+            return np.asarray(1 / self.stationary.sum(axis=0))
 
     @property
     def period(self) -> int | None:
@@ -123,6 +130,16 @@ def n_step(transition: Array, steps: int) -> Array:
             result = result @ transition
         result /= result.sum(axis=1, keepdims=True)
     return result
+
+
+def simulate(transition: Array, initial: Array, length: int, seed: int) -> list[int]:
+    """A path of so many states, the first of which is drawn from `initial`."""
+    running = np.cumsum(np.vstack([transition, initial]), axis=1)
+    # Each row then ends in exactly 1, so no state of probability 0 can be drawn.
+    rows, path, state = (running / running[:, -1:]).tolist(), [], -1
+    for uniform in np.random.default_rng(seed).random(length).tolist():
+        path.append(state := bisect_right(rows[state], uniform))
+    return path
 
 
 def metropolis_hastings(proposal: Array, target: Array) -> tuple[Array, float]:

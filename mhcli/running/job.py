@@ -50,6 +50,9 @@ def run_job(job: Job, destination: Destination, listener: Listener) -> Draws:
     sampler = build_sampler(job.loaded, job.allow_code)
     if destination.format == "npz":
         check_names(each.name for each in sampler.variables)
+    elif destination.format is not None and sampler.spec.save_burn_in:
+        message = f"a .{destination.format} file has no place for the burn-in"
+        raise InputError(message, job.loaded.place("save_burn_in"), "Write the draws to a .npz file.")
     for text in job.loaded.notes + sampler.model.notes:
         listener.note(text)
     for text in sampler.model.warnings:

@@ -10,8 +10,8 @@ from mhcli.audit import audit
 from mhcli.audit.run import FinishedRun
 from mhcli.draws import Draws
 from mhcli.draws.checkpoint import Column, Layout, from_keyed
-from mhcli.draws.formats.npz import keyed_arrays
 from mhcli.draws.identity import DATA, data_checksums
+from mhcli.draws.value import keyed_arrays
 from mhcli.errors import MhcliError, RunError
 from mhcli.running.checkpoints import Checkpoints
 from mhcli.running.destination import Destination
@@ -21,6 +21,7 @@ from mhcli.running.pacing import Pace, uninterrupted
 from mhcli.running.resuming import Earlier, columns_of, function_digests
 from mhcli.running.saved_state import state_arrays
 from mhcli.running.store import Store, buffered_draws
+from mhcli.sampling.burn_in_record import BurnInRecord
 from mhcli.sampling.engine import Engine
 from mhcli.sampling.sampler import Sampler
 from mhcli.sampling.state import State
@@ -43,6 +44,7 @@ class Run:
         self.destination, self.listener, self.most_draws = destination, listener, most_draws
         self.checkpoints = Checkpoints(destination.folder) if destination.folder else None
         self.store: Store | None = None
+        self.burn_in = BurnInRecord(sampler.program.outputs) if self.spec.save_burn_in else None
         # The draws to have before the goals are next looked at.
         self.goal = self.spec.draws
         self.standing: Standing | None = None
@@ -54,6 +56,9 @@ class Run:
     def go_on_from(self, earlier: Earlier) -> None:
         draws, saved, folder = earlier.draws, earlier.saved, self.destination.folder
         self._has_checkpoint = not earlier.is_finished
+        # Chains that another version saved are tuned afresh. Without draws, their burn-in begins again.
+        if self.burn_in and (draws.draws or self.state.progress.burned) and not self.burn_in.restore(draws.extras):
+            raise saved.damaged("its burn-in is missing or has another shape")
         if saved.record.get("asked") == self._asked:
             self.goal = max(self.goal, min(int(saved.number("goal")), self.most_draws))
             self._earlier_seconds = 0.0 if earlier.is_finished else saved.number("seconds")
@@ -98,7 +103,7 @@ class Run:
         if findings := audit(FinishedRun(self.sampler, engine, self.state, draws)):
             draws.meta["findings"] = findings
         draws.meta["data_checksums"] = data_checksums(self.sampler.model.used_data)
-        draws.extras = self._extras()
+        draws.extras = self._extras() | self.sampler.tuned_arrays(self.state)
         if self.spec.until is not None:
             draws.meta["until"] = report(self.spec, self.standing, outcome, self.count, round(self.seconds, 3))
             draws.meta["timed_out"] = outcome == "time" and not draws.meta["until"]["met"]
@@ -115,6 +120,7 @@ class Run:
 
     def _burn(self, engine: Engine, pace: Pace) -> None:
         progress, total = self.state.progress, None if self.spec.burn_in == "auto" else self.spec.burn_in
+        record = None if self.count else self.burn_in
         while self.sampler.is_burning(self.state):
             if not self._seconds_left and progress.burned:
                 message = f"the time ran out during burn-in, after {progress.burned:,} iterations: there are no draws"
@@ -123,7 +129,7 @@ class Run:
             most = pace.chunk(progress.scheme, self._seconds_left)
             with self._chunk():
                 started = time.monotonic()
-                pace.record(self.sampler.burn(engine, self.state, most), time.monotonic() - started)
+                pace.record(self.sampler.burn(engine, self.state, most, record), time.monotonic() - started)
             self.listener.progress("burn-in", progress.burned, total)
 
     def _sample_to_goals(self, engine: Engine, pace: Pace) -> str:
@@ -215,7 +221,7 @@ class Run:
         facts = {"asked": self._asked, "goal": self.goal, "seconds": self.seconds, "functions": self._functions}
         facts["iterations"] = self.state.progress.burned + self.count * self.spec.thin
         data = {DATA + name: array for name, array in self.sampler.model.used_data.items()}
-        return data | state_arrays(self.sampler, self.state, facts)
+        return data | state_arrays(self.sampler, self.state, facts) | (self.burn_in.arrays() if self.burn_in else {})
 
     def _snapshot(self) -> Draws:
         snapshot = self._described()

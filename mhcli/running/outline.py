@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mhcli.adaptation.adapter import learns
 from mhcli.graph.graph import ZERO_SLOT
 from mhcli.graph.nodes import Node
 from mhcli.model.model import Model
@@ -17,7 +18,7 @@ _TRIED_CHAINS = 4
 def outline(sampler: Sampler) -> dict[str, Any]:
     """It finds a few starts too, which runs the checks that need values."""
     model, stored = sampler.model, {each.name for each in sampler.variables}
-    state = sampler.start(min(sampler.spec.chains, _TRIED_CHAINS))
+    state = sampler.start(min(sampler.spec.chains, max(_TRIED_CHAINS, len(sampler.loaded.starts))))
     written = len(sampler.spec.blocks)
     is_auto = [_kind(block.proposal) == "auto" for block in sampler.spec.blocks]
     return {
@@ -47,12 +48,14 @@ def _kind(proposal: str | dict[str, Any]) -> Any:
 
 
 def _block(entry: Entry, is_auto: bool) -> dict[str, Any]:
-    spec, units = entry.spec, sum(kernel.block.units for kernel in entry.kernels)
+    spec = entry.spec
     details = [
         "auto" * is_auto,
-        f"{units:,} in turn" * (units > 1),
+        f"{entry.units:,} in turn" * (entry.units > 1),
         *(kernel.describe() for kernel in entry.kernels),
         f"repeat {spec.repeat}" * (spec.repeat > 1),
+        f"{spec.order} order" * (spec.order != "systematic"),
+        "untuned, as burn_in is 0" * (entry.kernels[0].block.model.loaded.spec.burn_in == 0 and learns(entry.adapters)),
         "" if spec.weight is None else f"weight {spec.weight:g}",
     ]
     described = "; ".join(dict.fromkeys(filter(None, details)))

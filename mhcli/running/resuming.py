@@ -12,7 +12,7 @@ import numpy as np
 from mhcli.auto import build_sampler
 from mhcli.draws import Draws, read_draws
 from mhcli.draws.checkpoint import Column, Spool, has_checkpoint, is_spent, read_checkpoint
-from mhcli.draws.formats.npz import STATS, keyed_arrays
+from mhcli.draws.value import STATS, keyed_arrays
 from mhcli.errors import InputError, Place
 from mhcli.running.destination import Destination
 from mhcli.running.restore import stored_data

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mhcli.adaptation.adapter import Adapter
+from mhcli.adaptation.adapter import Adapter, Tuning
 from mhcli.arrays import Array
 from mhcli.blocks.block import SamplerStats
 from mhcli.blocks.context import Site
@@ -15,7 +15,10 @@ from mhcli.jit import random
 from mhcli.jit.code import Code
 from mhcli.jit.values import Operand, Value, where
 from mhcli.kernels.base import Kernel
+from mhcli.kernels.frozen import tuned_options
 from mhcli.spec import BlockSpec
+
+_MOST_LISTED = 10_000
 
 
 @dataclass(eq=False)
@@ -111,6 +114,20 @@ class Entry:
         if self.kernels[0].acceptance_range:
             report["acceptance_range"] = list(self.kernels[0].acceptance_range)
         return report
+
+    def tuned(self, tuning: Tuning, prefix: str) -> tuple[dict[str, Any] | None, dict[str, Array]]:
+        """The options that fix what tuning has found; and the large arrays among them, which they only name."""
+        large: dict[str, Array] = {}
+
+        def listed(path: str, array: Array) -> Any:
+            if array.size > _MOST_LISTED:
+                large[prefix + path] = array
+                return prefix + path
+            # A covariance matrix needs all its digits to stay positive definite.
+            return (array if path.endswith("/cov") else np.char.mod("%.6g", array).astype(float)).tolist()
+
+        options = tuned_options(self.kernels, self.spec.proposal, tuning, listed)
+        return options, large if options else {}
 
     def _by_unit(self, values: Array, overall: float | None) -> list[float | None] | None:
         """In the order of the block's elements. Those that move together, as a simplex's do, have one rate."""

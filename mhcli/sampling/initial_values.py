@@ -3,24 +3,21 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.blocks.block import option_text
 from mhcli.errors import InputError
 from mhcli.graph.graph import assignment
 from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.schedule import CycleError, schedule
 from mhcli.graph.stages import Recurrence, Stage, Term
-from mhcli.language.distribution_calls import distribution_name
-from mhcli.language.parser import parse_expression
-from mhcli.language.values import Scope, broadcast_shape, describe_shape, padded
 from mhcli.model.model import Model
-from mhcli.model.selection import select
 from mhcli.model.transforms import coordinates
 from mhcli.model.variables import Factor
+from mhcli.sampling.given_starts import given_starts
+from mhcli.spec.loaded import Start
 
 if TYPE_CHECKING:
     from mhcli.sampling.agreement import Agreement
@@ -41,10 +38,13 @@ _TURNS: tuple[Priors, ...] = ("elsewhere", "discrete", "all")
 def find_starts(model: Model, count: int, seed: int) -> Array:
     """The model's slots, by `count` points."""
     generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0, 0)))
-    with model.graph.temporarily():
-        search = _Search(model, generator, model.loaded.spec.init)
-        batches = np.array_split(np.arange(count), min(count, 1 + count * search.cost // _AT_ONCE))
-        return np.hstack([search.run(len(batch)) for batch in batches])
+    starts, found = model.loaded.starts, np.zeros((model.graph.size, count))
+    for position, given in enumerate(starts):
+        with model.graph.temporarily():
+            search, own = _Search(model, generator, given), np.arange(position, count, len(starts))
+            for batch in np.array_split(own, min(len(own), 1 + len(own) * search.cost // _AT_ONCE)) if own.size else ():
+                found[:, batch] = search.run(len(batch))[: len(found)]
+    return found
 
 
 def prior_draws(model: Model, count: int, generator: np.random.Generator) -> Array:
@@ -68,42 +68,16 @@ def mended(model: Model, values: Array, pinned: Array, generator: np.random.Gene
 class _Search:
     """But for `init`, free coordinates start between -2 and 2, and discrete parameters from their prior."""
 
-    def __init__(self, model: Model, generator: np.random.Generator, init: Mapping[str, Any]) -> None:
+    def __init__(self, model: Model, generator: np.random.Generator, init: Mapping[str, Start]) -> None:
         self.model, self.graph, self.generator = model, model.graph, generator
         self.given, self.random = np.zeros(model.graph.size, bool), np.zeros(model.graph.size, bool)
         self.random[model.parameters] = True
-        self.inits = [self._init(key, value) for key, value in init.items()]
+        self.starts = [each for each in given_starts(model, init) if each.table.size]
+        for table, node, _ in self.starts:
+            self.given[table], self.random[table] = True, not node.is_data
+        self.inits: list[Stage] = [assignment(table, node) for table, node, _ in self.starts]
         self.cost = model.graph.size + sum(stage.rows for stage in model.steps)
         self._plans: dict[Priors, tuple[Array, list[Stage]]] = {}
-
-    def _init(self, key: str, value: Any) -> Stage:
-        model, place = self.model, self.model.loaded.place("init", key)
-        table = select(model, [key], place).table
-        if value is None or isinstance(value, dict):
-            raise InputError(f"the start of '{key}' must be a value, an expression or a distribution", place)
-        with model.lowering(place, text := option_text(value)) as lowering:
-            tree = parse_expression(text)
-            if is_drawn := distribution_name(tree) is not None:
-                draft = lowering.draft(tree, Scope())
-                shape, distribution = draft.value_shape, draft.for_value(table.shape[1:])
-            else:
-                item = lowering.number(tree, Scope())
-                shape = item.shape
-            if broadcast_shape([shape, table.shape[1:]], f"the start and '{key}'") != table.shape[1:]:
-                raise InputError(
-                    f"the start has {describe_shape(shape)}, but '{key}' has {describe_shape(table.shape[1:])}"
-                )
-            node = (
-                distribution.draw(table.shape[: table.ndim - len(draft.event)])
-                if is_drawn
-                else padded(item.node, table.ndim - 1)
-            )
-            if node.is_data and not np.isfinite(node.table).all():
-                raise InputError("a start must be finite")
-        if self.given[table].any():
-            raise InputError(f"init gives '{key}' a second start", place)
-        self.given[table], self.random[table] = True, not node.is_data
-        return assignment(table, node)
 
     def _plan(self, priors: Priors) -> tuple[Array, list[Stage]]:
         """The free coordinates to draw, and the stages that then set all parameters."""
@@ -229,7 +203,8 @@ class _Search:
         counted = np.isin(model.parameters, np.concatenate([model.parameters[:0], *map(np.ravel, tables)]))
         for position, point in np.argwhere(counted[:, None] & (values > np.floor(values)))[:1]:
             start = f"{model.element_at(model.parameters[position])} = {values[position, point]:g}"
-            raise InputError(f"the start {start} must be an integer", model.loaded.place("init"))
+            place = next((each.place for each in self.starts if model.parameters[position] in each.table), None)
+            raise InputError(f"the start {start} must be an integer", place or model.loaded.place("init"))
 
     def _are_fine(self, interpreter: Interpreter) -> Array:
         interpreter.run(self.model.steps)
@@ -280,7 +255,7 @@ class _Search:
     def _failure(self, interpreter: Interpreter) -> Exception:
         model = self.model
         usual = "Check that the statements can hold together, or give a start with 'init'."
-        hint = "Check 'init'." if self.inits else usual
+        hint = f"Check 'init' ({self.starts[0].place})." if self.starts else usual
         for term in [each for each in model.terms if each.role == "guard"]:
             if fault := interpreter.value(term.expr)[:, 0].max():
                 return model.graph.describe_fault(fault)

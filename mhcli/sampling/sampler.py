@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from mhcli.adaptation.adapter import Tuning, learns
 from mhcli.arrays import Array
 from mhcli.blocks.context import Context, Setting
 from mhcli.jit.random import seed_words
 from mhcli.model.model import Model
+from mhcli.sampling.burn_in_record import BurnInRecord
 from mhcli.sampling.engine import Engine
 from mhcli.sampling.entry import Entry
 from mhcli.sampling.initial_values import find_starts
@@ -53,9 +55,9 @@ class Sampler:
     def is_burning(self, state: State) -> bool:
         return state.progress.phase != "sampling"
 
-    def burn(self, engine: Engine, state: State, most: int = 2**62) -> int:
+    def burn(self, engine: Engine, state: State, most: int = 2**62, record: BurnInRecord | None = None) -> int:
         """Run up to `most` iterations of burn-in, and say how many that was. It may be fewer, with more to come."""
-        return Warmup(self.program, state).advance(engine, most)
+        return Warmup(self.program, state).advance(engine, most, record)
 
     def entries(self, state: State) -> list[Entry]:
         return self.schemes.entries(state.progress.scheme)
@@ -98,7 +100,21 @@ class Sampler:
         return arrays
 
     def blocks(self, state: State) -> list[dict[str, Any]]:
-        return [entry.report(state.values[:, 0]) for entry in self.entries(state)]
+        reports = []
+        for entry, (options, _) in zip(self.entries(state), self._tuned(state), strict=True):
+            report = entry.report(state.values[:, 0]) | ({"tuned": options} if options else {})
+            reports.append(report | ({"untuned": True} if self.spec.burn_in == 0 and learns(entry.adapters) else {}))
+        return reports
+
+    def tuned_arrays(self, state: State) -> dict[str, Array]:
+        """Those that are too large for `blocks`, by their keys in a file."""
+        return {key: array for _, large in self._tuned(state) for key, array in large.items()}
+
+    def _tuned(self, state: State) -> list[tuple[dict[str, Any] | None, dict[str, Array]]]:
+        tuning, entries = Tuning(state.values[:, 0], state.shared[0]), self.entries(state)
+        if self.spec.burn_in == 0 or self.is_burning(state):
+            return [(None, {})] * len(entries)
+        return [entry.tuned(tuning, f"_tuned/{position}") for position, entry in enumerate(entries)]
 
     def plan(self, state: State) -> str | None:
         """What `auto` chose, as lines to paste into the spec."""

@@ -11,6 +11,7 @@ from mhcli.arrays import Array, keep_freed_memory
 from mhcli.blocks.context import Setting
 from mhcli.graph.graph import OPS_SLOT
 from mhcli.sampling.assessment import Assessment
+from mhcli.sampling.burn_in_record import BurnInRecord
 from mhcli.sampling.engine import Engine
 from mhcli.sampling.program import Program
 from mhcli.sampling.restarts import leave_noise, restart_stuck, restore_lost_mode
@@ -75,9 +76,12 @@ class Warmup:
         wanted = length if is_trial else max(most // chains, 2 * _FEWEST_RECORDS)
         return chains, length // -(-length // max(min(length, wanted, budget), min(length, _FEWEST_RECORDS))), columns
 
-    def advance(self, engine: Engine, most: int) -> int:
+    def advance(self, engine: Engine, most: int, record: BurnInRecord | None = None) -> int:
         """Run up to `most` iterations, and say how many that was."""
         state, progress, program = self.state, self.progress, self.program
+        if record is not None and not record.length:
+            # An iteration of no sweeps moves nothing.
+            self._run_recorded(engine, record, np.zeros(0, np.int64), 1, sweeps=0)
         if not progress.length:
             self._open(engine)
             if progress.phase == "sampling":
@@ -90,8 +94,14 @@ class Warmup:
         made = max(0, (progress.done - start) // thin + 1)
         watched = np.arange(self._recorded_levels)[:, None] * slot_count + self._watched
         columns = np.concatenate([[program.context.logp], watched.ravel()])
+        if record is not None:
+            count = min(count, max(_RECORDED_NUMBERS // (len(state.values) * len(columns)), 1))
         task = program.task(state, count, first=start + made * thin - progress.done, thin=thin, columns=[columns])
-        program.advance(engine, task, state, [state.window[:, made : made + task.records]])
+        into = state.window[:, made : made + task.records]
+        if record is None:
+            program.advance(engine, task, state, [into])
+        else:
+            into[:] = self._run_recorded(engine, record, columns, count)[:, task.first - 1 :: thin]
         progress.done += count
         progress.burned += count
         if progress.done % stride == 0 and self.windows.has_overrun(progress, self._window_work):
@@ -101,6 +111,14 @@ class Warmup:
                 self._close(engine)
             progress.length, progress.done, state.window = 0, 0, np.zeros((0, 0, 0))
         return count
+
+    def _run_recorded(self, engine: Engine, record: BurnInRecord, columns: Array, count: int, sweeps: int = 1) -> Array:
+        """Gives these columns too, at every iteration."""
+        program, chains = self.program, len(self.state.values)
+        derive, found = bool(program.outputs.sweep.pieces), np.empty((chains, count, len(columns)))
+        task = program.task(self.state, count, sweeps=sweeps, derive=derive, columns=[columns, *record.tables])
+        program.advance(engine, task, self.state, [found, *record.extended(chains, count)])
+        return found
 
     def tune(self, scheme: int, allowance: float = 0.0, is_new: bool = False) -> None:
         """Go on with this scheme. One that is new first learns what it can from the draws of the last trial."""

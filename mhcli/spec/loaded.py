@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,9 +20,16 @@ from mhcli.spec.statements import Statement, read_statements
 from mhcli.spec.typography import plain_expression
 from mhcli.spec.validation import M, validate
 
-_KEYS_WITH_EXPRESSIONS = ("target", "proposal", "blocks", "init", "keep", "log_tilt")
+_KEYS_WITH_EXPRESSIONS = ("target", "proposal", "blocks", "keep", "log_tilt")
 _EMPTY_MEANS_NONE = ("blocks", "init", "functions")
 _INLINE_ELEMENTS_SHOWN = 20
+
+
+class Start(NamedTuple):
+    """A value or an expression as it was written, or an array from a file."""
+
+    value: Any
+    place: Place
 
 
 @dataclass(frozen=True)
@@ -35,11 +42,26 @@ class LoadedSpec:
     data: Data
     notes: list[str]
     _marks: Marks = field(repr=False)
+    # The files that `init` names, by their paths as written. A spec restored from its draws has none.
+    start_files: Mapping[str, Data] = field(default_factory=dict)
 
     @property
     def files(self) -> list[str]:
-        """The names of the spec's own file and of its data files."""
-        return [self._marks.file, *self.data.files]
+        """The names of the spec's own file, and of those of its data and its starts."""
+        return [self._marks.file, *(file for data in (self.data, *self.start_files.values()) for file in data.files)]
+
+    @property
+    def starts(self) -> list[dict[str, Start]]:
+        """What `init` gives for each chain in turn."""
+        found = []
+        for position, each in enumerate(_as_list(self.spec.init)):
+            path = ("init", position) if isinstance(self.spec.init, list) else ("init",)
+            if isinstance(each, dict):
+                found.append({key: Start(value, self.place(*path, key)) for key, value in each.items()})
+            else:
+                file = self.start_files.get(each, Data())
+                found.append({key: Start(value, file.place(key)) for key, value in file.values.items()})
+        return found
 
     def place(self, *path: str | int) -> Place:
         """Where the value at a path such as ("blocks", 0, "repeat") was written, or else its nearest ancestor."""
@@ -69,7 +91,7 @@ class LoadedSpec:
             place = self.place(key)
             raw, marks = assign(raw, marks, [key], plain_values(value, place), Marks(place.file, place.line))
         spec, statements = check_spec(raw, marks)
-        return LoadedSpec(spec, self.folder, statements, data, list(self.notes), marks)
+        return LoadedSpec(spec, self.folder, statements, data, list(self.notes), marks, self.start_files)
 
     def _described(self, sources: Any) -> Any:
         if isinstance(sources, list):
@@ -101,6 +123,10 @@ def check_spec(raw: dict[str, Any], marks: Marks) -> tuple[Spec, list[Statement]
         for key, value in raw.items()
         if value is not None or key not in _EMPTY_MEANS_NONE
     }
+    if isinstance(init := raw.get("init"), dict | list):
+        # Text in the list is a path, which stays as it is.
+        plain = [each if isinstance(each, str) else _plain_expressions(each) for each in _as_list(init)]
+        raw["init"] = plain if isinstance(init, list) else plain[0]
     statements = read_statements(raw["target"], marks.find("target")) if "target" in raw else []
     if isinstance(raw.get("target"), list):
         raw["target"] = [item or "" for item in raw["target"]]
@@ -130,6 +156,10 @@ def plain_values(value: Any, place: Place, depth: int = 0) -> Any:
     if value is None or isinstance(value, str | int | float):
         return value
     raise InputError(f"a spec cannot hold a value of type {type(value).__name__}", place)
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
 
 
 def _plain_expressions(value: Any) -> Any:

@@ -12,6 +12,7 @@ from mhcli.spec.document import Marks, parse_yaml
 from mhcli.spec.loaded import LoadedSpec, check_spec, plain_values
 from mhcli.spec.overrides import apply_override, assign
 from mhcli.tables import decode, origin_of, read_bytes
+from mhcli.text import counted
 
 
 def load_spec(
@@ -46,7 +47,9 @@ def load_spec(
     listed = isinstance(spec.data, list)
     items = spec.data if listed else [spec.data] * (spec.data is not None)
     sources = [(item, marks.find("data", index) if listed else marks.find("data")) for index, item in enumerate(items)]
+    starts = spec.init if isinstance(spec.init, list) else [spec.init]
     paths = list(data_files) or [item for item in items if isinstance(item, str)]
+    paths += {start for start in starts if isinstance(start, str)}
     if paths.count("-") + (not isinstance(source, Mapping) and str(source) == "-") > 1:
         raise InputError("standard input can be read only once", hint="Give the spec or the data as a file.")
     if data_files:
@@ -54,7 +57,26 @@ def load_spec(
         spec = spec.model_copy(update={"data": kept})
     else:
         data = _read_sources(sources, folder, marks.file)
-    return LoadedSpec(spec, folder, statements, data, notes + data.notes, marks)
+    if len(starts) > spec.chains:
+        message = f"init lists {len(starts):,} starts, for {counted(spec.chains, 'chain')}"
+        raise InputError(message, marks.find("init").place, "Raise 'chains', or list fewer.")
+    start_files = {
+        path: _read_starts(path, marks.find("init", position), folder, marks.file, notes)
+        for position, path in enumerate(starts)
+        if isinstance(path, str)
+    }
+    return LoadedSpec(spec, folder, statements, data, list(dict.fromkeys(notes + data.notes)), marks, start_files)
+
+
+def _read_starts(path: str, marks: Marks, folder: Path, spec_file: str, notes: list[str]) -> Data:
+    starts = _read_sources([(path, marks)], folder, spec_file, "file of starts")
+    for name in [name for name in (*starts.values, *starts.unusable) if name.startswith(".RNG.")]:
+        starts.values.pop(name, None), starts.unusable.pop(name, None)
+        starts.notes.append("The .RNG entries of the starts are JAGS's own, and are left out: 'seed' seeds the chains.")
+    for name, reason in starts.unusable.items():
+        raise InputError(f"the start of '{name}' cannot be used: {reason}", starts.place(name))
+    notes += starts.notes
+    return starts
 
 
 def _from_file(path: str | Path, notes: list[str]) -> tuple[dict[str, Any], Marks]:
@@ -82,7 +104,7 @@ def _python_source(source: Any) -> Any:
     return os.fspath(source) if isinstance(source, os.PathLike) else source
 
 
-def _read_sources(sources: list[tuple[Any, Marks]], folder: Path, spec_file: str) -> Data:
+def _read_sources(sources: list[tuple[Any, Marks]], folder: Path, spec_file: str, what: str = "data file") -> Data:
     data = Data()
     for source, marks in sources:
         if isinstance(source, dict):
@@ -96,7 +118,7 @@ def _read_sources(sources: list[tuple[Any, Marks]], folder: Path, spec_file: str
             if path == "-" or os.path.isfile(path):
                 raise
             hint = error.hint or "A path in a spec is relative to the spec's folder."
-            raise InputError(f"data file {str(path)!r}: {error.message}", marks.place, hint) from None
+            raise InputError(f"{what} {str(path)!r}: {error.message}", marks.place, hint) from None
     return data
 
 

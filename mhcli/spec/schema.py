@@ -85,6 +85,13 @@ def _data(value: Any) -> Any:
     return value
 
 
+def _starts(value: Any) -> Any:
+    starts = value if isinstance(value, list) else [value]
+    if not starts or not all(isinstance(each, dict) or (isinstance(each, str) and each) for each in starts):
+        raise ValueError("must be a mapping from names to starts, the path of a file of them, or a list of these")
+    return value
+
+
 def _function(value: Any) -> str:
     if not isinstance(value, str) or not re.fullmatch(r".+:[^\W\d]\w*", value):
         raise ValueError("must have the form file.py:function")
@@ -116,6 +123,11 @@ Temperatures = Annotated[
 DataSources = Annotated[
     Any,
     PlainValidator(_data),
+    _any_of({"type": ["string", "object", "null"]}, {"type": "array", "items": {"type": ["string", "object"]}}),
+]
+Starts = Annotated[
+    Any,
+    PlainValidator(_starts),
     _any_of({"type": ["string", "object", "null"]}, {"type": "array", "items": {"type": ["string", "object"]}}),
 ]
 Order = Literal["systematic", "random", "shuffled"]
@@ -168,9 +180,12 @@ class Spec(_Section):
     chains: Chains = Field(8, description="How many chains to run.")
     draws: Count = Field(2000, description="Draws kept per chain.")
     burn_in: Warmup = Field("auto", description="Iterations dropped first; 'auto' lasts until the tuning has settled.")
+    save_burn_in: bool = Field(False, strict=True, description="Store the start and the burn-in too, for plots.")
     thin: Count = Field(1, description="Keep every n-th iteration.")
     seed: Seed | None = Field(None, description="Makes the run repeatable. Left out, one is drawn and recorded.")
-    init: dict[str, Any] = Field({}, description="Starts by name: a value, an expression or a distribution.")
+    init: Starts = Field(
+        {}, description="Starts by name: values, expressions or distributions; or a file. A list has one a chain."
+    )
     keep: Names | None = Field(None, description="The variables to store. By default, all but names starting with _.")
     until: Until | None = Field(None, description="Go on past 'draws' until these goals are met or the time is spent.")
     log_tilt: Expression | None = Field(None, description="log H: sample H times the target, and weight back by 1/H.")

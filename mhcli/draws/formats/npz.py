@@ -18,13 +18,12 @@ from numpy.lib import format as npy
 from mhcli.arrays import Array, Shape, checked_text
 from mhcli.draws.metadata import decode_metadata, encode_metadata, with_metadata
 from mhcli.draws.pieces import pieces
-from mhcli.draws.value import Draws
+from mhcli.draws.value import BURN_IN, STATS, Draws, keyed_arrays
 from mhcli.errors import InputError, Place
 
 MAPPED_FROM_BYTES = 32 * 2**20
 """A smaller file is read whole, which also verifies its checksums."""
 
-STATS = "_stats/"
 _ALIGNMENT = 64
 _LOCAL_HEADER = struct.Struct("<26xHH")
 _PADDING_FIELD = 0xD935
@@ -73,13 +72,8 @@ def _add_in_place(archive: zipfile.ZipFile, file: BinaryIO, key: str, array: Arr
 
 def check_names(variables: Iterable[str], extras: Container[str] = ()) -> None:
     for name in variables:
-        if name == "_meta" or name.startswith((STATS, "_data/", "_state/")) or name in extras or "\0" in name:
+        if name == "_meta" or name.startswith((STATS, BURN_IN, "_data/", "_state/")) or name in extras or "\0" in name:
             raise InputError(f"an .npz file cannot hold a variable named '{name}'")
-
-
-def keyed_arrays(draws: Draws) -> dict[str, Array]:
-    """The variables and then the stats, under the keys that they have in a file."""
-    return {**draws.variables, **{STATS + name: array for name, array in draws.stats.items()}}
 
 
 def value_offsets(members: Iterable[tuple[str, np.dtype[Any], Shape]]) -> list[int]:

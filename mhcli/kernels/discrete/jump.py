@@ -25,7 +25,7 @@ from mhcli.model.selection import Selection, select
 
 # Up to this many values, a candidate is any other one; beyond, a near one, or with this probability any.
 FEW_VALUES, _FAR = 16, 0.25
-_NEWTON_STEPS, _NOISE = 4, Noise("spherical_t", 8)
+_NEWTON_STEPS, _NOISE = 4, Noise("mvstudent_t", 8)
 
 
 class JumpOptions(Options):

@@ -1,11 +1,15 @@
 """A kernel that leaves part of its move to another, which its option `step` names."""
 
+from typing import Any
+
 import numpy as np
 
+from mhcli.adaptation.adapter import Tuning, learns
 from mhcli.arrays import Array
 from mhcli.blocks.block import Block
 from mhcli.kernels import registry
 from mhcli.kernels.base import Kernel
+from mhcli.kernels.frozen import frozen_proposal
 from mhcli.model.selection import select
 
 
@@ -22,9 +26,16 @@ class Composite(Kernel):
 
     def delegate(self, block: Block, step: registry.RawProposal) -> None:
         self.inner = inner = registry.build(block, step, "step")
-        self.step_kind = registry.kind_of(step, block.place("step"))
+        self._step, self.step_kind = step, registry.kind_of(step, block.place("step"))
         self.acceptance_range, self.needs_burn_in = inner.acceptance_range, inner.needs_burn_in
         self.may_diverge, self.adapters = self.may_diverge or inner.may_diverge, [*self.adapters, *inner.adapters]
+
+    def frozen_options(self, tuning: Tuning) -> dict[str, Any] | None:
+        if not learns(self.adapters):
+            return {}
+        if self.inner is None or len(self.adapters) > len(self.inner.adapters):
+            return None
+        return (step := frozen_proposal(self.inner, self._step, tuning)) and {"step": step}
 
     def unreachable(self) -> dict[int, str]:
         return self.inner.unreachable() if self.inner else {}

@@ -1,9 +1,11 @@
 """What the kernels that follow the gradient share."""
 
 import math
+from typing import Any
 
 from pydantic import Field
 
+from mhcli.adaptation.adapter import Tuning
 from mhcli.adaptation.step_size import StepSize
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Space, Visit
@@ -82,10 +84,10 @@ def lesson(site: Site, step_size: StepSize, accept_prob: Value, blocked: Value) 
     return where(blocked & site.setting(Setting.FAST_WINDOW).eq(0), step_size.target - _BLAME, accept_prob)
 
 
-def short_steps(site: Site, step_size: StepSize) -> tuple[Value, Value]:
+def short_steps(site: Site, step_size: Value) -> tuple[Value, Value]:
     """Whether this path's steps are short, and their size. Short ones free a chain from a corner that is too tight."""
     short = site.context.common_uniform(site.code, -2 - 2 * site.code.value(site.unit)) < _SHORT_SHARE
-    return short, step_size.value(site) * where(short, _SHORT_STEP, 1.0)
+    return short, step_size * where(short, _SHORT_STEP, 1.0)
 
 
 class Hamiltonian(Kernel):
@@ -104,6 +106,9 @@ class Hamiltonian(Kernel):
         """Count the work of the mass matrix in so many steps."""
         if self.scales.mass_matrix is not None:
             site.code.state[OPS_SLOT] += steps.to("real") * self.scales.mass_matrix.step_cost(site)
+
+    def frozen_options(self, tuning: Tuning) -> dict[str, Any] | None:
+        return self.scales.frozen_options(tuning)
 
     def describe(self) -> str:
         return self.scales.describe()

@@ -7,11 +7,11 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from mhcli.adaptation.adapter import Window, median, present
+from mhcli.adaptation.adapter import Tuning, Window, median, present
 from mhcli.adaptation.mass_matrix import MassMatrix
 from mhcli.adaptation.step_size import StepSize
-from mhcli.arrays import Array
-from mhcli.blocks.block import Block, Computed
+from mhcli.arrays import Array, Shape
+from mhcli.blocks.block import Block, Computed, option_text
 from mhcli.blocks.conditional import Space
 from mhcli.blocks.context import Site
 from mhcli.blocks.location_scale import Noise, ScaleMatrix
@@ -20,22 +20,28 @@ from mhcli.graph.nodes import Node
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Operand, Value
 from mhcli.kernels.base import Numeric, TunedOptions
+from mhcli.language.values import Item
 
 # Beyond this size, a full covariance costs more than it can be learnt well enough to save.
 _DENSE, _LARGEST_DENSE = 200, 2000
 Metric = Literal["diagonal", "dense", "low_rank", "sparse"]
 
 
-class NoiseOptions(TunedOptions):
-    scale: Numeric = Field(None, description="Multiplies the noise: a half-width for uniform noise. May use the state.")
-    cov: Numeric = Field(None, description="The step's covariance matrix, times scale squared; or 'laplace'.")
-    noise: Literal["normal", "uniform", "student_t", "laplace"] = Field("normal", description="Its shape.")
-    df: Numeric = Field(None, description="The degrees of freedom of student_t noise; 5 if left out.")
+class ShapeOptions(TunedOptions):
+    noise: Literal["normal", "uniform", "student_t", "mvstudent_t", "laplace"] = Field(
+        "normal", description="Its shape. Only under mvstudent_t are the coordinates large together."
+    )
+    df: Numeric = Field(None, description="The degrees of freedom of student_t or mvstudent_t noise; 5 if left out.")
 
     def make_noise(self, block: Block) -> Noise:
-        if self.noise != "student_t" and self.df is not None:
+        if not self.noise.endswith("student_t") and self.df is not None:
             raise block.refuse(f"df has no effect on {self.noise} noise", "df", hint="Add 'noise: student_t'.")
         return Noise(self.noise, 5.0 if self.df is None else block.number(self.df, "df"))
+
+
+class NoiseOptions(ShapeOptions):
+    scale: Numeric = Field(None, description="Multiplies the noise: a half-width for uniform noise. May use the state.")
+    cov: Numeric = Field(None, description="The step's covariance matrix, times scale squared; or 'laplace'.")
 
 
 def walk_target(size: int) -> float:
@@ -43,13 +49,42 @@ def walk_target(size: int) -> float:
     return 0.234 + 0.206 / size
 
 
+def times_given(name: str, factors: Array, given: Computed | None, written: Any) -> dict[str, Any] | None:
+    """An option as it was given, if it was, times what tuning has made of it."""
+    if given is None or given.node.is_data:
+        return {name: factors if given is None else factors * given.node.array}
+    return {name: f"({option_text(written)}) * {factors.item():.6g}"} if factors.size == 1 else None
+
+
+def with_space(space: Space, options: dict[str, Any] | None) -> dict[str, Any] | None:
+    """A size that is given acts on the variables as declared, unless the options say otherwise."""
+    is_transformed = space.view == "unconstrained" and bool(space.coordinates.overrides)
+    return options and options | ({"space": space.view} if is_transformed else {})
+
+
+def _for_each_unit(block: Block, item: Item, *shapes: Shape) -> Node | None:
+    """An option that lists a value of one of these shapes for each unit."""
+    is_list = item.node.is_data and len(item.node.array) == 1 and block.positions.size == block.selection.table.size
+    if (
+        is_list
+        and block.units > 1
+        and item.shape != block.shape
+        and item.shape in [(block.units, *shape) for shape in shapes]
+    ):
+        return item.node[0]
+    return None
+
+
 def per_coordinate(space: Space, value: Any, name: str) -> Node:
     """A positive option with a value for each coordinate."""
     block = space.block
     item = block.read(value, name)
-    if space.size != block.size and item.shape not in ((), (space.size,)):
+    by_unit = _for_each_unit(block, item, (space.size,), (1,), *[()] * (block.size == 1 and block.selection.looped))
+    if by_unit is not None:
+        node = by_unit.reshape((block.units, by_unit.size // block.units)).with_shape((block.units, space.size))
+    elif space.size != block.size and item.shape not in ((), (space.size,)):
         raise block.refuse(f"{name} must be one number, or one for each of the block's {space.size} free ones", name)
-    if space.size == block.size:
+    elif space.size == block.size:
         node = block.spread(item, name)
     else:
         node = block.by_unit(item.node if item.ndim else item.node[:, None]).with_shape((block.units, space.size))
@@ -73,7 +108,7 @@ class Scales:
         metric: Metric | None = None,
     ) -> None:
         """It is tuned if there is a `target`. `natural` is the best scale where cov is the target's own."""
-        self.space, block = space, space.block
+        self.space, self._name, self._written, block = space, name, scale, space.block
         given = None if scale is None else per_coordinate(space, scale, name)
         self.laplace = self.mass_matrix = self.step_size = None
         self.chol: Computed | None = None
@@ -87,7 +122,7 @@ class Scales:
 
             self.laplace = Laplace(block, space.view, "cov")
         elif cov is not None:
-            chol = _cholesky(space, cov)
+            chol = cholesky_of(space, cov)
             if is_learnt and chol.is_data and space.size <= _DENSE:
                 self.mass_matrix, given = MassMatrix(space, dense=True), None
                 self.mass_matrix.start_from(np.asarray(initial)[..., None] * chol.array)
@@ -132,6 +167,14 @@ class Scales:
         if self.step_size is not None:
             self.step_size.learn(site, accept_prob)
 
+    def frozen_options(self, tuning: Tuning) -> dict[str, Any] | None:
+        if self.step_size is None:
+            return {}
+        factors = self.step_size.final(tuning)
+        if self.mass_matrix is not None:
+            return with_space(self.space, self.mass_matrix.as_options(tuning, self._name, factors))
+        return with_space(self.space, times_given(self._name, factors, self.scale, self._written))
+
     def describe(self) -> str:
         return f"{'tuned' if self.step_size else 'fixed size'}, {self.space.view}"
 
@@ -171,9 +214,10 @@ def _typical(window: Window, computed: Computed | None) -> Array:
     return computed.node.array if computed.node.is_data else np.nan_to_num(median(window.values[:, computed.table]))
 
 
-def _cholesky(space: Space, cov: Any) -> Node:
+def cholesky_of(space: Space, cov: Any) -> Node:
     block, item = space.block, space.block.read(cov, "cov")
-    matrix = block.square(item, "cov", space.size)
+    matrix = _for_each_unit(block, item, (space.size, space.size))
+    matrix = block.square(item, "cov", space.size) if matrix is None else matrix
     chol = tensors.matrix_routine(block.context.graph, "cholesky", matrix)
     if chol.is_data and not (
         np.isfinite(chol.table).all() and np.allclose(matrix.array, matrix.swapped().array, 1e-6, 0)

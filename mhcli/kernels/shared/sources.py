@@ -15,19 +15,22 @@ from mhcli.blocks.conditional import Space, without_terms
 from mhcli.blocks.context import Site
 from mhcli.blocks.support import plain_bounds
 from mhcli.distributions import Distribution
+from mhcli.distributions.enumerated import Neighbours
 from mhcli.errors import InputError
 from mhcli.graph import tensors
 from mhcli.graph.dependencies import Sweep, needed_for, reaches_own_row, touched_by
 from mhcli.graph.graph import assignment
-from mhcli.graph.nodes import Node, data, slots
+from mhcli.graph.nodes import Node, data, floor, slots, where
 from mhcli.graph.schedule import CycleError
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value
+from mhcli.language.distribution_calls import Draft, bind
 from mhcli.language.lowering import Lowering
 from mhcli.language.parser import parse_expression
 from mhcli.language.values import Item, Scope, broadcast_shape, describe_shape
 from mhcli.model.selection import Selection, select
 
+_CUTS = ("lower", "upper", "shape")
 _CIRCULAR = "the block's prior depends on the block itself in a circle, so nothing can be drawn from it"
 
 
@@ -59,6 +62,24 @@ class _Part:
         return np.broadcast_to(end.table if end.is_data else math.nan, self.table.shape)
 
 
+def _let_choices_move(draft: Draft, tree: ast.expr) -> None:
+    """In choice([x - 1, x + 1]), the items of the list are the alternatives, whatever the shape of x."""
+    assert isinstance(tree, ast.Call)
+    if draft.name == "mixture":
+        listed = bind(tree, "mixture", ["weights", "components"], _CUTS)["components"]
+        for component, own in zip(draft.components, getattr(listed, "elts", ()), strict=True):
+            _let_choices_move(component, own)
+    if draft.name != "choice" or ((values := draft.args["values"].node).is_data and values.size == values.shape[-1]):
+        return
+    draft.kind = Neighbours
+    for key, written in bind(tree, "choice", ["values", "p"], _CUTS).items():
+        if key in draft.args and isinstance(written, ast.List | ast.Tuple):
+            node = draft.args[key].node
+            for axis in range(1, node.ndim - 1):
+                node = node.swapped(axis, axis + 1)
+            draft.args[key] = Item(node)
+
+
 class Written:
     """A written `from`. Its arguments are evaluated at the state where the chain stands."""
 
@@ -88,7 +109,8 @@ class Written:
     def _part(self, table: Array, text: str, path: tuple[str, ...]) -> _Part:
         block = self.block
         with block.reading(text, *path, extras={"grad": self._gradient}) as lowering:
-            draft = lowering.draft(parse_expression(text), block.selection.scope)
+            draft = lowering.draft(tree := parse_expression(text), block.selection.scope)
+            _let_choices_move(draft, tree)
             if draft.event and draft.value_shape != table.shape[1:] and math.prod(draft.value_shape) == table[0].size:
                 table = table.reshape(len(table), *draft.value_shape)
             distribution = draft.for_value(table.shape[1:])
@@ -143,7 +165,13 @@ class Written:
         return part.table.shape[: part.table.ndim - len(part.distribution.event_shape)]
 
     def _draw(self, part: _Part) -> Node:
-        return part.distribution.draw(self._batch(part)).with_shape(part.table.shape)
+        drawn, model = part.distribution.draw(self._batch(part)), self.block.model
+        counts = [bool(each.distribution and each.distribution.is_integer) for each in model.priors]
+        if part.distribution.discrete and not drawn.is_integer and any(counts):
+            # The density takes an integer on trust, so a fraction becomes a value that is sure to be rejected.
+            drawn, is_count = model.graph.stored(drawn), np.array(counts)[model.declared_by[part.table, 0]]
+            drawn = where(data(is_count) & (floor(drawn) < drawn), -math.inf, drawn)
+        return drawn.with_shape(part.table.shape)
 
     def _log_density(self, values: list[Node]) -> Node:
         graph, by_element = self.block.context.graph, []
