@@ -36,11 +36,11 @@ def simulated_rows(rows: int, folder: Path) -> str:
     return str(path)
 
 
-def sweep_seconds(options: Options, folder: Path, model: str, data: str | Keys, sweeps: int) -> float:
+def sweep_seconds(options: Options, folder: Path, model: str, data: str | Keys, sweeps: int, **others: Any) -> float:
     """The difference between two run lengths, which leaves out start-up. Each is the fastest of a few tries."""
 
     def seconds(thin: int) -> float:
-        keys = {"data": data, "chains": CHAINS, "burn_in": 0, "draws": 10, "thin": thin}
+        keys = {"data": data, "chains": CHAINS, "burn_in": 0, "draws": 10, "thin": thin} | others
         command = mhcli_run(options, model, folder / "draws.npz", "--no-summary", "--threads", "1", **keys)
         return min(time_processes([command]) for _ in range(REPEATS))
 
@@ -57,6 +57,9 @@ def print_sweeps(title: str, unit: str, costs: dict[str, float]) -> None:
 def ising(options: Options, folder: Path) -> None:
     seconds = partial(sweep_seconds, options, folder, "ising")
     costs = {f"{side} × {side}": seconds({"side": side}, ISING_SITE_UPDATES // side**2) / side**2 for side in (20, 200)}
+    at_random = {"proposal": "auto", "blocks": [{"update": "s", "each": True, "order": "random", "proposal": "gibbs"}]}
+    for side in (20, 200):
+        costs[f"{side} × {side}, a random site an iteration"] = seconds({"side": side}, ISING_SITE_UPDATES, **at_random)
     print_sweeps("Ising Gibbs sweep", "site", costs)
 
 

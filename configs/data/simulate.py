@@ -1,4 +1,4 @@
-"""Write ar2.csv, normal_sample.csv and decay.csv beside this file."""
+"""Write ar2.csv, normal_sample.csv, regime.csv and decay.csv beside this file."""
 
 from pathlib import Path
 
@@ -27,6 +27,7 @@ def normal_sample(generator: np.random.Generator) -> np.ndarray:
 if __name__ == "__main__":
     write("ar2.csv", y=ar2(np.random.default_rng(1995)))
     write("normal_sample.csv", y=normal_sample(np.random.default_rng(11)))
+    write("regime.csv", y=np.random.default_rng(3).normal(1, 1, 32))
     # The solution of dc/dt = -0.8 c**2 from c = 2, measured with an error of 0.05.
     time = np.arange(1, 13) / 2
     write("decay.csv", time=time, measured=2 / (1 + 1.6 * time) + np.random.default_rng(7).normal(0, 0.05, len(time)))

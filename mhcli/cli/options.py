@@ -72,6 +72,15 @@ def refuse_overwriting(output: str, files: Sequence[str]) -> None:
         raise InputError("this is one of the files being read; write to another", Place(output))
 
 
+def plot_format(output: str) -> str:
+    format = "png" if output == "-" else os.path.splitext(output)[1][1:].lower()
+    if format not in ("png", "svg", "pdf"):
+        raise InputError("a plot is written to .png, .svg or .pdf", Place(output))
+    if output == "-" and sys.stdout.isatty():
+        raise InputError("a PNG cannot be shown in the terminal; name a file")
+    return format
+
+
 def write_output(output: str, content: bytes) -> None:
     """To a file, atomically, or to standard output for "-"."""
     from mhcli.draws import atomic_write
@@ -87,3 +96,11 @@ def write_output(output: str, content: bytes) -> None:
 def run_title(files: Sequence[str]) -> str:
     first = "standard input" if files[0] == "-" else os.path.basename(files[0])
     return first if len(files) == 1 else f"{first} and {len(files) - 1} more"
+
+
+def distinct_titles(runs: Sequence[Sequence[str]]) -> list[str]:
+    """With their folders, where nothing else tells them apart."""
+    short = [run_title(files) for files in runs]
+    if len(set(short)) == len(short):
+        return short
+    return [os.path.join(os.path.dirname(files[0]), name) for files, name in zip(runs, short, strict=True)]

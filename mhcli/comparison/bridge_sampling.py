@@ -1,7 +1,7 @@
 """The evidence of a model from a run's draws: bridge sampling, importance sampling and the reciprocal estimator.
 
-The first half of each chain fits a Gaussian mixture g, and the second half estimates, so that g is not tuned to the
-points that it is judged at. All work is in unconstrained coordinates, with the Jacobian in the target f.
+Each compares the target f with a density g: the user's, or a Gaussian mixture in unconstrained coordinates. The first
+half of each chain fits that, and the second half estimates, so that it is not tuned to the points that it is judged at.
 """
 
 import math
@@ -13,7 +13,8 @@ from scipy.optimize import brentq
 from scipy.special import log_expit, logsumexp
 
 from mhcli.arrays import Array
-from mhcli.comparison.gaussian_mixture import GaussianMixture, fit_mixture
+from mhcli.comparison.gaussian_mixture import fit_mixture
+from mhcli.comparison.written_density import Source, WrittenDensity
 from mhcli.density.log_density import LogDensity
 from mhcli.density.stored_draws import StoredParameters
 from mhcli.diagnostics.convergence import ess_mean, rhat
@@ -30,7 +31,7 @@ METHODS = ("bridge", "importance", "reciprocal")
 _FEWEST_DRAWS, _MOST_DRAWS, _MOST_NUMBERS, _MOST_DIMENSIONS = 40, 400_000, 2**24, 4000
 # Fresh draws from g: at least so many, where they take less than so many multiply-adds.
 _FRESH_DRAWS, _FRESH_OPS = 40_000, 2e8
-_DF = 5.0
+_DF, _LARGEST_LOG = 5.0, 1e12
 # The reciprocal estimator cuts from g where f / g is as low as at this share of the draws.
 _TRIMMED = 0.02
 # The share of draws that may be rounded to a bound. The log evidence is off by about as much.
@@ -66,7 +67,7 @@ class _Sample:
 
     def mean(self, logs: Array) -> _Mean:
         if (log := self.log_mean(logs)) == -math.inf:
-            raise RunError("the draws and the density fitted to them do not overlap", hint="Run the chains for longer.")
+            raise _apart()
         terms = self.weights / self.weights.mean() * np.exp(np.minimum(logs - log, 700))
         deviations = terms - self.weights / self.weights.mean()
         variance = float(np.square(deviations).mean()) / self.effective_size(deviations)
@@ -76,34 +77,78 @@ class _Sample:
         return series.size if self.independent else float(np.fmin(ess_mean(series[..., None])[0], series.size))
 
 
-def estimate_evidence(model: Model, draws: Draws, method: str = "bridge", seed: int = 0) -> Evidence:
+def _apart() -> RunError:
+    hint = "Run the chains for longer, or bring a density of your own closer to the target."
+    return RunError("the draws and the density that they are compared with do not overlap", hint=hint)
+
+
+class _Fitted:
+    """g is fitted to the first half of each chain, and the second half is the sample from the run."""
+
+    def __init__(self, density: LogDensity, points: Array, logp: Array, weights: Array, method: str, seed: int) -> None:
+        self._density, self._points, self._logp, self._weights = density, points, logp, weights
+        generator, half = np.random.default_rng(seed), logp.shape[1] // 2
+        is_discrete = density.model.is_discrete(density.axes.slots)
+        fit = fit_mixture(points[:, :, :half], weights[:, :half], is_discrete, generator)
+        self._fit = fit = replace(fit, df=_DF) if method == "importance" else fit
+        fresh = fit.draw(_fresh_count(density, logp.size // 2), generator)
+        self.run, self.fresh = self._part(slice(half, None)), _fresh(density.logp(fresh) - fit.log_density(fresh))
+
+    def _part(self, part: slice) -> _Sample:
+        logs = self._fit.log_density(self._points[:, :, part].reshape(self._density.size, -1))
+        return _Sample(self._logp[:, part] - logs.reshape(len(self._logp), -1), self._weights[:, part])
+
+    @property
+    def cut(self) -> float:
+        """Without the places where f is far below g, which include all outside its support, g / f is bounded."""
+        return float(np.quantile(self._part(slice(self._logp.shape[1] // 2)).ratios, _TRIMMED) - 1e-9)
+
+
+class _Given:
+    """g is the user's. It is used as it is, but for what of it lies outside the target's support."""
+
+    cut = -_LARGEST_LOG
+
+    def __init__(self, density: LogDensity, draws: Draws, weights: Array, source: Source, seed: int) -> None:
+        model, written = density.model, WrittenDensity(density, source)
+        stored = StoredParameters(model, draws, model.parameters, "").pieces(_MOST_DRAWS)
+        # Where g is 0, the ratio counts as larger than any other.
+        ratios = np.minimum(np.concatenate([written.log_ratios(piece) for piece in stored]), _LARGEST_LOG)
+        fresh = written.draw(_fresh_count(density, weights.size), np.random.default_rng(seed))
+        self.run, self.fresh = _Sample(ratios.reshape(weights.shape), weights), _fresh(written.log_ratios(fresh))
+        if (self.run.ratios == _LARGEST_LOG).all():
+            raise _apart()
+
+
+def _fresh_count(density: LogDensity, least: int) -> int:
+    return max(least, int(min(_FRESH_DRAWS, _FRESH_OPS / density.cost, _MOST_NUMBERS / density.size)))
+
+
+def _fresh(ratios: Array) -> _Sample:
+    return _Sample(ratios[None], np.ones((1, len(ratios))), independent=True)
+
+
+def estimate_evidence(
+    model: Model, draws: Draws, method: str = "bridge", seed: int = 0, source: Source | None = None
+) -> Evidence:
+    """`source` is the user's own g, in place of a fitted one."""
     if method not in METHODS:
         raise InputError(f"there is no method called '{method}'", hint=suggest(method, METHODS))
-    place, generator = Place(model.loaded.place("target").file), np.random.default_rng(seed)
-    density = LogDensity(model)
+    place, density = Place(model.loaded.place("target").file), LogDensity(model)
     draws = _affordable(density, draws, place)
     points, logp = _located(density, draws, place)
     weights = load_weights(draws)
     weights = np.ones(logp.shape) if weights is None else weights
-    early, late = slice(draws.draws // 2), slice(draws.draws // 2, None)
-    fit = fit_mixture(points[:, :, early], weights[:, early], model.is_discrete(density.axes.slots), generator)
-
-    def from_run(part: slice, source: GaussianMixture = fit) -> _Sample:
-        logs = source.log_density(points[:, :, part].reshape(density.size, -1))
-        return _Sample(logp[:, part] - logs.reshape(draws.chains, -1), weights[:, part])
-
-    def from_fit(source: GaussianMixture) -> _Sample:
-        count = max(logp.size // 2, int(min(_FRESH_DRAWS, _FRESH_OPS / density.cost, _MOST_NUMBERS / density.size)))
-        fresh = source.draw(count, generator)
-        return _Sample((density.logp(fresh) - source.log_density(fresh))[None], np.ones((1, count)), independent=True)
-
-    warnings = _unnormalised(model) + _unconverged(density, points, logp)
+    if source is None:
+        g: _Fitted | _Given = _Fitted(density, points, logp, weights, method, seed)
+    else:
+        g = _Given(density, draws, weights, source, seed)
+    run, fresh, warnings = g.run, g.fresh, _unnormalised(model) + _unconverged(density, points, logp)
     if method == "bridge":
-        above, below = _bridge(from_run(late), from_fit(fit))
+        above, below = _bridge(run, fresh)
     elif method == "importance":
-        fresh, run = from_fit(wide := replace(fit, df=_DF)), from_run(late, wide)
         # The run shows what the fresh draws cannot: how much mass has larger weights than any that they met.
-        unmet = float(np.average(run.ratios > fresh.ratios.max(), weights=run.weights))
+        unmet = float(np.average(run.ratios > fresh.ratios.max() + 1e-9, weights=run.weights))
         above, below = fresh.mean(fresh.ratios), _Mean(0.0, unmet**2, math.inf)
         warnings += _heavy(fresh.ratios, "importance weights")
         if unmet > max(math.sqrt(above.variance), _UNMET):
@@ -112,12 +157,18 @@ def estimate_evidence(model: Model, draws: Draws, method: str = "bridge", seed: 
                 "low. Bridge sampling does not suffer from this."
             )
     else:
-        # Without the places where f is far below g, which include all outside its support, g / f is bounded.
-        cut = np.quantile(from_run(early).ratios, _TRIMMED) - 1e-9
-        run, fresh = from_run(late), from_fit(fit)
+        cut = g.cut
         reciprocals = np.where(run.ratios >= cut, -run.ratios, -math.inf)
         above, below = fresh.mean(np.where(fresh.ratios >= cut, 0.0, -math.inf)), run.mean(reciprocals)
         warnings += _heavy(reciprocals, "reciprocal weights")
+        # Likewise the fresh draws show how much of g has larger weights than any that the run met.
+        unmet = float(np.mean(fresh.ratios[fresh.ratios >= cut] < run.ratios.min() - 1e-9))
+        below = below._replace(variance=below.variance + unmet**2)
+        if unmet > _UNMET:
+            warnings.append(
+                f"About {unmet:.1%} of the density lies where the run did not reach, so the result is too high. "
+                "It needs lighter tails than the target's."
+            )
     if method != "importance" and "log_weight" in draws.stats:
         warnings += _heavy(np.log(weights + 1e-300), "weights of the tilt")
     if (effective := min(above.effective, below.effective)) < _FEWEST_EFFECTIVE:
@@ -130,7 +181,8 @@ def estimate_evidence(model: Model, draws: Draws, method: str = "bridge", seed: 
 
 def _bridge(run: _Sample, fresh: _Sample) -> tuple[_Mean, _Mean]:
     """Meng and Wong's optimal bridge, in which a run counts for its effective size."""
-    odds = math.log(run.effective_size(run.ratios) / np.square(run.weights / run.weights.mean()).mean())
+    bounded = np.minimum(run.ratios, run.ratios[run.ratios < _LARGEST_LOG].max())
+    odds = math.log(run.effective_size(bounded) / np.square(run.weights / run.weights.mean()).mean())
     odds -= math.log(fresh.ratios.size)
 
     def terms(guess: float) -> tuple[Array, Array]:
@@ -140,7 +192,7 @@ def _bridge(run: _Sample, fresh: _Sample) -> tuple[_Mean, _Mean]:
         above, below = terms(guess)
         return fresh.log_mean(above) - run.log_mean(below) - guess
 
-    ends = [float(run.ratios.min()), float(run.ratios.max()), fresh.mean(fresh.ratios).log]
+    ends = [float(run.ratios.min()), float(bounded.max()), fresh.mean(fresh.ratios).log]
     above, below = terms(brentq(gap, min(ends) - 50, max(ends) + 50, xtol=1e-10))
     return fresh.mean(above), run.mean(below)
 

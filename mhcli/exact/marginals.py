@@ -1,45 +1,59 @@
-"""The exact marginals, as curves to draw over a run's histograms."""
+"""The exact marginals, as curves to draw."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from mhcli.diagnostics.measurement import sample_steps
-from mhcli.diagnostics.weights import load_weights
-from mhcli.draws import Draws, Element, load_elements
+from mhcli.arrays import Array
 from mhcli.exact import ExactAnswer
-from mhcli.plots.panel import Curve, Panel
+from mhcli.plots.panel import Curve, Known, Panel
 
-_BINS, _SAMPLED_DRAWS = 160, 2**19
+_BINS, _SAMPLE = 200, 2**16
 
 
-def exact_curves(answer: ExactAnswer, draws: Draws, elements: Sequence[Element]) -> dict[str, Curve]:
-    """Probabilities for an element that is plotted as bars, and else the density over the range that is shown."""
-    thin, stride = sample_steps(draws, _SAMPLED_DRAWS)
-    sample = draws.sliced(slice(None, None, thin), slice(None, None, stride))
-    tilt, unused, levels, edges = load_weights(sample), np.zeros(0), {}, {}
-    for element, values in zip(elements, load_elements(sample, elements), strict=True):
-        if not (weights := np.isfinite(values) * (1.0 if tilt is None else tilt)).any():
+def exact_marginals(answer: ExactAnswer, names: Sequence[str]) -> dict[str, Known]:
+    """Probabilities for an element with few values, and else the density over the range that shows its shape."""
+    positions = {name: row for row, name in enumerate(answer.variables)}
+    rows, levels, edges = [positions[name] for name in names], {}, {}
+    for name, values in zip(names, _even_sample(answer, rows), strict=True):
+        if not (panel := Panel.of_sample(values)).weights.any():
             continue
-        panel = Panel(element.name, values, weights, unused, unused, unused, 1.0)
-        if panel.levels is None:
-            low, high = panel.bulk
-            if (panel.distribution[0] % 1 == 0).all():
-                # Each bin must hold equally many integers.
-                edges[element.name] = np.arange(np.floor(low) - 0.5, high + 1, np.ceil((high - low) / _BINS))
-            else:
-                edges[element.name] = np.linspace(low, high, _BINS + 1)
+        if panel.levels is not None:
+            levels[name], near = panel.levels, 1e-9 * (abs(panel.levels) + 1e-9)
+            edges[name] = np.sort(np.concatenate([panel.levels - near, panel.levels + near]))
+            continue
+        low, high = panel.bulk
+        if (panel.distribution[0] % 1 == 0).all():
+            # Each bin must hold equally many integers.
+            width = np.ceil((high - low) / _BINS)
+            edges[name] = np.arange(np.floor(low) - 0.5, high + width, width)
         else:
-            levels[element.name], near = panel.levels, 1e-9 * (abs(panel.levels) + 1e-9)
-            edges[element.name] = np.sort(np.concatenate([panel.levels - near, panel.levels + near]))
-    rows = {name: row for row, name in enumerate(answer.variables)}
+            # Into the tails, but not past a bound.
+            least, most, margin = *panel.distribution[0][[0, -1]], (high - low) / 8
+            edges[name] = np.linspace(
+                max(low - margin, min(least, low)), min(high + margin, max(most, high)), _BINS + 1
+            )
     masses = {name: np.zeros(len(each) + 1) for name, each in edges.items()}
     for values, weights in answer.weighted():
         for name, each in edges.items():
-            masses[name] += np.bincount(np.searchsorted(each, values[rows[name]]), weights, len(each) + 1)
-    return {
-        name: Curve(levels[name], masses[name][1::2])
-        if name in levels
-        else Curve((each[1:] + each[:-1]) / 2, masses[name][1:-1] / np.diff(each))
-        for name, each in edges.items()
-    }
+            masses[name] += np.bincount(np.searchsorted(each, values[positions[name]]), weights, len(each) + 1)
+
+    def curve(name: str) -> Curve | None:
+        if name in levels:
+            return Curve(levels[name], masses[name][1::2], is_discrete=True)
+        if (each := edges.get(name)) is None:
+            return None
+        return Curve((each[1:] + each[:-1]) / 2, masses[name][1:-1] / np.diff(each))
+
+    means = {name: answer.variables[name].mean for name in names}
+    return {name: Known(curve(name), mean=mean if math.isfinite(mean) else None) for name, mean in means.items()}
+
+
+def _even_sample(answer: ExactAnswer, rows: list[int]) -> Array:
+    parts, passed = [], 0.0
+    for values, weights in answer.weighted():
+        marks = np.floor(_SAMPLE * (passed + np.concatenate([[0], weights.cumsum()])) + 0.5).astype(np.int64)
+        parts.append(np.repeat(values[rows], np.diff(marks), axis=1))
+        passed += float(weights.sum())
+    return np.hstack(parts)

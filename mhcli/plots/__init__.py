@@ -1,6 +1,7 @@
 """Plots of draws, made with matplotlib and without a screen."""
 
-from mhcli.plots.figures import KINDS, most_elements, plot_image
-from mhcli.plots.panel import Curve
+from mhcli.plots.figures import KINDS, known_image, most_elements, plot_image
+from mhcli.plots.loading import Run
+from mhcli.plots.panel import Curve, Known, Settings
 
-__all__ = ["KINDS", "Curve", "most_elements", "plot_image"]
+__all__ = ["KINDS", "Curve", "Known", "Run", "Settings", "known_image", "most_elements", "plot_image"]

@@ -1,6 +1,7 @@
 """Plots of how the chains move."""
 
 import math
+from dataclasses import replace
 
 import matplotlib
 import numpy as np
@@ -8,20 +9,31 @@ from matplotlib.axes import Axes
 
 from mhcli.arrays import Array
 from mhcli.diagnostics.convergence import autocovariance, standardise
-from mhcli.plots.marginals import estimate_density
-from mhcli.plots.panel import ACCENT, INK, PALE, Panel, say
+from mhcli.plots.densities import estimate_density
+from mhcli.plots.loading import Run
+from mhcli.plots.panel import ACCENT, INK, PALE, Panel, Settings, Snapshot, say
 
 _LINE_POINTS = 1000
 _RANK_BINS = 20
 _SNAPSHOTS = 6
 _SNAPSHOT_DRAWS = 400
+_SHADE = "#e4e7eb"
 
 
 def trace(axes: Axes, panel: Panel) -> None:
-    width = 0.5 if len(panel.draw_numbers) > 300 else 0.9
+    parts = [part for part in (panel.burn_in, panel) if part]
+    is_dense = sum(len(part.draw_numbers) for part in parts) * len(panel.shown_chains) > 2400
+    width, alpha = (0.5, 0.7) if is_dense else (0.9, 0.9)
     for row, style in panel.chain_styles():
-        axes.plot(*_outline(panel.draw_numbers, panel.values[row]), linewidth=width, alpha=0.7, **style)
+        outlines = [_outline(part.draw_numbers, part.values[row]) for part in parts]
+        axes.plot(*map(np.concatenate, zip(*outlines, strict=True)), linewidth=width, alpha=alpha, **style)
+    _shade_burn_in(axes, panel)
     axes.margins(x=0)
+
+
+def _shade_burn_in(axes: Axes, panel: Panel, first: int = 0) -> None:
+    if panel.burn_in is not None and panel.burn_in.draw_numbers[-1] > first:
+        axes.axvspan(first, panel.burn_in.draw_numbers[-1], color=_SHADE, linewidth=0, zorder=0, label="burn-in")
 
 
 def _outline(x: Array, y: Array) -> tuple[Array, Array]:
@@ -33,18 +45,36 @@ def _outline(x: Array, y: Array) -> tuple[Array, Array]:
 
 
 def running_mean(axes: Axes, panel: Panel) -> None:
-    centre = panel.quantile(0.5)
-    totals = np.nan_to_num((panel.values - centre) * panel.weights)
-    step = math.ceil(len(panel.draw_numbers) / _LINE_POINTS)
-    means = []
-    for row, style in panel.chain_styles():
-        means.append(centre + (totals[row].cumsum() / panel.weights[row].cumsum())[::step])
-        axes.plot(panel.draw_numbers[::step], means[-1], linewidth=1, **style)
-    axes.axhline(centre + totals.sum() / panel.weights.sum(), color=INK, linestyle="--", linewidth=1, label="all")
-    # The first few means swing widely, and would flatten the rest.
-    settled = np.array(means)[:, len(means[0]) // 25 :]
-    if (low := np.nanmin(settled)) < (high := np.nanmax(settled)):
-        axes.set_ylim(low - 0.15 * (high - low), high + 0.15 * (high - low))
+    """It takes in a stored burn-in, as the ergodic theorem does. The line for all chains is of the draws alone."""
+    centre, before, is_log = panel.quantile(0.5), panel.burn_in, panel.settings.log_x
+    numbers, values, weights = panel.draw_numbers, panel.values[panel.shown_chains], panel.weights[panel.shown_chains]
+    if before is not None:
+        numbers = np.concatenate([before.draw_numbers[1:], numbers])
+        values = np.hstack([before.values[panel.shown_chains, 1:], values])
+        # A thinned draw stands for the iterations since the last.
+        weights = np.hstack([before.weights[panel.shown_chains, 1:], weights]) * np.diff(numbers, prepend=0)
+    elif is_log:
+        numbers = numbers + 1
+    spaced = (np.geomspace if is_log else np.linspace)(1, len(numbers), min(len(numbers), _LINE_POINTS) * (1 + is_log))
+    points = np.unique(np.rint(spaced).astype(int) - 1)
+    means = centre + (np.nan_to_num((values - centre) * weights).cumsum(axis=1) / weights.cumsum(axis=1))[:, points]
+    for own, (_, style) in zip(means, panel.chain_styles(), strict=True):
+        axes.plot(numbers[points], own, linewidth=1, **style)
+    overall = centre + np.nan_to_num((panel.values - centre) * panel.weights).sum() / panel.weights.sum()
+    axes.axhline(overall, color=INK, linestyle="--", linewidth=1, label="all draws")
+    if panel.known.mean is not None:
+        axes.axhline(panel.known.mean, color=ACCENT, linestyle=":", linewidth=1.8, label="exact")
+    # Unless the start is the point, the first few means would only flatten the rest.
+    shown = [means if before or is_log or panel.known.mean is not None else means[:, len(points) // 25 :]]
+    shown += [before.values[panel.shown_chains, 0]] if before else []
+    ends = np.concatenate([*map(np.ravel, shown), [overall, overall if panel.known.mean is None else panel.known.mean]])
+    if (low := np.nanmin(ends)) < (high := np.nanmax(ends)):
+        axes.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
+    _shade_burn_in(axes, panel, int(is_log))
+    axes.set_xscale("log" if is_log else "linear")
+    if is_log:
+        axes.xaxis.set_major_formatter("{x:,.0f}")
+        axes.xaxis.set_minor_formatter("")
     axes.margins(x=0)
 
 
@@ -88,37 +118,57 @@ def rank(axes: Axes, panel: Panel) -> None:
     axes.set(xlim=(0, 1), ylim=(0, len(heights)), ylabel="chain")
 
 
-def evolution(axes: Axes, panel: Panel) -> None:
-    """The distribution across chains at successive draws. With few chains, each pools the draws that follow it."""
+def with_iterations(run: Run, settings: Settings) -> Settings:
+    """Where none are asked for, and many chains have a stored burn-in: some from the whole of their paths."""
+    if settings.at or (before := run.draws.burn_in) is None or run.draws.chains < _SNAPSHOT_DRAWS:
+        return settings
+    stored = np.concatenate([np.arange(1, before.draws), run.iterations(np.arange(run.draws.draws))])
+    chosen = stored[np.unique(np.rint(np.geomspace(1, len(stored), _SNAPSHOTS)).astype(int) - 1)]
+    return replace(settings, at=chosen.tolist())
+
+
+def _usual_snapshots(panel: Panel) -> list[Snapshot]:
+    """With few chains, each pools the draws that follow it."""
     chains, draws = panel.values.shape
     window = min(math.ceil(_SNAPSHOT_DRAWS / chains), max(draws // _SNAPSHOTS, 1))
     if window == 1:
         starts = np.unique(np.rint(np.geomspace(1, draws, _SNAPSHOTS)).astype(int) - 1)
     else:
         starts = np.linspace(0, draws - window, _SNAPSHOTS).astype(int)
-    spans = [slice(start, start + window) for start in starts]
-    spans = [span for span in spans if panel.weights[:, span].any()]
-    everything = panel.distribution[0]
-    ranges = [np.nanquantile(panel.values[:, span], (0.05, 0.95)) for span in spans]
-    low, high = min([panel.bulk[0], *(r[0] for r in ranges)]), max([panel.bulk[1], *(r[1] for r in ranges)])
-    margin = 0.1 * (high - low)
-    low, high = max(low - margin, min(low, everything[0])), min(high + margin, max(high, everything[-1]))
-    peaks = []
-    for span, colour in zip(spans, matplotlib.colormaps["viridis"](np.linspace(0.85, 0, len(spans))), strict=True):
-        kept = panel.weights[:, span] > 0
-        values, weights = panel.values[:, span][kept], panel.weights[:, span][kept] / panel.weights[:, span].sum()
+    found = []
+    for span in (slice(start, start + window) for start in starts):
         numbers = panel.draw_numbers[span]
         label = f"draw {numbers[0]:,}" if window == 1 else f"draws {numbers[0]:,}–{numbers[-1]:,}"
-        if panel.levels is None:
-            x, y = estimate_density(values, weights, low, high, min(len(values), _SNAPSHOT_DRAWS))
+        found.append(Snapshot(label, panel.values[:, span], panel.weights[:, span]))
+    return found
+
+
+def evolution(axes: Axes, panel: Panel) -> None:
+    """The distribution across chains at successive iterations."""
+    snapshots = [each for each in panel.snapshots or _usual_snapshots(panel) if each.weights.any()]
+    exact, everything = panel.known.exact, [panel.distribution[0][[0, -1]], *(each.values for each in snapshots)]
+    ends = np.array([panel.bulk, *(np.nanquantile(each.values, (0.01, 0.99)) for each in snapshots)])
+    low, high = ends.min(), ends.max()
+    least, most = min(map(np.nanmin, everything)), max(map(np.nanmax, everything))
+    low, high = max(low - 0.1 * (high - low), min(low, least)), min(high + 0.1 * (high - low), max(high, most))
+    levels = None if panel.levels is None else np.unique(np.concatenate([panel.levels, *map(np.ravel, everything)]))
+    peaks = []
+    for each, colour in zip(
+        snapshots, matplotlib.colormaps["viridis"](np.linspace(0.85, 0, len(snapshots))), strict=True
+    ):
+        values, weights = each.values[each.weights > 0], each.weights[each.weights > 0] / each.weights.sum()
+        if levels is None:
+            size = min(len(values), _SNAPSHOT_DRAWS * (5 if panel.snapshots else 1))
+            x, y = estimate_density(values, weights, low, high, size, panel.settings.bandwidth)
         else:
-            x, y = panel.levels, np.bincount(np.searchsorted(panel.levels, values), weights, len(panel.levels))
-        axes.plot(x, y, color=colour, linewidth=1.4, marker="" if panel.levels is None else "o", label=label)
+            x, y = levels, np.bincount(np.searchsorted(levels, values), weights, len(levels))
+        axes.plot(x, y, color=colour, linewidth=1.4, marker="" if levels is None else "o", label=each.label)
         peaks.append(y.max())
-    if panel.curve is not None:
-        axes.plot(panel.curve.x, panel.curve.density, color=ACCENT, linestyle="--", label=panel.curve.label)
-        axes.set_xlim(low, high)
     # Chains that start at one point make a spike, which would flatten the later curves.
-    axes.set_ylim(0, 1.05 * min(max(peaks), 3 * np.median(peaks)) if peaks else 1)
+    top = min(max(peaks), 3 * np.median(peaks)) if peaks else 1
+    if exact is not None:
+        exact.draw(axes, "exact", ACCENT, "--")
+        top = max(top, min(exact.density.max(), 3 * top))
+    axes.set_ylim(0, 1.05 * top)
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)

@@ -1,52 +1,25 @@
-"""Plots of what the draws say about the target. All honour weights."""
+"""Plots of several elements at once: their intervals, and their pairs. Both honour weights."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 
 from mhcli.arrays import Array
-from mhcli.diagnostics.convergence import ess_bulk
 from mhcli.plots.panel import ACCENT, INK, MAIN, PALE, Panel, say
 
-_PAIR_POINTS = 3000
-_GRID_POINTS = 512
+_PAIR_POINTS = 6000
+# By the element's whole name.
+Ranges = Mapping[str, tuple[float, float]]
 
 
-def density(axes: Axes, panel: Panel) -> None:
-    values, probabilities = panel.distribution
-    if (levels := panel.levels) is not None:
-        masses = np.bincount(np.searchsorted(levels, values), probabilities)
-        width = 0.7 * np.diff(levels).min() if len(levels) > 1 else 0.1
-        axes.bar(levels, masses, width, color=PALE, edgecolor=MAIN, linewidth=0.8)
-        if len(levels) <= 6:
-            axes.set_xticks(levels, [f"{level:.4g}" for level in levels])
-        if len(levels) == 1:
-            axes.set_xlim(levels[0] - 0.5, levels[0] + 0.5)
-        axes.set_ylabel("probability")
-    else:
-        low, high = panel.bulk
-        masses, edges = np.histogram((values - low) / (high - low), 48, (0, 1), weights=probabilities)
-        axes.stairs(masses * 48 / (high - low), low + edges * (high - low), fill=True, color=PALE, label="draws")
-        size = np.fmax(ess_bulk(panel.values[..., None])[0], 500) / (len(values) * np.sum(probabilities**2))
-        axes.plot(*estimate_density(values, probabilities, low, high, size), color=MAIN, label="kernel estimate")
-        axes.set(yticks=[], xlim=(low - 0.02 * (high - low), high + 0.02 * (high - low)))
-        axes.spines["left"].set_visible(False)
-    if panel.curve is not None:
-        marks = {"linestyle": "--"} if levels is None else {"linestyle": "", "marker": "o"}
-        axes.plot(panel.curve.x, panel.curve.density, color=ACCENT, label=panel.curve.label, **marks)  # type: ignore[arg-type]
-    label = f"{100 * panel.prob:g}% HPD interval"
-    axes.plot(panel.hpd(), (0, 0), color=INK, linewidth=4, solid_capstyle="butt", label=label, zorder=5)
-    axes.set_ylim(bottom=-0.03 * axes.get_ylim()[1])
-
-
-def forest(figure: Figure, panels: Sequence[Panel]) -> None:
+def forest(figure: Figure, panels: Sequence[Panel], by_run: bool) -> None:
     figure.set_size_inches(8, 1.1 + 0.26 * len(panels))
     axes = figure.subplots()
     rows = [row for row, panel in enumerate(panels) if panel.weights.any()]
     if rows:
-        prob = panels[0].prob
+        prob = panels[0].settings.prob
         shares = ((1 - prob) / 2, 0.25, 0.5, 0.75, (1 + prob) / 2)
         low, lower, median, upper, high = np.array([[panels[row].quantile(p) for row in rows] for p in shares])
         axes.hlines(rows, low, high, color=MAIN, linewidth=1.2, label=f"{100 * prob:g}% interval")
@@ -54,7 +27,7 @@ def forest(figure: Figure, panels: Sequence[Panel]) -> None:
         axes.plot(median, rows, "o", color="white", markeredgecolor=INK, markersize=5, label="median")
         if low.min() < 0 < high.max():
             axes.axvline(0, color="#8c959f", linewidth=0.7, zorder=0)
-    axes.set_yticks(range(len(panels)), [panel.name for panel in panels])
+    axes.set_yticks(range(len(panels)), [panel.name + f", {panel.run}" * by_run for panel in panels])
     axes.set_ylim(len(panels) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0)
     axes.grid(axis="y", color="#eaeef2")
@@ -62,11 +35,26 @@ def forest(figure: Figure, panels: Sequence[Panel]) -> None:
     axes.spines["left"].set_visible(False)
 
 
-def pairs(figure: Figure, panels: Sequence[Panel], divergent: Array | None) -> None:
+def pairs(figure: Figure, runs: Sequence[tuple[Sequence[Panel], Array | None]]) -> None:
+    """For each run, its panels and its divergences. The runs stand side by side, on the same axes."""
+    side, ranges = max(5, 1.9 * max(len(panels) for panels, _ in runs)), dict[str, tuple[float, float]]()
+    for panel in (panel for panels, _ in runs for panel in panels if panel.weights.any()):
+        low, high = panel.bulk
+        ends = [low - 0.05 * (high - low), high + 0.05 * (high - low), *ranges.get(panel.element, ())]
+        ranges[panel.element] = min(ends), max(ends)
+    columns = min(len(runs), 3)
+    rows = -(-len(runs) // columns)
+    figure.set_size_inches(side * columns, side * rows)
+    parts = np.ravel(figure.subfigures(rows, columns, squeeze=False)) if runs[1:] else [figure]
+    for part, (panels, divergent) in zip(parts, runs, strict=False):
+        _triangle(part, panels, divergent, ranges)
+        if runs[1:]:
+            part.suptitle(panels[0].run, fontweight="bold", fontsize=10)
+
+
+def _triangle(figure: FigureBase, panels: Sequence[Panel], divergent: Array | None, ranges: Ranges) -> None:
     """Each element's histogram, and below these a cloud of draws for each pair, picked by weight."""
     count = len(panels)
-    side = max(5, 1.9 * count)
-    figure.set_size_inches(side, side)
     grid = figure.add_gridspec(count, count)
     for row, panel in enumerate(panels):
         for column, other in enumerate(panels[: row + 1]):
@@ -74,54 +62,26 @@ def pairs(figure: Figure, panels: Sequence[Panel], divergent: Array | None) -> N
             if not (panel.weights.any() and other.weights.any()):
                 say(axes, "no finite draws")
             elif row == column:
-                masses, edges = np.histogram(panel.distribution[0], 30, _padded(panel), weights=panel.distribution[1])
-                axes.stairs(masses, edges, fill=True, color=PALE)
-                axes.set(xlim=_padded(panel), yticks=[])
+                values, probabilities = panel.distribution
+                axes.stairs(
+                    *np.histogram(values, 30, ranges[panel.element], weights=probabilities), fill=True, color=PALE
+                )
+                axes.set(xlim=ranges[panel.element], yticks=[])
                 axes.spines["left"].set_visible(False)
             else:
-                _cloud(axes, other, panel, divergent)
+                _cloud(axes, other, panel, divergent, _PAIR_POINTS if count == 2 else _PAIR_POINTS // 2)
+                axes.set(xlim=ranges[other.element], ylim=ranges[panel.element])
             axes.locator_params(nbins=4)
             axes.tick_params(labelbottom=row == count - 1, labelleft=column == 0)
             axes.set(xlabel=other.name * (row == count - 1), ylabel=panel.name * (column == 0 and row > 0))
 
 
-def _cloud(axes: Axes, across: Panel, up: Panel, divergent: Array | None) -> None:
+def _cloud(axes: Axes, across: Panel, up: Panel, divergent: Array | None, most: int) -> None:
     mass = np.minimum(across.weights, up.weights).cumsum()
-    points = min(_PAIR_POINTS, len(mass))
+    points = min(most, len(mass))
     picks = np.searchsorted(mass, (np.arange(points) + 0.5) / points * mass[-1])
     x, y = across.values.ravel(), up.values.ravel()
     axes.plot(x[picks], y[picks], ".", color=MAIN, markersize=2.5, markeredgewidth=0, alpha=0.35, rasterized=True)
     if divergent is not None and divergent.any():
-        marked = np.flatnonzero(divergent)[:_PAIR_POINTS]
+        marked = np.flatnonzero(divergent)[:most]
         axes.plot(x[marked], y[marked], ".", color=ACCENT, markersize=4, label="divergence", rasterized=True)
-    axes.set(xlim=_padded(across), ylim=_padded(up))
-
-
-def _padded(panel: Panel) -> tuple[float, float]:
-    low, high = panel.bulk
-    return low - 0.05 * (high - low), high + 0.05 * (high - low)
-
-
-def estimate_density(values: Array, probabilities: Array, low: float, high: float, size: float) -> tuple[Array, Array]:
-    """Points from `low` to `high` and the density there. `size` is the number of independent draws they are worth."""
-    positions = (values - low) / (high - low)
-    masses = np.histogram(positions, _GRID_POINTS, (0, 1), weights=probabilities)[0]
-    grid = (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS
-    # Mirroring at both ends keeps the density from sagging at a bound, such as a variance's zero.
-    spectrum = np.fft.rfft(np.concatenate((masses, masses[::-1])))
-    frequencies = np.pi * np.arange(len(spectrum))
-
-    def smoothed(bandwidth: float, derivative: int = 0) -> Array:
-        damping = frequencies**derivative * np.exp(-0.5 * (frequencies * bandwidth) ** 2)
-        return np.fft.irfft(spectrum * damping)[:_GRID_POINTS] * _GRID_POINTS
-
-    # Silverman's rule blurs separate modes, so it only starts a search for the width that suits the curvature.
-    spread = np.sqrt(np.cov(grid, aweights=masses + 1e-300, ddof=0))
-    bandwidth = max(float(1.06 * spread * size**-0.2), 1 / _GRID_POINTS)
-    # A spike of repeated values would shrink it without end.
-    narrowest = max(bandwidth / 5, 1 / _GRID_POINTS)
-    for _ in range(4):
-        roughness = np.mean(smoothed(1.2 * bandwidth, derivative=2) ** 2)
-        suited = (2 * np.sqrt(np.pi) * size * roughness) ** -0.2
-        bandwidth = float(np.clip(suited, narrowest, bandwidth))
-    return low + grid * (high - low), np.maximum(smoothed(bandwidth), 0) / (high - low)

@@ -2,11 +2,11 @@
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from mhcli.arrays import Array
 from mhcli.diagnostics.ranks import quantile, shortest_interval
+from mhcli.text import printable, shortened
 
 INK = "#24292f"
 MAIN = "#2a6fb0"
@@ -22,6 +23,11 @@ PALE = "#c6dcef"
 ACCENT = "#d55e00"
 # Okabe and Ito's colours, which colour-blind readers can tell apart, with two of them darkened for white paper.
 CHAIN_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#8a8000", "#555555")
+
+GREY = "#6e7781"
+# Beyond this, differences overflow inside matplotlib.
+LARGEST = 1e300
+_LONGEST_TITLE = 32
 
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,
@@ -52,12 +58,50 @@ class Curve:
 
     x: Array
     density: Array
-    label: str = "exact"
+    is_discrete: bool = False
+    # The range that shows its shape, where it reaches further than that.
+    bulk: tuple[float, float] | None = None
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self.bulk or (float(self.x[0]), float(self.x[-1]))
+
+    def draw(self, axes: Axes, label: str, colour: Any, dashes: str) -> None:
+        marks: dict[str, Any] = {"linestyle": dashes}
+        if self.is_discrete:
+            marks = {"linestyle": "", "marker": "x" if dashes == ":" else "o", "markersize": 5}
+        axes.plot(self.x, self.density, color=colour, label=label, linewidth=1.5, **marks)
+
+
+@dataclass(frozen=True)
+class Known:
+    """What the model says of one element."""
+
+    exact: Curve | None = None
+    prior: Curve | None = None
+    mean: float | None = None
+
+
+@dataclass(frozen=True)
+class Settings:
+    prob: float = 0.95
+    bandwidth: float | None = None
+    log_x: bool = False
+    # The iterations that `evolution` shows.
+    at: Sequence[int] = ()
+
+
+class Snapshot(NamedTuple):
+    """The chains at one iteration, or over a few."""
+
+    label: str
+    values: Array
+    weights: Array
 
 
 @dataclass
 class Panel:
-    name: str
+    element: str
     values: Array
     """(chains, draws), with NaN for whatever cannot be drawn."""
     weights: Array
@@ -66,8 +110,23 @@ class Panel:
     draw_numbers: Array
     shown_chains: Array
     """The rows that get a line of their own."""
-    prob: float
-    curve: Curve | None = None
+    settings: Settings = field(default_factory=Settings)
+    known: Known = field(default_factory=Known)
+    # The stored start and burn-in. With them, `draw_numbers` count iterations from the start.
+    burn_in: "Panel | None" = None
+    snapshots: Sequence[Snapshot] = ()
+    # Which run it is of, among several.
+    run: str = ""
+
+    @property
+    def name(self) -> str:
+        return title(self.element)
+
+    @staticmethod
+    def of_sample(values: Array) -> "Panel":
+        """Of equally likely values, for their range and their levels."""
+        rows, unused = np.where(np.abs(values) < LARGEST, values, np.nan)[None], np.zeros(0)
+        return Panel("", rows, np.isfinite(rows).astype(float), unused, unused, unused)
 
     @cached_property
     def distribution(self) -> tuple[Array, Array]:
@@ -85,7 +144,7 @@ class Panel:
         return float(quantile(self.distribution[0][None], probability, self._cumulative)[0])
 
     def hpd(self) -> tuple[float, float]:
-        low, high = shortest_interval(self.distribution[0][None], self.prob, self._cumulative)
+        low, high = shortest_interval(self.distribution[0][None], self.settings.prob, self._cumulative)
         return float(low[0]), float(high[0])
 
     @cached_property
@@ -106,11 +165,23 @@ class Panel:
         ordered = self.distribution[0]
         distinct = ordered[np.concatenate(([True], ordered[1:] != ordered[:-1]))]
         is_integer = np.array_equal(distinct, np.rint(distinct)) and abs(distinct).max() < 1e9
+        # A chain that seldom moves has few values too.
+        if not is_integer and (self.settings.bandwidth or (self.known.exact and not self.known.exact.is_discrete)):
+            return None
         return distinct if len(distinct) <= (100 if is_integer else min(12, len(ordered) // 20 + 1)) else None
 
     def chain_styles(self) -> Iterator[tuple[int, dict[str, Any]]]:
         for row, colour in zip(self.shown_chains.tolist(), CHAIN_COLOURS, strict=False):
             yield row, {"color": colour, "label": f"chain {self.chain_numbers[row]}"}
+
+
+def title(name: str) -> str:
+    return shortened(printable(name), _LONGEST_TITLE)
+
+
+def run_colours(count: int) -> list[Any]:
+    many = matplotlib.colormaps["turbo"](np.linspace(0.05, 0.95, count))
+    return [*CHAIN_COLOURS[:count]] if count <= len(CHAIN_COLOURS) else [*many]
 
 
 def say(axes: Axes, text: str) -> None:

@@ -2,7 +2,7 @@
 
 import base64
 import html
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from mhcli.diagnostics import display
 from mhcli.diagnostics.findings import Finding
 from mhcli.diagnostics.summary import Summary
 from mhcli.draws import Draws, list_elements
-from mhcli.plots import Curve, plot_image
+from mhcli.plots import Run, Settings, plot_image
 from mhcli.plots.panel import ACCENT, MAIN, PALE, house_style, image_bytes, say
 from mhcli.text import counted, plain, printable, printable_lines, shortened
 from mhcli.version import VERSION
@@ -81,16 +81,15 @@ def report_html(
     summary: Summary,
     title: str,
     *,
-    curves: Mapping[str, Curve] | None = None,
     pictures: Sequence[Picture] = (),
     first_draw: int = 0,
 ) -> str:
-    """The page. `curves` are known densities to draw over the draws, and `pictures` follow the usual plots."""
+    """The page. `pictures` follow the usual plots."""
     sections = [
         f"<h1>{_text(title)}</h1>",
         _verdict(summary, draws.notes),
         _variables(summary),
-        _plots(draws, summary, curves, first_draw),
+        _plots(draws, summary, first_draw),
         *map(_figure, pictures),
         _blocks(summary),
         _spec(draws),
@@ -172,7 +171,7 @@ def _histogram(masses: Sequence[float]) -> str:
     return f'<svg width="{7 * len(masses)}" height="16" aria-hidden="true"><path d="{bars}"/></svg>'
 
 
-def _plots(draws: Draws, summary: Summary, curves: Mapping[str, Curve] | None, first_draw: int) -> str:
+def _plots(draws: Draws, summary: Summary, first_draw: int) -> str:
     worst, elements = summary.worst_first(), list_elements(draws)
     parts = ["<h2>Plots</h2>\n"]
     for kind, (title, caption) in _PLOTS.items():
@@ -182,8 +181,7 @@ def _plots(draws: Draws, summary: Summary, curves: Mapping[str, Curve] | None, f
         if len(names) < len(worst):
             caption += f" Shown: the {len(names)} worst-mixing of {counted(len(worst), 'variable')}."
         chosen = list({element.name: element for element in elements if element.name in names}.values())
-        known = curves if kind in ("density", "evolution") else None
-        png = plot_image(kind, draws, chosen, prob=summary.prob, curves=known, first_draw=first_draw, dpi=100)
+        png = plot_image(kind, [Run(draws, chosen, first_draw=first_draw)], "png", Settings(summary.prob), dpi=100)
         parts.append(_figure(Picture(title, caption, png)))
     return "".join(parts)
 

@@ -171,11 +171,12 @@ def _drawing_events(model: Model, factor: Factor, chosen: Array) -> Stage:
 class PriorSimulation:
     """Independent draws of all that is unknown. Those that break a `require` are thrown away."""
 
-    def __init__(self, model: Model, results: Sequence[Node]) -> None:
+    def __init__(self, model: Model, results: Sequence[Node], drawn: Array | None = None) -> None:
+        """If not all parameters are `drawn`, it can run only where `inputs` is empty."""
         self._required = requirements(model)
         densities = [factor.log_density for factor in self._required]
-        self._simulation = Simulation(model, model.parameters, [*results, *densities])
-        self._count = len(results)
+        self._simulation = Simulation(model, model.parameters if drawn is None else drawn, [*results, *densities])
+        self._count, self.inputs = len(results), self._simulation.inputs
 
     def run(self, points: int, generator: np.random.Generator) -> list[Array]:
         parts, kept, tried = [], 0, 0

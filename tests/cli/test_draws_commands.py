@@ -8,12 +8,14 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from mhcli.cli.main import execute
 from mhcli.cli.plot import Kind
 from mhcli.diagnostics.display import to_error
 from mhcli.draws import Draws, read_draws, write_draws
 from mhcli.plots import KINDS
+from tests.cli.shell import Shell
 from tests.diagnostics.simulated import autoregressive
 
 X = autoregressive(0.2, (4, 500, 2))
@@ -136,3 +138,16 @@ def test_report_is_written_whatever_the_verdict(mhcli, tmp_path):
     status, _, notes = mhcli("report bad.npz --var =*")
     assert status == 0 and "Not converged" in notes
     assert "=cmd|&lt;b&gt;&amp;[bold]" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_segments_give_one_long_run_a_scale_reduction(tmp_path, capsys):
+    x = np.random.default_rng(1).normal(size=(2, 4003)) + np.linspace(0, 1, 4003)
+    np.savez(path := tmp_path / "draws.npz", x=x)
+    mhcli, parts = Shell(capsys), x[:, 3:].reshape(8, 1000)
+    found = mhcli.json("diagnose", path, "--segments", 4, status=1)
+    assert (found["chains"], found["draws"], found["segments"]) == (8, 1000, 4) and "first 3 draws" in mhcli.err
+    # Sawyer (2010), equation 3.7.2.
+    expected = 0.999 + stats.f_oneway(*parts).statistic / 1000
+    assert found["variables"]["x"]["scale_reduction"] == pytest.approx(expected)
+    assert f"{expected:.3f}" in mhcli("diagnose", path, "--segments", 4, status=1)
+    assert "segments need" in mhcli.refusal("diagnose", path, "--segments", 2000)

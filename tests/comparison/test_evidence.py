@@ -102,3 +102,48 @@ def test_the_command_needs_only_the_file(tmp_path, capsys):
     assert abs(found["log_evidence"] + log(11)) < 4 * found["error"] < 0.02
     status, _, error = command(capsys, "evidence", part)
     assert status == 2 and "'p'" in error
+
+
+# A gamma(3, 2) posterior and a uniform one, under the density as written.
+OWN = "r ~ gamma(1, 1); y ~ poisson(r); p ~ uniform(0, 1)"
+
+
+def own_estimate(method, source):
+    generator = np.random.default_rng(0)
+    draws = Draws({"r": generator.gamma(3, 0.5, SHAPE), "p": generator.random(SHAPE)})
+    return estimate_evidence(model_for(OWN, data={"y": 2}), draws, method, 1, source)
+
+
+@pytest.mark.parametrize(
+    ("method", "source"),
+    [
+        ("importance", "prior"),
+        ("importance", "normal(1, 2)"),
+        ("bridge", {"r": "uniform(1, 3)", "p": "beta(2, 2)"}),
+        ("reciprocal", {"r": "gamma(6, 4)", "p": "normal(0.5, 0.4)"}),
+    ],
+)
+def test_the_users_own_density_gives_the_evidence(method, source):
+    found = own_estimate(method, source)
+    assert abs(found.log_evidence - log(1 / 8)) < 4 * found.error < 0.15 and not found.warnings
+
+
+def test_the_posterior_itself_gives_it_without_error():
+    for method in METHODS:
+        found = own_estimate(method, {"r": "gamma(3, 2)", "p": "uniform(0, 1)"})
+        assert found.log_evidence == pytest.approx(log(1 / 8), abs=1e-9) and found.error < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("method", "r", "words"), [("importance", "uniform(1, 2)", "too low"), ("reciprocal", "uniform(0, 50)", "too high")]
+)
+def test_a_density_that_does_not_suit_its_estimator_is_warned_of(method, r, words):
+    assert any(words in text for text in own_estimate(method, {"r": r, "p": "uniform(0, 1)"}).warnings)
+
+
+@pytest.mark.parametrize(
+    ("source", "words"), [({"r": "gamma(3, 2)"}, "no distribution for p"), ("normal(r, 1)", "must not depend")]
+)
+def test_a_density_that_is_none_is_refused(source, words):
+    with pytest.raises(InputError, match=f"--from.*{words}"):
+        own_estimate("importance", source)

@@ -11,11 +11,11 @@ import pytest
 from scipy import special, stats
 
 from mhcli.density.log_density import LogDensity
-from mhcli.draws import Draws, list_elements, write_draws
+from mhcli.draws import Draws, write_draws
 from mhcli.errors import InputError
 from mhcli.exact import TooLarge, exact_answer
 from mhcli.exact.against import judge_run
-from mhcli.exact.marginals import exact_curves
+from mhcli.exact.marginals import exact_marginals
 from tests.density import targets
 from tests.density.targets import command, model_for, write_spec
 
@@ -107,11 +107,8 @@ def test_a_run_is_judged_by_mean_and_sd_with_its_weights():
 
 
 def test_curves_are_the_marginals():
-    generator = np.random.default_rng(0)
-    k = generator.binomial(1, 0.3, (2, 1000))
-    draws = Draws({"k": k, "x": generator.normal(3 * k)})
     answer = exact_answer(model_for("k ~ bernoulli(0.3); x ~ normal(3 * k, 1)"))
-    curves = exact_curves(answer, draws, list_elements(draws))
+    curves = {name: known.exact for name, known in exact_marginals(answer, ["k", "x"]).items()}
     np.testing.assert_allclose(curves["k"].density, [0.7, 0.3], atol=1e-3)
     x = curves["x"].x
     np.testing.assert_allclose(curves["x"].density, 0.7 * stats.norm.pdf(x) + 0.3 * stats.norm.pdf(x, 3), atol=1e-3)
@@ -129,7 +126,7 @@ def test_the_commands(tmp_path, capsys):
     picture = tmp_path / "density.svg"
     assert command(capsys, "plot", "density", draws, "--exact", "--spec", spec, "-o", picture)[0] == 0
     assert "<!-- exact -->" in picture.read_text()
-    for words, cause in ((["density", "--exact"], "--spec"), (["trace", "--exact"], "not on trace")):
+    for words, cause in ((["density", "--exact"], "--spec"), (["trace", "--exact"], "not for trace")):
         status, _, error = command(capsys, "plot", *words, draws, "-o", picture)
         assert status == 2 and cause in error
 

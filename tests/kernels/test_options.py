@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from mhcli.sampling.engine import LocalEngine
 from tests.kernels.harness import AWKWARD, Target, assert_invariant
+from tests.sampling.running import assert_moments, sample
 
 PAIR = Target("x ~ mvnormal([1, 2], [[1, 0.8], [0.8, 1]]); logp += log_ndtr(2 * x[0] - 1)")
 SERIES = Target(
@@ -33,6 +35,21 @@ PROPOSALS = {
     "uniform noise from the state": (PAIR, "random_walk, noise: uniform, scale: 0.5 + abs(x)"),
     "laplace noise from the state": (PAIR, "random_walk, noise: laplace, scale: '0.3 + 0.3 * x[0]**2'"),
     "t noise from the state": (PAIR, "random_walk, noise: student_t, df: 3, scale: '0.3 + 0.3 * abs(x[1])'"),
+    "one t scale from the state": (PAIR, "random_walk, noise: mvstudent_t, df: 3, scale: '0.3 + 0.3 * abs(x[1])'"),
+    "multiplicative t": (AWKWARD, "multiplicative, noise: mvstudent_t, scale: 0.1 + 0.3 * p"),
+    "multiplicative uniform": (AWKWARD, "multiplicative, noise: uniform, scale: 0.3 + p"),
+    "neighbours": (Target("k ~ poisson(3)"), "custom, from: 'choice([k - 1, k + 1, 2 * k, k / 2], [1, 2, 1 + k, 2])'"),
+    "neighbours of a vector": (
+        Target("k ~ binomial(6, [0.3, 0.6])"),
+        "custom, from: 'choice([k - 1, k, k + 1], [1 + k, 2 + 0 * k, 7 - k])'",
+    ),
+    "neighbours or a jump": (
+        Target("k ~ poisson(3)"),
+        "custom, from: 'mixture([0.7, 0.3], [choice([k - 1, k + 1]), poisson(2)])'",
+    ),
+    "a fraction for a count": (Target("k ~ bernoulli(0.3)"), "independence, from: 'choice([0, 0.5, 1])'"),
+    "hmc with a jitter": (AWKWARD, "hmc, step_size: 0.1, steps: [2, 5], persistence: 0.6, short_steps: true"),
+    "slice along given axes": (PAIR, "slice, width: 2, cov: [[1, 0.7], [0.7, 1]]"),
     "cov from the state": (PAIR, "random_walk, cov: [['0.2 + x[0]**2', 0.3], [0.3, 1]], scale: [1, 0.5]"),
     "cov at the mode": (PAIR, "random_walk, cov: laplace, scale: 1.5"),
     "tuned from a given size": (AWKWARD, "random_walk, scale: 0.1 * a, adapt: true, target_acceptance: 0.4"),
@@ -273,3 +290,16 @@ def test_a_hold_that_rounding_would_ruin_leaves_the_chain_alone(step):
     before = state.values[:, 0, sampler.model.parameters]
     sampler.sample(LocalEngine(threads=1), state, 20)
     np.testing.assert_array_equal(state.values[:, 0, sampler.model.parameters], before)
+
+
+def test_multivariate_t_steps_share_one_scale():
+    keys = {"proposal": {"kind": "random_walk", "scale": 1, "noise": "mvstudent_t", "df": 3}, "burn_in": 0}
+    x = sample("x ~ uniform(-1e9, 1e9, shape=4)", init={"x": 0}, **keys).draws["x"]
+    assert stats.kstest((np.diff(x, axis=1) ** 2).mean(axis=2).ravel(), stats.f(4, 3).cdf).pvalue > 1e-4
+
+
+def test_a_flip_of_each_spin_has_the_metropolis_acceptance():
+    blocks = [{"update": "s", "each": True, "proposal": {"kind": "custom", "from": "choice([-s])"}}]
+    result = sample("s ~ choice([-1, 1], [0.2, 0.8], shape=3)", blocks=blocks)
+    assert result.sampler.blocks(result.state)[0]["acceptances"] == pytest.approx([0.4] * 3, abs=0.025)
+    assert_moments(result.draws["s"], 0.6, 0.8)

@@ -128,7 +128,7 @@ def test_several_closed_classes(answer, run):
 
 
 def test_table_and_csv(run):
-    assert ["2", "0.454545"] in [line.split() for line in run(THREE_STATES)[1].splitlines()]
+    assert ["2", "0.454545", "2.2"] in [line.split() for line in run(THREE_STATES)[1].splitlines()]
     rows = list(csv.reader(run(RAINFALL, "--format", "csv")[1].splitlines()))
     assert ["counts", "Wet", "Dry", "256"] in rows
     assert ["period", "", "", "1"] in rows
@@ -176,3 +176,21 @@ def test_any_grid_gives_a_stochastic_matrix_or_an_input_error(rows):
         chain = read_chain("chain.csv", [])
         assert chain.transition.shape == (len(chain.states),) * 2
         np.testing.assert_allclose(chain.transition.sum(axis=1), 1)
+
+
+def test_a_simulated_path_follows_the_matrix_and_returns_as_often_as_it_should(run):
+    options = ("--simulate", "60000", "--seed", "1", "--start", "2", "--format", "json")
+    found = json.loads(run(THREE_STATES, *options)[1])
+    path, transition = np.array(found["path"], int), np.array(found["transition"])
+    assert len(path) == 60_000 and path[0] == 2 and found == json.loads(run(THREE_STATES, *options)[1])
+    assert found["mean_return_time"] == pytest.approx([11 / 2, 11 / 4, 11 / 5])
+    for state, row in enumerate(transition):
+        counts, returns = np.bincount(path[1:][path[:-1] == state], minlength=3), np.diff(np.flatnonzero(path == state))
+        assert (abs(counts - counts.sum() * row) <= 4.5 * np.sqrt(counts.sum() * row * (1 - row))).all()
+        assert abs(returns.mean() - found["mean_return_time"][state]) < 4.5 * returns.std() / len(returns) ** 0.5
+
+
+def test_a_state_that_may_be_left_for_good_has_no_mean_return_time(run):
+    found = json.loads(run("1 0 0 0\n0.5 0.25 0.25 0\n0 0 0 1\n0 0 1 0\n", "--format", "json")[1])
+    assert found["mean_return_time"] == [1, None, 2, 2]
+    assert run(THREE_STATES, "--seed", "1")[0] == 2

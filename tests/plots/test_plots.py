@@ -15,17 +15,17 @@ from scipy import stats
 
 from mhcli.diagnostics.summary import summarise
 from mhcli.draws import Draws, list_elements
-from mhcli.plots import KINDS, Curve, figures, plot_image, report
-from mhcli.plots.marginals import estimate_density
+from mhcli.plots import KINDS, Curve, Known, Run, Settings, figures, plot_image, report
+from mhcli.plots.densities import estimate_density
 from tests.diagnostics.simulated import autoregressive
 
 MARKUP = "<img src=x onerror=\"document.title='ran'\">$\\x$"
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 
 
-def figure_of(kind, draws, monkeypatch, **options) -> Figure:
+def figure_of(kind, draws, monkeypatch, known=None, **settings) -> Figure:
     monkeypatch.setattr(figures, "image_bytes", lambda figure, *_: figure)
-    return plot_image(kind, draws, list_elements(draws), **options)
+    return plot_image(kind, [Run(draws, list_elements(draws), known=known or {})], settings=Settings(**settings))
 
 
 def line_of(figure, label):
@@ -38,8 +38,10 @@ def test_every_kind_draws_awkward_variables(kind):
     variables = {"$\\x$": 1e15 + x, "constant": np.full_like(x, 1e20), "lost": np.full_like(x, np.inf)}
     if kind != "pairs":
         variables["count"] = np.where(x > 2, np.nan, np.rint(x))
+    if kind == "image":
+        variables = {"$\\x$": np.stack([*variables.values()], axis=-1).reshape(10, 41, 2, 2)}
     draws = Draws(variables, {"log_weight": x, "divergent": x > 2})
-    pixels = imread(io.BytesIO(plot_image(kind, draws, list_elements(draws), dpi=40)))
+    pixels = imread(io.BytesIO(plot_image(kind, [Run(draws, list_elements(draws))], dpi=40)))
     assert np.ptp(pixels[..., :3], axis=2).max() > 0.1, "something is drawn in colour"
 
 
@@ -54,7 +56,7 @@ def test_plots_honour_weights_and_draw_a_known_curve(monkeypatch):
     x = 1 + 1.5 * autoregressive(0, (4, 5000))
     draws = Draws({"x": x}, {"log_weight": stats.norm.logpdf(x) - stats.norm.logpdf(x, 1, 1.5)})
     grid = np.linspace(-3, 3, 50)
-    figure = figure_of("density", draws, monkeypatch, curves={"x": Curve(grid, stats.norm.pdf(grid))})
+    figure = figure_of("density", draws, monkeypatch, {"x": Known(Curve(grid, stats.norm.pdf(grid)))})
     estimate = line_of(figure, "kernel")
     np.testing.assert_allclose(estimate.get_ydata(), stats.norm.pdf(estimate.get_xdata()), atol=0.03)
     np.testing.assert_allclose(line_of(figure, "HPD").get_xdata(), [-1.96, 1.96], atol=0.1)
@@ -89,7 +91,7 @@ def test_the_report_is_in_order_and_self_contained(page):
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
     parser.feed(page)
     sources = [attributes["src"] for _, attributes in tags if "src" in attributes]
-    assert len(sources) == len(KINDS) and all(source.startswith("data:image/png;base64,") for source in sources)
+    assert len(sources) == len(KINDS) - 1 and all(source.startswith("data:image/png;base64,") for source in sources)
     assert not any(tag in ("script", "link", "a") or "onerror" in attributes for tag, attributes in tags)
     assert re.findall("<h2>([A-Za-z ]+)", page) == ["Not converged", "Variables", "Plots", "Blocks", "Spec"]
 
@@ -113,7 +115,7 @@ def test_a_browser_opens_the_report(page, tmp_path):
         command.append("--no-sandbox")
     command += ["--window-size=1100,1200", f"--screenshot={tmp_path}/page.png", "--dump-dom"]
     dom = subprocess.run([*command, (tmp_path / "report.html").as_uri()], capture_output=True, timeout=120).stdout
-    assert b"<title>Not converged" in dom and dom.count(b"<img ") == len(KINDS)
+    assert b"<title>Not converged" in dom and dom.count(b"<img ") == len(KINDS) - 1
     pixels = imread(tmp_path / "page.png")[..., :3]
     red, first_chain = np.array([0xCF, 0x22, 0x2E]) / 255, np.array([0x4D, 0x9C, 0xC9]) / 255
     assert (np.abs(pixels[:200] - red).max(axis=2) < 0.02).any(), "the verdict's bar comes first"

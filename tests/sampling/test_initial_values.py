@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
+import yaml
 
+import mhcli
 from mhcli.errors import InputError
 from tests.sampling.running import sampler_of
 
@@ -52,7 +54,7 @@ def test_init_takes_values_expressions_distributions_and_elements():
         ("x ~ normal(0, 1)\nlogp += log(x - 5)", {"x": 1}, r"'logp \+= log\(x - 5\)' is undefined at x = 1"),
         ("x ~ half_normal(1)\nlogp += logpdf(normal(0, x), 1)", {"x": 0}, "undefined at x = 0"),
         ("x ~ beta(1, 1)\nrequire x > 2", {}, "'require x > 2' is zero at x = "),
-        ("x ~ normal(0, 1, shape=2)", {"x": [1, 2, 3]}, "do not broadcast"),
+        ("x ~ normal(0, 1, shape=2)", {"x": [1, 2, 3]}, "has shape .3., but"),
         ("x ~ normal(0, 1)", {"xx": 1}, "Did you mean 'x'"),
         ("x ~ normal(0, 1)\nd = 2 * x", {"d": 1}, "not a parameter"),
         ("x ~ poisson(3)", {"x": 1.5}, "x = 1.5"),
@@ -115,3 +117,53 @@ def test_a_narrow_band_far_from_the_usual_starts_is_met():
     target = "x[0] ~ flat()\nx[t] ~ normal(x[t - 1], 1) for t in range(1, 200)\nrequire abs(x - 7000) < 0.5"
     x = starts(target)
     assert (abs(x - 7000) < 0.5).all() and x.std() > 0.1
+
+
+def test_each_chain_has_its_start_in_turn():
+    x = starts("x ~ normal(0, 1, shape=2)", init=[{"x": -10}, {"x": [10, None]}, {"x": "normal(50, 1)"}], chains=7)
+    assert (x[::3] == -10).all() and (x[1::3, 0] == 10).all() and (abs(x[1::3, 1]) <= 2).all()
+    assert (abs(x[2::3] - 50) < 6).all() and len(np.unique(x[2::3])) == 4
+
+
+MODEL = "tau_y ~ gamma(1, 1)\nb ~ normal(0, 1, shape=(2, 2))\ny ~ normal(b[0, 0], precision=tau_y)\nsd = tau_y**-0.5"
+GAPPED = {"y": [1.5, None, 2]}
+
+
+def test_starts_come_from_the_files_of_jags_and_stan(tmp_path):
+    jags = '"tau.y" <- 4\nb <- structure(c(1, 2, 3, 4), .Dim = c(2L, 2L))\ny <- c(NA, 7, NA)\n'
+    (tmp_path / "jags.R").write_text(jags + '".RNG.name" <- "base::Super-Duper"\n".RNG.seed" <- 3\n')
+    (tmp_path / "stan – 2.json").write_text('{"tau_y": 9, "b": [[1, 2], [3, 4]]}')
+    (tmp_path / "row.csv").write_text("tau_y\n2.5\n")
+    spec = {"target": MODEL, "data": GAPPED, "init": ["jags.R", "stan – 2.json", "row.csv"], "save_burn_in": True}
+    (tmp_path / "spec.yaml").write_text(yaml.safe_dump(spec))
+    first = mhcli.run(tmp_path / "spec.yaml", proposal="slice", chains=3, burn_in=0, draws=1).burn_in.variables
+    assert first["tau_y"][:, 0].tolist() == [4, 9, 2.5] and first["y"][0, 0].tolist() == [1.5, 7, 2]
+    assert first["b"][:2, 0].tolist() == [[[1, 3], [2, 4]], [[1, 2], [3, 4]]]
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ('{"tau": 1}', "starts.json.*tau_y"),
+        ('{"sd": 1}', "not a parameter"),
+        ('{"b": [1, 2, 3]}', "shape"),
+        ('{"b": [[1, 2], [3]]}', "differ in length"),
+        ('{"tau_y": "big"}', "finite numbers"),
+        ('{"y": [1.5, 0, 2]}', r"y\[0\] is observed"),
+        ('{"tau_y": -1}', "found no start.*starts.json"),
+        (None, "file of starts"),
+    ],
+)
+def test_a_bad_file_of_starts_is_refused(content, words, tmp_path):
+    if content is not None:
+        (tmp_path / "starts.json").write_text(content)
+    with pytest.raises(InputError, match="(?s)" + words):
+        starts(MODEL, "b", data=GAPPED, init=[{}, str(tmp_path / "starts.json")])
+
+
+@pytest.mark.parametrize(
+    ("init", "words"), [([{"x": 1}] * 3, "3 starts, for 2 chains"), ([], "must be"), ([1], "must be")]
+)
+def test_a_list_that_cannot_be_honoured_is_refused(init, words):
+    with pytest.raises(InputError, match=words):
+        starts("x ~ normal(0, 1)", init=init, chains=2)
