@@ -105,8 +105,8 @@ class _Inquiry:
         masses, unseen = np.exp(log_masses), ~visits.seen.any(axis=1)
         # The last state of a single chain may be an unusual one, so the masses of several must agree.
         typical = np.sort(masses, axis=1)[:, (chains - 1) // 2]
-        missed = unseen & (typical > max(_NEGLIGIBLE, due / (visits.draws * visits.seen.shape[1])))
-        by_chain = ~visits.seen[:, :chains] & (masses > max(_NEGLIGIBLE, due / visits.draws))
+        missed = unseen & (typical > max(_NEGLIGIBLE, due / (visits.passes * visits.seen.shape[1])))
+        by_chain = ~visits.seen[:, :chains] & (masses > max(_NEGLIGIBLE, due / visits.passes))
         missed = (missed | (by_chain.sum(axis=1) >= min(2, chains))) & ~is_loose[self.owners]
         if missed.any():
             shares = masses.mean(axis=1)
@@ -132,7 +132,9 @@ class _Inquiry:
     def _sample_of(self, cells: Array, log_masses: Array) -> Array:
         """Each statement's in turn, those of frozen parameters first. The likeliest alternate with any."""
         state, members = self.run.state, self.owners[cells]
-        ops = state.values[0, :, OPS_SLOT].sum() / max(self.run.draws.draws, 1)
+        ops = state.values[0, :, OPS_SLOT].sum() / max(
+            self.run.passes(self.run.draws.draws, self.run.sampler.spec.thin), 1
+        )
         most = min(int(np.clip(_OPS / max(ops, 1), _FEWEST_COPIES, _MOST_COPIES)), 1 + _NUMBERS // state.values[0].size)
         statements = 2 * self.model.declared_by[self.visits.slots[members], 0] + self.visits.is_frozen[members]
         turns = np.zeros(len(cells))
@@ -203,7 +205,7 @@ class _Inquiry:
         if settling := [entry for entry in run.sampler.entries(state) if not _moves_discrete(model, entry)]:
             advanced(run, state, _SETTLING, np.array([context.logp]), settling)
         continuous = model.parameters[~model.is_discrete(model.parameters)]
-        patience = np.clip(self.visits.draws * self.visits.seen.shape[1] / 100, _PATIENCE, _MOST_PATIENCE)
+        patience = np.clip(self.visits.passes * self.visits.seen.shape[1] / 100, _PATIENCE, _MOST_PATIENCE)
         length, spent = _FIRST_ROUND, 0
         while cells.size and spent < patience:
             members, copies, is_long = self.owners[cells], np.arange(len(cells)), length > 4 * _FIRST_ROUND

@@ -29,7 +29,7 @@ def advanced(
     run: FinishedRun, state: State, draws: int, columns: Array, only: Sequence[Entry] | None = None, thin: int = 0
 ) -> Array:
     """Move a copy on by all the run's blocks, or `only` some. Gives chains by draws by columns."""
-    program, thin = run.sampler.program, thin or run.sampler.spec.thin
+    program, thin = run.sampler.program, thin or run.stride
     task = program.task(state, draws * thin, first=thin, thin=thin, sweeps=state.progress.sweeps, columns=[columns])
     if only is not None:
         named = zip(task.blocks, run.sampler.entries(state), strict=True)
@@ -69,7 +69,7 @@ class Visits:
     """`seen` is the values of `domains` by chains. In a support too long to list, a range of visits counts as seen."""
 
     def __init__(self, run: FinishedRun, supports: Supports, chosen: Array, chains: int, draws: int, thin: int) -> None:
-        self.slots, self.draws, sizes = supports.slots[chosen], draws, supports.sizes[chosen]
+        self.slots, self.passes, sizes = supports.slots[chosen], run.passes(draws, thin), supports.sizes[chosen]
         is_short = (sizes <= min(MOST_VALUES, max(_MOST_CELLS // len(sizes), 2))) | supports.is_listed[chosen]
         short = supports.domains(chosen[is_short])
         counts = np.zeros((chains, len(short.values)), bool)

@@ -32,8 +32,8 @@ def overlaid(axes: Axes, row: Sequence[Panel | None]) -> None:
     shown = [panel for panel in row if panel and panel.weights.any()]
     if any(panel.levels is None for panel in shown):
         # Probabilities and densities cannot share an axis.
-        for panel in shown:
-            panel.levels = None
+        for each in shown:
+            each.levels = None
     for position, (panel, colour) in enumerate(zip(row, run_colours(len(row)), strict=True)):
         if panel is None or not panel.weights.any():
             continue

@@ -74,3 +74,10 @@ def test_a_change_point_that_is_certain_passes():
 def test_states_that_the_data_fix_pass():
     target = "p ~ beta(1, 1)\nz[0] = 1\nz[t] ~ bernoulli(0.8 * z[t - 1]) for t in range(1, 6)\ny ~ bernoulli(p * z)"
     assert not locked(target, {"z": "gibbs", "p": "slice"}, data={"y": [1, 0, 0, 1, 0, 0]})
+
+
+def test_an_element_that_is_seldom_visited_is_not_taken_for_locked():
+    target = ["_z ~ bernoulli(0.01, shape=300)", "total = sum(_z)"]
+    blocks = [{"update": "_z", "each": True, "order": "random", "proposal": "gibbs"}]
+    draws = mhcli.run({"target": target, "blocks": blocks}, draws=60_000, seed=1)
+    assert "findings" not in draws.meta
