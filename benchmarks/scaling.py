@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from benchmarks.report import figure, print_table, progress
 CHAINS = 8
 REPEATS = 3
 ROWS_PER_GROUP = 20
-ISING_SITE_UPDATES = 20_000_000  # per chain, in the longer run
+ISING_SITE_UPDATES = 100_000_000  # per chain, in the longer run
 HIERARCHY_ROW_VISITS = 100_000_000
 
 Keys = dict[str, Any]
@@ -36,11 +37,16 @@ def simulated_rows(rows: int, folder: Path) -> str:
     return str(path)
 
 
-def sweep_seconds(options: Options, folder: Path, model: str, data: str | Keys, sweeps: int, **others: Any) -> float:
-    """The difference between two run lengths, which leaves out start-up. Each is the fastest of a few tries."""
+def sweep_seconds(
+    options: Options, folder: Path, model: str, data: str | Keys, sweeps: int, iterations: int = 1, **others: Any
+) -> float:
+    """The difference between two run lengths, which leaves out start-up. Each is the fastest of a few tries.
+
+    A sweep is so many `iterations`.
+    """
 
     def seconds(thin: int) -> float:
-        keys = {"data": data, "chains": CHAINS, "burn_in": 0, "draws": 10, "thin": thin} | others
+        keys = {"data": data, "chains": CHAINS, "burn_in": 0, "draws": 10, "thin": thin * iterations} | others
         command = mhcli_run(options, model, folder / "draws.npz", "--no-summary", "--threads", "1", **keys)
         return min(time_processes([command]) for _ in range(REPEATS))
 
@@ -56,10 +62,11 @@ def print_sweeps(title: str, unit: str, costs: dict[str, float]) -> None:
 
 def ising(options: Options, folder: Path) -> None:
     seconds = partial(sweep_seconds, options, folder, "ising")
-    costs = {f"{side} × {side}": seconds({"side": side}, ISING_SITE_UPDATES // side**2) / side**2 for side in (20, 200)}
-    at_random = {"proposal": "auto", "blocks": [{"update": "s", "each": True, "order": "random", "proposal": "gibbs"}]}
-    for side in (20, 200):
-        costs[f"{side} × {side}, a random site an iteration"] = seconds({"side": side}, ISING_SITE_UPDATES, **at_random)
+    costs = {}
+    for side, order in product((20, 200), ("systematic", "random")):
+        sites, blocks = side**2, [{"update": "s", "each": True, "order": order, "proposal": "gibbs"}]
+        sweep = seconds({"side": side}, ISING_SITE_UPDATES // sites, sites if order == "random" else 1, blocks=blocks)
+        costs[f"{side} × {side}, {order} order"] = sweep / sites
     print_sweeps("Ising Gibbs sweep", "site", costs)
 
 
