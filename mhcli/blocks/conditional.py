@@ -9,7 +9,7 @@ import numpy as np
 from mhcli.blocks.block import Block, Carry, Computed
 from mhcli.blocks.context import Site
 from mhcli.codegen.passes import sweep_cost
-from mhcli.codegen.products import with_updates
+from mhcli.codegen.products import Update, with_updates
 from mhcli.codegen.tables import SlotSet
 from mhcli.graph.dependencies import Sweep, needed_for, touched_by
 from mhcli.graph.graph import OPS_SLOT
@@ -93,6 +93,7 @@ class Space:
         self.preparation = needed_for(graph, table[:, :0], model.live | evaluated, sweep.pieces)
         self.read = Computed(block, found.current)
         self.altered = SlotSet(np.hstack([self.sources, np.tile(carry.own, (block.units, 1))]), sweep)
+        self.reads_saved = block.carry is not None or any(isinstance(each.stage, Update) for each in sweep.pieces)
         self.cost = sweep_cost(sweep) + _OVERHEAD + _OVERHEAD_EACH * self.size
         self.is_everything = block.units == 1 and not unsplit_terms and evaluated.issuperset(model.terms)
         self.gradient_slots = graph.allocate((block.units, self.size if with_gradient else 0))
@@ -154,9 +155,14 @@ class Visit:
         self._written = code.variable(0.0)
         # Lanes under a mask would disagree about whose cache is valid.
         self._cached = cached and evaluate and space.owner != 0 and code.mask is None
-        saved = context.linkage.saved(code)
-        for slot in space.altered.each(code, site.unit):
-            saved[slot] = code.state[slot]
+        # Where each lane has a unit of its own, a copy by slot would be scattered, and double the memory in use.
+        is_apart = code.value(site.unit).wide and not space.reads_saved
+        self._few = space.altered.listed(code, site.unit) if is_apart else None
+        if self._few is None:
+            saved = context.linkage.saved(code)
+            for slot in space.altered.each(code, site.unit):
+                saved[slot] = code.state[slot]
+        self._before = [code.state[slot] for slot in self._few or ()]
         if not self._cached:
             context.cache.invalidate(code.state)
             self.density = self._arrive(evaluate)
@@ -232,6 +238,10 @@ class Visit:
 
     def undo(self) -> None:
         """Put the chain back where the visit found it."""
+        if self._few is not None:
+            for slot, value in zip(self._few, self._before, strict=True):
+                self.code.state[slot] = value
+            return
         saved = self.site.context.linkage.saved(self.code)
         for slot in self.space.altered.each(self.code, self.site.unit):
             self.code.state[slot] = saved[slot]

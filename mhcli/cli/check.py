@@ -24,11 +24,12 @@ def check(
     from mhcli.auto import build_sampler
     from mhcli.draws import output_format
     from mhcli.model.python_functions import close_workers
+    from mhcli.running.job import check_storable
     from mhcli.running.outline import outline
     from mhcli.spec import load_spec
 
     loaded = load_spec(spec, overrides or (), None, data or ())
-    output_format(loaded.spec.output)
+    kind = output_format(loaded.spec.output)
     try:
         sampler = build_sampler(loaded, allow_code)
         # Before the search for a start, since a slip may be why that fails.
@@ -36,6 +37,7 @@ def check(
             note(f"note: {text}")
         for text in sampler.model.warnings:
             note(f"WARNING: {text}")
+        check_storable(sampler, kind)
         found = outline(sampler)
     finally:
         close_workers()

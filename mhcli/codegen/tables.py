@@ -124,3 +124,11 @@ class SlotSet:
             yield int_at(code, self._slots, position)
         for position in code.each(len(self._common)):
             yield int_at(code, self._common, position)
+
+    def listed(self, code: Code, unit: Operand) -> list[Operand] | None:
+        """The same without a loop, if all units have the same few."""
+        counts = np.diff(self._starts)
+        if np.ptp(counts) or counts[0] + len(self._common) > _FEW_ROWS:
+            return None
+        own = self._slots[: self._starts[-1]].reshape(len(counts), -1)
+        return [*(int_at(code, column, unit) for column in own.T), *self._common.tolist()]

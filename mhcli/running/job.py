@@ -16,6 +16,7 @@ from mhcli.running.destination import Destination
 from mhcli.running.listener import Listener
 from mhcli.running.loop import Run, meta_of
 from mhcli.running.resuming import Earlier, columns_of, find_earlier, seconds_at_stake, take_up
+from mhcli.sampling.burn_in_record import BurnInRecord
 from mhcli.sampling.engine import Engine, LocalEngine
 from mhcli.sampling.sampler import Sampler
 from mhcli.spec import LoadedSpec
@@ -48,11 +49,7 @@ def destination_of(job: Job, is_read: bool = True) -> Destination:
 def run_job(job: Job, destination: Destination, listener: Listener) -> Draws:
     """The caller holds the destination's lock."""
     sampler = build_sampler(job.loaded, job.allow_code)
-    if destination.format == "npz":
-        check_names(each.name for each in sampler.variables)
-    elif destination.format is not None and sampler.spec.save_burn_in:
-        message = f"a .{destination.format} file has no place for the burn-in"
-        raise InputError(message, job.loaded.place("save_burn_in"), "Write the draws to a .npz file.")
+    check_storable(sampler, destination.format)
     for text in job.loaded.notes + sampler.model.notes:
         listener.note(text)
     for text in sampler.model.warnings:
@@ -89,6 +86,17 @@ def run_job(job: Job, destination: Destination, listener: Listener) -> Draws:
     if shortfall := draws.meta.get("until", {}).get("message"):
         listener.warn(shortfall)
     return draws
+
+
+def check_storable(sampler: Sampler, format: str | None) -> None:
+    if format == "npz":
+        check_names(each.name for each in sampler.variables)
+    if not sampler.spec.save_burn_in:
+        return
+    if format not in (None, "npz"):
+        message = f"a .{format} file has no place for the burn-in"
+        raise InputError(message, sampler.loaded.place("save_burn_in"), "Write the draws to a .npz file.")
+    BurnInRecord(sampler.program.outputs).check_size()
 
 
 def _is_complete(earlier: Earlier, sampler: Sampler) -> bool:

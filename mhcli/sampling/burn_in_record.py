@@ -15,15 +15,18 @@ class BurnInRecord:
     """It is held in memory. A tilted run's weights are kept too, for the running mean."""
 
     def __init__(self, outputs: Outputs) -> None:
-        self._loaded = loaded = outputs.model.loaded
+        self._loaded = outputs.model.loaded
         kept = {BURN_IN + each.name: each for each in outputs.variables}
         self._kept = kept | {BURN_IN + STATS + each.name: each for each in outputs.stats if each.name == "log_weight"}
         self.tables = [each.slots for each in self._kept.values()]
         self._parts: list[list[Array]] = []
         # The start counts as one.
         self.length = 0
-        if loaded.spec.burn_in != "auto":
-            self._require_room(loaded.spec.burn_in + 1, InputError)
+
+    def check_size(self) -> None:
+        """Before the run, where the length is known."""
+        if self._loaded.spec.burn_in != "auto":
+            self._require_room(self._loaded.spec.burn_in + 1, InputError)
 
     def _require_room(self, length: int, error: type[MhcliError]) -> None:
         if 8 * self._loaded.spec.chains * length * sum(table.size for table in self.tables) > limits.BURN_IN_BYTES:
