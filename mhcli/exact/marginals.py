@@ -37,7 +37,10 @@ def exact_marginals(answer: ExactAnswer, names: Sequence[str]) -> dict[str, Know
     masses = {name: np.zeros(len(each) + 1) for name, each in edges.items()}
     for values, weights in answer.weighted():
         for name, each in edges.items():
-            masses[name] += np.bincount(np.searchsorted(each, values[positions[name]]), weights, len(each) + 1)
+            own = values[positions[name]]
+            masses[name] += np.bincount(np.searchsorted(each, own), weights * np.isfinite(own), len(each) + 1)
+    # Given that the value is finite, as a histogram of draws is.
+    masses = {name: each / each.sum() for name, each in masses.items()}
 
     def curve(name: str) -> Curve | None:
         if name in levels:

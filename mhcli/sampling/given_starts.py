@@ -41,6 +41,12 @@ def given_starts(model: Model, starts: Mapping[str, Start]) -> list[Given]:
         if is_given[found[-1].table].any():
             raise InputError(f"init gives '{key}' a second start", place)
         is_given[found[-1].table] = True
+    for factor in model.priors if found else ():
+        if (table := factor.slots) is None or factor.structure in (None, "composition"):
+            continue
+        if (is_given[table].any(axis=1) & ~is_given[table].all(axis=1)).any():
+            message = f"the elements of '{factor.name}' constrain each other, so a start must give all of them"
+            raise InputError(message, next(each.place for each in found if np.isin(each.table, table).any()))
     return found
 
 

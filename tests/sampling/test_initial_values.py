@@ -167,3 +167,8 @@ def test_a_bad_file_of_starts_is_refused(content, words, tmp_path):
 def test_a_list_that_cannot_be_honoured_is_refused(init, words):
     with pytest.raises(InputError, match=words):
         starts("x ~ normal(0, 1)", init=init, chains=2)
+
+
+def test_a_start_with_a_gap_in_a_simplex_is_refused():
+    with pytest.raises(InputError, match="a start must give all"):
+        starts("x ~ dirichlet([1, 1, 1])", init={"x": [0.2, None, 0.5]})
