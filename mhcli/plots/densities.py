@@ -15,6 +15,8 @@ _GRID_POINTS, _BINS = 512, 48
 _LEAST_SHARE = 1 / 8
 # A Gaussian kernel is taken to end so many bandwidths out.
 _REACH = 5
+# The intervals of more runs than this are drawn thinner.
+_FULL_WIDTH_INTERVALS = 6
 
 
 def density(axes: Axes, panel: Panel) -> None:
@@ -34,20 +36,32 @@ def overlaid(axes: Axes, row: Sequence[Panel | None]) -> None:
         # Probabilities and densities cannot share an axis.
         for each in shown:
             each.levels = None
+    intervals = []
     for position, (panel, colour) in enumerate(zip(row, run_colours(len(row)), strict=True)):
-        if panel is None or not panel.weights.any():
-            continue
-        _draws(axes, panel, colour, {"color": colour, "alpha": 0.2}, panel.run, (position, len(row)))
-        if panel.known.exact:
-            panel.known.exact.draw(axes, "exact", INK, "--")
-        axes.plot(panel.hpd(), (0, 0), color=colour, linewidth=4, solid_capstyle="butt", alpha=0.7, zorder=5)
+        if panel is not None and panel.weights.any():
+            _draws(axes, panel, colour, {"color": colour, "alpha": 0.2}, panel.run, (position, len(row)))
+            intervals.append((panel.hpd(), colour))
     if not shown:
         say(axes, "no finite draws")
         return
+    for curve in filter(None, (panel.known.exact for panel in shown)):
+        curve.draw(axes, "exact", INK, "--")
     axes.plot([], [], color=GREY, linewidth=4, label=f"{100 * shown[0].settings.prob:g}% HPD interval")
     _finish(
         axes, shown, {panel.run if panel else str(k): panel.known if panel else Known() for k, panel in enumerate(row)}
     )
+    _stack_intervals(axes, intervals)
+
+
+def _stack_intervals(axes: Axes, intervals: Sequence[tuple[tuple[float, float], Any]]) -> None:
+    """Each on a line of its own under the curves, since runs of one target would hide each other's."""
+    thickness = min(1, _FULL_WIDTH_INTERVALS / len(intervals))
+    step = 0.045 * thickness * axes.get_ylim()[1]
+    for level, (ends, colour) in enumerate(intervals, start=1):
+        axes.plot(ends, [-level * step] * 2, color=colour, linewidth=4 * thickness, solid_capstyle="butt")
+    axes.set_ylim(bottom=-(len(intervals) + 1) * step)
+    if len(ticks := axes.get_yticks()):
+        axes.set_yticks(ticks[(ticks >= 0) & (ticks <= axes.get_ylim()[1])])
 
 
 def known_alone(axes: Axes, specs: Mapping[str, Known]) -> None:

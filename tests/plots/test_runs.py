@@ -46,6 +46,14 @@ def test_runs_whose_specs_differ_are_never_pooled(shell):
     ]
 
 
+def test_the_intervals_of_overlaid_runs_do_not_hide_each_other(shell):
+    run("a.npz", 2, draws=20_000), run("b.npz", 3, draws=20_000)
+    (axes,) = shell.figure("plot", "density", "a.npz", "b.npz")
+    bars = np.array([line.get_data() for line in axes.lines if len(line.get_xdata()) == 2])
+    np.testing.assert_allclose(bars[:, 0], [POSTERIOR.interval(0.95)] * 2, atol=0.1)
+    assert axes.get_ylim()[0] < bars[1, 1, 0] < bars[0, 1, 0] < 0
+
+
 @pytest.mark.parametrize("kind", figures.KINDS)
 def test_every_kind_shows_runs_of_different_models(kind, shell):
     run("a.npz", target=[*TARGET, "m ~ normal(mu, 1, shape=(1, 2))"], save_burn_in=True, chains=2, draws=60)
