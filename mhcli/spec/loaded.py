@@ -18,7 +18,7 @@ from mhcli.spec.overrides import assign
 from mhcli.spec.schema import Spec
 from mhcli.spec.statements import Statement, read_statements
 from mhcli.spec.typography import plain_expression
-from mhcli.spec.validation import M, validate
+from mhcli.spec.validation import M, show_value, validate
 
 _KEYS_WITH_EXPRESSIONS = ("target", "proposal", "blocks", "keep", "log_tilt")
 _EMPTY_MEANS_NONE = ("blocks", "init", "functions")
@@ -124,6 +124,11 @@ def check_spec(raw: dict[str, Any], marks: Marks) -> tuple[Spec, list[Statement]
         if value is not None or key not in _EMPTY_MEANS_NONE
     }
     if isinstance(init := raw.get("init"), dict | list):
+        for position, each in enumerate(_as_list(init)):
+            if not isinstance(each, dict | str) or each == "":
+                expected = "a mapping from names to starts, or the path of a file of them"
+                place, hint = marks.find("init", position).place, "{} leaves a chain's start to be found."
+                raise InputError(f"init[{position}] must be {expected}, but is {show_value(each)}", place, hint)
         # Text in the list is a path, which stays as it is.
         plain = [each if isinstance(each, str) else _plain_expressions(each) for each in _as_list(init)]
         raw["init"] = plain if isinstance(init, list) else plain[0]

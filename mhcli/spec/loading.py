@@ -11,6 +11,7 @@ from mhcli.spec.data import Data, load_data
 from mhcli.spec.document import Marks, parse_yaml
 from mhcli.spec.loaded import LoadedSpec, check_spec, plain_values
 from mhcli.spec.overrides import apply_override, assign
+from mhcli.spec.validation import show_value
 from mhcli.tables import decode, origin_of, read_bytes
 from mhcli.text import counted
 
@@ -74,7 +75,12 @@ def _read_starts(path: str, marks: Marks, folder: Path, spec_file: str, notes: l
         starts.values.pop(name, None), starts.unusable.pop(name, None)
         starts.notes.append("The .RNG entries of the starts are JAGS's own, and are left out: 'seed' seeds the chains.")
     for name, reason in starts.unusable.items():
-        raise InputError(f"the start of '{name}' cannot be used: {reason}", starts.place(name))
+        hint = "A file of starts is for one chain, and gives each parameter's numbers under its own name."
+        raise InputError(f"the start of '{name}' cannot be used: {reason}", starts.place(name), hint)
+    for name in starts.values:
+        if text := starts.why_text(name):
+            hint = "Only the spec itself can give an expression or a distribution as a start."
+            raise InputError(f"the start of '{name}' must be finite numbers, not {show_value(text[1])}", text[0], hint)
     notes += starts.notes
     return starts
 

@@ -32,10 +32,11 @@ _HINT = "Only literal values are read: numbers, text, a:b, c(), matrix(), array(
 
 
 class _List(NamedTuple):
-    """An R list: its named items, each with its line."""
+    """An R list: its named items, each with its line, and the line of the first that has no name."""
 
     items: dict[str, tuple["Value", int]]
     is_data_frame: bool = False
+    unnamed_at: int | None = None
 
 
 Value: TypeAlias = Array | _List | Unusable
@@ -94,6 +95,9 @@ class _Reader:
             if not bare and not (self._accept("<-") or self._accept("=")):
                 raise self._unexpected(f"'<-' after '{name[:40]}'")
             value = self._value(0)
+            if bare and isinstance(value, _List) and value.unnamed_at is not None:
+                hint = "Write list(name = value, ...). Starts for several chains need a file each."
+                raise InputError("an item of this list has no name", Place(self.origin, value.unnamed_at), hint)
             if isinstance(value, _List) and (bare or value.is_data_frame):
                 yield from ((column, item, line) for column, (item, line) in value.items.items())
             elif bare:
@@ -176,7 +180,7 @@ class _Reader:
             items = {name: (value, line) for name, value, line in arguments if name}
             if len(items) < sum(bool(name) for name, _, _ in arguments):
                 raise self._error(f"a name is repeated in {function}()")
-            return _List(items, function == "data.frame")
+            return _List(items, function == "data.frame", next((line for name, _, line in arguments if not name), None))
         if function == "structure":
             by_rows = self.in_bare_list and any(name == ".Data" for name, _, _ in arguments)
             return self._structure(self._bind(function, arguments, (".Data",), others=True), by_rows)
@@ -230,7 +234,8 @@ class _Reader:
         value = bound[".Data"]
         if isinstance(value, _List):
             classes = bound.get("class")
-            return _List(value.items, isinstance(classes, np.ndarray) and "data.frame" in classes.ravel().tolist())
+            is_data_frame = isinstance(classes, np.ndarray) and "data.frame" in classes.ravel().tolist()
+            return value._replace(is_data_frame=is_data_frame)
         labels = bound.get("levels", bound.get(".Label"))
         if isinstance(value, np.ndarray) and isinstance(labels, np.ndarray):
             by_code = dict(enumerate(labels.ravel().tolist(), start=1))

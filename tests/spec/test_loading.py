@@ -300,3 +300,27 @@ def test_any_text_gives_a_spec_or_an_input_error(pieces):
         assert json.dumps(load_spec("-").resolved(), allow_nan=False)
     with contextlib.suppress(InputError):
         assert load_spec({"target": "x ~ flat()"}, [text.replace(": ", "=", 1)]).statements
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "line", "words"),
+    [
+        ("i.csv", "x\n1\n2\n#REF!\n", 4, "not '#REF!'"),
+        ("i.yaml", "y: 1\nx: normal(0, 1)\n", 2, "Only the spec itself"),
+        ("i.R", "list(\n  list(x = 1),\n  list(x = 2))", 2, "several chains"),
+        ("i.R", "list(x = 1,\n  2)", 2, "no name"),
+        ("i.R", "inits <- list(x = 1)", 1, "under its own name"),
+    ],
+)
+def test_a_fault_in_a_file_of_starts_has_its_line_and_cause(name, content, line, words, load):
+    Path(name).write_text(content)
+    with pytest.raises(InputError, match=words) as caught:
+        load(TARGET + f"init: [{name}]")
+    assert caught.value.place == Place(name, line)
+
+
+@pytest.mark.parametrize("item", ["3", "null", "''", "[1, 2]"])
+def test_a_wrong_item_among_the_starts_has_its_own_line(item, load):
+    with pytest.raises(InputError, match=r"init\[1\] must be a mapping") as caught:
+        load(TARGET + f"init:\n  - x: 1\n  - {item}\n")
+    assert caught.value.place == Place("s.yaml", 5)
