@@ -76,9 +76,14 @@ def test_chapter_6(follow):
     for name, scale in (("short.npz", 0.4), ("long.npz", 5)):
         assert found(name)["blocks"][0]["acceptance"] == pytest.approx(2 / np.pi * np.arctan(2 / scale), abs=0.02)
     assert_mean(found("grad(x)"), "x", 0)
+    # Each step is a walk on a normal conditional, whichever way its element is chosen.
+    rate = 2 / np.pi * np.arctan(2 * (1 - 0.9**2) ** 0.5)
+    for words in ("bivariate_scan", "order=random"):
+        assert found(words)["blocks"][0]["acceptances"] == pytest.approx([rate] * 2, abs=0.01)
+        assert_mean(found(words), "x[1]", 2)
     # A sweep multiplies a deviation by the correlation squared; a random step moves one of the two.
-    assert found("true, proposal: gibbs")["variables"]["x[0]"]["lag1"] == pytest.approx(0.81, abs=0.05)
-    assert found("order: random")["variables"]["x[0]"]["lag1"] == pytest.approx(0.905, abs=0.04)
+    assert found("proposal=gibbs")["variables"]["x[0]"]["lag1"] == pytest.approx(0.81, abs=0.01)
+    assert found("gibbs --set blocks.0.order")["variables"]["x[0]"]["lag1"] == pytest.approx(0.905, abs=0.01)
 
 
 def test_chapter_5(follow):
