@@ -32,3 +32,9 @@ def log_sum(values: Array, axes: Shape = (-1,)) -> Array:
 def keep_freed_memory() -> None:
     """Once glibc has seen a large block freed, it keeps freed memory, and each batch need not fault it in again."""
     np.empty(31 * 2**20, np.uint8)
+
+
+def circular_mean(rows: Array, periods: Array, weights: Array | None = None) -> tuple[Array, Array]:
+    """Each row's mean direction, from 0 to its period, and the length of its mean unit vector."""
+    mean = np.average(np.exp(rows * (2j * np.pi / periods[:, None])), axis=1, weights=weights)
+    return np.angle(mean) * (periods / (2 * np.pi)) % periods, abs(mean)

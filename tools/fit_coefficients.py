@@ -88,6 +88,7 @@ FITS = [
     ),
     Fit("SIN", "(sin(r) - r) / r³ in r²", of_square(lambda r: (mp.sin(r) - r) / r**3), QUARTER, 5),
     Fit("COS", "(cos(r) - 1) / r² in r²", of_square(lambda r: (mp.cos(r) - 1) / r**2), QUARTER, 6),
+    Fit("ATAN", "(atan(r) - r) / r³ in r²", of_square(lambda r: (mp.atan(r) - r) / r**3), mp.mpf("0.4143") ** 2, 10),
     Fit("SIN_PI", "sin(πr) / r in r²", of_square(lambda r: mp.sinpi(r) / r), 0.25, 8),
     Fit("LGAMMA", "lgamma(1 + t) / (t (t - 1))", lambda t: mp.loggamma(1 + t) / (t * (t - 1)), 7, 9, 9),
     Fit(

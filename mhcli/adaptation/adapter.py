@@ -41,7 +41,9 @@ class Window:
                 found = self.recorded(current.array)
             else:
                 draws = self.recorded(model.state_slots)
-                found = model.evaluate(current, draws.reshape(-1, draws.shape[-1]).T)
+                points = draws.reshape(-1, draws.shape[-1]).T
+                cuts = np.repeat(self.values[0, model.circles.cuts, None], points.shape[1], axis=1)
+                found = model.evaluate(current, np.vstack([points, cuts]) if len(cuts) else points)
                 found = np.moveaxis(found, -1, 0).reshape(*draws.shape[:2], *current.shape)
             self._coordinates[space] = np.nan_to_num(found, nan=0.0, posinf=745.0, neginf=-745.0)
         return self._coordinates[space]

@@ -16,7 +16,7 @@ from mhcli.arrays import Array
 from mhcli.blocks.block import Block, Computed
 from mhcli.blocks.conditional import Space, Visit
 from mhcli.blocks.context import Site
-from mhcli.blocks.newton import finite_or_zero, neg_hessian
+from mhcli.blocks.newton import neg_hessian
 from mhcli.codegen.passes import sweep_cost
 from mhcli.codegen.sparse_cholesky import SparseFactor
 from mhcli.codegen.tables import int_at
@@ -28,7 +28,7 @@ from mhcli.graph.schedule import schedule
 from mhcli.graph.stages import Stage
 from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
-from mhcli.jit.values import Value
+from mhcli.jit.values import Value, finite_or_zero
 
 MOST_PRODUCTS = 64
 _UPDATES_EACH, _UPDATES_ANYWAY = 30, 50_000

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from mhcli.audit import conditionals, discrete, improper, links, modes, plateaus, rounding, slips, tilt
+from mhcli.audit import conditionals, discrete, improper, links, modes, plateaus, rounding, slips, solves, tilt
 from mhcli.audit.run import FinishedRun
 
 # Causes come before their effects.
-_CHECKS = (slips, improper, rounding, conditionals, tilt, links, discrete, modes, plateaus)
+_CHECKS = (slips, solves, improper, rounding, conditionals, tilt, links, discrete, modes, plateaus)
 
 
 def audit(run: FinishedRun) -> list[dict[str, Any]]:

@@ -52,11 +52,16 @@ def findings(run: FinishedRun) -> Iterator[Remark]:
 
 
 def _is_flat(factor: Factor) -> bool:
-    return factor.distribution is not None and not factor.distribution.proper and factor.slots is not None
+    return (
+        factor.distribution is not None
+        and not factor.is_normalised
+        and factor.slots is not None
+        and not factor.structure
+    )
 
 
 def _is_written(factor: Factor) -> bool:
-    return factor.distribution is None and factor.role == "likelihood"
+    return (factor.distribution is None or factor.distribution.is_written) and factor.role == "likelihood"
 
 
 @dataclass

@@ -47,8 +47,8 @@ def findings(run: FinishedRun) -> Iterator[Remark]:
     share, point = found
     place = ", ".join(f"{model.element_at(slot)} = {x:.3g}" for slot, x in zip(model.parameters, point, strict=True))
     message = (
-        f"About {share:.0%} of the posterior or more lies where no chain went, as at {place}. Use `temperatures`, or "
-        "a prior that rules that region out."
+        f"About {share:.0%} of the posterior or more lies where no chain went, as at {place}. If the chains mix well "
+        "where they are, use `temperatures`, or a prior that rules that region out."
     )
     yield Remark("missed_mode", None, message)
 

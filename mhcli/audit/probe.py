@@ -18,7 +18,7 @@ from mhcli.model.variables import Factor
 
 _JITTER = 2.0**-50
 # These only pass on one of their arguments, or give an integer.
-_EXACT = ("where", "minimum", "maximum", "floor", "abs", "neg", "constant", "restated")
+_EXACT = ("where", "minimum", "maximum", "floor", "round", "abs", "neg", "constant", "restated")
 _HUGE, _TINY = 1e290, 1e-290
 _STATES = 64
 

@@ -16,11 +16,11 @@ from mhcli.blocks.support import is_unbounded
 from mhcli.distributions.multivariate import MvNormal
 from mhcli.distributions.positive import Lognormal
 from mhcli.distributions.real import LocationScale, Normal
+from mhcli.distributions.zero_sum import Icar, SumToZero
 from mhcli.graph.dependencies import touched_by
 from mhcli.kernels.exchange import why_not_exchangeable
 from mhcli.kernels.gibbs.families import is_jointly_normal
-from mhcli.language.distribution_calls import bind
-from mhcli.language.parser import Statement, is_hidden_loop
+from mhcli.language.parser import Statement, bind, is_hidden_loop, source
 from mhcli.model.model import Model
 from mhcli.model.selection import describe
 from mhcli.model.variables import Factor, Variable
@@ -29,6 +29,7 @@ _LARGEST_HYPERPARAMETER, _MOST_HYPERPARAMETERS, _LARGEST_CORRELATED = 4, 8, 40
 # In the log of a local scale: about as far as the slab lies from the spike. And the visits that are always affordable.
 _LONG_STEP, _VISITS = 6, 300
 _CENTRES = ("mean", "loc", "meanlog")
+_SCALES = ("sd", "var", "precision", "scale", "sdlog", "cov", "chol")
 _SHORT, _FEW_GROUPS, _SMALL = 4, 8, 40
 # A step of the other parameters takes a gradient for each product. Beyond a few, a path of HMC is cheaper, unless the
 # approximation is exact or the block is small.
@@ -114,7 +115,7 @@ def hierarchies(model: Model, table: Array) -> list[Hierarchy]:
         hyperparameters = hyperparameters[in_scale[hyperparameters] | (len(hyperparameters) <= _MOST_HYPERPARAMETERS)]
         members = _listed(statement.left, statement)
         standardised: str | None = _listed(written[0], statement)
-        is_correlated = bool(factor.distribution.event_shape)
+        is_correlated = bool(factor.distribution.event_shape) and not factor.structure
         if isinstance(factor.distribution, MvNormal) and factor.distribution.sparse_precision is not None:
             standardised = None
         is_exchangeable = len(factor.slots) > 1 and not any(
@@ -171,16 +172,23 @@ def _called(name: str, *arguments: ast.expr) -> ast.expr:
 def _standardised(factor: Factor, statement: Statement) -> tuple[ast.expr, str] | None:
     """The statement's value less its centre, over its scale; and the name of the scale."""
     distribution, call, left = factor.distribution, statement.right, statement.left
-    if not (type(distribution) is MvNormal or isinstance(distribution, Normal | LocationScale | Lognormal)):
+    if isinstance(distribution, SumToZero | Icar):
+        # Only a common factor keeps the sums.
+        distribution = distribution.base if isinstance(distribution, SumToZero) else distribution
+        centres = (distribution[key] for key in _CENTRES if key in distribution.args)
+        scales = (arg for key, arg in distribution.args.items() if key in ("sd", "var", "precision"))
+        if len(factor.events) > 1 or not all(each.equals(0) for each in centres) or any(each.varies for each in scales):
+            return None
+    if not (type(distribution) in (MvNormal, Icar) or isinstance(distribution, Normal | LocationScale | Lognormal)):
         return None
-    assert isinstance(call, ast.Call) and left is not None
-    args = bind(call, distribution.name, list(distribution.parameters), [*distribution.alternatives, "shape"])
-    centre = next(args[key] for key in _CENTRES if key in args)
-    scale = next(key for key in args if key not in (*_CENTRES, "df", "shape"))
+    assert distribution is not None and isinstance(call, ast.Call) and left is not None
+    args = bind(call, distribution.name, list(distribution.parameters), [each.arg or "" for each in call.keywords])
+    centre = next((args[key] for key in _CENTRES if key in args), ast.Constant(0))
+    scale = next(key for key in args if key in _SCALES)
     left = _called("log", left) if isinstance(distribution, Lognormal) else left
     is_zero = isinstance(centre, ast.Constant) and centre.value == 0
     deviation, size = left if is_zero else ast.BinOp(left, ast.Sub(), centre), args[scale]
-    if not distribution.event_shape:
+    if not isinstance(distribution, MvNormal):
         operator = ast.Mult() if scale == "precision" else ast.Div()
         return ast.BinOp(deviation, operator, _called("sqrt", size) if scale in ("var", "precision") else size), scale
     one_matrix = distribution[scale].size == distribution.event_shape[0] ** 2
@@ -197,14 +205,19 @@ def _listed(tree: ast.expr | None, statement: Statement) -> str:
     assert tree is not None
     clauses = [each for each in statement.clauses if not is_hidden_loop(getattr(each.target, "id", ""))]
     has_loop = any(each is clause for each in ast.walk(tree) for clause in clauses)
-    return ast.unparse(ast.ListComp(tree, clauses) if clauses and not has_loop else tree)
+    return source(ast.ListComp(tree, clauses) if clauses and not has_loop else tree)
+
+
+def has_dense_coordinates(model: Model, table: Array) -> bool:
+    """Whether each free coordinate of some vector moves many of its elements, so that no Hessian in them is sparse."""
+    return any(each.structure in ("ordered", "zero_sum") for each in model.priors_of(table))
 
 
 def latent_among(block: Block, tables: list[Array], hierarchies: list[Hierarchy], most_others: int) -> Array:
     """Of the block's variables, some whose Hessian is cheap and that leave few others; or else none."""
     latent = _candidates(block, tables, hierarchies, most_others)
     others = sum(map(len, tables)) - latent.size
-    if not latent.size or others > most_others:
+    if not latent.size or others > most_others or has_dense_coordinates(block.model, latent):
         return latent[:0]
     is_crossed = len(hierarchies) > 1
     # A few groups say little of their scale, and no one mass matrix then suits the ridges between crossed effects.

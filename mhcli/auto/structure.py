@@ -8,7 +8,7 @@ import numpy as np
 from mhcli.adaptation.sparse_laplace import hessian_pattern
 from mhcli.arrays import Array
 from mhcli.auto.blocks import by_variable, cost_of, is_smooth, joined, joint_block, written
-from mhcli.auto.hierarchies import Hierarchy, hierarchies, latent_among
+from mhcli.auto.hierarchies import Hierarchy, has_dense_coordinates, hierarchies, latent_among
 from mhcli.auto.sweeps import Sweeps
 from mhcli.blocks.context import Context
 from mhcli.graph.dependencies import touched_by
@@ -118,6 +118,8 @@ class Structure:
 
     @cached_property
     def hessian(self) -> Pattern | None:
+        if has_dense_coordinates(self.model, self.continuous):
+            return None
         return hessian_pattern(self.model.graph, self.model.steps, self.continuous, _MOST_PRODUCTS)
 
     @cached_property

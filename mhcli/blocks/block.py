@@ -95,6 +95,10 @@ class Block:
     def shape(self) -> Shape:
         return self.selection.table.shape[1:]
 
+    @property
+    def has_circles(self) -> bool:
+        return bool(np.isin(self.table, self.model.circles.table).any())
+
     def regrouped(self, positions: Array) -> Block:
         return replace(self, positions=positions)
 

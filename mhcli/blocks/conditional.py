@@ -28,7 +28,8 @@ from mhcli.model.transforms import Coordinates, as_declared, coordinates, with_l
 
 # "raw" is the parameters' own slots; "declared" is the same but for what a constraint makes redundant.
 # "logged" is "raw" followed by the logs of the gaps that are kept, for a draw that knows them.
-View = Literal["raw", "logged", "declared", "unconstrained"]
+# "wrapped" is "declared", but goes round a circle. Only a move that is alike wherever it starts may use it.
+View = Literal["raw", "logged", "declared", "wrapped", "unconstrained"]
 # In multiply-adds: what drawing, saving and restoring add to an evaluation, and then for each coordinate.
 _OVERHEAD, _OVERHEAD_EACH = 80, 25
 _ROUNDING, _INLINED = 1e-6, 300
@@ -44,7 +45,7 @@ def _coordinates(block: Block, view: View) -> Coordinates:
         if view in ("raw", "logged"):
             found = (as_declared if view == "raw" else with_log_gaps)(model, table)
         else:
-            found = coordinates(model, table, view == "unconstrained")
+            found = coordinates(model, table, view == "unconstrained", view == "wrapped")
     if carry is None:
         return found
     if any(model.graph.depends_on(stage.expr, carry.table) for stage in found.overrides if isinstance(stage, Assign)):

@@ -11,7 +11,7 @@ from mhcli.codegen.tables import int_at, span
 from mhcli.graph.passes.hessian_sparsity import Pattern
 from mhcli.jit import linalg
 from mhcli.jit.memory import Vector
-from mhcli.jit.values import Operand, Value, clamp, maximum, sqrt, where
+from mhcli.jit.values import Operand, Value, clamp, finite_or_zero, maximum, sqrt, where
 
 LARGEST_BLOCK = 500
 _MOST_RETRIES = 60
@@ -65,10 +65,6 @@ def neg_hessian(
                     position, row, column = (int_at(code, each, reading) for each in pattern.readings.table.T)
                     into[position] = finite_or_zero(entry(column, row))
     return base
-
-
-def finite_or_zero(value: Value) -> Value:
-    return where(abs(value) < math.inf, value, 0.0)
 
 
 class NewtonSearch:

@@ -30,6 +30,7 @@ def known_of(model: "Model", names: list[str], exact: bool, prior: bool, place: 
 
 
 def with_priors(model: "Model", names: list[str], known: "dict[str, Known]") -> "dict[str, Known]":
+    from mhcli.density.log_density import kept_elements
     from mhcli.plots import Known
     from mhcli.prediction.prior_marginals import prior_marginals
 
@@ -37,4 +38,8 @@ def with_priors(model: "Model", names: list[str], known: "dict[str, Known]") -> 
     priors = prior_marginals(model, names, notes)
     for text in notes:
         note(f"note: {text}")
-    return {name: replace(known.get(name, Known()), prior=priors.get(name)) for name in names}
+    found = {name: replace(known.get(name, Known()), prior=priors.get(name)) for name in names}
+    for name, circle in kept_elements(model).circles.items():
+        if name in found and (mean := found[name].mean) is not None:
+            found[name] = found[name].about(circle, mean)
+    return found

@@ -37,6 +37,7 @@ _FOR = {
     "--bandwidth": (Kind.DENSITY, Kind.EVOLUTION),
     "--log-x": (Kind.RUNNING_MEAN,),
     "--at": (Kind.EVOLUTION,),
+    "--mark": (Kind.DENSITY,),
 }
 _MOST_ITERATIONS, _FEW_CHAINS = 24, 100
 
@@ -68,6 +69,9 @@ def plot(
     ] = None,
     log_x: Annotated[bool, typer.Option("--log-x", help="A log axis for running-mean, to show the start.")] = False,
     at: Annotated[str | None, typer.Option(metavar="1,5,25", help="The iterations that evolution shows.")] = None,
+    mark: Annotated[
+        list[float] | None, typer.Option(metavar="X", help="A line at this value in density. Repeatable.")
+    ] = None,
     spec: Annotated[
         str | None, typer.Option("--spec", metavar="SPEC", help="For --exact and --prior, if not the file's own.")
     ] = None,
@@ -76,7 +80,7 @@ def plot(
     """Plot draws from any sampler. Runs whose specs differ are drawn apart."""
     output = output or f"{kind}.png"
     format = options.plot_format(output)
-    values = (prob, exact or None, prior or None, bandwidth, log_x or None, at)
+    values = (prob, exact or None, prior or None, bandwidth, log_x or None, at, mark or None)
     for (flag, kinds), value in zip(_FOR.items(), values, strict=True):
         if value is not None and kind not in kinds:
             raise InputError(f"{flag} is not for {kind}, only for {', '.join(kinds)}")
@@ -84,11 +88,15 @@ def plot(
         raise InputError(f"{'--allow-code' if spec is None else '--spec'} has no effect without --exact or --prior")
     if bandwidth is not None and not 0 < bandwidth < 1e290:
         raise InputError(f"--bandwidth must be a positive number, not {bandwidth:g}")
+    if not all(abs(each) < 1e290 for each in mark or ()):
+        raise InputError("--mark must be a finite number")
 
     from mhcli.draws.read import read_runs
     from mhcli.plots import Run, Settings, plot_image
 
-    settings = Settings(0.95 if prob is None else prob, bandwidth, log_x, () if at is None else _iterations(at))
+    settings = Settings(
+        0.95 if prob is None else prob, bandwidth, log_x, () if at is None else _iterations(at), mark or ()
+    )
     options.refuse_overwriting(output, [*files, *filter(None, [spec])])
     read = read_runs(files)
     for text in dict.fromkeys(text for _, draws in read for text in draws.notes):

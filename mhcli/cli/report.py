@@ -46,7 +46,7 @@ def _predictive_pictures(draws: "Draws", origin: str, seed: int, allow_code: boo
     """The rest of the page does not need the model, so a failure here is only a note."""
     if "spec" not in draws.meta or not any(key.startswith("_data/") for key in draws.extras):
         return []
-    from mhcli.plots.report import predictive_picture
+    from mhcli.plots.predictive import predictive_picture
     from mhcli.prediction.predictive import replicates
     from mhcli.running import model_of
 

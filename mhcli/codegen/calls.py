@@ -3,13 +3,12 @@
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.codegen.singularities import finite_or_zero
 from mhcli.codegen.tables import int_at
-from mhcli.graph.stages import Opaque, PythonCall
+from mhcli.graph.stages import Opaque, PythonCall, Solve
 from mhcli.jit import foreign
 from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
-from mhcli.jit.values import Operand
+from mhcli.jit.values import Operand, finite_or_zero
 
 
 def _gather(source: Vector, table: Array, row: Operand, into: Vector | None = None) -> Vector:
@@ -29,6 +28,8 @@ def run_opaque(code: Code, stage: Opaque, row: Operand, functions: list[PythonCa
     else:
         inputs = [_gather(code.state, table, row) for table in stage.inputs]
         result = stage.operation.forward(stage.inputs[0].shape[-1], *inputs)
+    if isinstance(stage, Solve):
+        code.state[stage.failures] += result[result.size - 1].is_nan()
     for i in code.each(result.size):
         code.state[int_at(code, stage.out, row * result.size + i)] = result[i]
 

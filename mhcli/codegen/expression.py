@@ -6,14 +6,14 @@ from enum import IntEnum
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.codegen.singularities import finite_or_zero, finite_with_the_root, singular_nodes
+from mhcli.codegen.singularities import finite_with_the_root, singular_nodes
 from mhcli.codegen.tables import int_at, real_at, slot_at
 from mhcli.graph.nodes import Node, walk
 from mhcli.graph.operations import OPERATIONS
 from mhcli.jit import random
 from mhcli.jit.code import Code
 from mhcli.jit.memory import Variable, Vector
-from mhcli.jit.values import Operand, Value, fma, where
+from mhcli.jit.values import Operand, Value, finite_or_zero, fma, where
 
 # Among this few choices, loading all and selecting beats a gather.
 _FEW_CHOICES = 4

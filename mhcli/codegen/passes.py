@@ -14,7 +14,7 @@ from mhcli.codegen.expression import Frame, Level
 from mhcli.codegen.products import Product, Update
 from mhcli.codegen.row_sums import RowSum
 from mhcli.codegen.rows_in_lanes import goes_across, sum_across
-from mhcli.codegen.singularities import finite_or_zero, finite_slots
+from mhcli.codegen.singularities import finite_slots
 from mhcli.codegen.tables import int_at, rows_of, span
 from mhcli.graph.dependencies import Sweep
 from mhcli.graph.graph import FAULT_SLOT
@@ -39,7 +39,7 @@ from mhcli.graph.stages import (
 )
 from mhcli.jit.code import Code
 from mhcli.jit.memory import Vector
-from mhcli.jit.values import Operand, Value, maximum, where
+from mhcli.jit.values import Operand, Value, finite_or_zero, maximum, where
 
 _SMALL_FORMULA = 16
 _FEWEST_TO_PART, _PART = 64, 16

@@ -5,8 +5,6 @@ as a dose of 0 does in `(k * dose)**a` or `expit(b * log(dose))`. Such a value d
 derivative counts as 0. This finds the few derivatives that need the test, so that the others cost nothing.
 """
 
-import math
-
 import numpy as np
 
 from mhcli.arrays import Array
@@ -14,19 +12,14 @@ from mhcli.graph.dependencies import Sweep
 from mhcli.graph.graph import ZERO_SLOT
 from mhcli.graph.nodes import Node, walk
 from mhcli.graph.stages import Assign, Recurrence, Reduce, Stage
-from mhcli.jit.values import Value, where
 
 # At finite arguments, these and their derivatives are finite.
 _REGULAR = frozenset(
     {"add", "sub", "neg", "mul", "weigh", "square", "abs", "minimum", "maximum", "where", "floor", "constant"}
-    | {"expit", "softplus", "ramp", "tanh", "erf", "ndtr", "sin", "cos"}
+    | {"round", "expit", "softplus", "ramp", "tanh", "erf", "ndtr", "sin", "cos"}
 )
 # These are finite only at finite arguments, and then so are their derivatives.
 _STRICT = frozenset({"add", "sub", "neg", "mul", "square", "abs", "log", "log1p", "log1p_square"})
-
-
-def finite_or_zero(value: Value) -> Value:
-    return where(abs(value) < math.inf, value, 0.0)
 
 
 def singular_nodes(nodes: list[Node], finite: Array) -> set[Node]:

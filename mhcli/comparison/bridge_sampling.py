@@ -25,9 +25,10 @@ from mhcli.draws.pieces import load
 from mhcli.errors import InputError, Place, RunError, suggest
 from mhcli.model.log_gaps import innermost
 from mhcli.model.model import Model
-from mhcli.text import first_few
+from mhcli.text import counted, first_few
 
 METHODS = ("bridge", "importance", "reciprocal")
+MAY_BE_UNNORMALISED = "The model may be unnormalised"
 _FEWEST_DRAWS, _MOST_DRAWS, _MOST_NUMBERS, _MOST_DIMENSIONS = 40, 400_000, 2**24, 4000
 # Fresh draws from g: at least so many, where they take less than so many multiply-adds.
 _FRESH_DRAWS, _FRESH_OPS = 40_000, 2e8
@@ -173,7 +174,7 @@ def estimate_evidence(
         warnings += _heavy(np.log(weights + 1e-300), "weights of the tilt")
     if (effective := min(above.effective, below.effective)) < _FEWEST_EFFECTIVE:
         warnings.append(
-            f"The estimate rests on about {effective:.0f} draws, so its error may be far larger than stated. "
+            f"The estimate rests on about {counted(round(effective), 'draw')}, so its error may be far too small. "
             "A longer run gives a better fit to the target."
         )
     return Evidence(above.log - below.log, math.sqrt(above.variance + below.variance), warnings)
@@ -246,14 +247,12 @@ def _unrounded(model: Model, parameters: Array, place: Place) -> Array:
 
 
 def _unnormalised(model: Model) -> list[str]:
-    titles = dict.fromkeys(
-        factor.title for factor in model.factors if factor.distribution is None or not factor.distribution.proper
-    )
+    titles = dict.fromkeys(factor.title for factor in model.factors if not factor.is_normalised)
     if not titles:
         return []
     listed = first_few(list(titles), 3)
     return [
-        f"The model may be unnormalised, because of {listed}. The result is the integral of the density as written, "
+        f"{MAY_BE_UNNORMALISED}, because of {listed}. The result is the integral of the density as written, "
         "and a Bayes factor from it is wrong by whatever constant is missing."
     ]
 

@@ -17,7 +17,11 @@ from mhcli.draws.pieces import load
 from mhcli.errors import InputError, MhcliError, Place
 from mhcli.language.parser import shortened
 from mhcli.model.model import Model
+from mhcli.model.variables import Factor
+from mhcli.prediction.censoring import true_distribution
 from mhcli.prediction.observed import columns_read, observations, observed_columns, requirements, written_terms
+from mhcli.prediction.predictive import unnormalised_at_draws
+from mhcli.prediction.written import how_to_observe
 from mhcli.running.listener import Listener
 
 # Above this variance of an observation's log likelihood, WAIC is unreliable.
@@ -59,8 +63,9 @@ def compare_fits(fits: Sequence[Fit], seed: int, with_evidence: bool, listener: 
         )
         terms[fit.origin] = found = loo.Pointwise(*(each[own.order] for each in astuple(found)))
         limit = loo.largest_good_k(fit.draws.chains * fit.draws.draws)
-        remarks = [*_on_the_model(fit.model, own, likelihood), *_cautions(own, found, limit)]
-        evidence, error = _evidence(fit, seed, remarks) if with_evidence else (math.nan, math.nan)
+        doubts = unnormalised_at_draws(fit.model, fit.draws, fit.origin)
+        remarks = [*doubts.values(), *_on_the_model(fit.model, own, likelihood), *_cautions(own, found, limit)]
+        evidence, error = _evidence(fit, seed, list(doubts), remarks) if with_evidence else (math.nan, math.nan)
         notes += [f"{fit.origin}: {remark}" for remark in remarks]
         row = {"file": fit.origin, "log_evidence": evidence, "se_log_evidence": error}
         row |= {"max_pareto_k": float(found.pareto_k.max()), "high_pareto_k": int((found.pareto_k > limit).sum())}
@@ -94,16 +99,18 @@ def _refuse_different(first: str, expected: loo.Observed, origin: str, own: loo.
         counts = f"{len(own.sizes):,} observations, but {first} as {len(expected.sizes):,}"
         hint = "A multivariate distribution makes one observation of each vector."
         raise InputError(f"it takes the values as {counts}", Place(origin), hint)
-    if not np.array_equal(own.discrete, expected.discrete):
+    if (abs(own.discrete - expected.discrete) > 0).any():
         problem = f"of this and {first}, one gives probabilities and the other densities, which cannot be compared"
-        raise InputError(problem, Place(origin), "Give the observations discrete distributions in both, or in neither.")
+        hint = "Give the observations discrete distributions in both, or in neither, and censor the same ones."
+        raise InputError(problem, Place(origin), hint)
 
 
 def _on_the_model(model: Model, observed: loo.Observed, likelihood: Likelihood) -> Iterator[str]:
     """Where dropping an observation's term does not leave it out, which Pareto k cannot see."""
     seen = scored(model)
     unscored = [each.factor for each in observations(model) if not any(each.factor is other.factor for other in seen)]
-    yield from (f"{each.title} is left out of LOO and WAIC." for each in [*written_terms(model), *unscored])
+    for factor in [*written_terms(model), *unscored]:
+        yield f"{factor.title} is left out of LOO and WAIC. {how_to_observe(model, factor) or ''}".strip()
     if len(observed.names) == 1:
         yield "There is one observation, so LOO and WAIC have nothing to predict it from, and are unreliable."
     if twice := _observed_twice(model):
@@ -111,7 +118,7 @@ def _on_the_model(model: Model, observed: loo.Observed, likelihood: Likelihood) 
     responses = {key for each in seen for key in observed_columns(model, each)}
     own = {each.statement.text: observed_columns(model, each) for each in seen}
     for statement in (each for each in model.statements if each.kind in ("sample", "require")):
-        if read := sorted(columns_read(model, [statement.right]) & own.get(statement.text, responses)):
+        if read := sorted(columns_read(model, [true_distribution(statement)]) & own.get(statement.text, responses)):
             yield (
                 f"'{shortened(statement.text)}' reads '{read[0]}', so a value that is left out still bears on the "
                 "fit. LOO and WAIC score each term given the other data, and are no strict cross-validation."
@@ -147,12 +154,12 @@ def _cautions(observed: loo.Observed, found: loo.Pointwise, limit: float) -> lis
     return remarks
 
 
-def _evidence(fit: Fit, seed: int, remarks: list[str]) -> tuple[float, float]:
-    from mhcli.comparison.bridge_sampling import estimate_evidence
+def _evidence(fit: Fit, seed: int, doubtful: list[Factor], remarks: list[str]) -> tuple[float, float]:
+    from mhcli.comparison.bridge_sampling import MAY_BE_UNNORMALISED, estimate_evidence
 
     model = fit.model
     flat = [each for each in model.factors if each.distribution and not each.distribution.proper]
-    if loose := [*flat, *requirements(model), *written_terms(model)]:
+    if loose := [*flat, *doubtful, *requirements(model), *written_terms(model)]:
         remarks.append(f"No Bayes factor, because {loose[0].title} leaves the model unnormalised.")
         return math.nan, math.nan
     if twice := _observed_twice(model):
@@ -163,5 +170,6 @@ def _evidence(fit: Fit, seed: int, remarks: list[str]) -> tuple[float, float]:
     except MhcliError as error:
         remarks.append(f"No Bayes factor: {error.message}.")
         return math.nan, math.nan
-    remarks += found.warnings
+    # Each `density` has been seen to be normalised.
+    remarks += [each for each in found.warnings if not each.startswith(MAY_BE_UNNORMALISED)]
     return found.log_evidence, found.error

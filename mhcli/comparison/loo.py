@@ -1,5 +1,6 @@
 """PSIS-LOO and WAIC (Vehtari, Gelman and Gabry, 2017), from the log likelihood of each observation."""
 
+import ast
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -15,10 +16,12 @@ from mhcli.diagnostics.convergence import as_rows, mixing, split
 from mhcli.diagnostics.psis import smooth_log_weights, smoothed_tails, tail_length
 from mhcli.errors import InputError, Place
 from mhcli.graph.graph import ZERO_SLOT
+from mhcli.graph.passes.known_values import known_values
 from mhcli.language.parser import shown
 from mhcli.language.shapes import element_name
 from mhcli.model.model import Model
 from mhcli.prediction.observed import Observation, observed_values
+from mhcli.prediction.written import how_to_observe
 
 _IN_CACHE, _FEWEST_DRAWS = 2**18, 100
 
@@ -32,6 +35,7 @@ class Observed:
     names: list[str]
     values: Array
     sizes: Array
+    # 1 where the likelihood is a probability, 0 where it is a density, and NaN where a `density` does not say which.
     discrete: Array
     # The position of each observation among the events of the statements.
     order: Array
@@ -51,12 +55,12 @@ class Pointwise:
 def observed_by(model: Model, origin: str) -> Observed:
     seen = scored(model)
     if not seen:
-        raise InputError("the model observes nothing with ~, so it has no pointwise likelihood", Place(origin))
-    groups: dict[str, list[tuple[int, int, str, Array, bool]]] = {}
+        problem = "the model observes nothing with ~, so it has no pointwise likelihood"
+        raise InputError(problem, Place(origin), how_to_observe(model))
+    groups: dict[str, list[tuple[int, int, str, Array, float]]] = {}
     count = 0
     for each in seen:
-        assert each.factor.distribution is not None
-        left, discrete = _left(each), each.factor.distribution.discrete
+        left, masses = _left(each), _masses(model, each).tolist()
         shape = model.loaded.data.values[each.column].shape if each.column else (each.positions.size,)
         positions, values = each.event_positions, observed_values(model, each)
         if each.factor.slots is None:
@@ -66,7 +70,7 @@ def observed_by(model: Model, origin: str) -> Observed:
             events = zip(
                 (int(at[known][0]) for at, _, known in parts), (row[known] for _, row, known in parts), strict=True
             )
-        for position, value in events:
+        for (position, value), discrete in zip(events, masses, strict=True):
             name = element_name(left, shape, (), position)
             groups.setdefault(left, []).append((position if each.column else count, count, name, value, discrete))
             count += 1
@@ -75,6 +79,15 @@ def observed_by(model: Model, origin: str) -> Observed:
     _, order, names, vectors, flags = zip(*(event for group in ordered for event in group), strict=True)
     sizes = np.array([len(each) for each in vectors])
     return Observed(list(groups), list(names), np.concatenate(vectors), sizes, np.array(flags), np.array(order))
+
+
+def _masses(model: Model, observation: Observation) -> Array:
+    factor = observation.factor
+    assert factor.distribution is not None and factor.value is not None
+    masses = known_values(model.graph, factor.by_event(factor.distribution.is_mass(factor.value))[:, 0])[1]
+    return masses + (
+        np.nan if any(hasattr(each, "observes_counts") for each in ast.walk(observation.statement.right)) else 0
+    )
 
 
 def _left(observation: Observation) -> str:

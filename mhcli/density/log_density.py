@@ -18,6 +18,8 @@ from mhcli.blocks.support import declared_bounds
 from mhcli.codegen.passes import Linkage, Pass, sweep_cost
 from mhcli.codegen.tables import int_at
 from mhcli.cores import available_threads
+from mhcli.distributions.zero_sum import ZeroSum
+from mhcli.draws.circles import Circle
 from mhcli.draws.elements import element_names
 from mhcli.errors import InputError
 from mhcli.graph.dependencies import full_sweep
@@ -87,7 +89,9 @@ def _redundant(model: Model) -> Array:
         assert factor.distribution is not None and factor.slots is not None
         if (structure := factor.structure) in ("simplex", "composition"):
             found.append(factor.slots[:, -1])
-        elif structure:
+        elif isinstance(factor.distribution, ZeroSum):
+            found.append(factor.slots[:, factor.distribution.parts.last].ravel())
+        elif structure in ("covariance", "correlation"):
             above = ~np.tri(factor.distribution.event_shape[0], k=-1 if structure == "correlation" else 0, dtype=bool)
             found.append(factor.slots[:, above.ravel()].ravel())
     return np.concatenate(found)
@@ -96,13 +100,15 @@ def _redundant(model: Model) -> Array:
 class Elements(NamedTuple):
     names: list[str]
     slots: Array
+    circles: dict[str, Circle]
 
 
 def kept_elements(model: Model) -> Elements:
     """The elements that a run would store, under the names that its summary gives them."""
     kept = Outputs(Context(model)).variables
     names = [name for each in kept for name in element_names(each.name, each.slots.shape, each.labels)]
-    return Elements(names, np.concatenate([np.ravel(each.slots) for each in kept]))
+    table = np.concatenate([np.ravel(each.slots) for each in kept])
+    return Elements(names, table, {names[int(row)]: Circle(*ends) for row, *ends in model.circles.among(table)})
 
 
 class Evaluation(NamedTuple):

@@ -8,9 +8,10 @@ import numpy as np
 
 from mhcli.arrays import keep_freed_memory
 from mhcli.cores import available_threads
-from mhcli.diagnostics.statistics import Columns, measure
+from mhcli.diagnostics.statistics import Columns, measure, measure_on_circle
 from mhcli.diagnostics.weights import load_weights, weight_scale
 from mhcli.draws import Draws, Element, load_elements
+from mhcli.draws.circles import circles_of
 from mhcli.draws.pieces import load, spans
 
 LONGEST_SERIES = 10_000_000
@@ -29,7 +30,8 @@ def measure_elements(draws: Draws, elements: Sequence[Element], prob: float) -> 
     """The columns of `statistics.measure`, with a row for each element."""
     sample = even_sample(draws, LONGEST_SERIES)
     size = sample.chains * sample.draws
-    job = partial(measure, weights=load_weights(sample), prob=prob)
+    weights, circles = load_weights(sample), circles_of(draws, elements)
+    job = partial(measure, weights=weights, prob=prob)
     loaded = min(max(len(elements) * size // 4, 4 * _BATCH_VALUES), _LOADED_VALUES)
     per_batch, per_load = max(_BATCH_VALUES // size, 1), max(loaded // size, 1)
     threads = min(available_threads(), _WORKING_VALUES // (per_batch * size))
@@ -50,6 +52,9 @@ def measure_elements(draws: Draws, elements: Sequence[Element], prob: float) -> 
     columns = {name: np.concatenate([result[name] for result in results]) for name in results[0]}
     if sample is not draws:
         _use_all_draws(columns, draws, elements)
+    for row, circle in circles.items():
+        for name, values in measure_on_circle(load_elements(sample, [elements[row]])[0], weights, prob, circle).items():
+            columns[name][row] = np.maximum(columns[name][row], values[0]) if name == "nonfinite" else values[0]
     return columns
 
 

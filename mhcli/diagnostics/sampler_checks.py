@@ -26,12 +26,18 @@ _SAMPLE_SIZE = 2**21
 def judge_sampler(draws: Draws, verdict: Verdict, judged: Collection[str]) -> None:
     """Add to the verdict on the elements. Poor tuning is a problem only where the draws have suffered from it."""
     # What the model itself shows is the cause of whatever the draws show, and so comes first.
+    # But poor mixing alone leaves mass unvisited.
+    effects = []
     for found in reversed(draws.meta.get("findings", ())):
         name, message = found["variable"], found["message"]
         if name is not None and name not in judged:
             name, message = None, f"{name}: {message}"
-        (verdict.problems if found["fails"] else verdict.warnings).insert(0, Finding(found["code"], name, message))
-    tuning = verdict.problems if verdict.problems else verdict.warnings
+        finding = Finding(found["code"], name, message)
+        if found["code"] == "missed_mode" and found["fails"]:
+            effects.append(finding)
+        else:
+            (verdict.problems if found["fails"] else verdict.warnings).insert(0, finding)
+    tuning = verdict.problems if verdict.problems or effects else verdict.warnings
     sample = even_sample(Draws({}, draws.stats), _SAMPLE_SIZE)
     if divergences := _count_divergences(draws):
         message = (
@@ -46,6 +52,7 @@ def judge_sampler(draws: Draws, verdict: Verdict, judged: Collection[str]) -> No
             (verdict.problems if is_serious else tuning).append(finding)
     tuning.extend(_on_acceptance(draws))
     tuning.extend(_on_swaps(draws))
+    verdict.problems += effects
     if "logp" in draws.stats:
         _judge_logp(draws.stats["logp"], load(sample.stats["logp"]), verdict)
     verdict.warnings.extend(_on_the_run(draws))

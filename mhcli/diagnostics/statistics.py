@@ -23,6 +23,7 @@ from mhcli.diagnostics.convergence import (
 from mhcli.diagnostics.ranks import folded_scores, normal_scores, quantile, shortest_interval, sort_rows
 from mhcli.diagnostics.tails import heavy_tail
 from mhcli.diagnostics.transient import transients
+from mhcli.draws.circles import Circle
 
 Columns: TypeAlias = dict[str, Array]
 
@@ -75,6 +76,24 @@ def measure(series: Array, weights: Array | None, prob: float) -> Columns:
         with np.errstate(all="ignore"):
             for name, values in (_from_order(varying, weights, prob) | _from_moments(varying, weights)).items():
                 columns[name][varies] = values
+    return columns
+
+
+def measure_on_circle(values: Array, weights: Array | None, prob: float, circle: Circle) -> Columns:
+    """`measure` for one series. Its quantiles lie within half a turn of the mean, and so maybe beyond an end."""
+    centre = circle.centre(values, weights)
+    columns = measure(circle.about(centre, values)[None], weights, prob)
+    if columns["nonfinite"][0] or columns["constant"][0]:
+        return columns
+    unit = circle.period / (2 * math.pi)
+    with np.errstate(all="ignore"):
+        parts = _from_moments(np.stack([np.sin((values - centre) / unit), circle.shortfalls(centre, values)]), weights)
+        strength, sd = 1 - parts["mean"][1], circle.sd(parts["mean"][1])
+        columns["mean"][0], columns["sd"][0] = centre, sd
+        if "mcse_mean" in parts:
+            for name in ("mcse_mean", "mcse_batch"):
+                columns[name][0] = unit * parts[name][0] / strength
+            columns["mcse_sd"][0] = unit**2 * parts["mcse_mean"][1] / (strength * sd)
     return columns
 
 

@@ -11,11 +11,11 @@ import numpy as np
 from mhcli.arrays import Array, Shape
 from mhcli.errors import InputError
 from mhcli.graph.graph import Graph
-from mhcli.graph.nodes import Like, Node, common_shape, data, floor, log, log1mexp, slots, where
+from mhcli.graph.nodes import Like, Node, common_shape, data, floor, log, log1mexp, maximum, minimum, slots, where
 from mhcli.graph.stages import Search
 
 DISTRIBUTIONS: dict[str, type[Distribution]] = {}
-Structure = Literal["simplex", "covariance", "correlation", "composition"]
+Structure = Literal["simplex", "covariance", "correlation", "composition", "ordered", "zero_sum"]
 Condition = tuple[Node, str]
 LOG_2PI = math.log(2 * math.pi)
 
@@ -39,6 +39,12 @@ class Distribution:
     structure: Structure | None = None
     # Whether a continuous support includes its ends.
     closed = False
+    # Whether the ends of its support are joined.
+    circular = False
+    # Whether it is continuous but for some mass at one point.
+    has_atom = False
+    # Whether its density is the user's formula: not known to be normalised, and drawn from only by quadrature.
+    is_written = False
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -90,6 +96,20 @@ class Distribution:
         checks = [check for check, end in zip(inside, ends, strict=True) if x.is_data or not _infinite(end)]
         return all_of([*checks, floor(x).eq(x)] if self.discrete and not x.is_integer else checks)
 
+    def is_mass(self, x: Node) -> Node:
+        """Whether the density of this value is a probability."""
+        return x.eq(0) if self.has_atom else data(self.discrete)
+
+    def just_below(self, x: Node) -> Node:
+        """The greatest point whose lower tail leaves x out."""
+        if not self.discrete:
+            return x - 1e-300 if self.has_atom else x
+        return -floor(-x) - 1 if self.values is None else x - 1e-12 * (1 + abs(x))
+
+    def within_turn(self, x: Node) -> Node:
+        """The same place on a circle, between its ends. Off a circle, it is x itself."""
+        return wrapped(x, *map(data, self.bounds)) if self.circular else x
+
     def log_density(self, x: Node) -> Node:
         """For valid arguments, and x in the support."""
         raise NotImplementedError
@@ -138,6 +158,11 @@ class Distribution:
 
     def exponential(self, shape: Shape) -> Node:
         return -log(self.uniform(shape))
+
+
+def wrapped(x: Node, lower: Node, upper: Node) -> Node:
+    turns = floor((x - lower) / (upper - lower))
+    return where((lower <= x) & (x <= upper), x, minimum(maximum(x - turns * (upper - lower), lower), upper))
 
 
 def _infinite(end: Node) -> bool:

@@ -1,6 +1,7 @@
 """Distributions made from others: truncated ones and mixtures."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property, reduce
 
 import numpy as np
@@ -35,7 +36,7 @@ _NARROW = 1e-7
 _FAR, _ROUNDING = -1e6, 2.0**-44
 
 
-def _log_difference(larger: Node, smaller: Node) -> Node:
+def log_difference(larger: Node, smaller: Node) -> Node:
     return where(smaller.eq(-math.inf), larger, larger + log1mexp(smaller - larger))
 
 
@@ -45,8 +46,10 @@ class Truncated(Distribution):
     def __init__(self, base: Distribution, lower: Node | None, upper: Node | None) -> None:
         if base.event_shape:
             raise InputError(f"lower= and upper= truncate univariate distributions, and {base.title} is not one")
+        if base.circular:
+            raise InputError(f"lower= and upper= cannot truncate {base.title}: a circle has no ends")
         super().__init__(base.graph, **{k: v for k, v in (("lower", lower), ("upper", upper)) if v is not None})
-        self.base, self.discrete = base, base.discrete
+        self.base, self.discrete, self.has_atom, self.is_written = base, base.discrete, base.has_atom, base.is_written
         self.lower, self.upper = (self.args.get(k, data(v)) for k, v in (("lower", -math.inf), ("upper", math.inf)))
 
     @property
@@ -75,9 +78,7 @@ class Truncated(Distribution):
     @cached_property
     def _before(self) -> Node:
         """The last point that is cut off below."""
-        if not self.discrete:
-            return self.lower
-        return -floor(-self.lower) - 1 if self.values is None else self.lower - 1e-12 * (1 + abs(self.lower))
+        return self.just_below(self.lower)
 
     def _log_between(self, low: Node | None, high: Node | None) -> Node:
         """log P(low < X <= high), from whichever tail keeps the digits."""
@@ -92,7 +93,7 @@ class Truncated(Distribution):
             )
         larger, smaller = self._tails(low, high)
         narrow = self._is_narrow(larger, smaller)
-        by_tails = where(narrow, 0.0, _log_difference(larger, smaller))
+        by_tails = where(narrow, 0.0, log_difference(larger, smaller))
         return by_tails if narrow.equals(0) else by_tails + rarely(narrow, self._log_by_midpoint(low, high))
 
     def _tails(self, low: Node, high: Node) -> tuple[Node, Node]:
@@ -153,7 +154,7 @@ class Truncated(Distribution):
             lower, upper = maximum(self.lower, self.base.lower), minimum(self.upper, self.base.upper)
             return Truncated(self.base.base, lower, upper).draw(batch)
         if isinstance(self.base, Mixture):
-            return self.base.cut_to(self.args.get("lower"), self.args.get("upper")).draw(batch)
+            return self.base.draw_between(batch, self.args.get("lower"), self.args.get("upper"))
         # A plain draw that lands inside is kept, which spares most of the inversions.
         plain = self.graph.stored(self.base.draw(batch))
         share, known = self.uniform(batch), where(self.contains(plain), plain, math.nan)
@@ -176,10 +177,20 @@ class Mixture(Distribution):
             raise InputError(f"mixture has {weights.shape[-1]} weights but {len(components)} components", hint=hint)
         if len({(each.event_shape, each.discrete, each.structure) for each in components}) > 1:
             raise InputError("the components of a mixture must have one shape, and be all discrete or all continuous")
+        if any(each.has_atom for each in components):
+            raise InputError(
+                "a continuous hurdle cannot be a component of a mixture", hint="Put the mixture inside it."
+            )
+        if any(each.circular for each in components) and not _share_their_ends(components):
+            raise InputError("a distribution on a circle can be mixed only with others between the same ends")
         if not all(each.proper for each in components):
             raise InputError("flat cannot be a component of a mixture: it is not normalised")
         super().__init__(graph, weights=weights)
         self.components, self.discrete, self.structure = components, components[0].discrete, components[0].structure
+        self.circular, self.is_written = (
+            any(each.circular for each in components),
+            any(each.is_written for each in components),
+        )
 
     @property
     def title(self) -> str:
@@ -230,20 +241,28 @@ class Mixture(Distribution):
     def _log_ccdf(self, x: Node) -> Node:
         return self.mixed([each.log_tail(x, True) for each in self.components])
 
-    def cut_to(self, lower: Node | None, upper: Node | None) -> "Mixture":
-        """The truncated mixture, as a mixture of truncated components."""
+    def draw_between(self, batch: Shape, lower: Node | None, upper: Node | None) -> Node:
+        """The truncated mixture is a mixture of truncated components."""
         components = [Truncated(each, lower, upper) for each in self.components]
         logs = [self._log_weights[..., k] + each.log_mass for k, each in enumerate(components)]
-        weights = exp(tensors.log_softmax(self.graph, tensors.stack(self.graph, logs)))
-        return Mixture(self.graph, weights, list(components))
+        return _draw_among(exp(tensors.log_softmax(self.graph, tensors.stack(self.graph, logs))), components, batch)
 
     def draw(self, batch: Shape) -> Node:
-        chosen = self.graph.stored(Categorical(self.graph, p=self["weights"]).draw(batch))
-        chosen = chosen[(..., *[None] * len(self.event_shape))]
-        result = self.components[0].draw(batch)
-        for k, each in enumerate(self.components[1:], 1):
-            result = where(chosen.eq(k), each.draw(batch), result)
-        return result
+        return _draw_among(self["weights"], self.components, batch)
+
+
+def _draw_among(weights: Node, components: Sequence[Distribution], batch: Shape) -> Node:
+    graph = components[0].graph
+    chosen = graph.stored(Categorical(graph, p=weights).draw(batch))[(..., *[None] * len(components[0].event_shape))]
+    result = components[0].draw(batch)
+    for k, each in enumerate(components[1:], 1):
+        result = where(chosen.eq(k), each.draw(batch), result)
+    return result
+
+
+def _share_their_ends(components: list[Distribution]) -> bool:
+    pairs = (pair for each in components for pair in zip(each.bounds, components[0].bounds, strict=True))
+    return all(data(end).eq(first).equals(1) for end, first in pairs)
 
 
 def _outermost(ends: tuple[Like, ...], infinity: float) -> Like:

@@ -37,7 +37,7 @@ def is_count(node: Node, name: str) -> Condition:
     return holds, f"{name} must be an integer, at least 0"
 
 
-def _is_probability(p: Node) -> list[Condition]:
+def is_probability(p: Node) -> list[Condition]:
     return [] if p.op in ("expit", "ndtr") else [((p >= 0) & (p <= 1), "p must be between 0 and 1")]
 
 
@@ -66,7 +66,7 @@ class Binomial(Count):
         return 0, self.trials
 
     def conditions(self) -> list[Condition]:
-        return [is_count(self.trials, "n"), *_is_probability(self.p)]
+        return [is_count(self.trials, "n"), *is_probability(self.p)]
 
     def log_density(self, x: Node) -> Node:
         n, p, odds = self.trials, self.p, logit(self.p)

@@ -165,7 +165,7 @@ class Choice(Enumerated):
         count = len(self.values)
         weights = self.args.get("p", data(np.ones(count)))
         if weights.shape[-1] != count:
-            raise InputError(f"choice has {count} values but {weights.shape[-1]} probabilities")
+            raise InputError(f"the values of choice have length {count}, but its p has length {weights.shape[-1]}")
         rising = np.argsort(self["values"].array.ravel())
         return data(self.values, "int" if self.is_integer else "real"), log_shares(self, weights)[..., rising]
 
@@ -203,7 +203,7 @@ class Neighbours(Distribution):
         count = self["values"].shape[-1]
         weights = self.args.get("p", data(np.ones(count)))
         if weights.shape[-1] != count:
-            raise InputError(f"choice has {count} values but {weights.shape[-1]} probabilities")
+            raise InputError(f"the values of choice have length {count}, but its p has length {weights.shape[-1]}")
         return Categorical(self.graph, p=weights)
 
     def conditions(self) -> list[Condition]:

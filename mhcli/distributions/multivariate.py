@@ -9,7 +9,7 @@ import numpy as np
 from mhcli.arrays import Shape
 from mhcli.distributions.base import LOG_2PI, Condition, Distribution
 from mhcli.distributions.discrete import is_count
-from mhcli.distributions.enumerated import are_weights, log_shares
+from mhcli.distributions.enumerated import BetaBinomial, are_weights, log_shares
 from mhcli.distributions.positive import TINY, Beta
 from mhcli.distributions.real import t_scale
 from mhcli.distributions.saddle_point import is_large, log_gamma_by_log, log_poissons, plain_unless
@@ -237,6 +237,32 @@ class Multinomial(Multivariate):
         counts = self.graph.noise("binomial", shape, self["n"][..., None] - before, share)
         self.graph.assign(taken, before + counts)
         return counts
+
+
+class DirichletMultinomial(Multinomial):
+    name = "dirichlet_multinomial"
+    parameters: ClassVar = {"n": 0, "alpha": 1}
+
+    @property
+    def event_shape(self) -> Shape:
+        return self._shares.event_shape
+
+    @cached_property
+    def _shares(self) -> Dirichlet:
+        return Dirichlet(self.graph, alpha=self["alpha"])
+
+    def conditions(self) -> list[Condition]:
+        return [is_count(self["n"], "n"), *self._shares.conditions()]
+
+    def log_density(self, x: Node) -> Node:
+        """Each count is beta-binomial, given the later ones' total. That form stays accurate at any size."""
+        alpha = self.graph.stored(self["alpha"])
+        counts, weights = (tensors.cumsum(self.graph, each[..., ::-1])[..., ::-1] for each in (x, alpha))
+        each = BetaBinomial(self.graph, n=counts[..., :-1], a=alpha[..., :-1], b=weights[..., 1:])
+        return self.total(each.log_density(x[..., :-1]))
+
+    def draw(self, batch: Shape) -> Node:
+        return Multinomial(self.graph, n=self["n"], p=self.graph.stored(self._shares.draw(batch))).draw(batch)
 
 
 class MatrixValued(Multivariate):

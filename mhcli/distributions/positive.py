@@ -5,8 +5,8 @@ from functools import cached_property
 from typing import ClassVar
 
 from mhcli.arrays import Shape
-from mhcli.distributions.base import LOG_2PI, Distribution
-from mhcli.distributions.real import LOG_2, log_t_tail, normal_kernel
+from mhcli.distributions.base import LOG_2PI, Condition, Distribution
+from mhcli.distributions.real import LOG_2, Normal, log_t_tail, normal_kernel
 from mhcli.distributions.saddle_point import is_large, log_binomial, log_gamma_by_log, plain_unless
 from mhcli.graph.nodes import (
     Like,
@@ -167,20 +167,61 @@ class InvGamma(Positive):
 class Lognormal(Positive):
     name = "lognormal"
     parameters: ClassVar = {"meanlog": 0, "sdlog": 0}
+    alternatives: ClassVar = {"precision": "sdlog"}
     positive = ("sdlog",)
 
+    @cached_property
+    def _of_log(self) -> Normal:
+        names = {"meanlog": "mean", "sdlog": "sd"}
+        return Normal(self.graph, **{names.get(name, name): arg for name, arg in self.args.items()})
+
     def log_density(self, x: Node) -> Node:
-        logged = log(x)
-        return normal_kernel(logged, self["meanlog"], self["sdlog"]) - logged - LOG_2PI / 2
+        return self._of_log.log_density(logged := log(x)) - logged
 
     def _log_cdf(self, x: Node) -> Node:
-        return log_ndtr((log(x) - self["meanlog"]) / self["sdlog"])
+        return self._of_log._log_cdf(log(x))
 
     def _log_ccdf(self, x: Node) -> Node:
-        return log_ndtr((self["meanlog"] - log(x)) / self["sdlog"])
+        return self._of_log._log_ccdf(log(x))
 
     def draw(self, batch: Shape) -> Node:
-        return exp(self["meanlog"] + self["sdlog"] * self.graph.noise("normal", batch))
+        return exp(self._of_log.draw(batch))
+
+
+def _log_ratio(larger: Node, smaller: Node) -> Node:
+    return where(larger < 2 * smaller, log1p((larger - smaller) / smaller), log(larger) - log(smaller))
+
+
+class Loguniform(Positive):
+    name = "loguniform"
+    parameters: ClassVar = {"lower": 0, "upper": 0}
+    positive = ("lower",)
+    closed = True
+
+    @property
+    def bounds(self) -> tuple[Like, Like]:
+        return self["lower"], self["upper"]
+
+    @cached_property
+    def _width(self) -> Node:
+        return _log_ratio(self["upper"], self["lower"])
+
+    def conditions(self) -> list[Condition]:
+        is_ordered = (self["lower"] < self["upper"]) & (self["upper"] < math.inf)
+        return [*super().conditions(), (is_ordered, "lower must be below upper, and both finite")]
+
+    def log_density(self, x: Node) -> Node:
+        return -log(x) - log(self._width)
+
+    def _log_cdf(self, x: Node) -> Node:
+        return log(_log_ratio(x, self["lower"]) / self._width)
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return log(_log_ratio(self["upper"], x) / self._width)
+
+    def draw(self, batch: Shape) -> Node:
+        drawn = exp(log(self["lower"]) + self._width * self.uniform(batch))
+        return minimum(maximum(drawn, self["lower"]), self["upper"])
 
 
 class Weibull(Positive):

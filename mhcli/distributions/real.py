@@ -156,11 +156,15 @@ class LocationScale(Distribution):
     def standard_draw(self, batch: Shape) -> Node:
         raise NotImplementedError
 
+    @cached_property
+    def scale(self) -> Node:
+        return self["scale"] if "scale" in self.args else 1 / sqrt(self["precision"])
+
     def standardised(self, x: Node) -> Node:
-        return (x - self["loc"]) * (1 / self["scale"])
+        return (x - self["loc"]) * (1 / self["scale"] if "scale" in self.args else sqrt(self["precision"]))
 
     def log_density(self, x: Node) -> Node:
-        return self.standard_log_density(self.standardised(x)) - log(self["scale"])
+        return self.standard_log_density(self.standardised(x)) - log(self.scale)
 
     def _log_cdf(self, x: Node) -> Node:
         return self.standard_log_cdf(self.standardised(x))
@@ -169,12 +173,13 @@ class LocationScale(Distribution):
         return self.standard_log_cdf(-self.standardised(x))
 
     def draw(self, batch: Shape) -> Node:
-        return self["loc"] + self["scale"] * self.standard_draw(batch)
+        return self["loc"] + self.scale * self.standard_draw(batch)
 
 
 class StudentT(LocationScale):
     name = "student_t"
     parameters: ClassVar = {"df": 0, "loc": 0, "scale": 0}
+    alternatives: ClassVar = {"precision": "scale"}
     positive = ("df", "scale")
 
     def standard_log_density(self, z: Node) -> Node:
@@ -242,3 +247,21 @@ class Gumbel(LocationScale):
 
     def standard_draw(self, batch: Shape) -> Node:
         return -log(self.exponential(batch))
+
+
+class SkewNormal(LocationScale):
+    name = "skew_normal"
+    parameters: ClassVar = {"loc": 0, "scale": 0, "alpha": 0}
+
+    def standard_log_density(self, z: Node) -> Node:
+        return -0.5 * square(z) + log_ndtr(self["alpha"] * z) + (LOG_2 - LOG_2PI / 2)
+
+    def standard_log_cdf(self, z: Node) -> Node:
+        return apply("log_skew_ndtr", z, self["alpha"])
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return apply("log_skew_ndtr", -self.standardised(x), -self["alpha"])
+
+    def standard_draw(self, batch: Shape) -> Node:
+        z, other = (self.graph.noise("normal", batch) for _ in range(2))
+        return where(other < self["alpha"] * z, z, -z)

@@ -80,7 +80,7 @@ def select(draws: Draws, patterns: Sequence[str]) -> Draws:
     if not patterns:
         return draws
     variables, labels = {}, {}
-    constant = dict(draws.meta.get("constant", {}))
+    constant, circular = (dict(draws.meta.get(key, {})) for key in ("constant", "circular"))
     for variable, group in itertools.groupby(list_elements(draws, patterns), key=lambda element: element.variable):
         elements, array = list(group), draws.variables[variable]
         if len(elements) == np.prod(array.shape[2:]):
@@ -94,6 +94,10 @@ def select(draws: Draws, patterns: Sequence[str]) -> Draws:
         labels[variable] = [[element.name[len(variable) + 1 : -1] for element in elements]]
         if fixed := set(constant.get(variable, ())):
             constant[variable] = [k for k, element in enumerate(elements) if element.flat_index in fixed]
-    meta = {**draws.meta, "constant": constant} if constant else draws.meta
+        if ends := {index: rest for index, *rest in circular.get(variable, ())}:
+            circular[variable] = [
+                [k, *ends[each.flat_index]] for k, each in enumerate(elements) if each.flat_index in ends
+            ]
+    meta = draws.meta | {key: own for key, own in (("constant", constant), ("circular", circular)) if own}
     extras = draws.lasting_extras(draws.burn_in and select(draws.burn_in, patterns))
     return replace(draws, variables=variables, labels=labels, meta=meta, extras=extras)

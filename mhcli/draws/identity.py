@@ -12,6 +12,7 @@ from mhcli.text import shortened
 
 DATA = "_data/"
 _SAMPLER_KEYS = ("proposal", "blocks", "scan", "temperatures")
+_NO_READING: dict[str, Any] = {"levels": {}}
 _RUN_KEYS = (*_SAMPLER_KEYS, "burn_in", "thin", "init", "keep")
 
 
@@ -40,6 +41,8 @@ def model_difference(first: Draws, other: Draws) -> str | None:
         return f"only one target has '{shortened(lacking[0], 80)}'"
     if _squeezed(specs[0].get("log_tilt")) != _squeezed(specs[1].get("log_tilt")):
         return "their log_tilt differs, so their weights are on different scales"
+    if (specs[0].get("read") or _NO_READING) != (specs[1].get("read") or _NO_READING):
+        return "they read the data differently"
     mine, theirs = _checksums(first), _checksums(other)
     return next((f"the data '{name}' differs" for name in mine if theirs.get(name, mine[name]) != mine[name]), None)
 

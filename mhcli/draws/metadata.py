@@ -93,6 +93,10 @@ def _is_finding(found: Any) -> bool:
     return isinstance(found, dict) and all(key in found and isinstance(found[key], kinds[key]) for key in kinds)
 
 
+def _is_circle(found: Any) -> bool:
+    return _is_numbers(found) and len(found) == 3 and 0 <= found[0] < 2**63 and -1e300 < found[1] < found[2] < 1e300
+
+
 _is_numbers = _list_of(_is_number)
 _is_rates = _list_of(lambda rate: rate is None or _is_number(rate))
 _is_texts = _list_of(lambda item: isinstance(item, str))
@@ -103,6 +107,7 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "labels": _dict_of(_list_of(lambda axis: axis is None or _is_texts(axis))),
     "blocks": _list_of(_is_block),
     "constant": _dict_of(_is_numbers),
+    "circular": _dict_of(_list_of(_is_circle)),
     "swap_rates": _is_rates,
     "temperatures": _is_numbers,
     "warnings": _is_texts,

@@ -12,6 +12,7 @@ from mhcli.density.enumeration import Integral, count_states, enumerate_states, 
 from mhcli.density.log_density import Axes, LogDensity, kept_elements
 from mhcli.density.precision import Precision
 from mhcli.density.search_starts import prior_points, sampler_starts
+from mhcli.draws.circles import Circle
 from mhcli.errors import InputError
 from mhcli.exact.mode_bases import MOST_MODES, find_mode_bases, unsettled
 from mhcli.exact.mode_bases import TooLarge as TooLarge
@@ -74,9 +75,32 @@ def exact_answer(model: Model, seed: int = 0) -> ExactAnswer:
             found.warnings.append(f"No finite {what} for {listed}: a tail is too heavy, or some values are undefined.")
     methods = ["enumeration"] * bool(len(axes.discrete)) + ["quadrature"] * bool(len(axes.continuous))
     variables = dict(zip(elements.names, map(Moments, found.means.tolist(), found.sds.tolist()), strict=True))
-    return ExactAnswer(
-        variables, found.log_evidence, error, " and ".join(methods), found.evaluations, found.warnings, found.weighted
-    )
+    rows = {name: elements.names.index(name) for name in elements.circles}
+    for name, circle in elements.circles.items():
+        variables[name] = _on_circle(found, rows[name], circle)
+        found.warnings += [f"{name} is so even round its circle that it has no mean."] * math.isnan(
+            variables[name].mean
+        )
+
+    def weighted() -> Iterator[tuple[Array, Array]]:
+        for values, weights in found.weighted():
+            values = values.copy() if rows else values
+            for name in (each for each in rows if not math.isnan(variables[each].mean)):
+                values[rows[name]] = elements.circles[name].about(variables[name].mean, values[rows[name]])
+            yield values, weights
+
+    method = " and ".join(methods)
+    return ExactAnswer(variables, found.log_evidence, error, method, found.evaluations, found.warnings, weighted)
+
+
+def _on_circle(found: Integral, row: int, circle: Circle) -> Moments:
+    turn = 2j * math.pi / circle.period
+    mean = sum(np.exp(turn * (values[row] - circle.lower)) @ weights for values, weights in found.weighted())
+    if abs(mean) < max(10 * found.error, 1e-6):
+        return Moments(math.nan, math.nan)
+    centre = circle.lower + float(np.angle(mean)) / abs(turn) % circle.period
+    shortfall = sum(circle.shortfalls(centre, values[row]) @ weights for values, weights in found.weighted())
+    return Moments(centre, circle.sd(float(shortfall)))
 
 
 def _check_size(axes: Axes, states: int, endless: bool = False) -> None:

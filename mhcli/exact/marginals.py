@@ -9,7 +9,7 @@ from mhcli.arrays import Array
 from mhcli.exact import ExactAnswer
 from mhcli.plots.panel import Curve, Known, Panel
 
-_BINS, _SAMPLE = 200, 2**16
+_BINS, _SAMPLE, _MOST_LEVELS = 200, 2**16, 100
 
 
 def exact_marginals(answer: ExactAnswer, names: Sequence[str]) -> dict[str, Known]:
@@ -19,6 +19,8 @@ def exact_marginals(answer: ExactAnswer, names: Sequence[str]) -> dict[str, Know
     for name, values in zip(names, _even_sample(answer, rows), strict=True):
         if not (panel := Panel.of_sample(values)).weights.any():
             continue
+        if "quadrature" not in answer.method and len(distinct := _distinct(panel.distribution[0])) <= _MOST_LEVELS:
+            panel.levels = distinct
         if panel.levels is not None:
             levels[name], near = panel.levels, 1e-9 * (abs(panel.levels) + 1e-9)
             edges[name] = np.sort(np.concatenate([panel.levels - near, panel.levels + near]))
@@ -38,7 +40,8 @@ def exact_marginals(answer: ExactAnswer, names: Sequence[str]) -> dict[str, Know
     for values, weights in answer.weighted():
         for name, each in edges.items():
             own = values[positions[name]]
-            masses[name] += np.bincount(np.searchsorted(each, own), weights * np.isfinite(own), len(each) + 1)
+            bins = np.searchsorted(each, own) + (own == each[0])
+            masses[name] += np.bincount(bins, weights * np.isfinite(own), len(each) + 1)
     # Given that the value is finite, as a histogram of draws is.
     masses = {name: each / each.sum() for name, each in masses.items()}
 
@@ -51,6 +54,11 @@ def exact_marginals(answer: ExactAnswer, names: Sequence[str]) -> dict[str, Know
 
     means = {name: answer.variables[name].mean for name in names}
     return {name: Known(curve(name), mean=mean if math.isfinite(mean) else None) for name, mean in means.items()}
+
+
+def _distinct(ordered: Array) -> Array:
+    """Sums in another order differ by rounding."""
+    return np.asarray(ordered[np.diff(ordered, prepend=-np.inf) > 4e-9 * (abs(ordered) + 1e-9)])
 
 
 def _even_sample(answer: ExactAnswer, rows: list[int]) -> Array:

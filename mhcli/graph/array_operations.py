@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from mhcli.arrays import Array, Shape
-from mhcli.jit import linalg
+from mhcli.jit import linalg, matrix_functions, sorting
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import fma, where
 
@@ -89,6 +89,28 @@ def _logdet_reverse(n: int, _: Vector, adjoint: Vector, load: Callable[[int], Ve
     return [inverse]
 
 
+def _where_finite(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    def checked(a: Array) -> Array:
+        is_finite = np.isfinite(a).all(axis=(-2, -1), keepdims=True)
+        with np.errstate(all="ignore"):
+            return np.where(is_finite, function(np.where(is_finite, a, 0.0)), np.nan)
+
+    return checked
+
+
+def _numpy_expm(a: Array) -> Array:
+    from scipy.linalg import expm
+
+    return np.asarray(expm(a))
+
+
+def _numpy_eigh(a: Array) -> Array:
+    values, vectors = np.linalg.eigh(a)
+    first = np.argmax(abs(vectors) > matrix_functions.SIGNED_FROM, axis=-2, keepdims=True)
+    rows = (vectors * np.sign(np.take_along_axis(vectors, first, axis=-2))).swapaxes(-1, -2)
+    return np.concatenate([values[..., None, :], rows], axis=-2)
+
+
 def _cost(*inputs: Shape) -> float:
     return inputs[0][0] * math.prod(inputs[-1])
 
@@ -104,4 +126,26 @@ ARRAY_OPERATIONS: dict[str, ArrayOperation] = {
     "solve_lower": _solver(is_lower=True),
     "solve": _solver(is_lower=False),
     "logdet": ArrayOperation(lambda a: (), _or_nan(_numpy_logdet), _logdet, _logdet_reverse, _cost, "log"),
+    "expm": ArrayOperation(
+        lambda a: a,
+        _where_finite(_numpy_expm),
+        lambda n, a: matrix_functions.expm(a, n),
+        lambda n, _, seed, load: [matrix_functions.expm(linalg.transpose(load(0), n), n, seed)],
+        lambda a: 25 * _cost(a),
+    ),
+    # The eigenvalues, and below them a row for each vector.
+    "eigh": ArrayOperation(
+        lambda a: (a[0] + 1, a[0]),
+        lambda a: _where_finite(_numpy_eigh)(np.tril(a)),
+        lambda n, a: matrix_functions.eigh(a, n),
+        lambda n, result, seed, _: [matrix_functions.eigh_adjoint(result, seed, n)],
+        lambda a: 30 * _cost(a),
+    ),
 }
+SORT = ArrayOperation(
+    lambda x: x,
+    np.sort,
+    lambda _, x: sorting.sort(x),
+    lambda _, __, seed, load: [sorting.sort_adjoint(load(0), seed)],
+    lambda x: x[0] * math.log2(2 * x[0]) ** 2,
+)

@@ -52,6 +52,16 @@ class Graph:
             self.size, self.guards, self.simplexes, self.complements = size, [], simplexes, complements
             del self.stages[stages:], self.faults[faults:]
 
+    @contextmanager
+    def set_aside(self) -> Iterator[list[Stage]]:
+        """The stages and guards that the body adds go to this list instead, once it has run."""
+        stages, guards, aside = len(self.stages), len(self.guards), list[Stage]()
+        try:
+            yield aside
+        finally:
+            aside += [*self.stages[stages:], *self.guards[guards:]]
+            del self.stages[stages:], self.guards[guards:]
+
     def add(self, stage: AnyStage) -> AnyStage:
         if stage.out.size:
             self.stages.append(stage)

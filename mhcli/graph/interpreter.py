@@ -178,6 +178,8 @@ class Interpreter:
                 return checked(
                     args[0] > 0, lambda a: np.log(generator.gamma(a + 1, size=shape)) + np.log(uniform()) / a
                 )
+            case "von_mises":
+                return checked((args[0] >= 0) & (args[0] < np.inf), lambda kappa: generator.vonmises(0, kappa, shape))
             case "poisson":
                 return checked((args[0] >= 0) & (args[0] < np.inf), partial(_poisson, generator, shape))
         valid = (args[0] >= 0) & (args[0] < np.inf) & (args[1] >= 0) & (args[1] <= 1)

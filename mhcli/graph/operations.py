@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mhcli.jit import maths, special
+from mhcli.jit import batches, maths, special
 from mhcli.jit.special import numpy_forms
 from mhcli.jit.values import Operand, Value, clamp, floor, fma, maximum, minimum, sqrt, where
 
@@ -78,6 +78,11 @@ def _logaddexp_partials(_: Value, a: Value, b: Value) -> Sequence[Operand]:
     return where(a < b, smaller, 1 - smaller), where(a < b, 1 - smaller, smaller)
 
 
+def _arctan2_partials(_: Value, y: Value, x: Value) -> Sequence[Operand]:
+    """Written so that no square overflows."""
+    return 1 / fma(y, y / x, x), -1 / fma(x, x / y, y)
+
+
 def _bell(x: Value) -> Value:
     return maths.exp(-0.5 * x * x) * (1 / math.sqrt(2 * math.pi))
 
@@ -101,6 +106,7 @@ OPERATIONS: dict[str, Operation] = {
     "sqrt": Operation(np.sqrt, sqrt, lambda y, x: (0.5 / y,), cost=8),
     "power": Operation(np.power, maths.power, _power_partials, cost=60),
     "floor": Operation(np.floor, floor, None, "int"),
+    "round": Operation(np.rint, maths.round_to_even, None, "int", cost=4),
     "constant": Operation(lambda x: x, lambda x: x, None, "same", cost=0),
     # A condition that seldom holds: the first branch of a `where` on it is computed only when it does.
     "rarely": Operation(lambda c: c, lambda c: c.to("bool"), None, "bool", cost=0),
@@ -114,6 +120,7 @@ OPERATIONS: dict[str, Operation] = {
     "sin": Operation(np.sin, maths.sin, lambda y, x: (maths.cos(x),), cost=30),
     "cos": Operation(np.cos, maths.cos, lambda y, x: (-maths.sin(x),), cost=30),
     "tan": Operation(np.tan, maths.tan, lambda y, x: (1 + y * y,), cost=40),
+    "arctan2": Operation(np.arctan2, maths.arctan2, _arctan2_partials, cost=40),
     "tanh": Operation(np.tanh, maths.tanh, lambda y, x: (1 - y * y,), cost=30),
     "logit": Operation(numpy_forms.logit, maths.logit, lambda y, x: (1 / (x * (1 - x)),), cost=35),
     "expit": Operation(numpy_forms.expit, maths.expit, lambda y, x: (y * (1 - y),), cost=25),
@@ -138,6 +145,15 @@ OPERATIONS: dict[str, Operation] = {
         numpy_forms.log_gammaincc, special.log_gammaincc, _incomplete_gamma(special.log_gammaincc, -1), cost=600
     ),
     "log_betainc": Operation(numpy_forms.log_betainc, special.log_betainc, _incomplete_beta, cost=900),
+    "log_i0e": Operation(
+        batches.elementwise(special.log_i0e, 1, 300),
+        special.log_i0e,
+        lambda y, x: (special.log_i0e_slope(x),),
+        cost=300,
+    ),
+    "log_skew_ndtr": Operation(
+        batches.elementwise(special.log_skew_ndtr, 2, 4000), special.log_skew_ndtr, special.skew_tail_slopes, cost=4000
+    ),
     "minimum": Operation(np.minimum, _keeping_nan(minimum), lambda y, a, b: (a < b, ~(a < b)), "same"),
     "maximum": Operation(np.maximum, _keeping_nan(maximum), lambda y, a, b: (a > b, ~(a > b)), "same"),
     "where": Operation(np.where, where, lambda y, c, a, b: (None, c.to("bool"), ~c.to("bool")), "same"),

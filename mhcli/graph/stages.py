@@ -216,6 +216,15 @@ class PythonCall(Opaque):
 
 
 @dataclass(frozen=True, eq=False)
+class Solve(Opaque):
+    """Of a differential equation. Each row ends in the share of its allowed steps that it took, or NaN if it failed."""
+
+    # The slot that counts a chain's failures, and the call as messages name it.
+    failures: int
+    title: str
+
+
+@dataclass(frozen=True, eq=False)
 class Piece:
     """Rows `starts[i]:starts[i + 1]` of a stage for each i, or all of its rows for every i."""
 

@@ -9,7 +9,7 @@ import numpy as np
 from mhcli import limits
 from mhcli.arrays import Array
 from mhcli.errors import InputError
-from mhcli.graph.array_operations import ARRAY_OPERATIONS
+from mhcli.graph.array_operations import ARRAY_OPERATIONS, SORT
 from mhcli.graph.graph import ZERO_SLOT, Graph
 from mhcli.graph.nodes import (
     Choices,
@@ -174,6 +174,16 @@ def matrix_routine(graph: Graph, op: str, *inputs: Node) -> Node:
     tables = [np.broadcast_to(graph.in_slots(x), (*batch, *x.shape[-2:])).reshape(-1, *x.shape[-2:]) for x in inputs]
     graph.add(Opaque(out.reshape(-1, *result), op, tuple(tables)))
     return slots(out).with_shape(shape)
+
+
+def sort(graph: Graph, x: Node) -> Node:
+    kind: Kind = "int" if x.is_integer else "real"
+    if x.is_data:
+        return data(np.sort(x.array), kind)
+    out = graph.allocate(x.shape)
+    if out.size:
+        graph.add(Opaque(out.reshape(-1, x.shape[-1]), "sort", (graph.in_slots(x).reshape(-1, x.shape[-1]),), own=SORT))
+    return slots(out, kind)
 
 
 def in_range(index: Node, size: int) -> Node:

@@ -305,6 +305,22 @@ def tan(x: Value) -> Value:
     return where(even, sine, -cosine) / where(even, cosine, sine)
 
 
+@routine(inline=False)
+def arctan2(y: Value, x: Value) -> Value:
+    is_steep = abs(y) > abs(x)
+    smaller, larger = where(is_steep, abs(x), abs(y)), where(is_steep, abs(y), abs(x))
+    ratio = where(smaller.eq(larger), smaller > 0, smaller / larger)
+    is_turned = ratio > math.sqrt(2) - 1
+    r = where(is_turned, (ratio - 1.0) / (ratio + 1.0), ratio)
+    angle = fma(r * r * r, polynomial(r * r, coefficients.ATAN), r) + where(is_turned, math.pi / 4, 0.0)
+    angle = where(is_steep, math.pi / 2 - angle, angle)
+    return real_intrinsic("copysign", where(x.bits_as("int") < 0, math.pi - angle, angle), y)
+
+
+def round_to_even(x: Value) -> Value:
+    return where(abs(x) < 2.0**52, real_intrinsic("copysign", (abs(x) + 2.0**52) - 2.0**52, x), x)
+
+
 def sin_pi(r: Value) -> Value:
     """sin(πr) for |r| <= 1/2."""
     return r * polynomial(r * r, coefficients.SIN_PI)

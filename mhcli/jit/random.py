@@ -139,6 +139,24 @@ def _gamma_factors(code: Code, shape: Value) -> list[Value]:
     return [variate.value, log_factor.value]
 
 
+def von_mises(kappa: Value) -> Value:
+    """About 0."""
+    return _draw(_von_mises, kappa)[0]
+
+
+def _von_mises(code: Code, kappa: Value) -> list[Value]:
+    """By rejection from a normal hat, as sin(x / 2) >= x / π; or from a flat one, where that is lower."""
+    is_flat = kappa < 0.4
+    variate, pending = code.variable(math.nan), code.variable((kappa >= 0) & (kappa < math.inf))
+    with code.while_(lambda: pending.value):
+        z = normal(code)
+        turns = where(is_flat, uniform(code) - 0.5, 0.25 * z / sqrt(kappa))
+        sine = sin_pi(turns)
+        log_ratio = fma(-2.0 * kappa * sine, sine, where(is_flat, 0.0, 0.5 * z * z))
+        variate.value, pending.value = 2 * math.pi * turns, ~((abs(turns) < 0.5) & (log_ratio > -exponential(code)))
+    return [variate.value]
+
+
 def poisson(rate: Value) -> Value:
     return _draw(_poisson, rate)[0]
 

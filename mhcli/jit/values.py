@@ -5,6 +5,7 @@ A value is *wide*, with one element to a lane, or *uniform*, the same for all la
 
 from __future__ import annotations
 
+import math
 import struct
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
@@ -238,6 +239,10 @@ def maximum(a: Operand, b: Operand) -> Value:
     """The larger one; `b` where either is NaN."""
     x, y = unify(a, b)
     return where(x > y, x, y)
+
+
+def finite_or_zero(value: Value) -> Value:
+    return where(abs(value) < math.inf, value, 0.0)
 
 
 def clamp(x: Value, low: Operand, high: Operand) -> Value:

@@ -55,8 +55,8 @@ class TunedOptions(SpaceOptions):
             raise block.refuse(message, "target_acceptance", hint="Add 'adapt: true', or leave the size out.")
         return tuned
 
-    def view(self, tuned: bool) -> View:
-        return self.space or ("unconstrained" if tuned else "declared")
+    def view(self, tuned: bool, wraps: bool = False) -> View:
+        return self.space or ("unconstrained" if tuned else "wrapped" if wraps else "declared")
 
     def target(self, block: Block, default: float) -> float:
         if self.target_acceptance is None:

@@ -104,6 +104,9 @@ class _Marginal:
         if len(self.proposals) < len(kernels) or block.carry is not None:
             message = "'ratio: marginal' needs proposals that all have a density, outside any skew move"
             raise block.refuse(message, "ratio", hint="Use 'ratio: component'.")
+        if any(each.space.view == "wrapped" for each in self.proposals):
+            message = "'ratio: marginal' has no density for steps that go round a circle"
+            raise block.refuse(message, "ratio", hint="Use 'ratio: component', or give the steps 'space: declared'.")
         self.raw = Space(block, "raw")
         self.jacobians = [
             Computed(block, each.space.coordinates.log_jacobian.with_shape((block.units,))) for each in self.proposals

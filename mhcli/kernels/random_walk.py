@@ -26,7 +26,7 @@ class RandomWalk(Proposal):
     def __init__(self, block: Block, options: NoiseOptions) -> None:
         self.block = block
         tuned = options.is_tuned(block, given=options.scale is not None or options.cov is not None)
-        self.space = space = Space(block, options.view(tuned))
+        self.space = space = Space(block, options.view(tuned, block.has_circles))
         self.noise = options.make_noise(block)
         target = options.target(block, walk_target(space.size)) if tuned else None
         self.scales = Scales(space, options.scale, options.cov, target, natural=2.38 / math.sqrt(space.size))

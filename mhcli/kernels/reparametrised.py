@@ -14,7 +14,13 @@ from mhcli.graph.schedule import CycleError, schedule
 from mhcli.graph.stages import Assign, Opaque, Term
 from mhcli.kernels.base import Options
 from mhcli.kernels.shared.composite import Composite
-from mhcli.kernels.shared.coupled_map import require_affine, solve_in_logs, solve_in_order
+from mhcli.kernels.shared.coupled_map import (
+    require_affine,
+    solve_in_logs,
+    solve_in_order,
+    solve_rescaled,
+    zero_sum_parts,
+)
 from mhcli.model.selection import select
 
 
@@ -57,12 +63,20 @@ class Reparametrised(Composite):
     def _replaced(self, key: str, text: str) -> Carry:
         block, graph, path = self.block, self.block.context.graph, ("coordinates", key)
         table = select(block.model, [key], block.place(*path), block.selection.scope).table.reshape(1, -1)
-        tied = any(each.structure for each in block.model.priors_of(table))
+        parts = zero_sum_parts(block, table)
+        tied = parts is None and any(each.structure for each in block.model.priors_of(table))
         if tied or block.model.is_discrete(table).any():
             raise block.refuse(f"'{key}' must be continuous, with elements that do not constrain each other", *path)
         node = block.read(text, *path).node.flat()
         if node.size != table.size:
             raise block.refuse(f"'{key}' has {table.size} elements, but its coordinates have {node.size}", *path)
+        if parts is not None:
+            current = graph.copy(parts.coordinates(graph.stored(node), reflected=True)).array[None]
+            carry = Carry(table, coordinates=(free := graph.allocate(current.shape), current))
+            solve_rescaled(
+                block, node, graph.copy(parts.elements(graph, free[0], reflected=True)).array, carry, parts, *path
+            )
+            return carry
         current, free = graph.copy(node).array[None], graph.allocate(table.shape)
         carry = Carry(table, coordinates=(free, current))
         if solve_in_logs(block, node, free[0], carry, *path):

@@ -14,7 +14,7 @@ from mhcli.jit.code import Code
 from mhcli.jit.values import Operand
 from mhcli.kernels.base import Numeric, Options, Proposal
 from mhcli.kernels.shared.composite import Composite
-from mhcli.kernels.shared.coupled_map import CoupledMap, holding
+from mhcli.kernels.shared.coupled_map import CoupledMap, holding, zero_sum_parts
 from mhcli.model.selection import select
 
 _UNITS_TRIED = 4
@@ -51,7 +51,7 @@ class Skew(Composite):
             table = select(block.model, texts, block.place("carry"), block.selection.scope).table
             carried = table.reshape(len(table), -1)[block.positions[:, 0] // block.selection.table[0].size]
         for factor in block.model.priors_of(carried):
-            if factor.structure:
+            if factor.structure and (options.hold is None or zero_sum_parts(block, carried) is None):
                 raise block.refuse(f"'{factor.name}' cannot be carried: its elements constrain each other", "carry")
         if options.step is None:
             if not np.isin(block.table, carried).all():

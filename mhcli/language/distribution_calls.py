@@ -2,8 +2,8 @@
 
 import ast
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,15 +11,31 @@ import numpy as np
 from mhcli.arrays import Shape
 from mhcli.distributions import DISTRIBUTIONS, Distribution
 from mhcli.distributions.base import all_of
+from mhcli.distributions.censored import Censored
+from mhcli.distributions.circular import CircularUniform
 from mhcli.distributions.compound import Mixture, Truncated
+from mhcli.distributions.ordered import Ordered
+from mhcli.distributions.written import Written
+from mhcli.distributions.zero_sum import Icar, SumToZero
+from mhcli.distributions.zeros import Hurdle, ZeroInflated
 from mhcli.errors import InputError, suggest
-from mhcli.graph.graph import Graph
-from mhcli.graph.nodes import common_shape, where
+from mhcli.graph.graph import ZERO_SLOT, Graph
+from mhcli.graph.nodes import Node, common_shape, slots, where
 from mhcli.language.functions import shape_from
-from mhcli.language.parser import shown
-from mhcli.language.values import Item, Labels, Scope, broadcast_shape, describe_shape, merged_labels, padded
+from mhcli.language.parser import bind, called, names_in, shown
+from mhcli.language.values import Item, Labels, Lowers, Scope, broadcast_shape, describe_shape, merged_labels, padded
 
-NAMES = (*DISTRIBUTIONS, "mixture")
+# Those that are made of other distributions or of a function, with the rank of each argument.
+_COMPOUND = {
+    "mixture": {"weights": 1, "components": 0},
+    "zero_inflated": {"p": 0, "dist": 0},
+    "hurdle": {"p": 0, "dist": 0},
+    "censored": {"dist": 0},
+    "density": {"f": 0},
+}
+NAMES = (*DISTRIBUTIONS, *_COMPOUND)
+CENSORING = ("right_if", "left_if", "upto")
+TIES: dict[str, Callable[[Distribution, int], Distribution]] = {"ordered": Ordered, "sum_to_zero": SumToZero}
 # What BUGS, JAGS and Stan call them.
 _ELSEWHERE = {
     "N": "normal",
@@ -36,6 +52,7 @@ _ELSEWHERE = {
     "dunif": "uniform",
     "dweib": "weibull",
     "gaussian": "normal",
+    "car_normal": "icar",
     "multi_normal": "mvnormal",
     "t": "student_t",
 }
@@ -43,38 +60,32 @@ _ELSEWHERE = {
 _MIXTURE_DEPTH = 2
 
 
-def bind(call: ast.Call, name: str, positional: Sequence[str], keywords: Sequence[str] = ()) -> dict[str, ast.expr]:
-    """A call's arguments by name."""
-    if len(call.args) > len(positional):
-        raise InputError(f"{name}({', '.join(positional)}) is given {len(call.args)} arguments")
-    bound = dict(zip(positional, call.args, strict=False))
-    for keyword in call.keywords:
-        known = list(dict.fromkeys([*positional, *keywords]))
-        if keyword.arg not in known:
-            hint = suggest(keyword.arg or "", known) or f"It takes {', '.join(known)}."
-            raise InputError(f"{name} has no argument '{(keyword.arg or '**').removesuffix('_ǂ')}'", hint=hint)
-        if keyword.arg in bound:
-            raise InputError(f"{name} is given {keyword.arg} twice")
-        bound[keyword.arg] = keyword.value
-    return bound
-
-
 def distribution_name(tree: ast.expr) -> str | None:
-    name = tree.func.id if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) else None
-    return name if name in NAMES else None
+    return name if (name := called(tree)) in NAMES else None
+
+
+def components_of(tree: ast.expr) -> list[ast.expr]:
+    """The distributions that stand directly inside one."""
+    if not isinstance(tree, ast.Call) or (name := distribution_name(tree)) not in _COMPOUND:
+        return []
+    given = dict(zip(_COMPOUND[name], tree.args, strict=False)) | {each.arg: each.value for each in tree.keywords}
+    return [given["dist"]] if "dist" in given else getattr(given.get("components"), "elts", [])
 
 
 def signature(name: str) -> tuple[Mapping[str, int], Mapping[str, str]]:
     """A distribution's parameters with their ranks, and the parameter that each other keyword stands for."""
     kind = DISTRIBUTIONS.get(name)
-    return (kind.parameters, kind.alternatives) if kind else ({"weights": 1, "components": 0}, {})
+    return (kind.parameters, kind.alternatives) if kind else (_COMPOUND[name], {})
 
 
 def is_discrete(tree: ast.expr) -> bool:
     """From the syntax alone, for a variable that is used before its statement can be lowered."""
-    named = [name for node in ast.walk(tree) if isinstance(node, ast.expr) and (name := distribution_name(node))]
-    first = next((name for name in named if name != "mixture"), None)
-    return first is not None and first != "choice" and DISTRIBUTIONS[first].discrete
+    if components := components_of(tree):
+        return is_discrete(components[0])
+    if (name := distribution_name(tree)) == "density" and isinstance(tree, ast.Call):
+        stated = (bool(getattr(each.value, "value", False)) for each in tree.keywords if each.arg == "discrete")
+        return next(stated, hasattr(tree, "observes_counts"))
+    return name in DISTRIBUTIONS and name != "choice" and DISTRIBUTIONS[name].discrete
 
 
 @dataclass
@@ -87,8 +98,10 @@ class Draft:
     cuts: dict[str, Item]
     shape: Shape | None
     components: list["Draft"] = field(default_factory=list)
-    # The class to build, where it is not that of the name.
+    # The class to build, unless it is made of others.
     kind: type[Distribution] | None = None
+    # The keyword that ties the elements of a vector, if one does.
+    tie: str | None = None
 
     @cached_property
     def batch(self) -> Shape:
@@ -121,11 +134,17 @@ class Draft:
 
     def build(self, batch_ndim: int) -> Distribution:
         nodes = {key: padded(item.node, batch_ndim + self.ranks[key]) for key, item in self.args.items()}
-        if self.name == "mixture":
-            components = [each.build(batch_ndim) for each in self.components]
-            base: Distribution = Mixture(self.graph, nodes["weights"], components)
+        components = [each.build(batch_ndim) for each in self.components]
+        if self.kind is not None:
+            base = self.kind(self.graph, **nodes)
+        elif self.name == "mixture":
+            base = Mixture(self.graph, nodes["weights"], components)
+        elif self.name == "censored":
+            base = Censored(components[0], **nodes)
         else:
-            base = (self.kind or DISTRIBUTIONS[self.name])(self.graph, **nodes)
+            base = (Hurdle if self.name == "hurdle" else ZeroInflated)(nodes["p"], *components)
+        if isinstance(base, Icar) and self.shape:
+            base.size = self.shape[-1]
         cuts = {key: padded(item.node, batch_ndim) for key, item in self.cuts.items()}
         return Truncated(base, cuts.get("lower"), cuts.get("upper")) if cuts else base
 
@@ -153,7 +172,7 @@ class Draft:
         shape = broadcast_shape([self.value_shape, x.shape])
         value, batch = padded(x.node, len(shape)), shape[: len(shape) - len(self.event)]
         if function == "logpdf":
-            result = distribution.logpdf(value)
+            result = distribution.logpdf(distribution.within_turn(value))
         elif self.event:
             raise InputError(f"{function} needs a univariate distribution, and {self.name} is not one")
         else:
@@ -163,45 +182,146 @@ class Draft:
         return Item(result, x.labels if x.shape == batch else ())
 
 
-def read_draft(graph: Graph, tree: ast.expr, scope: Scope, lower: Callable[[ast.expr], Item], depth: int = 1) -> Draft:
+@dataclass
+class WrittenDraft(Draft):
+    """Of `density`. Its function's result has a number for each event, so only a value can tell what an event is."""
+
+    function: Callable[[Item], Item] = field(kw_only=True)
+    is_discrete: bool = field(kw_only=True)
+    reads_value: bool = field(kw_only=True)
+
+    def _result_at(self, shape: Shape) -> Shape:
+        with self.graph.set_aside():
+            return self.function(Item(slots(np.full((1, *shape), ZERO_SLOT)))).shape
+
+    @cached_property
+    def batch(self) -> Shape:
+        try:
+            own = self._result_at(())
+        except InputError:  # It takes a vector.
+            own = ()
+        return broadcast_shape([own, *(each.shape for each in self.cuts.values())], "the arguments of density")
+
+    @cached_property
+    def event(self) -> Shape:
+        return ()
+
+    def for_value(self, shape: Shape) -> Distribution:
+        if self.reads_value and len(result := self._result_at(shape)) < len(shape):
+            if result != shape[: len(result)]:
+                raise InputError(f"the function gives {describe_shape(result)} for a value of {describe_shape(shape)}")
+            self.batch, self.event, self.value_shape = result, shape[len(result) :], shape
+        return super().for_value(shape)
+
+    def build(self, batch_ndim: int) -> Distribution:
+        def log_density(x: Node) -> Node:
+            result = self.function(Item(x))
+            if self.reads_value and result.ndim < x.ndim - 1 - len(self.event):
+                raise InputError(
+                    "inside another distribution, the function of density must give a number for each value"
+                )
+            return padded(result.node, batch_ndim)
+
+        batch = (self.scope.rows, *[1] * (batch_ndim - len(self.batch)), *self.batch)
+        ends = {key: padded(item.node, batch_ndim + len(self.event)) for key, item in self.cuts.items()}
+        return Written(self.graph, log_density, batch, self.event, self.is_discrete, **ends)
+
+
+def read_draft(lowering: Lowers, tree: ast.expr, scope: Scope, is_statement: bool = False, depth: int = 1) -> Draft:
+    """Only the distribution of a statement may have the keywords that tie a vector's elements."""
     name = distribution_name(tree)
     if name is None or not isinstance(tree, ast.Call):
-        if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name):
-            other = _ELSEWHERE.get(tree.func.id)
-            hint = f"Did you mean '{other}'? Check its arguments." if other else suggest(tree.func.id, NAMES)
-            raise InputError(f"'{tree.func.id}' is not a distribution", hint=hint)
-        bare = isinstance(tree, ast.Name) and tree.id in NAMES
-        raise InputError(f"'{shown(tree)}' is not a distribution", hint=f"Write {shown(tree)}(...)." if bare else None)
+        raise _no_distribution(tree)
+    if name == "density":
+        return _read_written(lowering, tree, scope, is_statement)
     kind = DISTRIBUTIONS.get(name)
     parameters, alternatives = signature(name)
-    bound = bind(tree, name, list(parameters), [*alternatives, "lower", "upper", "shape"])
+    keywords = [*CENSORING] if name == "censored" else ["lower", "upper", "shape", *TIES, "circular"]
+    bound = bind(tree, name, list(parameters), [*alternatives, *keywords])
     for parameter in parameters:
         given = [key for key in bound if alternatives.get(key, key) == parameter]
         if len(given) > 1:
             raise InputError(f"{name} takes only one of {' and '.join(given)}")
         if not given and not (kind and parameter in kind.optional):
             raise InputError(f"{name}({', '.join(parameters)}) is missing its {parameter}")
-    shape = shape_from(lower(bound.pop("shape"))) if "shape" in bound else None
-    ends = [key for key in bound if key in ("lower", "upper") and key not in parameters]
-    cuts = {key: lower(bound.pop(key)) for key in ends}
-    components = []
-    if kind is None:
-        listed = bound.pop("components")
-        if not isinstance(listed, ast.List | ast.Tuple) or not listed.elts:
-            hint = "For many alike, write 'logp += logsumexp(log(w) + logpdf(normal(m, s), y[:, None]), axis=1)'."
-            raise InputError("the components of a mixture must be a list of distributions, written out", hint=hint)
-        if depth > _MIXTURE_DEPTH:
-            raise InputError(f"mixtures can be nested only {_MIXTURE_DEPTH} deep", hint="Multiply the weights out.")
-        components = [read_draft(graph, each, scope, lower, depth + 1) for each in listed.elts]
-        if any(each.shape is not None for each in components):
-            raise InputError("give shape= to the mixture, not to its components")
-    args, ranks = {}, {key: parameters[alternatives.get(key, key)] for key in bound}
+    shape, cuts, tie = _common_keywords(lowering, bound, scope, parameters, is_statement)
+    if "circular" in bound:
+        is_circular = lowering.number(bound.pop("circular"), scope).flag("circular")
+        if is_circular != (name == "von_mises") and name != "uniform":
+            raise InputError("circular= is for uniform, and von_mises is always circular")
+        kind = CircularUniform if is_circular and name == "uniform" else kind
+    components = _components(lowering, name, bound, scope, depth) if name in _COMPOUND else []
+    if name == "censored" and not bound:
+        raise InputError(
+            "censored needs right_if=, left_if= or upto=", hint="Write censored(dist, right_if=event == 0)."
+        )
+    args, ranks = {}, {key: parameters.get(alternatives.get(key, key), 0) for key in bound}
     for key, value in bound.items():
-        item = lower(value)
+        item = lowering.number(value, replace(scope, reads_gaps=True) if key == "upto" else scope)
         if key == "mean" and item.ndim < ranks[key]:
             item = Item(padded(item.node, 1))
         if item.ndim < ranks[key] or 0 in item.shape[item.ndim - ranks[key] :]:
             need = "a list" if ranks[key] == 1 else "a matrix"
             raise InputError(f"the {key} of {name} must be {need}, but it is {describe_shape(item.shape)}")
         args[key] = item
-    return Draft(graph, scope, name, args, ranks, cuts, shape, components)
+    return Draft(lowering.graph, scope, name, args, ranks, cuts, shape, components, kind, tie)
+
+
+def _no_distribution(tree: ast.expr) -> InputError:
+    written = getattr(tree, "written", tree)
+    if written is not tree and isinstance(written, ast.Call):
+        arguments = ", ".join([called(written) or "", *map(shown, written.args)])
+        return InputError(
+            f"'{called(written)}' is a function", hint=f"If it is a log density, write density({arguments})."
+        )
+    if name := called(tree):
+        other = _ELSEWHERE.get(name)
+        hint = f"Did you mean '{other}'? Check its arguments." if other else suggest(name, NAMES)
+        return InputError(f"'{name}' is not a distribution", hint=hint)
+    bare = isinstance(tree, ast.Name) and tree.id in NAMES
+    return InputError(f"'{shown(tree)}' is not a distribution", hint=f"Write {shown(tree)}(...)." if bare else None)
+
+
+def _common_keywords(
+    lowering: Lowers, bound: dict[str, ast.expr], scope: Scope, parameters: Collection[str], is_statement: bool
+) -> tuple[Shape | None, dict[str, Item], str | None]:
+    """The shape, the bounds and the tie, which are taken out of `bound`."""
+    shape = shape_from(lowering.number(bound.pop("shape"), scope)) if "shape" in bound else None
+    ends = [key for key in bound if key in ("lower", "upper") and key not in parameters]
+    ties = [key for key in TIES if key in bound and lowering.number(bound.pop(key), scope).flag(key)]
+    if ties[1:]:
+        raise InputError("a vector cannot be both ordered and sum_to_zero")
+    if ties and not is_statement:
+        raise InputError(f"{ties[0]}= belongs to the outermost distribution of a statement that declares a parameter")
+    return shape, {key: lowering.number(bound.pop(key), scope) for key in ends}, next(iter(ties), None)
+
+
+def _components(lowering: Lowers, name: str, bound: dict[str, ast.expr], scope: Scope, depth: int) -> list[Draft]:
+    listed = bound.pop("components") if name == "mixture" else ast.List([bound.pop("dist")])
+    if not isinstance(listed, ast.List | ast.Tuple) or not listed.elts:
+        hint = "For many alike, write 'logp += logsumexp(log(w) + logpdf(normal(m, s), y[:, None]), axis=1)'."
+        raise InputError("the components of a mixture must be a list of distributions, written out", hint=hint)
+    if depth > _MIXTURE_DEPTH:
+        raise InputError(f"mixtures can be nested only {_MIXTURE_DEPTH} deep", hint="Multiply the weights out.")
+    components = [read_draft(lowering, each, scope, depth=depth + (name != "censored")) for each in listed.elts]
+    if any(each.name == "censored" for each in components):
+        raise InputError(f"censored cannot stand inside {name}", hint="Put it outside.")
+    if any(each.shape is not None for each in components):
+        raise InputError(f"give shape= to the {name}, not to its components")
+    return components
+
+
+def _read_written(lowering: Lowers, tree: ast.expr, scope: Scope, is_statement: bool) -> Draft:
+    call = lowering.inlined(tree, scope)
+    if not isinstance(call, ast.Call) or not call.args or not isinstance(function := call.args[0], ast.Lambda):
+        raise InputError("'density' is a Python function here, and not a distribution")
+    bound = bind(ast.Call(call.func, [], call.keywords), "density", (), ["lower", "upper", "shape", "discrete", *TIES])
+    shape, cuts, tie = _common_keywords(lowering, bound, scope, (), is_statement)
+    arguments = [lowering.lower(each, scope) for each in call.args[1:]]
+    return WrittenDraft(
+        *(lowering.graph, scope, "density", {}, {}, cuts, shape),
+        tie=tie,
+        function=lambda x: lowering.applied(function, [x, *arguments], scope),
+        is_discrete=lowering.number(bound["discrete"], scope).flag("discrete") if bound else is_discrete(call),
+        reads_value=function.args.args[0].arg in names_in(function.body),
+    )

@@ -11,9 +11,11 @@ from mhcli.arrays import Array
 from mhcli.errors import InputError
 from mhcli.graph import tensors
 from mhcli.graph.graph import Graph
-from mhcli.graph.nodes import Node, apply, checked_size, data, exp, sqrt, square, where
+from mhcli.graph.nodes import Node, apply, checked_size, data, exp, floor, log, softplus, sqrt, square, weigh
 from mhcli.graph.stages import ranges
-from mhcli.language.values import Item, aligned, as_integers, broadcast_shape, describe_shape, merged_labels, padded
+from mhcli.language import arrays, matrices
+from mhcli.language.arrays import axis_back, axis_last, axis_number
+from mhcli.language.values import Item, aligned, as_integers, merged_labels
 
 
 @dataclass(frozen=True)
@@ -34,18 +36,27 @@ def _elementwise(op: str, *parameters: str) -> Function:
     return Function(lambda _, *items: elementwise(op, *items), parameters, len(parameters))
 
 
-def _axis(x: Item, axis: Item) -> int:
-    number = axis.integer("axis")
-    if not -x.ndim <= number < x.ndim:
-        raise InputError(f"axis {number} does not exist in {describe_shape(x.shape)}")
-    return number % x.ndim
+def _formula(formula: Callable[..., Node], *parameters: str) -> Function:
+    return Function(lambda _, *items: Item(formula(*aligned(items)), merged_labels(items)), parameters, len(parameters))
 
 
-def _axis_last(x: Item, axis: Item | None) -> Node:
-    if axis is None:
-        return x.node.reshape((x.node.shape[0], math.prod(x.shape)))
-    position = _axis(x, axis) + 1
-    return x.node.rearranged(lambda table: np.moveaxis(table, position, -1))
+def _log10(x: Node) -> Node:
+    """Of data, it is exact at the powers of ten."""
+    return data(np.log10(x.table)).with_shape(x.shape) if x.is_data else log(x) * (1 / math.log(10))
+
+
+def _cosine_of(sine: Node) -> Node:
+    return sqrt((1 - sine) * (1 + sine))
+
+
+def _round(_: Graph, x: Item, decimals: Item | None) -> Item:
+    places = 0 if decimals is None else decimals.integer("decimals")
+    if abs(places) > 300:
+        raise InputError("decimals must lie between -300 and 300")
+    unit = 10.0 ** abs(places)
+    if places:
+        rounded = apply("round", x.node * unit) / unit if places > 0 else apply("round", x.node / unit) * unit
+    return Item(rounded if places else apply("round", x.node), x.labels)
 
 
 def _mean(graph: Graph, x: Node) -> Node:
@@ -69,21 +80,34 @@ REDUCTIONS: dict[str, Callable[[Graph, Node], Node]] = {
 
 def _reduction(name: str) -> Function:
     def build(graph: Graph, x: Item, axis: Item | None) -> Item:
-        rows = _axis_last(x, axis)
+        rows = axis_last(x, axis)
         if not rows.shape[-1] and name not in ("sum", "prod", "logsumexp"):
             raise InputError(f"the {name} of an empty array is undefined")
-        kept = () if axis is None else tuple(each for i, each in enumerate(x.axis_labels) if i != _axis(x, axis))
+        kept = () if axis is None else tuple(each for i, each in enumerate(x.axis_labels) if i != axis_number(x, axis))
         return Item(REDUCTIONS[name](graph, rows), kept)
 
     return Function(build, ("x", "axis"))
 
 
+def with_ddof(std: Item, counts: Array, ddof: Item | None) -> Item:
+    """From the standard deviation that divides by the count, which may differ by row."""
+    if ddof is None:
+        return std
+    if (lost := ddof.integer("ddof")) >= counts.max():
+        raise InputError(f"std with ddof={lost} needs more than {counts.max()} elements")
+    factor = np.where(counts > lost, np.sqrt(counts / (counts - lost)), np.nan)
+    return Item(std.node * factor.reshape(-1, *[1] * std.ndim), std.labels)
+
+
+def _std_of(graph: Graph, x: Item, axis: Item | None, ddof: Item | None) -> Item:
+    return with_ddof(_reduction("std").build(graph, x, axis), np.array(axis_last(x, axis).shape[-1:]), ddof)
+
+
 def _along(change: Callable[[Graph, Node], Node], flattens: bool) -> Function:
     def build(graph: Graph, x: Item, axis: Item | None) -> Item:
-        result = change(graph, _axis_last(x, axis))
+        result = change(graph, axis_last(x, axis))
         if axis is not None:
-            position = _axis(x, axis) + 1
-            return Item(result.rearranged(lambda table: np.moveaxis(table, -1, position)), x.labels)
+            return Item(axis_back(result, x, axis), x.labels)
         return Item(result) if flattens and x.ndim != 1 else Item(result.reshape(x.node.shape), x.labels)
 
     return Function(build, ("x", "axis"))
@@ -162,75 +186,6 @@ def _eye(_: Graph, n: Item) -> Item:
     return Item.of(tensors.eye(checked_size(shape_from(n) * 2)[0]))
 
 
-def _diag(_: Graph, x: Item) -> Item:
-    if x.ndim == 2:
-        return Item(tensors.diagonal(x.node))
-    if x.ndim != 1:
-        raise InputError(f"diag needs a vector or a matrix, but this is {describe_shape(x.shape)}")
-    return Item(where(np.eye(checked_size(x.shape * 2)[0], dtype=bool), x.node[..., None], 0))
-
-
-def column_stack(graph: Graph, columns: list[Item]) -> Item:
-    if not columns or any(not 1 <= item.ndim <= 2 or item.shape[0] != columns[0].shape[0] for item in columns):
-        shapes = ", ".join(describe_shape(item.shape) for item in columns)
-        raise InputError(f"column_stack needs vectors or matrices of one length, but it has {shapes or 'none'}")
-    rows = max(item.node.shape[0] for item in columns)
-    nodes = [item.node if item.ndim == 2 else item.node[..., None] for item in columns]
-    return Item(tensors.concatenate(graph, [node.with_shape((rows, *node.shape[1:])) for node in nodes]))
-
-
-def _columns_of(_: Graph, vectors: Item) -> Item:
-    if vectors.ndim != 2:
-        raise InputError("column_stack needs a list of vectors")
-    return Item(vectors.node.swapped())
-
-
-def _square(matrix: Item, name: str) -> Node:
-    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or not matrix.shape[-1]:
-        raise InputError(f"{name} needs a square matrix, but this is {describe_shape(matrix.shape)}")
-    return matrix.node
-
-
-def _defined(result: Node, name: str, need: str) -> Item:
-    if result.is_data and np.isnan(result.table).any():
-        raise InputError(f"{name} needs a matrix that {need}")
-    return Item(result)
-
-
-def _cholesky(graph: Graph, a: Item) -> Item:
-    factor = tensors.matrix_routine(graph, "cholesky", _square(a, "cholesky"))
-    return _defined(factor, "cholesky", "is positive definite")
-
-
-def _logdet(graph: Graph, a: Item) -> Item:
-    size = tensors.matrix_routine(graph, "logdet", _square(a, "logdet"))
-    return _defined(size, "logdet", "has a positive determinant")
-
-
-def _solve(graph: Graph, a: Item, b: Item, name: str = "solve") -> Item:
-    matrix, right = _square(a, name), b.node[..., None] if b.ndim == 1 else b.node
-    if not b.ndim or right.shape[-2] != a.shape[-1]:
-        raise InputError(f"solve cannot pair {describe_shape(a.shape)} with {describe_shape(b.shape)}")
-    ndim = 2 + len(broadcast_shape([matrix.shape[1:-2], right.shape[1:-2]]))
-    result = tensors.matrix_routine(graph, "solve", padded(matrix, ndim), padded(right, ndim))
-    return _defined(result[..., 0] if b.ndim == 1 else result, name, "is not singular")
-
-
-def _inv(graph: Graph, a: Item) -> Item:
-    return _solve(graph, a, Item.of(tensors.eye(_square(a, "inv").shape[-1])), "inv")
-
-
-def matmul(graph: Graph, a: Item, b: Item) -> Item:
-    left = a.node[..., None, :] if a.ndim == 1 else a.node
-    right = b.node[..., None] if b.ndim == 1 else b.node
-    if not a.ndim or not b.ndim or left.shape[-1] != right.shape[-2]:
-        raise InputError(f"@ cannot multiply {describe_shape(a.shape)} by {describe_shape(b.shape)}")
-    ndim = 2 + len(broadcast_shape([left.shape[1:-2], right.shape[1:-2]]))
-    product = tensors.matmul(graph, padded(left, ndim), padded(right, ndim))
-    labels = a.axis_labels[-2:-1] + (b.axis_labels[-1:] if b.ndim > 1 else ())
-    return Item(product[..., 0 if a.ndim == 1 else slice(None), 0 if b.ndim == 1 else slice(None)], labels)
-
-
 def _levels(_: Graph, x: Item) -> Item:
     ordered = np.sort(x.constant("the argument of levels"), axis=None)
     levels = ordered[np.concatenate([[True], ordered[1:] != ordered[:-1]])[: len(ordered)]]
@@ -243,10 +198,23 @@ ELEMENTWISE = {
     **{name: _elementwise(name, "x") for name in _ONE_ARGUMENT.split()},
     **{name: _elementwise(name, "a", "b") for name in ("minimum", "maximum", "logaddexp")},
     "where": _elementwise("where", "condition", "a", "b"),
+    "round": Function(_round, ("x", "decimals")),
+    "ceil": _formula(lambda x: -floor(-x), "x"),
+    "log10": _formula(_log10, "x"),
+    "log_expit": _formula(lambda x: -softplus(-x), "x"),
+    "xlogy": _formula(lambda x, y: weigh(x, log(y)), "x", "y"),
+    "arctan2": _elementwise("arctan2", "y", "x"),
+    "arctan": _formula(lambda x: apply("arctan2", x, 1.0), "x"),
+    "arcsin": _formula(lambda x: apply("arctan2", x, _cosine_of(x)), "x"),
+    "arccos": _formula(lambda x: apply("arctan2", _cosine_of(x), x), "x"),
 }
 FUNCTIONS: dict[str, Function] = {
     **ELEMENTWISE,
     **{name: _reduction(name) for name in REDUCTIONS},
+    "std": Function(_std_of, ("x", "axis", "ddof")),
+    "median": Function(arrays.median, ("x", "axis")),
+    "quantile": Function(arrays.quantile, ("x", "q", "axis"), 2),
+    "sort": Function(arrays.sort, ("x", "axis")),
     "softmax": _along(lambda graph, x: exp(tensors.log_softmax(graph, x)), flattens=False),
     "cumsum": _along(tensors.cumsum, flattens=True),
     "len": Function(_len, ("x",), takes_text=True),
@@ -255,12 +223,19 @@ FUNCTIONS: dict[str, Function] = {
     "zeros": _filled(0.0),
     "ones": _filled(1.0),
     "eye": Function(_eye, ("n",)),
-    "diag": Function(_diag, ("x",)),
-    "column_stack": Function(_columns_of, ("columns",)),
-    "cholesky": Function(_cholesky, ("a",)),
-    "solve": Function(_solve, ("a", "b"), 2),
-    "inv": Function(_inv, ("a",)),
-    "logdet": Function(_logdet, ("a",)),
+    "diag": Function(arrays.diag, ("x",)),
+    "column_stack": Function(arrays.columns_of, ("columns",)),
+    "concatenate": Function(arrays.rows_joined, ("arrays", "axis")),
+    "repeat": Function(arrays.repeat, ("x", "repeats", "axis"), 2, takes_text=True),
+    "interp": Function(arrays.interp, ("x", "xp", "fp"), 3),
+    "cholesky": Function(matrices.cholesky, ("a",)),
+    "solve": Function(matrices.solve, ("a", "b"), 2),
+    "inv": Function(matrices.inv, ("a",)),
+    "logdet": Function(matrices.logdet, ("a",)),
+    "expm": Function(matrices.expm, ("a",)),
+    "eigvalsh": Function(matrices.eigvalsh, ("a",)),
+    "eigvecsh": Function(matrices.eigvecsh, ("a",)),
+    "kron": Function(matrices.kron, ("a", "b"), 2),
     "levels": Function(_levels, ("x",), takes_text=True),
 }
 DENSITY_FUNCTIONS = ("logpdf", "logcdf", "logccdf")

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import ast
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
 
+from mhcli import limits
 from mhcli.arrays import Array
 from mhcli.errors import InputError, MhcliError, Place, suggest
 from mhcli.graph import tensors
 from mhcli.graph.graph import Graph
 from mhcli.graph.nodes import Node, checked_size, common_shape, data, floor, where
-from mhcli.language import functions, loops, ragged
-from mhcli.language.distribution_calls import NAMES, Draft, bind, read_draft
+from mhcli.language import arrays, functions, loops, matrices, ragged
+from mhcli.language.distribution_calls import NAMES, Draft, read_draft
 from mhcli.language.functions import DENSITY_FUNCTIONS, FUNCTIONS, REDUCTIONS, elementwise
-from mhcli.language.parser import names_in, quoted_column, shortened, shown
+from mhcli.language.inlining import OwnFunctions, blamed
+from mhcli.language.ode_calls import lower_ode
+from mhcli.language.parser import BOUND, bind, called, copied, name_tree, names_in, quoted_column, shortened, shown
 from mhcli.language.record import Record
 from mhcli.language.subscripts import Index, Indexer, read_indices
 from mhcli.language.values import Item, Scope, aligned, describe_shape, merged_labels, misused_ragged, padded
@@ -30,6 +33,10 @@ CONSTANTS = {"pi": math.pi, "inf": math.inf}
 _LARGEST_FORMULA = 1500
 # What to write for the functions of BUGS, R and Stan.
 _ELSEWHERE = {
+    "acos": "Write arccos(x).",
+    "asin": "Write arcsin(x).",
+    "atan": "Write arctan(x).",
+    "bs": "Write bspline(x, df).",
     "c": "Write a list as [a, b].",
     "ifelse": "Write where(condition, a, b).",
     "ilogit": "Write expit(x).",
@@ -38,16 +45,27 @@ _ELSEWHERE = {
     "length": "Write len(x).",
     "phi": "Write ndtr(x).",
     "Phi": "Write ndtr(x).",
+    "mod": "Write x % y.",
     "pow": "Write x ** y.",
-    "sd": "Write std(x), which divides by n.",
+    "sd": "Write std(x, ddof=1).",
     "square": "Write x ** 2.",
     "step": "Write x >= 0.",
 }
+
+# The functions that lower their own arguments, with the parameters of each.
+FORMS = {"ode": ("f", "z0", "times"), "isnan": ("x",), "bspline": ("x", "df", "degree")}
+BUILT_IN = (*FUNCTIONS, *DENSITY_FUNCTIONS, *FORMS, *NAMES)
+# The call, which no spec can write, that finds the knots of a basis. Prediction keeps it as it keeps any summary.
+KNOTS = "knots" + BOUND
 
 Extra = Callable[["Lowering", ast.Call, Scope], Item]
 
 
 class Names(Protocol):
+    @property
+    def functions(self) -> OwnFunctions: ...
+    def as_given(self, item: Item) -> Item: ...
+    def as_text(self, item: Item) -> Item: ...
     def variable(self, name: str, imputing: bool = True) -> Item: ...
     def column(self, name: str, imputing: bool = True) -> Item: ...
     def has(self, name: str) -> bool: ...
@@ -65,6 +83,8 @@ class Lowering:
     text: str
     extras: Mapping[str, Extra] = field(default_factory=dict)
     record: Record = field(default_factory=Record)
+    # The arguments of the spec's functions, which are lowered once however often a body uses them.
+    _arguments: dict[object, tuple[ast.expr, Scope, Item]] = field(default_factory=dict)
 
     def enter(self, clauses: list[ast.comprehension]) -> Scope:
         return loops.enter(clauses, Scope(), self.maybe_ragged)[0]
@@ -78,10 +98,18 @@ class Lowering:
         if item.node.kind == "text":
             raise self.names.not_numeric(item.column) if item.column else InputError(f"{shown(tree)} is text")
 
-    def draft(self, tree: ast.expr, scope: Scope) -> Draft:
-        draft = read_draft(self.graph, tree, scope, lambda argument: self.number(argument, scope))
-        self.record.drafts[tree] = draft
+    def draft(self, tree: ast.expr, scope: Scope, is_statement: bool = False) -> Draft:
+        self.record.drafts[tree] = draft = read_draft(self, tree, scope, is_statement)
         return draft
+
+    def inlined(self, tree: ast.expr, scope: Scope) -> ast.expr:
+        """For an expression outside the target, whose statements have been inlined whole."""
+        return self.names.functions.inlined(tree, scope.names) if self.names.functions.expands(tree) else tree
+
+    def applied(self, function: ast.Lambda, arguments: Sequence[Item], scope: Scope) -> Item:
+        names = {each.arg: item for each, item in zip(function.args.args, arguments, strict=True)}
+        inner = Scope(scope.rows, scope.names | names, scope.active)
+        return Lowering(self.graph, self.names, self.place, self.text, self.extras).number(function.body, inner)
 
     def lower(self, tree: ast.expr, scope: Scope) -> Item:
         item = self._without_gaps(tree, scope)
@@ -92,7 +120,7 @@ class Lowering:
     def maybe_ragged(self, tree: ast.expr, scope: Scope) -> Item:
         if scope.rows == 1 or tree in scope.lowered or not (operands := ragged.operands(tree)):
             return self._without_gaps(tree, scope)
-        inner = self.meeting(operands, scope)
+        inner = self.meeting(operands, _seeing_gaps(tree, scope))
         return replace(self.lower(tree, inner), counts=inner.counts)
 
     def meeting(self, operands: ragged.Operands, scope: Scope, counts: Array | None = None) -> Scope:
@@ -100,11 +128,29 @@ class Lowering:
         return ragged.joined(scope, {each: self.maybe_ragged(each, scope) for each in operands}, operands, counts)
 
     def _without_gaps(self, tree: ast.expr, scope: Scope) -> Item:
-        item = self._with_gaps(tree, scope)
+        try:
+            item = self._once(tree, scope)
+        except InputError as error:
+            raise blamed(error, tree) from None
         self.record.shapes[tree], self.record.passes[tree] = item.shape, scope.rows
         if item.gaps is not None and item.column is not None:
             raise self.names.missing_value(item.column, int(np.flatnonzero(item.gaps)[0]))
         return item if item.node.tree_size <= _LARGEST_FORMULA else replace(item, node=self.graph.stored(item.node))
+
+    def _once(self, tree: ast.expr, scope: Scope) -> Item:
+        if (argument := getattr(tree, "argument", None)) is None or tree in scope.lowered:
+            return self._with_gaps(tree, scope)
+        first, where, item = self._arguments.get(argument, (tree, None, None))
+        if item is None or where is not scope:
+            item = self._with_gaps(tree, scope)
+        self.record.share(first if where is scope else tree, tree)
+        self._arguments[argument] = tree, scope, item
+        return item
+
+    def _named(self, tree: ast.expr, find: Callable[[str, bool], Item], name: str, scope: Scope) -> Item:
+        item = find(name, not scope.reads_gaps)
+        item = self.names.as_given(item) if scope.reads_gaps else item
+        return item if hasattr(tree, "is_response") else self.names.as_text(item)
 
     def _measured(self, tree: ast.expr, scope: Scope) -> Item:
         """A value of which only the shape matters, so that missing elements do not."""
@@ -115,7 +161,7 @@ class Lowering:
         if isinstance(tree, ast.Subscript):
             base = self._measured(tree.value, scope)
             if base.counts is not None:
-                return ragged.backwards(base, tree.slice)
+                return self._of_ragged(base, tree, scope)
             indices = self.indices(tree.slice, scope, base.ndim)
             return self.indexer(scope, f"'{shown(tree.value)}'").apply(base, indices)
         return self.maybe_ragged(tree, scope)
@@ -130,9 +176,9 @@ class Lowering:
                 number = float(value) if abs(value) < 1.7e308 else math.inf
                 return Item.of(data(number, "int" if isinstance(value, int) else "real"))
             case ast.Name(id=name):
-                return scope.names[name] if name in scope.names else self.names.variable(name)
+                return scope.names[name] if name in scope.names else self._named(tree, self.names.variable, name, scope)
             case ast.Subscript(value=ast.Name(id="data"), slice=ast.Constant(value=str() as key)):
-                return self.names.column(key)
+                return self._named(tree, self.names.column, key, scope)
             case ast.Subscript():
                 return self._subscript(tree, scope)
             case ast.List() | ast.Tuple():
@@ -180,9 +226,9 @@ class Lowering:
     def _product(self, tree: ast.BinOp, scope: Scope) -> Item:
         a, b = (self.number(each, scope, may_be_ragged=True) for each in (tree.left, tree.right))
         if a.counts is None and b.counts is None:
-            return functions.matmul(self.graph, a, b)
+            return matrices.matmul(self.graph, a, b)
         if a.counts is not None and b.counts is None and a.ndim == 1 and b.ndim <= 2:
-            return replace(functions.matmul(self.graph, a, b.spread(a.counts)), counts=a.counts)
+            return replace(matrices.matmul(self.graph, a, b.spread(a.counts)), counts=a.counts)
         if a.counts is None or b.counts is None or a.ndim or b.ndim > 1:
             raise misused_ragged("one side of @")
         inner = ragged.joined(scope, {tree.left: a, tree.right: b}, {tree.left: 0, tree.right: b.ndim})
@@ -218,7 +264,7 @@ class Lowering:
         return result
 
     def _conditional(self, tree: ast.IfExp, scope: Scope) -> Item:
-        test = self.number(tree.test, scope)
+        test, scope = self.number(tree.test, scope), _seeing_gaps(tree, scope)
         if not test.ndim and test.node.is_data and (test.node.table.all() or not test.node.table.any()):
             return self.lower(tree.body if test.node.table.all() else tree.orelse, scope)
         then = self.number(tree.body, self._within(scope, test))
@@ -258,9 +304,12 @@ class Lowering:
         return Indexer(self.graph, scope, what, guard)
 
     def _subscript(self, tree: ast.Subscript, scope: Scope) -> Item:
-        base = (self.maybe_ragged if ragged.operands(tree.value) else self._with_gaps)(tree.value, scope)
+        try:
+            base = (self.maybe_ragged if ragged.operands(tree.value) else self._once)(tree.value, scope)
+        except InputError as error:
+            raise blamed(error, tree.value) from None
         if base.counts is not None:
-            return ragged.backwards(base, tree.slice)
+            return self._of_ragged(base, tree, scope)
         indexer = self.indexer(scope, f"'{shown(tree.value)}'")
         indices = indexer.with_masks_opened(base, self.indices(tree.slice, scope, base.ndim))
         self.record.subscripts[tree] = indexer, indices
@@ -274,10 +323,19 @@ class Lowering:
                 raise self.names.missing_value(base.column, int(found[found > 0].flat[0]) - 1)
         return replace(indexer.apply(base, indices), column=base.column)
 
+    def _of_ragged(self, base: Item, tree: ast.Subscript, scope: Scope) -> Item:
+        """The ragged axis can only be turned round, or be passed over on the way to the others."""
+        first, *rest = tree.slice.elts if isinstance(tree.slice, ast.Tuple) else [tree.slice]
+        if not rest or ast.unparse(first) != ":" or (counts := base.counts) is None:
+            return ragged.backwards(base, tree.slice)
+        indices = read_indices(ast.Tuple(rest), base.ndim, lambda each: self.lower(each, scope).spread(counts))
+        indexer = self.indexer(scope.spread(counts), f"'{shown(tree.value)}'")
+        return replace(indexer.apply(base.spread(counts), indices), counts=counts)
+
     def _generate(self, tree: ast.GeneratorExp | ast.ListComp, scope: Scope) -> tuple[Node, Array]:
         """A generator's values, and how many each row of the scope has."""
         if not names_in(tree) & scope.names.keys() and scope.active.equals(1):
-            scope = Scope()
+            scope = Scope(reads_gaps=scope.reads_gaps)
         inner, parents = loops.enter(tree.generators, scope, self.maybe_ragged)
         body = self.number(tree.elt, inner).node if inner.rows else data(np.zeros(0, np.int64))
         return body.with_shape((inner.rows, *body.shape[1:])), np.bincount(parents, minlength=scope.rows)
@@ -288,45 +346,92 @@ class Lowering:
         name, first = tree.func.id, tree.args[0] if len(tree.args) == 1 and not tree.keywords else None
         if name in self.extras:
             return self.extras[name](self, tree, scope)
+        if name not in NAMES and (inlined := self.inlined(tree, scope)) is not tree:
+            return self.maybe_ragged(inlined, scope)
+        if name in FORMS or name == KNOTS:
+            return self._form(name, tree, scope)
         if name in DENSITY_FUNCTIONS:
             return self._density(name, tree, scope)
         if name in REDUCTIONS and isinstance(first, ast.GeneratorExp):
             return Item(loops.reduce_passes(self.graph, name, *self._generate(first, scope), scope.active))
         if name == "column_stack" and isinstance(first, ast.List | ast.Tuple):
-            return functions.column_stack(self.graph, [self.number(each, scope) for each in first.elts])
+            return arrays.column_stack(self.graph, [self.number(each, scope) for each in first.elts])
         if name == "len" and first is not None:
             return FUNCTIONS[name].build(self.graph, self._measured(first, scope))
         if name in NAMES:
             raise InputError(f"{name} is a distribution, not a value", hint=f"Use ~, or logpdf({name}(...), x).")
         if name not in FUNCTIONS:
+            known = [*FUNCTIONS, *DENSITY_FUNCTIONS, *FORMS, *self.names.functions.by_name]
             hint = f"Index with brackets: {name}[...]." if self.names.has(name) else None
-            hint = hint or _ELSEWHERE.get(name) or suggest(name, [*FUNCTIONS, *DENSITY_FUNCTIONS, *self.extras])
+            hint = hint or _ELSEWHERE.get(name) or suggest(name, [*known, *self.extras])
             raise InputError(f"'{name}' is not a function", hint=hint)
         function = FUNCTIONS[name]
         if name in ("min", "max") and len(tree.args) > 1:
             raise InputError(f"{name} reduces one array", hint=f"Write {name}imum(a, b), or {name}(x, axis=...).")
-        bound = bind(tree, name, function.parameters)
-        if absent := [key for key in function.parameters[: function.required] if key not in bound]:
-            raise InputError(f"{name}({', '.join(function.parameters)}) is missing its {absent[0]}")
+        bound, scope = _complete(tree, name, function.parameters, function.required), _seeing_gaps(tree, scope)
+        if name == "concatenate" and isinstance(listed := bound["arrays"], ast.List | ast.Tuple):
+            axis = self.number(bound["axis"], scope) if "axis" in bound else None
+            return arrays.concatenate(self.graph, [self.number(each, scope) for each in listed.elts], axis)
         if name in REDUCTIONS:
             x = self.number(bound["x"], scope, may_be_ragged=True)
-            axis = self.number(bound["axis"], scope) if "axis" in bound else None
+            axis, *rest = (self.number(bound[key], scope) if key in bound else None for key in function.parameters[1:])
             if x.counts is None:
-                return function.build(self.graph, x, axis)
+                return function.build(self.graph, x, axis, *rest)
             if axis is not None and axis.integer("axis") != 0:
                 raise misused_ragged(f"'{shown(bound['x'])}' takes only axis=0, since it")
-            return self._reduced(name, x, scope, flattened=axis is None)
+            result = self._reduced(name, x, scope, flattened=axis is None)
+            return (
+                functions.with_ddof(result, x.counts * (1 if axis else math.prod(x.shape)), *rest) if rest else result
+            )
         lower = self.lower if function.takes_text else self.number
         arguments = {key: lower(bound[key], scope) for key in function.parameters if key in bound}
         if name == "cholesky":
             self.record.factorised[bound["a"]] = arguments["a"].node
         return function.build(self.graph, *map(arguments.get, function.parameters))
 
+    def _form(self, name: str, tree: ast.Call, scope: Scope) -> Item:
+        if name == "ode":
+            return lower_ode(self, tree, scope, f"{shown(tree)} ({self.place})")
+        if name == KNOTS:
+            x, count = (self.number(each, scope) for each in tree.args)
+            distinct = np.unique(x.constant("the x of bspline"))
+            return Item.of(np.quantile(distinct, np.linspace(0, 1, count.integer("df"))))
+        bound = _complete(tree, name, FORMS[name], 1 + (name == "bspline"))
+        if name == "isnan":
+            x = self.maybe_ragged(bound["x"], replace(scope, reads_gaps=True))
+            if not x.node.is_data:
+                raise InputError("isnan takes data, and not parameters")
+            gaps = x.node.table == "" if x.node.kind == "text" else np.isnan(x.node.table)
+            return Item(data(gaps).with_shape(x.node.shape), x.labels, counts=x.counts)
+        x, df = self.number(bound["x"], scope), self.number(bound["df"], scope).integer("df")
+        degree = self.number(bound["degree"], scope).integer("degree") if "degree" in bound else 3
+        if not 0 <= degree < df <= limits.MATRIX_ORDER or not x.node.size:
+            raise InputError(f"bspline needs some x, and 0 <= degree < df <= {limits.MATRIX_ORDER:,}")
+        call = ast.Call(name_tree(KNOTS), [copied(bound["x"]), ast.Constant(df - degree + 1)], [])
+        return arrays.bspline(x, self.lower(vars(tree).setdefault("knots", call), scope), degree)
+
     def _density(self, name: str, tree: ast.Call, scope: Scope) -> Item:
         bound = bind(tree, name, ("dist", "x"))
         if len(bound) < 2:
             raise InputError(f"{name}(dist, x) needs a distribution and a value")
         return self.draft(bound["dist"], scope).evaluate(name, self.number(bound["x"], scope))
+
+
+def _complete(call: ast.Call, name: str, parameters: Sequence[str], required: int) -> dict[str, ast.expr]:
+    bound = bind(call, name, parameters)
+    if absent := [key for key in parameters[:required] if key not in bound]:
+        raise InputError(f"{name}({', '.join(parameters)}) is missing its {absent[0]}")
+    return bound
+
+
+def _seeing_gaps(tree: ast.expr, scope: Scope) -> Scope:
+    """A choice that asks `isnan` may read missing values, in order to pass over them."""
+    is_where = isinstance(tree, ast.Call) and called(tree) == "where"
+    test = (
+        tree.test if isinstance(tree, ast.IfExp) else next(iter(getattr(tree, "args", ())), None) if is_where else None
+    )
+    asks = test is not None and any(called(each) == "isnan" for each in ast.walk(test))
+    return replace(scope, reads_gaps=True) if asks else scope
 
 
 def _are_complements(a: ast.expr, b: ast.expr) -> bool:

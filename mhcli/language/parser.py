@@ -5,19 +5,22 @@ import keyword
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal, TypeVar, cast
 
 from mhcli import limits
-from mhcli.errors import InputError, Place
+from mhcli.errors import InputError, Place, suggest
 
 _TOKEN = re.compile(r"""\"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|\#.*|[^\W\d]\w*|\d[\w.]*|[<>=!+\-*/]=|<-|\S""")
 _GRAMMAR_WORDS = {"and", "or", "not", "if", "else", "for", "in", "None", "True", "False"}
 # Lets `lambda` and Python's other reserved words be names.
 _ESCAPE = "_ǂ"
+# Ends the names that a passed function binds, so that none is taken for a variable.
+BOUND = "ǁ"
+Tree = TypeVar("Tree", bound=ast.AST)
 _ALLOWED = (
     *(ast.Name, ast.Constant, ast.List, ast.Tuple, ast.Slice, ast.Subscript, ast.Attribute, ast.Call, ast.keyword),
     *(ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.IfExp, ast.GeneratorExp, ast.ListComp, ast.comprehension),
@@ -51,7 +54,7 @@ _HABITS = {
 
 @dataclass(frozen=True, eq=False)
 class Statement:
-    kind: Literal["sample", "define", "logp", "require"]
+    kind: Literal["sample", "define", "logp", "require", "function"]
     left: ast.expr | None
     right: ast.expr
     clauses: list[ast.comprehension]
@@ -69,6 +72,10 @@ class Statement:
     @property
     def is_indexed(self) -> bool:
         return isinstance(self.left, ast.Subscript)
+
+    @property
+    def trees(self) -> list[ast.AST]:
+        return [*([self.left] if self.left else []), self.right, *self.clauses]
 
     def names_read(self) -> frozenset[str]:
         """The variables that it uses, apart from the one that it is about."""
@@ -110,6 +117,8 @@ def names_in(tree: ast.AST) -> set[str]:
                 bound |= {each.id for each in ast.walk(clause.target) if isinstance(each, ast.Name)}
                 pending += [(test, bound) for test in clause.ifs]
             pending.append((node.elt, bound))
+        elif isinstance(node, ast.Lambda):
+            continue
         elif quoted_column(node) is None:
             called = node.func if isinstance(node, ast.Call) else None
             pending += [(child, bound) for child in ast.iter_child_nodes(node) if child is not called]
@@ -121,8 +130,66 @@ def shortened(text: str, most: int = 100) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
 
 
+def copied(tree: Tree, change: Callable[[ast.AST], ast.AST | None] = lambda _: None) -> Tree:
+    """With its marks. `change` may give what stands in the copy in place of a node."""
+
+    def copy(value: Any) -> Any:
+        if isinstance(value, list):
+            return [copy(each) for each in value]
+        if not isinstance(value, ast.AST) or not value._fields:
+            return value
+        if (other := change(value)) is not None:
+            return other
+        new = type(value)(**{name: copy(each) for name, each in ast.iter_fields(value)})
+        vars(new).update(vars(value) | vars(new))
+        return new
+
+    return cast(Tree, copy(tree))
+
+
+def source(tree: ast.AST, inlined: bool = False) -> str:
+    """As it was written; or with the spec's functions `inlined`, wherever text can say that."""
+
+    def as_written(node: ast.AST) -> ast.AST | None:
+        call = getattr(node, "written", None)
+        is_passed = isinstance(node, ast.Call) and any(isinstance(each, ast.Lambda) for each in node.args)
+        if inlined and is_passed:
+            call = getattr(node, "passing", None)
+        return copied(call, as_written) if call is not None and (is_passed or not inlined) else None
+
+    return ast.unparse(copied(tree, as_written))
+
+
 def shown(tree: ast.AST) -> str:
-    return shortened(ast.unparse(tree), 60)
+    return shortened(source(tree).replace(BOUND, ""), 60)
+
+
+def called(tree: ast.AST) -> str | None:
+    return tree.func.id if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) else None
+
+
+def name_tree(name: str) -> ast.Name:
+    return ast.Name(name, ast.Load())
+
+
+def keyword_of(argument: ast.keyword) -> str:
+    return (argument.arg or "**").removesuffix(_ESCAPE)
+
+
+def bind(call: ast.Call, name: str, positional: Sequence[str], keywords: Sequence[str] = ()) -> dict[str, ast.expr]:
+    """A call's arguments by name."""
+    if len(call.args) > len(positional):
+        raise InputError(f"{name}({', '.join(positional)}) is given {len(call.args)} arguments")
+    bound = dict(zip(positional, call.args, strict=False))
+    for each in call.keywords:
+        known, key = list(dict.fromkeys([*positional, *keywords])), keyword_of(each)
+        if key not in known:
+            hint = suggest(key, known) or f"It takes {', '.join(known) or 'none'}."
+            raise InputError(f"{name} has no argument '{key}'", hint=hint)
+        if key in bound:
+            raise InputError(f"{name} is given {key} twice")
+        bound[key] = each.value
+    return bound
 
 
 @contextmanager
@@ -137,7 +204,9 @@ def located(place: Place, text: str) -> Iterator[None]:
     except InputError as error:
         if error.place is not None:
             raise
-        raise InputError(f"in '{shortened(text)}': {error.message}", place, error.hint) from None
+        error.message, error.place = f"in '{shortened(text)}': {error.message}", place
+        error.args = error.message, place, error.hint
+        raise error from None
 
 
 def _check_length(text: str) -> None:
@@ -253,8 +322,9 @@ def _statement(text: str, place: Place) -> Statement:
         return Statement("logp", None, signed, clauses, text, place)
     if is_logp or sign[0] not in ("~", "="):
         raise InputError("only logp is added to, and it is only added to", hint="Write 'logp += ...'.")
+    if sign[0] == "=" and isinstance(left, ast.Call) and called(left):
+        return Statement("function", left, right, clauses, text, place)
     statement = Statement("sample" if sign[0] == "~" else "define", left, right, clauses, text, place)
     if statement.kind == "define" and statement.name is None:
-        hint = "Put the inverse on the right, as in p = expit(...)." if isinstance(left, ast.Call) else None
-        raise InputError("the left of '=' must be a name, or elements of one", hint=hint)
+        raise InputError("the left of '=' must be a name, or elements of one")
     return statement

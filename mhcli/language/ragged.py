@@ -13,7 +13,7 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.errors import InputError
 from mhcli.graph.stages import ranges
-from mhcli.language.distribution_calls import distribution_name, signature
+from mhcli.language.distribution_calls import components_of, distribution_name, signature
 from mhcli.language.functions import DENSITY_FUNCTIONS, ELEMENTWISE
 from mhcli.language.parser import shown
 from mhcli.language.values import Item, Scope, misused_ragged
@@ -43,12 +43,13 @@ def arguments(call: ast.expr) -> Operands:
     if (name := distribution_name(call)) is None or not isinstance(call, ast.Call):
         return {}
     (ranks, alternatives), found = signature(name), Operands()
+    if name == "density":
+        found = dict.fromkeys(call.args[1:], 0)
     for key, value in [*zip(ranks, call.args, strict=False), *((each.arg or "", each.value) for each in call.keywords)]:
-        if key == "components" and isinstance(value, ast.List | ast.Tuple):
-            for component in value.elts:
-                found |= arguments(component)
-        elif key != "shape":
+        if key not in ("shape", "components", "dist", "f"):
             found[value] = ranks.get(alternatives.get(key, key), 0)
+    for component in components_of(call):
+        found |= arguments(component)
     return found
 
 

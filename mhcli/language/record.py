@@ -22,3 +22,10 @@ class Record:
     drafts: dict[ast.AST, Draft] = field(default_factory=dict)
     # The arguments of `cholesky`.
     factorised: dict[ast.AST, Node] = field(default_factory=dict)
+
+    def share(self, lowered: ast.AST, copy: ast.AST) -> None:
+        """For a copy that takes its value from a tree that was lowered."""
+        for first, second in zip(ast.walk(lowered), ast.walk(copy), strict=True):
+            for known in vars(self).values():
+                if first in known:
+                    known[second] = known[first]

@@ -57,7 +57,7 @@ class Part:
                 scope = self.lowering.meeting(
                     ragged.arguments(tree) if is_sample else {tree: 0}, self.loops, scope.counts
                 )
-            self.right = (self.lowering.draft if is_sample else self.lowering.lower)(tree, scope)
+            self.right = self.lowering.draft(tree, scope, True) if is_sample else self.lowering.lower(tree, scope)
         return self.right
 
     @property

@@ -10,13 +10,15 @@ from __future__ import annotations
 import ast
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 
 from mhcli.arrays import Array, Shape
 from mhcli.errors import InputError
+from mhcli.graph.graph import Graph
 from mhcli.graph.nodes import Like, Node, data
-from mhcli.language.parser import is_hidden_loop
+from mhcli.language.parser import BOUND, is_hidden_loop
 
 Labels = tuple[Array | None, ...]
 
@@ -72,7 +74,7 @@ class Item:
             raise InputError(f"{what} must be computed from data alone")
         array = self.node.array
         if len(array) > 1 and (array != array[:1]).any():
-            raise InputError(f"{what} must be the same for every row of the loop")
+            raise Uneven(f"{what} must be the same for every row of the loop")
         return np.asarray(array[0])
 
     def integers(self, what: str) -> Array:
@@ -85,6 +87,11 @@ class Item:
         self.integers(what)
         return int(self.constant(what))
 
+    def flag(self, what: str) -> bool:
+        if not self.node.is_data or self.ndim or not np.isin(self.node.table, (0, 1)).all():
+            raise InputError(f"{what} must be True or False")
+        return bool(self.constant(what))
+
 
 def _taken(node: Node, rows: Array) -> Node:
     return node if node.shape[0] == 1 else node[rows]
@@ -94,9 +101,13 @@ def owners_of(counts: Array) -> Array:
     return np.repeat(np.arange(len(counts)), counts)
 
 
+class Uneven(InputError):
+    """What has one shape in all rows of a loop is asked to have several."""
+
+
 def misused_ragged(what: str) -> InputError:
     hint = "Such an array can be combined element by element with its like, and reduced, as in sum(w[:t] * x[:t])."
-    return InputError(f"{what} has another length in each row of the loop", hint=hint)
+    return Uneven(f"{what} has another length in each row of the loop", hint=hint)
 
 
 def as_integers(values: Array, what: str) -> Array:
@@ -158,9 +169,12 @@ class Scope:
     counts: Array | None = None
     # Expressions that were lowered before it was known whether to spread it.
     lowered: Mapping[ast.expr, Item] = field(default_factory=dict)
+    # Whether the data's missing values are read as NaN, and neither refused nor imputed.
+    reads_gaps: bool = False
 
     def take(self, rows: Array) -> Scope:
-        return Scope(len(rows), {name: item.take(rows) for name, item in self.names.items()}, _taken(self.active, rows))
+        names = {name: item.take(rows) for name, item in self.names.items()}
+        return Scope(len(rows), names, _taken(self.active, rows), reads_gaps=self.reads_gaps)
 
     def spread(self, counts: Array) -> Scope:
         """With each row repeated as often as its count says."""
@@ -171,7 +185,7 @@ class Scope:
         values = [
             f"{name} = {label_text(item.node.array[row % item.node.shape[0]].item())}"
             for name, item in self.names.items()
-            if item.node.is_data and not item.ndim and not is_hidden_loop(name)
+            if item.node.is_data and not item.ndim and not is_hidden_loop(name) and not name.endswith(BOUND)
         ]
         return f" at {', '.join(values)}" if values else ""
 
@@ -179,3 +193,14 @@ class Scope:
         """A row and, within it, an element."""
         inner = ", ".join(str(int(index)) for index in position[1:])
         return self.describe(int(position[0])) + (f" in row {inner} (counted from 0)" if inner else "")
+
+
+class Lowers(Protocol):
+    """What a call that lowers its own arguments needs of a `Lowering`."""
+
+    @property
+    def graph(self) -> Graph: ...
+    def number(self, tree: ast.expr, scope: Scope, may_be_ragged: bool = False) -> Item: ...
+    def lower(self, tree: ast.expr, scope: Scope) -> Item: ...
+    def applied(self, function: ast.Lambda, arguments: Sequence[Item], scope: Scope) -> Item: ...
+    def inlined(self, tree: ast.expr, scope: Scope) -> ast.expr: ...

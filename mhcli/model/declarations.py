@@ -17,12 +17,21 @@ from mhcli.graph.nodes import Kind, Node, data, slots, walk
 from mhcli.graph.schedule import CycleError
 from mhcli.language.data_names import Columns
 from mhcli.language.distribution_calls import Draft, is_discrete
+from mhcli.language.inlining import OwnFunctions
 from mhcli.language.lowering import CONSTANTS, Extra, Lowering
 from mhcli.language.parser import Statement, located, quoted_column
 from mhcli.language.record import Record
 from mhcli.language.shapes import Part, element_name, layout
 from mhcli.language.values import Item, Labels, broadcast_shape, describe_shape, padded
-from mhcli.model.factors import conditioning_factors, impute, prior_factor, with_named_column, written_factor
+from mhcli.model import responses
+from mhcli.model.factors import (
+    censoring_note,
+    conditioning_factors,
+    impute,
+    prior_factor,
+    with_named_column,
+    written_factor,
+)
 from mhcli.model.variables import Factor, Variable
 
 # A longer definition is computed into slots, not copied into each place that uses it.
@@ -35,11 +44,18 @@ class _NotYet(Exception):
 
 class Declarations:
     def __init__(
-        self, graph: Graph, statements: Sequence[Statement], columns: Columns, extras: Mapping[str, Extra]
+        self,
+        graph: Graph,
+        statements: Sequence[Statement],
+        columns: Columns,
+        extras: Mapping[str, Extra],
+        functions: OwnFunctions,
     ) -> None:
         self.graph, self.statements, self.columns, self.extras = graph, statements, columns, extras
         self.missing_value, self.not_numeric = columns.missing_value, columns.not_numeric
+        self.as_given, self.as_text, self.functions = columns.as_given, columns.as_text, functions
         self.notes: list[str] = []
+        self.warnings: list[str] = []
         self.variables: dict[str, Variable] = {}
         self.factors: list[Factor] = []
         self.record = Record()
@@ -56,6 +72,11 @@ class Declarations:
             if statement.left is not None:
                 with located(statement.place, statement.text):
                     self._classify(statement)
+        for statement in self._observed:
+            if key := self._key_observed_by(statement):
+                with located(statement.place, statement.text):
+                    for remark in responses.prepare(statement, key, columns):
+                        (self.warnings if remark.is_warning else self.notes).append(remark.text)
 
     def lowering(self, statement: Statement) -> Lowering:
         return Lowering(self.graph, self, statement.place, statement.text, self.extras, self.record)
@@ -99,6 +120,10 @@ class Declarations:
         """The data that a name stands for, if it does."""
         return None if name in self.about else self._column_for(name, lenient=False)
 
+    def _key_observed_by(self, statement: Statement) -> str | None:
+        quoted = with_named_column(statement).name
+        return quoted if quoted != statement.name else statement.name and self.key_of(statement.name)
+
     def _column_for(self, name: str, lenient: bool) -> str | None:
         if key := self.columns.exact(name) or self._aliases.get(name):
             return key
@@ -127,7 +152,7 @@ class Declarations:
 
     def _observe(self, statement: Statement) -> None:
         try:
-            self.factors += conditioning_factors(statement, self.lowering(statement), self._imputed)
+            factors = conditioning_factors(statement, self.lowering(statement), self._imputed, self.columns.levels)
         except InputError as error:
             # With no variables in its distribution, it is written as a prior is.
             key = self.key_of(statement.name or "")
@@ -135,6 +160,8 @@ class Declarations:
                 raise
             hint = f"'{statement.name}' is the data's '{key}'. If it is meant as a parameter, rename it."
             raise InputError(error.message, error.place, hint) from None
+        self.factors += factors
+        self.notes += filter(None, map(censoring_note, factors))
 
     def has(self, name: str) -> bool:
         return name in self.about or bool(self.columns.exact(name))
@@ -172,15 +199,9 @@ class Declarations:
 
     def _impute(self, key: str, column: Item) -> None:
         parts = []
-        for written in list(self._observed):
-            statement = with_named_column(written)
-            if statement.name != written.name:
-                observes = statement.name == key
-            else:
-                observes = statement.name is not None and self.key_of(statement.name) == key
-            if observes:
-                with located(statement.place, statement.text):
-                    parts.append(Part.begin(statement, self.lowering(statement)))
+        for statement in [with_named_column(each) for each in self._observed if self._key_observed_by(each) == key]:
+            with located(statement.place, statement.text):
+                parts.append(Part.begin(statement, self.lowering(statement)))
         if found := impute(self.graph, column, [part for part in parts if part.scope.rows]):
             self.columns.used[key], variable = found
             self.variables[variable.name] = variable

@@ -2,24 +2,28 @@
 
 import ast
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mhcli.arrays import Array, Shape
 from mhcli.distributions import Distribution
+from mhcli.distributions.censored import Censored
 from mhcli.errors import InputError
 from mhcli.graph.graph import ZERO_SLOT, Graph
 from mhcli.graph.nodes import Kind, Node, data, slots, walk, where
+from mhcli.graph.passes.known_values import known_values
 from mhcli.graph.stages import Role
 from mhcli.language import ragged
-from mhcli.language.distribution_calls import Draft, is_discrete
+from mhcli.language.distribution_calls import TIES, Draft, is_discrete
 from mhcli.language.lowering import Lowering
 from mhcli.language.parser import Statement, located, quoted_column, shown
 from mhcli.language.shapes import Part
-from mhcli.language.values import Item, broadcast_shape, describe_shape, label_text
+from mhcli.language.values import Item, Scope, broadcast_shape, describe_shape, label_text
+from mhcli.model.responses import check_levels
 from mhcli.model.variables import Factor, Variable
+from mhcli.text import counted
 
 
 def _fitting(draft: Draft, shape: Shape, left: str) -> tuple[Distribution, Shape]:
@@ -37,19 +41,31 @@ def _by_event(density: Node, batch: Shape) -> Node:
 
 def prior_factor(part: Part, draft: Draft, table: Array) -> Factor:
     statement, name = part.statement, part.statement.name or ""
-    distribution, batch = _fitting(draft, table.shape, name)
+    (distribution, batch), scope = _fitting(draft, table.shape, name), part.scope
+    if isinstance(distribution, Censored):
+        raise InputError(
+            f"censored is for data, and '{name}' is not in the data", hint="Truncate with lower= or upper=."
+        )
+    if draft.tie is not None:
+        if table.ndim == 1:
+            # The passes of the loop make the vector.
+            if len(table) == 1 or len(statement.clauses) != 1 or part.loops is not None:
+                hint = "Give it shape=, or declare its elements in one loop."
+                raise InputError(f"{draft.tie}= is for a vector, and this declares single numbers", hint=hint)
+            table, scope = table[None], Scope()
+        distribution, batch = TIES[draft.tie](distribution, table.shape[-1]), table.shape[:-1]
     value, events = slots(table, "int" if distribution.is_integer else "real"), math.prod(batch)
-    by_event = table.reshape(events, math.prod(draft.event))
+    by_event = table.reshape(events, math.prod(distribution.event_shape))
     if distribution.structure == "simplex" and events:
         draft.graph.simplexes.append(draft.graph.sorted_runs(by_event))
     density = _by_event(distribution.logpdf(value), batch)
     where_from = (statement.text, statement.place)
-    return Factor(
-        *where_from, "prior", part.scope, batch, np.arange(events), density, distribution, name, value, by_event
-    )
+    return Factor(*where_from, "prior", scope, batch, np.arange(events), density, distribution, name, value, by_event)
 
 
-def conditioning_factors(statement: Statement, lowering: Lowering, imputed: Collection[str]) -> list[Factor]:
+def conditioning_factors(
+    statement: Statement, lowering: Lowering, imputed: Collection[str], levels: Mapping[str, Array]
+) -> list[Factor]:
     """The likelihood of what is observed and, where values are missing, their prior."""
     assert statement.left is not None
     scope = lowering.enter(statement.clauses)
@@ -64,6 +80,8 @@ def conditioning_factors(statement: Statement, lowering: Lowering, imputed: Coll
     name = (statement.name != "data" and statement.name) or item.column or shown(statement.left)
     value, draft = item.node.with_shape((scope.rows, *item.shape)), lowering.draft(statement.right, scope)
     distribution, batch = _fitting(draft, value.shape, name)
+    if item.column and item.column in levels:
+        check_levels(item.column, levels[item.column], distribution)
     if not value.size:
         return []
     leaves = [node.table for node in walk(value) if node.op == "slot"] or [np.array(ZERO_SLOT)]
@@ -71,13 +89,14 @@ def conditioning_factors(statement: Statement, lowering: Lowering, imputed: Coll
     missing = table != ZERO_SLOT
     if distribution.structure and (missing.any(axis=1) & ~missing.all(axis=1)).any():
         raise InputError(f"a {distribution.title} value can be missing only as a whole")
-    density, every = _by_event(distribution.logpdf(value), batch), np.arange(len(table))
+    placed = distribution.within_turn(value)
+    density, every = _by_event(distribution.logpdf(placed), batch), np.arange(len(table))
     unsplit = Factor(
         statement.text, statement.place, "likelihood", scope, batch, every, density, distribution, name, value
     )
     factors = _by_missingness(unsplit, table) if missing.any() else [unsplit]
     if factors[0].slots is None:
-        _check_support(factors[0], _by_event(distribution.contains(value), batch)[factors[0].events])
+        _check_support(factors[0], _by_event(distribution.contains(placed), batch)[factors[0].events])
     return factors
 
 
@@ -89,9 +108,44 @@ def _by_missingness(unsplit: Factor, table: Array) -> list[Factor]:
     for role, chosen in groups:
         if len(events := np.flatnonzero(chosen)):
             declared = table[events] if some[events].any() else None
-            density = unsplit.log_density[events]
-            factors.append(replace(unsplit, role=role, events=events, log_density=density, slots=declared))
+            own = _of_true_values(unsplit) if role == "prior" else unsplit
+            factors.append(replace(own, role=role, events=events, log_density=own.log_density[events], slots=declared))
     return factors
+
+
+def _of_true_values(factor: Factor) -> Factor:
+    """A missing value is not censored, and does not go round its circle more than once."""
+    assert factor.distribution is not None and factor.value is not None
+    true = factor.distribution.base if isinstance(factor.distribution, Censored) else factor.distribution
+    if true is factor.distribution and not true.circular:
+        return factor
+    return replace(factor, distribution=true, log_density=_by_event(true.logpdf(factor.value), factor.batch))
+
+
+def censoring_note(factor: Factor) -> str | None:
+    """It counts each sort of censored value, and refuses a value that is of two."""
+    if not isinstance(factor.distribution, Censored) or factor.value is None:
+        return None
+    sorts = {}
+    for sort, flags in factor.distribution.sorts(factor.value).items():
+        is_known, values = known_values(factor.distribution.graph, factor.by_event(flags)[:, 0])
+        if not is_known.all():
+            raise InputError("right_if, left_if and upto must be computed from data alone")
+        sorts[sort] = values != 0
+    if (twice := np.sum(list(sorts.values()), axis=0) > 1).any():
+        event = int(np.argmax(twice))
+        both = " and ".join(f"{sort}-censored" for sort, flags in sorts.items() if flags[event])
+        raise InputError(f"the value{factor.describe(event)} is {both} at once")
+    if "upto" in factor.distribution.args:
+        falls = known_values(
+            factor.distribution.graph, factor.by_event(factor.distribution["upto"] < factor.value)[:, 0]
+        )[1]
+        if (wrong := (falls != 0) & ~sorts["right"] & ~sorts["left"]).any():
+            hint = "For a value that is exact, leave upto empty or make it the same."
+            raise InputError(f"upto is below the recorded value{factor.describe(int(np.argmax(wrong)))}", hint=hint)
+    counts = ", ".join(f"{flags.sum():,} {sort}-censored" for sort, flags in sorts.items() if flags.any())
+    exact = len(factor.events) - sum(flags.sum() for flags in sorts.values())
+    return f"'{factor.name}' has {counted(int(exact), 'exact value')}, and {counts or 'none censored'}."
 
 
 def _check_support(factor: Factor, inside: Node) -> None:
@@ -104,7 +158,10 @@ def _check_support(factor: Factor, inside: Node) -> None:
         if check.is_data and not check.table.all():
             event = int(np.argmin(check.array))
             values = ", ".join(label_text(each) for each in factor.by_event(factor.value)[event].array.tolist()[:6])
-            hint = "Categories are numbered from 0." if factor.distribution.title.startswith("categorical") else None
+            is_category = factor.distribution.title.startswith(("categorical", "ordered_"))
+            hint = (
+                "Categories are numbered from 0. Subtract 1, or list them under read.levels." if is_category else None
+            )
             problem = f"is outside the support of {factor.distribution.title}"
             raise InputError(f"the observed value {values}{factor.describe(event)} {problem}", hint=hint)
 

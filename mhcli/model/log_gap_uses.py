@@ -27,7 +27,12 @@ def fixed_bounds(graph: Graph, factors: Sequence[Factor]) -> Array:
     """For `LogGaps`."""
     bounds = np.full((2, graph.size), np.nan)
     for factor in factors:
-        if factor.slots is None or factor.distribution is None or factor.distribution.discrete:
+        if (
+            factor.slots is None
+            or factor.distribution is None
+            or factor.distribution.discrete
+            or factor.distribution.circular
+        ):
             continue
         for side, end in enumerate(factor.bounds):
             if end.is_data and (factor.structure is None or (factor.structure == "simplex" and side == LOWER)):

@@ -1,5 +1,6 @@
 """A spec's target, ready to evaluate."""
 
+import math
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -10,18 +11,22 @@ import numpy as np
 
 from mhcli import limits
 from mhcli.arrays import Array
-from mhcli.errors import InputError, Place
+from mhcli.errors import InputError, Place, suggest
 from mhcli.graph.graph import ZERO_SLOT, Graph
 from mhcli.graph.interpreter import Interpreter, interpreted
-from mhcli.graph.nodes import Node
+from mhcli.graph.nodes import Node, slots, where
 from mhcli.graph.passes.split_terms import split
 from mhcli.graph.schedule import CycleError, schedule, steps_for
-from mhcli.graph.stages import Reduce, Stage, Term
+from mhcli.graph.stages import Reduce, Solve, Stage, Term
 from mhcli.language.data_names import Columns
-from mhcli.language.lowering import Extra, Lowering
+from mhcli.language.distribution_calls import NAMES
+from mhcli.language.inlining import OwnFunctions
+from mhcli.language.lowering import BUILT_IN, Extra, Lowering
 from mhcli.language.parser import located, parse_expression, parse_statement
-from mhcli.language.values import Scope
+from mhcli.language.uneven import parted_by_length
+from mhcli.language.values import Scope, Uneven
 from mhcli.model.cancellation import cancellation_bounds
+from mhcli.model.circles import Circles
 from mhcli.model.declarations import Declarations
 from mhcli.model.log_gap_uses import barred_in, fixed_bounds, keep_needed
 from mhcli.model.log_gaps import LogGaps
@@ -51,7 +56,7 @@ class Model:
     """
 
     def __init__(self, loaded: LoadedSpec, allow_code: bool = False) -> None:
-        self.loaded, self.graph, self.columns = loaded, Graph(), Columns(loaded.data)
+        self.loaded = loaded
         self.constant = 0.0
         self.terms: list[Term] = []
         self.tilt: Node | None = None
@@ -59,18 +64,63 @@ class Model:
             problem = f"the target has more statements than the limit of {limits.STATEMENTS:,}"
             raise InputError(problem, loaded.place("target"), "Write repeated ones as one, with 'for'.")
         with _deep_recursion(), np.errstate(all="ignore"):
-            self.statements = [parse_statement(each.text, each.place) for each in loaded.statements]
-            self.names = Declarations(self.graph, self.statements, self.columns, user_calls(loaded, allow_code))
-            self.names.resolve_all()
+            self._declare(user_calls(loaded, allow_code))
             self.factors: list[Factor] = self.names.factors
             self.variables: dict[str, Variable] = self.names.variables
+            self._refuse_atoms()
             self._split_factors()
             self._schedule(self.graph.stages)
             self._keep_log_gaps()
         self.steps = self._schedule(self.terms)
         self.live = self.graph.members(self.steps)
+        self._reject_failed_solves()
+        self.circles = Circles(self.graph, self.priors)
         self.notes = self.names.notes
-        self.warnings = list(slip_warnings(self.names))
+        self.warnings = [*self.names.warnings, *slip_warnings(self.names)]
+
+    def _declare(self, calls: Mapping[str, Extra]) -> None:
+        loaded = self.loaded
+        parsed = [parse_statement(each.text, each.place) for each in loaded.statements]
+        definitions = (each for each in parsed if each.kind == "function")
+        functions = OwnFunctions(definitions, (*BUILT_IN, "grad", "new"), calls, set(NAMES) - set(calls))
+        self.statements = [functions.in_statement(each) for each in parsed if each.kind != "function"]
+        while True:
+            self.graph, self.columns = Graph(), Columns(loaded.data, loaded.levels, loaded.spec.read.levels)
+            self.names = Declarations(self.graph, self.statements, self.columns, calls, functions)
+            try:
+                self.names.resolve_all()
+                break
+            except Uneven as error:
+                self.statements = parted_by_length(self.statements, error, self.names.lowering)
+        for key in loaded.spec.read.levels.keys() - self.columns.levels.keys():
+            problem = f"read.levels has '{key}', which no bernoulli, categorical or ordered distribution observes"
+            raise InputError(problem, loaded.place("read", "levels", key), suggest(key, set(self.columns.keys) - {key}))
+        self.loaded = replace(loaded, data=self.columns.source, levels=self.columns.levels)
+
+    def _refuse_atoms(self) -> None:
+        """No kernel moves between a point mass and a density."""
+        declaring = (each for each in self.factors if each.slots is not None)
+        for factor in (each for each in declaring if each.distribution and each.distribution.has_atom):
+            name, is_data = factor.name, self.variables[factor.name or ""].role == "missing"
+            what = f"the missing values of '{name}'" if is_data else f"'{name}'"
+            hint = (
+                f"Observe {name}[not isnan({name})]."
+                if is_data
+                else "Multiply a bernoulli parameter by a continuous one."
+            )
+            problem = f"in {factor.title}: {what} cannot be sampled, being partly discrete and partly continuous"
+            raise InputError(problem, factor.place, hint)
+
+    def _reject_failed_solves(self) -> None:
+        """A comparison or a branch could hide the NaN of a failure. A solve that only outputs read rejects nothing."""
+        for stage in self.solves:
+            share = slots(stage.out[:, -1])
+            self.terms.append(Term.of([where(share.eq(share), 0.0, math.nan)], "prior"))
+            self.steps.append(self.terms[-1])
+
+    @cached_property
+    def solves(self) -> list[Solve]:
+        return [stage for stage in self.graph.stages if isinstance(stage, Solve) and stage in self.live]
 
     def _split_factors(self) -> None:
         written = {(each.place, each.text): each for each in self.statements}
@@ -78,7 +128,7 @@ class Model:
             with located(factor.place, factor.text):
                 terms, constant = split(self.graph, factor.log_density, factor.role, position)
             self.terms += terms
-            if factor.distribution is None:
+            if factor.distribution is None or factor.distribution.is_written:
                 self.terms += cancellation_bounds(terms, written[factor.place, factor.text])
             self.constant += constant
             if not np.isfinite(constant):
@@ -183,10 +233,12 @@ class Model:
         return np.concatenate([self.parameters, self.log_gaps.kept])
 
     def interpreted(self, steps: Sequence[Stage], points: Array, only: Node | None = None) -> Iterator[Interpreter]:
-        """`points` has a column each, with the values of `parameters` or of `state_slots`."""
+        """`points` has a column each, with the values of `parameters` or of `state_slots`; and then maybe the cuts."""
         if len(points) > len(self.parameters):
             steps = [stage for stage in steps if stage not in self.log_gaps.stages]
-        return interpreted(self.graph, steps, points, self.state_slots[: len(points)], only)
+        return interpreted(
+            self.graph, steps, points, np.append(self.state_slots, self.circles.cuts)[: len(points)], only
+        )
 
     def evaluate(self, node: Node, points: Array) -> Array:
         """An expression at some points, which are the result's last axis."""
@@ -212,3 +264,8 @@ class Model:
     @property
     def used_data(self) -> dict[str, Array]:
         return {key: self.loaded.data.values[key] for key in self.columns.used}
+
+    @property
+    def given_data(self) -> dict[str, Array]:
+        """The same, with the levels of a response in place of their numbers."""
+        return {key: self.columns.given(key) for key in self.columns.used}

@@ -21,8 +21,6 @@ from mhcli.errors import InputError, MhcliError, Place, RunError, suggest
 from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.nodes import Node, data, slots
 from mhcli.graph.stages import PythonCall
-from mhcli.language.distribution_calls import NAMES
-from mhcli.language.functions import DENSITY_FUNCTIONS, FUNCTIONS
 from mhcli.language.lowering import Extra, Lowering
 from mhcli.language.parser import identifier
 from mhcli.language.values import Item, Scope
@@ -37,6 +35,16 @@ _loaded: dict[tuple[str, str], dict[str, Any]] = {}
 _pools: dict[int, Executor] = {}
 # Values for the parameters, at which a function is tried to learn the shape of its result.
 _TRIALS = (0.5, 1.0, 0.1, 2.0, 0.0, -1.0, 10.0, 100.0)
+# The built-in names of the first release. A later one yields to a Python function, whose spec may be older than it.
+_RESERVED = frozenset(
+    """abs arange bernoulli bernoulli_logit bernoulli_probit beta beta_binomial binomial binomial_logit categorical
+    categorical_logit cauchy chi_square choice cholesky column_stack cos cumsum diag dirichlet discrete_uniform erf exp
+    expit expm1 exponential eye flat floor gamma geometric grad gumbel half_cauchy half_normal inv inv_gamma inv_wishart
+    laplace len levels lgamma lkj log log1p log_ndtr logaddexp logccdf logcdf logdet logistic logit lognormal logpdf
+    logsumexp max maximum mean min minimum mixture multinomial mvnormal mvstudent_t ndtr neg_binomial new normal ones
+    pareto poisson poisson_log prod range sin softmax softplus solve sqrt std student_t sum tan tanh uniform weibull
+    where wishart zeros""".split()  # noqa: SIM905
+)
 
 
 @dataclass(frozen=True)
@@ -154,7 +162,7 @@ def user_calls(loaded: LoadedSpec, allow_code: bool) -> dict[str, Extra]:
     calls: dict[str, Extra] = {}
     for name, reference in loaded.spec.functions.items():
         place = loaded.place("functions", name)
-        if not name.isidentifier() or name in (*FUNCTIONS, *DENSITY_FUNCTIONS, *NAMES, "grad", "new"):
+        if not name.isidentifier() or name in _RESERVED:
             raise InputError(f"'{name}' cannot name a function: it is built in, or is not a name", place)
         if not allow_code:
             raise InputError(

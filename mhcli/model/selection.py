@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.errors import InputError, Place
+from mhcli.errors import InputError, Place, suggest
 from mhcli.graph.nodes import walk
 from mhcli.language.lowering import Lowering
 from mhcli.language.parser import parse_with_clauses, shown
 from mhcli.language.values import Scope
 from mhcli.model.model import Model
+from mhcli.text import first_few
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,13 @@ def _slots_of(model: Model, lowering: Lowering, tree: ast.expr, scope: Scope) ->
     variable = model.variables.get(tree.id) if isinstance(tree, ast.Name) and tree.id not in scope.names else None
     if variable is not None and variable.role in ("parameter", "missing"):
         table = np.broadcast_to(variable.free, (scope.rows, *variable.shape))
+    elif isinstance(tree, ast.Name) and not (
+        tree.id in scope.names or model.names.has(tree.id) or model.columns.alike(tree.id)
+    ):
+        names = [name for name, each in model.variables.items() if each.role in ("parameter", "missing")]
+        raise InputError(
+            f"'{tree.id}' is not defined", hint=suggest(tree.id, names) or f"The parameters are {first_few(names)}."
+        )
     else:
         node = lowering.number(tree, scope).node
         if not node.size:

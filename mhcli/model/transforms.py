@@ -6,16 +6,21 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.distributions.base import wrapped
+from mhcli.distributions.zero_sum import Parts, ZeroSum
 from mhcli.errors import InputError
 from mhcli.graph import tensors
 from mhcli.graph.graph import ZERO_SLOT, assignment
-from mhcli.graph.nodes import Node, data, exp, expit, log, slots, softplus, square, walk, where
+from mhcli.graph.nodes import Node, data, exp, expit, log, logit, maximum, minimum, slots, softplus, square, walk, where
 from mhcli.graph.schedule import CycleError, schedule
 from mhcli.graph.stages import Stage, Term
 from mhcli.graph.tensors import pick_last
 from mhcli.model.log_gaps import LOWER, UPPER
 from mhcli.model.model import Model
 from mhcli.model.variables import Factor
+
+# The share of a turn that a value on the cut of its circle is taken to be from it.
+_NEAREST = 2.0**-52
 
 
 @dataclass
@@ -52,21 +57,24 @@ def with_log_gaps(model: Model, table: Array) -> Coordinates:
     return Coordinates(free, current, np.zeros(free.shape[1], bool), [assignment(kept, slots(logs))])
 
 
-def coordinates(model: Model, table: Array, unconstrained: bool) -> Coordinates:
-    """Without `unconstrained`, only what is redundant goes: the last share of a simplex, half a symmetric matrix."""
-    found = _Builder(model, table, unconstrained, moving_bounds=len(table) == 1).build()
+def coordinates(model: Model, table: Array, unconstrained: bool, wraps: bool = False) -> Coordinates:
+    """Without `unconstrained`, only what is redundant goes: the last share of a simplex, half a symmetric matrix.
+
+    With `wraps` too, a coordinate goes round its circle. That suits only moves that are alike wherever they start.
+    """
+    found = _Builder(model, table, unconstrained, len(table) == 1, wraps).build()
     try:
         schedule(model.graph, found.overrides, found.overrides)
     except CycleError:
         # Bounds that refer to each other have no order in which to apply them.
-        return _Builder(model, table, unconstrained, moving_bounds=False).build()
+        return _Builder(model, table, unconstrained, False, wraps).build()
     return found
 
 
 class _Builder:
-    def __init__(self, model: Model, table: Array, unconstrained: bool, moving_bounds: bool) -> None:
+    def __init__(self, model: Model, table: Array, unconstrained: bool, moving_bounds: bool, wraps: bool) -> None:
         self.model, self.graph, self.gaps, self.table = model, model.graph, model.log_gaps, table
-        self.unconstrained, self.moving_bounds = unconstrained, moving_bounds
+        self.unconstrained, self.moving_bounds, self.wraps = unconstrained, moving_bounds, wraps
         size = len(model.declared_by)
         # For each parameter's slot: those of its coordinate, of that coordinate's current value, and of its Jacobian.
         self.free, self.current, self.jacobian = np.arange(size), np.arange(size), np.full(size, ZERO_SLOT)
@@ -83,6 +91,8 @@ class _Builder:
                 self._structured(factor, np.flatnonzero(np.bincount(own[:, 1])))
             elif factor.distribution.values is not None:
                 self._listed(factor.slots[own[:, 1], own[:, 2]], factor.distribution.values)
+            elif factor.distribution.circular and (self.unconstrained or self.wraps):
+                self._circular(factor, np.flatnonzero(np.bincount(own[:, 1])))
             elif self.unconstrained and not factor.distribution.discrete and not factor.distribution.event_shape:
                 self._bounded(factor, np.flatnonzero(np.bincount(own[:, 1])))
         kept = self.table[self.free[self.table] >= 0].reshape(len(self.table), -1)
@@ -148,6 +158,18 @@ class _Builder:
         value = self._inside(own, LOWER, low + (high - low) * expit(u), log_width - softplus(-u))
         return self._inside(own, UPPER, value, log_width - softplus(u))
 
+    def _circular(self, factor: Factor, events: Array) -> None:
+        assert factor.slots is not None
+        own, (low, high) = factor.slots[events, 0], (end[events, 0] for end in factor.bounds)
+        if not self.unconstrained:
+            self.overrides.append(assignment(own, wrapped(self._fresh(own, slots(own)), low, high)))
+            return
+        cut, period = low + self.model.circles.cut_of(own), high - low
+        share = minimum(maximum(wrapped(slots(own), cut, cut + period) - cut, _NEAREST * period) / period, 1 - _NEAREST)
+        u = self._fresh(own, logit(share))
+        self._jacobian(own, log(period) - abs(u) - 2 * softplus(-abs(u)), log(period * share * (1 - share)))
+        self.overrides.append(assignment(own, wrapped(cut + period * expit(u), low, high)))
+
     def _log_gap(self, own: Array, side: int, gap: Node) -> Node:
         return slots(self.gaps.slots[side, own]) if self.gaps.has(own, side) else log(gap)
 
@@ -166,11 +188,51 @@ class _Builder:
         if (unit[own] != unit[own[:, :1]]).any() or (unit[own] < 0).any():
             raise InputError(f"the elements of '{factor.name}' constrain each other, so a block must move all of them")
         self.free[own] = -1
-        if structure in ("simplex", "composition"):
+        if structure == "ordered":
+            value = self._ordered(own, factor, events)
+        elif isinstance(factor.distribution, ZeroSum):
+            value = self._zero_sum(own, factor.distribution.parts)
+        elif structure in ("simplex", "composition"):
             value = self._shares(own, factor, events)
         else:
             value = self._matrices(own.reshape(len(own), *factor.distribution.event_shape), structure == "correlation")
         self.overrides.append(assignment(own, value.reshape(own.shape)))
+
+    def _ordered(self, own: Array, factor: Factor, events: Array) -> Node:
+        """The first element and the logs of the gaps, on a scale that has no bounds."""
+        graph, x, is_first = self.graph, slots(own), np.arange(own.shape[1]) == 0
+        if not self.unconstrained:
+            return self._fresh(own, x)
+        low, high = (
+            self._usable(end[events][:, place], sign * math.inf)
+            for end, place, sign in zip(factor.bounds, (slice(1), slice(-1, None)), (-1, 1), strict=True)
+        )
+        has_low, has_high = (not end.is_data or bool(np.isfinite(end.table).all()) for end in (low, high))
+        opened = (log(x - low) if has_low else 0.0) - log(high - x) if has_high else log(x - low) if has_low else x
+
+        def log_slope(y: Node) -> Node:
+            if has_low and has_high:
+                return log(high - low) - abs(y) - 2 * softplus(-abs(y))
+            return y if has_low else -y if has_high else data(0.0)
+
+        opened = graph.stored(opened)
+        log_gaps = graph.stored(log(opened - opened[:, np.maximum(np.arange(own.shape[1]) - 1, 0)]))
+        u = self._fresh(own, where(is_first, opened, log_gaps))
+        y = tensors.cumsum(graph, where(is_first, u, exp(u)))
+        self._jacobian(own, where(is_first, 0.0, u) + log_slope(y), where(is_first, 0.0, log_gaps) + log_slope(opened))
+        # A gap that rounding has closed has no coordinate to come back by.
+        inside = [x[:, :-1] < x[:, 1:], *[low < x[:, :1]] * has_low, *[x[:, -1:] < high] * has_high]
+        self.terms += [Term.of([each], "constraint") for each in inside if each.size]
+        if has_low and has_high:
+            return low + (high - low) * expit(y)
+        return low + exp(y) if has_low else high - exp(-y) if has_high else y
+
+    def _zero_sum(self, own: Array, parts: Parts) -> Node:
+        free = self._fresh(own[:, ~parts.is_last], parts.coordinates(slots(own), self.unconstrained))
+        if self.unconstrained:
+            log_jacobian = data(np.broadcast_to(-0.5 * np.log(parts.sizes), (len(own), len(parts.sizes))))
+            self._jacobian(own[:, parts.last], log_jacobian, log_jacobian)
+        return parts.elements(self.graph, free.array, self.unconstrained)
 
     def _shares(self, own: Array, factor: Factor, events: Array) -> Node:
         graph, x, last = self.graph, slots(own), np.arange(own.shape[1]) == own.shape[1] - 1

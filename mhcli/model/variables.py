@@ -60,10 +60,15 @@ class Factor:
         return f"'{shortened(self.text)}'"
 
     @property
+    def is_normalised(self) -> bool:
+        """Whether its density is known to integrate to 1."""
+        return self.distribution is not None and self.distribution.proper and not self.distribution.is_written
+
+    @property
     def can_draw(self) -> bool:
         """Whether it is a proper distribution of whole events, so that its parameters can be drawn from it."""
         declared = self.slots is None or bool((self.slots != ZERO_SLOT).all())
-        return self.distribution is not None and self.distribution.proper and declared
+        return self.is_normalised and declared
 
     @property
     def structure(self) -> str | None:
@@ -90,3 +95,10 @@ class Factor:
 
     def describe(self, event: int) -> str:
         return self.scope.describe_position([int(i) for i in np.unravel_index(self.events[event], self.batch)])
+
+
+def sampled_slots(value: Node) -> Array:
+    """Of parameters, or of data with imputed gaps: the slot of each element, or ZERO_SLOT if it has none."""
+    is_imputed = value.op == "where" and value.args[0].is_data and value.args[2].is_data
+    leaf = value.args[1] if is_imputed else value
+    return np.broadcast_to(leaf.table if leaf.op == "slot" else ZERO_SLOT, value.shape)

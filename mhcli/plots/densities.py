@@ -102,7 +102,10 @@ def _finish(axes: Axes, panels: Sequence[Panel], runs: Mapping[str, Known]) -> N
     ends = [end for curve in curves for end in curve.span]
     for panel in panels:
         reach = 2 * (panel.settings.bandwidth or 0)
+        ends += panel.settings.marks
         ends += [panel.bulk[0] - reach, panel.bulk[1] + reach] if panel.levels is None else [*panel.levels[[0, -1]]]
+    for mark in panels[0].settings.marks if panels else ():
+        axes.axvline(mark, color=GREY, linewidth=1, linestyle="-.", label=f"{mark:g}")
     low, high, top = min(ends), max(ends), axes.get_ylim()[1]
     priors = {name: known.prior for name, known in runs.items() if known.prior}
     are_alike = all(_are_alike(each, next(iter(priors.values()))) for each in priors.values())

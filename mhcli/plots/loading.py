@@ -9,6 +9,7 @@ from mhcli.arrays import Array
 from mhcli.diagnostics.measurement import sample_steps
 from mhcli.diagnostics.weights import load_weights, weight_scale
 from mhcli.draws import Draws, Element, load_elements
+from mhcli.draws.circles import circles_of
 from mhcli.draws.pieces import load
 from mhcli.errors import InputError, Place
 from mhcli.plots.panel import CHAIN_COLOURS, LARGEST, Known, Panel, Settings, Snapshot
@@ -54,6 +55,12 @@ def panels_of(run: Run, settings: Settings, weighted: bool, shows_burn_in: bool)
     sample, before = draws.sliced(slice(None, None, thin), slice(None, None, stride)), draws.burn_in
     chains, numbers = np.array(run.chain_numbers or range(draws.chains))[::stride], np.arange(0, draws.draws, thin)
     series, weights = _loaded(sample, run.elements, weighted)
+    known = [run.known.get(element.name, Known()) for element in run.elements]
+    opened = {
+        k: (circle, circle.centre(series[k], weights[k])) for k, circle in circles_of(draws, run.elements).items()
+    }
+    for k, (circle, centre) in opened.items():
+        series[k], known[k] = circle.about(centre, series[k]), known[k].about(circle, centre)
     shown, earlier = _chains_to_show(series), list[Panel | None]([None] * len(series))
     if before is None or not shows_burn_in:
         numbers = run.first_draw + numbers
@@ -69,6 +76,12 @@ def panels_of(run: Run, settings: Settings, weighted: bool, shows_burn_in: bool)
             Panel("", *pair, chains, np.arange(0, before.draws, step), shown) for pair in zip(values, own, strict=True)
         ]
     snapshots = [_snapshot(run, iteration) for iteration in settings.at]
+    for k, (circle, centre) in opened.items():
+        for each in [
+            *(snapshot.values[k] for snapshot in snapshots),
+            *(panel.values for panel in earlier[k : k + 1] if panel),
+        ]:
+            each[:] = circle.about(centre, each)
     panels = [
         Panel(
             element.name,
@@ -78,7 +91,7 @@ def panels_of(run: Run, settings: Settings, weighted: bool, shows_burn_in: bool)
             numbers,
             shown,
             settings,
-            run.known.get(element.name, Known()),
+            known[k],
             earlier[k],
             [Snapshot(each.label, each.values[k], each.weights[k]) for each in snapshots],
             label(run.name),

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from mhcli.arrays import Array
 from mhcli.diagnostics.ranks import quantile, shortest_interval
+from mhcli.draws.circles import Circle
 from mhcli.text import printable, shortened
 
 INK = "#24292f"
@@ -66,6 +67,10 @@ class Curve:
     def span(self) -> tuple[float, float]:
         return self.bulk or (float(self.x[0]), float(self.x[-1]))
 
+    def about(self, circle: Circle, centre: float) -> "Curve":
+        order = np.argsort(x := circle.about(centre, self.x))
+        return Curve(x[order], self.density[order], self.is_discrete)
+
     def draw(self, axes: Axes, label: str, colour: Any, dashes: str) -> None:
         marks: dict[str, Any] = {"linestyle": dashes}
         if self.is_discrete:
@@ -81,6 +86,13 @@ class Known:
     prior: Curve | None = None
     mean: float | None = None
 
+    def about(self, circle: Circle, centre: float) -> "Known":
+        """With its circle cut open opposite this centre."""
+        mean = None if self.mean is None else float(circle.about(centre, np.array(self.mean)))
+        return Known(
+            self.exact and self.exact.about(circle, centre), self.prior and self.prior.about(circle, centre), mean
+        )
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -89,6 +101,8 @@ class Settings:
     log_x: bool = False
     # The iterations that `evolution` shows.
     at: Sequence[int] = ()
+    # The values at which `density` draws a line.
+    marks: Sequence[float] = ()
 
 
 class Snapshot(NamedTuple):

@@ -7,12 +7,11 @@ import numpy as np
 from mhcli.distributions.multivariate import MvNormal
 from mhcli.errors import InputError
 from mhcli.graph.graph import ZERO_SLOT
-from mhcli.language.parser import Statement
+from mhcli.language.parser import Statement, called
 from mhcli.language.values import describe_shape
 from mhcli.prediction.extension import Extension, differ, spans_rows
 from mhcli.prediction.observed import columns_read, observations
 from mhcli.prediction.probe import Probe
-from mhcli.prediction.summaries import called
 
 REFIT = "Add the new rows to the data, with the response left empty, and run again: it is then imputed."
 _OR_REFIT = f"Or a{REFIT[1:]}"

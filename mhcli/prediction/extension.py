@@ -12,19 +12,21 @@ from mhcli.errors import InputError
 from mhcli.graph.graph import ZERO_SLOT
 from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.nodes import Node
-from mhcli.language.parser import Statement, shown
+from mhcli.language.parser import Statement, called, shown
 from mhcli.model.model import Model
 from mhcli.model.variables import Factor
+from mhcli.prediction.censoring import uncensored
 from mhcli.prediction.observed import column_of, columns_read, observations, observed_columns, unobserved
 from mhcli.prediction.simulation import with_values
-from mhcli.prediction.summaries import Reading, called
+from mhcli.prediction.summaries import Reading
 from mhcli.prediction.tracing import TracedModel, counterparts, fitted_slots, operands
 from mhcli.spec import LoadedSpec
 
 # A value counts as unchanged within these shares of its spread and of its size.
 _OF_SPREAD, _OF_SIZE = 1e-8, 1e-14
-# The factor of a nearly singular matrix is rounded differently once the matrix is larger.
-_OF_SPREAD_IF_FACTORISED = 1e-3
+# The factor of a nearly singular matrix is rounded differently once the matrix is larger, and a solver takes other
+# steps once it has more times.
+_OF_SPREAD_IF_INEXACT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -34,12 +36,14 @@ class Fit:
 
     @staticmethod
     def of(model: Model, find_points: Callable[[Model], Array]) -> "Fit":
-        """Without the terms of `logp +=` on a response, such as censored values have, which new rows do without."""
+        """Without censoring, and without the terms of `logp +=` on a response, which new rows do without."""
         responses = {each.column for each in observations(model)}
         terms = [
             each for each in model.statements if each.kind == "logp" and columns_read(model, [each.right]) & responses
         ]
-        traced = TracedModel(model, model.loaded, without=terms)
+        traced = TracedModel(
+            model, model.loaded, statements=uncensored(model, [each for each in model.statements if each not in terms])
+        )
         traced.trace_untaken()
         return Fit(traced, find_points)
 
@@ -108,8 +112,8 @@ class Extension:
             return True
         if old.node.kind == "text":
             return not np.array_equal(old.node.array.ravel(), new.node.array.ravel()[positions])
-        is_factorised = any(called(each) == "cholesky" for each in self.reached([tree]))
-        share = _OF_SPREAD_IF_FACTORISED if is_factorised else _OF_SPREAD
+        is_inexact = any(called(each) in ("cholesky", "ode") for each in self.reached([tree]))
+        share = _OF_SPREAD_IF_INEXACT if is_inexact else _OF_SPREAD
         return differ(self.value(old.node), self.value(new.node)[positions], share)
 
     def is_undefined(self, tree: ast.expr) -> bool:
@@ -163,7 +167,7 @@ class Extension:
 
 
 def _trees(statement: Statement) -> Iterator[ast.AST]:
-    return (node for part in (statement.left, statement.right, *statement.clauses) if part for node in ast.walk(part))
+    return (node for part in statement.trees for node in ast.walk(part))
 
 
 def _size(factors: list[Factor]) -> int:

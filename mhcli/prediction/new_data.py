@@ -6,8 +6,8 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.errors import InputError, Place
-from mhcli.language.data_names import Columns
-from mhcli.language.values import describe_shape, label_text
+from mhcli.language.data_names import Columns, as_labels, coded
+from mhcli.language.values import describe_shape
 from mhcli.model.model import Model
 from mhcli.prediction.consistency import refuse_stale, settled
 from mhcli.prediction.extension import Extension, Fit, extended, spans_rows
@@ -180,10 +180,10 @@ def _matched(fitted: Model, new: Data) -> Data:
             continue
         columns.item(name)
         array = new.values[name]
-        if old.dtype.kind == "U" and array.dtype.kind != "U":
-            array = np.array([label_text(each) if each == each else "" for each in array.ravel().tolist()]).reshape(
-                array.shape
-            )
+        if key in fitted.columns.levels:
+            array = coded(new, name, fitted.columns.levels[key])
+        elif old.dtype.kind == "U" and array.dtype.kind != "U":
+            array = as_labels(array)
         elif array.dtype.kind == "U" and old.dtype.kind != "U":
             raise columns.not_numeric(name)
         if array.ndim != old.ndim and array.size == 1 and old.ndim <= 1:

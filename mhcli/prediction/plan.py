@@ -14,6 +14,7 @@ from mhcli.graph.graph import ZERO_SLOT
 from mhcli.graph.interpreter import constant_value
 from mhcli.graph.nodes import Node
 from mhcli.language.parser import shown
+from mhcli.model.responses import legend
 from mhcli.model.variables import Factor, Variable
 from mhcli.prediction.consistency import REFIT
 from mhcli.prediction.extension import spans_rows
@@ -94,6 +95,8 @@ class Plan:
         self.results[variable.name] = variable.value[at]
         if column not in rows.absent:
             self.observed[variable.name] = rows.given.get(column, old)
+        if column in self.model.columns.levels:
+            self.notes.append(legend(column, self.model.columns.levels[column]))
         if not free.all():
             self.constant[variable.name] = np.flatnonzero(free == ZERO_SLOT).tolist()
 
@@ -218,6 +221,9 @@ class Plan:
                 )
         for each in observations(model):
             self._check_given(each, needed, latent)
+        for factor in (each for each in model.priors if each.structure == "ordered" and not each.is_normalised):
+            if np.isin(np.asarray(factor.slots), latent).any():
+                raise InputError(f"new elements cannot be drawn in order from {factor.title}", factor.place, REFIT)
         for variable in declared:
             if len(positions := np.flatnonzero(np.isin(variable.free, self.drawn))):
                 names = f"'{variable.name}' for the new rows"

@@ -2,24 +2,30 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.density.stored_draws import Spool, StoredParameters, points_at_once
 from mhcli.diagnostics.weights import load_weights
+from mhcli.distributions.censored import Censored
 from mhcli.draws import Draws
+from mhcli.draws.circles import Circle
 from mhcli.errors import InputError, Place
 from mhcli.graph.graph import ZERO_SLOT
 from mhcli.graph.nodes import slots
 from mhcli.language.values import label_text
 from mhcli.model.model import Model
+from mhcli.model.variables import Factor, sampled_slots
+from mhcli.prediction.censoring import true_ranges
 from mhcli.prediction.extension import Fit
 from mhcli.prediction.new_data import new_rows
 from mhcli.prediction.observed import observations, written_terms
 from mhcli.prediction.plan import Plan, planned
 from mhcli.prediction.rows import fitted_rows
 from mhcli.prediction.simulation import PriorSimulation, Simulation
+from mhcli.prediction.written import how_to_observe, misnormalised
 from mhcli.spec import Data
 
 # The states at which readings of the spec are compared.
@@ -54,7 +60,8 @@ def posterior_predictive(
 ) -> Prediction:
     """One replicate of the responses for each draw, which keeps its weight."""
     if not observations(fitted):
-        raise InputError("the model observes nothing with ~, so there is nothing to predict", Place(origin))
+        problem = "the model observes nothing with ~, so there is nothing to predict"
+        raise InputError(problem, Place(origin), how_to_observe(fitted))
     plan = _plan(fitted, draws, origin, new, new_origin)
     plan.check_new_elements()
     if new is not None:
@@ -69,8 +76,22 @@ def posterior_predictive(
 def _plan(model: Model, draws: Draws | None, origin: str, new: Data | None, new_origin: str) -> Plan:
     fit = Fit.of(model, lambda traced: _from_prior(traced) if draws is None else _from_run(traced, draws, origin))
     plan = planned(fitted_rows(fit) if new is None else new_rows(fit, new, new_origin, from_prior=draws is None))
-    plan.notes += [f"{each.title} gives no way to draw data, and is left out." for each in written_terms(model)]
+    for each in written_terms(model):
+        plan.notes.append(
+            f"{each.title} gives no way to draw data, and is left out. {how_to_observe(model, each) or ''}".strip()
+        )
+    if any(each.distribution and each.distribution.is_written for each in fit.model.factors):
+        plan.notes += misnormalised(fit.model, fit.points).values()
+    censored = (each.name for each in observations(model) if isinstance(each.factor.distribution, Censored))
+    plan.notes += [
+        f"The draws of '{name}' are true values, where the data has censored ones." for name in dict.fromkeys(censored)
+    ]
     return plan
+
+
+def unnormalised_at_draws(model: Model, draws: Draws, origin: str) -> dict[Factor, str]:
+    is_written = any(each.distribution and each.distribution.is_written for each in model.factors)
+    return misnormalised(model, _from_run(model, draws, origin)) if is_written else {}
 
 
 def _stored(model: Model, draws: Draws) -> Array:
@@ -123,20 +144,31 @@ def _collected(
             undefined[name] += int((~np.isfinite(values)).sum())
     notes += [f"{count:,} draws of '{name}' are infinite or undefined." for name, count in undefined.items() if count]
     variables = {name: spool.finish() for name, spool in spools.items()}
-    labels = {}
+    labels, circular = {}, {}
     for name, array in variables.items():
         exact = not undefined[name] and not isinstance(array, np.memmap) and np.abs(array).max() < 2**53
         if plan.results[name].is_integer and exact:
             variables[name] = array.astype(np.int64)
         if (variable := plan.model.variables.get(name)) is None:
             continue
+        if circles := plan.model.circles.among(sampled_slots(plan.results[name])):
+            circular[name] = circles
         if any(axis is not None for axis in variable.labels):
             labels[name] = [None if axis is None else list(map(label_text, axis.tolist())) for axis in variable.labels]
-    return Prediction(Draws(variables, stats, labels, meta={**meta, "constant": plan.constant}), plan.observed, notes)
+    meta = {**meta, "constant": plan.constant} | ({"circular": circular} if circular else {})
+    return Prediction(Draws(variables, stats, labels, meta=meta), plan.observed, notes)
 
 
-def replicates(model: Model, draws: Draws, origin: str, seed: int) -> tuple[dict[str, tuple[Array, Array]], list[str]]:
-    """For each response, its observed values and a replicate of them in each row; and the notes on drawing them."""
+class Replicated(NamedTuple):
+    """The ends between which each observed value lies, and a replicate of them all in each row."""
+
+    lower: Array
+    upper: Array
+    replicates: Array
+
+
+def replicates(model: Model, draws: Draws, origin: str, seed: int) -> tuple[dict[str, Replicated], list[str]]:
+    """For each response; and the notes on drawing them."""
     size = sum(factor.log_density.size for factor in model.factors if factor.role == "likelihood")
     count = max(min(_MOST, _NUMBERS // max(size, 1)), _FEWEST)
     weights = load_weights(draws)
@@ -147,5 +179,10 @@ def replicates(model: Model, draws: Draws, origin: str, seed: int) -> tuple[dict
     for name, observed in found.observed.items():
         known = np.isfinite(observed.ravel())
         known[found.draws.meta["constant"].get(name, [])] = False
-        pairs[name] = observed.ravel()[known], found.draws.variables[name].reshape(count, -1)[:, known]
+        arrays = [each.ravel()[known] for each in true_ranges(model, name, observed)]
+        arrays.append(found.draws.variables[name].reshape(count, -1)[:, known])
+        for _, *ends in found.draws.meta.get("circular", {}).get(name, [])[:1]:
+            circle = Circle(*ends)
+            arrays = [circle.about(circle.centre(arrays[0]), each) for each in arrays]
+        pairs[name] = Replicated(*arrays)
     return pairs, found.notes

@@ -7,6 +7,7 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.density.log_density import kept_elements
 from mhcli.density.stored_draws import points_at_once
+from mhcli.distributions.ordered import Ordered
 from mhcli.errors import InputError
 from mhcli.graph.nodes import slots
 from mhcli.model.model import Model
@@ -50,7 +51,8 @@ def prior_marginals(model: Model, names: Sequence[str], notes: list[str]) -> dic
 def _drawable(factor: Factor) -> Array:
     assert factor.distribution is not None and factor.slots is not None
     is_bounded = all(end.is_data and np.isfinite(end.table).all() for end in factor.bounds)
-    return factor.slots if factor.distribution.proper or is_bounded else factor.slots[:0]
+    is_cut = isinstance(factor.distribution, Ordered) and factor.distribution.base.proper
+    return factor.slots if factor.distribution.proper or is_bounded or is_cut else factor.slots[:0]
 
 
 def _curve(model: Model, slot: int, panel: Panel) -> Curve:
@@ -69,7 +71,7 @@ def _curve(model: Model, slot: int, panel: Panel) -> Curve:
 
 def _own_density(model: Model, slot: int, x: Array) -> Array | None:
     """If the slot is a parameter whose statement involves no other."""
-    if slot not in model.parameters or requirements(model):
+    if slot not in model.parameters or requirements(model) or model.priors_of(np.array(slot))[0].structure:
         return None
     position, event, _ = model.declared_by[slot]
     factor = model.priors[position]

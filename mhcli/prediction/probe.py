@@ -8,9 +8,10 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.errors import MhcliError
+from mhcli.language.parser import called
 from mhcli.model.model import Model
 from mhcli.prediction.extension import Extension, Fit, differ, extended, recycled, spans_rows
-from mhcli.prediction.summaries import Reading, called
+from mhcli.prediction.summaries import Reading
 
 
 @dataclass(frozen=True)

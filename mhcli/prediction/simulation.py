@@ -1,29 +1,30 @@
 """A model run forwards: rebuilt with its observations unknown, and drawn from statement by statement."""
 
 import ast
-import copy
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.distributions.ordered import Ordered
 from mhcli.errors import InputError
 from mhcli.graph.dependencies import needed_for
 from mhcli.graph.graph import ZERO_SLOT, assignment
 from mhcli.graph.interpreter import Interpreter
-from mhcli.graph.nodes import Node
+from mhcli.graph.nodes import Node, where
 from mhcli.graph.schedule import CycleError
 from mhcli.graph.stages import Stage, expression_reads
-from mhcli.language.parser import Statement, is_hidden_loop, names_in
+from mhcli.language.parser import Statement, copied, is_hidden_loop, names_in, source
 from mhcli.language.values import Scope
 from mhcli.model.model import Model
 from mhcli.model.variables import Factor
 from mhcli.prediction.gaussian import Vectors, patterns
 from mhcli.prediction.observed import column_of, observations, positions_in, requirements
 from mhcli.spec import LoadedSpec
+from mhcli.spec.statements import Statement as Written
 
-_SUMMARIES = ("mean", "std", "min", "max", "sum")
+_SUMMARIES = ("mean", "std", "min", "max", "sum", "median")
 _LEAST_SHARE, _PATIENCE = 1e-3, 20_000
 
 
@@ -34,11 +35,12 @@ def with_values(loaded: LoadedSpec, values: Mapping[str, Array]) -> LoadedSpec:
 def with_fixed_summaries(model: Model) -> LoadedSpec:
     """The spec with the usual summaries of the data, such as mean(x), written in as numbers, for a model to sample."""
     values: dict[str, Array] = {}
-    statements = []
-    for written, statement in zip(model.loaded.statements, model.statements, strict=True):
+    # A function's definition stays as it is. A statement that was parted by length stands as its parts.
+    statements = [Written(each.statement.text, each.statement.place) for each in model.names.functions.by_name.values()]
+    for statement in model.statements:
         fixer = _Fixer(model, statement)
         text = fixer.text()
-        statements.append(replace(written, text=text) if fixer.values else written)
+        statements.append(Written(text if fixer.values else statement.text, statement.place))
         values |= fixer.values
     return replace(with_values(model.loaded, values), statements=statements)
 
@@ -52,12 +54,12 @@ class _Fixer(ast.NodeTransformer):
 
     def text(self) -> str:
         def fixed(tree: ast.expr) -> str:
-            return ast.unparse(self.visit(copy.deepcopy(tree)))
+            return source(self.visit(copied(tree)), inlined=True)
 
         statement = self.statement
         sign = {"sample": " ~ ", "define": " = ", "logp": "logp += ", "require": "require "}[statement.kind]
         # A left side that is itself a summary is what the statement observes.
-        left = "" if statement.left is None else (fixed if statement.name else ast.unparse)(statement.left)
+        left = "" if statement.left is None else (fixed if statement.name else source)(statement.left)
         text = f"{left}{sign}({fixed(statement.right)})"
         for clause in statement.clauses:
             if not (isinstance(clause.target, ast.Name) and is_hidden_loop(clause.target.id)):
@@ -158,8 +160,11 @@ def _drawing(model: Model, factor: Factor, drawn: Array) -> Iterator[Stage]:
 
 def _drawing_events(model: Model, factor: Factor, chosen: Array) -> Stage:
     assert factor.slots is not None and factor.distribution is not None
-    if factor.distribution.proper:
+    if factor.distribution.proper or (isinstance(factor.distribution, Ordered) and factor.distribution.base.proper):
         return assignment(factor.slots[chosen], factor.draw()[chosen])
+    if factor.structure == "zero_sum":
+        hint = "That takes a normal prior."
+        raise InputError(f"'{factor.name}' cannot be drawn so that it sums to 0", factor.place, hint)
     lower, upper = factor.bounds
     if not all(end.is_data and np.isfinite(end.table).all() for end in (lower, upper)):
         hint = "Give it a proper prior."
@@ -169,13 +174,19 @@ def _drawing_events(model: Model, factor: Factor, chosen: Array) -> Stage:
 
 
 class PriorSimulation:
-    """Independent draws of all that is unknown. Those that break a `require` are thrown away."""
+    """Independent draws of all that is unknown. Those that break a `require` or an order are thrown away."""
 
     def __init__(self, model: Model, results: Sequence[Node], drawn: Array | None = None) -> None:
         """If not all parameters are `drawn`, it can run only where `inputs` is empty."""
-        self._required = requirements(model)
-        densities = [factor.log_density for factor in self._required]
-        self._simulation = Simulation(model, model.parameters if drawn is None else drawn, [*results, *densities])
+        drawn = model.parameters if drawn is None else drawn
+        cut = [
+            each
+            for each in model.priors
+            if each.structure == "ordered" and not each.is_normalised and np.isin(np.asarray(each.slots), drawn).all()
+        ]
+        self._required = [*requirements(model), *cut]
+        densities = [where(factor.log_density > -np.inf, 0.0, -np.inf) for factor in self._required]
+        self._simulation = Simulation(model, drawn, [*results, *densities])
         self._count, self.inputs = len(results), self._simulation.inputs
 
     def run(self, points: int, generator: np.random.Generator) -> list[Array]:
@@ -188,6 +199,6 @@ class PriorSimulation:
             parts.append([each[..., holds] for each in values[: self._count]])
             kept, tried = kept + int(holds.sum()), tried + points
             if tried >= _PATIENCE and kept < _LEAST_SHARE * tried:
-                message = f"only {kept} of {tried:,} draws from the prior meet the 'require' statements"
+                message = f"only {kept} of {tried:,} draws from the prior meet the 'require' statements and orders"
                 raise InputError(message, self._required[0].place, "State the limits with lower= and upper=.")
         return [np.concatenate(each, axis=-1)[..., :points] for each in zip(*parts, strict=True)]

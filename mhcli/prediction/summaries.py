@@ -12,12 +12,13 @@ import numpy as np
 
 from mhcli.arrays import Array, Shape
 from mhcli.graph import tensors
-from mhcli.graph.nodes import Node, exp, where
+from mhcli.graph.nodes import Node, data, exp, where
 from mhcli.language import ragged
 from mhcli.language.functions import REDUCTIONS
-from mhcli.language.parser import Statement, names_in, quoted_column
+from mhcli.language.lowering import KNOTS
+from mhcli.language.parser import Statement, called, names_in, quoted_column
 from mhcli.language.values import Item, Scope
-from mhcli.prediction.observed import observations
+from mhcli.prediction.observed import columns_read, observations
 from mhcli.prediction.tracing import (
     Trace,
     TracedModel,
@@ -33,10 +34,6 @@ from mhcli.prediction.tracing import (
 _SIZED = ("range", "arange", "zeros", "ones", "eye")
 
 
-def called(tree: ast.AST) -> str | None:
-    return tree.func.id if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) else None
-
-
 def _is_product(tree: ast.AST) -> bool:
     return isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.MatMult)
 
@@ -45,14 +42,10 @@ def _is_elementwise(tree: ast.expr) -> bool:
     return bool(ragged.operands(tree)) or isinstance(tree, ast.BoolOp | ast.IfExp | ast.List | ast.Tuple)
 
 
-def _parts(statement: Statement) -> list[ast.AST]:
-    return [*([statement.left] if statement.left else []), statement.right, *statement.clauses]
-
-
 def lengths_in(statements: Sequence[Statement]) -> set[ast.expr]:
     """The expressions that say how long something is. A count grows there, and is the fit's anywhere else."""
     pending: list[ast.AST] = []
-    for tree in (node for each in statements for part in _parts(each) for node in ast.walk(part)):
+    for tree in (node for each in statements for part in each.trees for node in ast.walk(part)):
         if isinstance(tree, ast.Call):
             is_sized = called(tree) in _SIZED
             pending += tree.args[:2] if is_sized else []
@@ -109,6 +102,7 @@ class Reading:
     def __post_init__(self) -> None:
         self.lengths = lengths_in(self.fit.statements)
         self._counts = {name for tree in self.lengths if (name := self._name_of(tree))} - set(self.replaced)
+        self._responses = {each.column for each in observations(self.fit)}
         self._as_written = {tree for each in self.fit.statements for tree in _elements_named(each)}
 
     def _name_of(self, tree: ast.expr) -> str | None:
@@ -136,6 +130,9 @@ class Reading:
         if tree in self.apart and (item := self._on_new_rows_alone(lowering, old, scope)):
             return item
         new = Trace(tree, as_written(), scope)
+        if called(tree) == "isnan" and columns_read(self.fit, [tree]) & self._responses:
+            # A value that is left out in order to be drawn is not one of the response's gaps.
+            return _merged(old, replace(new, item=replace(new.item, node=data(False).with_shape(new.item.node.shape))))
         if tree in self.summaries or self._is_summary(old, new, traces):
             self.summaries.add(tree)
             return _merged(old, new)
@@ -191,6 +188,8 @@ class Reading:
         if isinstance(tree, ast.Subscript):
             sizes = {size for each in observations(self.fit) for size in each.factor.batch}
             return not new.item.ndim and self.fit.traces[tree.value].item.shape[0] in sizes
+        if called(tree) in (KNOTS, "quantile", "median"):
+            return True
         return not new.item.ndim or (called(tree) in REDUCTIONS and self._axis(tree) == 0)
 
     def can_confine(self, tree: ast.expr, traces: Traces) -> bool:

@@ -3,7 +3,7 @@
 import ast
 import copy
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -19,6 +19,7 @@ from mhcli.language.distribution_calls import distribution_name
 from mhcli.language.lowering import Lowering
 from mhcli.language.parser import Statement, names_in, quoted_column
 from mhcli.language.values import Item, Labels, Scope
+from mhcli.model.circles import Circles
 from mhcli.model.declarations import Declarations
 from mhcli.model.model import Model
 from mhcli.spec import LoadedSpec
@@ -65,6 +66,10 @@ class TracingLowering(Lowering):
     def as_written(self, tree: ast.expr, scope: Scope) -> Item:
         return super()._with_gaps(tree, scope)
 
+    def _once(self, tree: ast.expr, scope: Scope) -> Item:
+        """Each use of an argument needs a trace of its own."""
+        return self._with_gaps(tree, scope)
+
     def _with_gaps(self, tree: ast.expr, scope: Scope) -> Item:
         if tree in scope.lowered:
             return scope.lowered[tree]
@@ -89,17 +94,24 @@ class TracedModel(Model):
     """
 
     def __init__(
-        self, source: Model, loaded: LoadedSpec, reader: Reader | None = None, without: Collection[Statement] = ()
+        self,
+        source: Model,
+        loaded: LoadedSpec,
+        reader: Reader | None = None,
+        statements: Sequence[Statement] | None = None,
     ) -> None:
-        self.loaded, self.columns = loaded, Columns(loaded.data)
-        self.statements = [each for each in source.statements if each not in without]
+        self.loaded, self.columns = loaded, Columns(loaded.data, loaded.levels, loaded.spec.read.levels)
+        self.statements = list(source.statements if statements is None else statements)
         self.graph = Graph() if reader is None else _forked(source.graph)
         self.traces: Traces = {}
-        self.names = names = _Names(self.graph, self.statements, self.columns, source.names.extras)
+        self.names = names = _Names(
+            self.graph, self.statements, self.columns, source.names.extras, source.names.functions
+        )
         names.traces, names.reader = self.traces, reader
         with self.lowering(loaded.place("target"), "target"):
             names.resolve_all()
         self.factors, self.variables = names.factors, names.variables
+        self.circles = Circles(self.graph, self.priors)
 
     def trace_untaken(self) -> None:
         """Give values to the expressions of branches and loops that no row entered, since a new row may."""

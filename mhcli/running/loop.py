@@ -102,7 +102,7 @@ class Run:
         draws = self._draws()
         if findings := audit(FinishedRun(self.sampler, engine, self.state, draws)):
             draws.meta["findings"] = findings
-        draws.meta["data_checksums"] = data_checksums(self.sampler.model.used_data)
+        draws.meta["data_checksums"] = data_checksums(self.sampler.model.given_data)
         draws.extras = self._extras() | self.sampler.tuned_arrays(self.state)
         if self.spec.until is not None:
             draws.meta["until"] = report(self.spec, self.standing, outcome, self.count, round(self.seconds, 3))
@@ -220,7 +220,7 @@ class Run:
     def _extras(self) -> dict[str, Any]:
         facts = {"asked": self._asked, "goal": self.goal, "seconds": self.seconds, "functions": self._functions}
         facts["iterations"] = self.state.progress.burned + self.count * self.spec.thin
-        data = {DATA + name: array for name, array in self.sampler.model.used_data.items()}
+        data = {DATA + name: array for name, array in self.sampler.model.given_data.items()}
         return data | state_arrays(self.sampler, self.state, facts) | (self.burn_in.arrays() if self.burn_in else {})
 
     def _snapshot(self) -> Draws:

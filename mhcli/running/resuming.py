@@ -136,7 +136,7 @@ def _differences(path: str, old: Any, new: Any) -> Iterator[str]:
 
 
 def _content_changes(before: LoadedSpec, earlier: Earlier, sampler: Sampler) -> Iterator[str]:
-    old, new = before.data.values, sampler.model.used_data
+    old, new = before.data.values, sampler.model.given_data
     for name in old | new:
         if name not in old or name not in new:
             yield f"data '{name}' is {'now' if name in new else 'no longer'} used"

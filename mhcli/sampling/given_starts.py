@@ -74,7 +74,7 @@ def _from_text(model: Model, key: str, text: str, place: Place) -> Given:
     table = select(model, [key], place).table
     with model.lowering(place, text) as lowering:
         tree = parse_expression(text)
-        if is_drawn := distribution_name(tree) is not None:
+        if is_drawn := distribution_name(tree) not in (None, *lowering.extras):
             draft = lowering.draft(tree, Scope())
             shape, distribution = draft.value_shape, draft.for_value(table.shape[1:])
         else:

@@ -36,6 +36,8 @@ class Outputs:
         self.variables: list[Output] = []
         # For each variable, the flat positions of the elements that cannot change.
         self.constant: dict[str, list[int]] = {}
+        # And of those that lie on a circle, each with its ends.
+        self.circular: dict[str, list[list[float]]] = {}
         self.parameters: list[str] = []
         for variable in kept_variables(model):
             self._add(variable)
@@ -49,9 +51,10 @@ class Outputs:
         model, name, value = self.model, variable.name, variable.value
         labels = [None if each is None else [label_text(label) for label in each.tolist()] for each in variable.labels]
         sampled = variable.role in ("parameter", "missing")
+        table = value.array if value.op == "slot" else variable.free
         if variable.role == "missing" and value.size > _STORED_IN_FULL and model.loaded.spec.keep is None:
             missing = variable.free != ZERO_SLOT
-            name, value = f"{name}_missing", value[missing].flat()
+            name, value, table = f"{name}_missing", value[missing].flat(), table[missing]
             labels = [[",".join(map(str, index)) for index in np.argwhere(missing).tolist()]]
             model.notes.append(f"Only the missing values of '{variable.name}' are stored, as '{name}'.")
         # Sums of integers can overflow or be undefined, so of definitions only truth values are integers.
@@ -59,6 +62,8 @@ class Outputs:
         self.variables.append(Output(name, model.graph.in_slots(value), is_integer, labels if any(labels) else None))
         if sampled:
             self.parameters.append(name)
+        if circles := model.circles.among(table):
+            self.circular[name] = circles
         if (fixed := self._fixed(variable, value)).any():
             self.constant[name] = np.flatnonzero(fixed).tolist()
 
@@ -73,7 +78,12 @@ class Outputs:
                 for factor in self.model.priors
                 if factor.slots is not None and factor.distribution and factor.structure == "correlation"
             ]
-            for table in [*(stage.out for stage in stages), *unit]:
+            alone = [
+                factor.slots[:, parts.last[parts.sizes == 1]]
+                for factor in self.model.priors
+                if factor.slots is not None and (parts := getattr(factor.distribution, "parts", None))
+            ]
+            for table in [*(stage.out for stage in stages), *unit, *alone]:
                 fixed |= np.isin(value.array, table)
         return fixed
 

@@ -127,6 +127,7 @@ class Program:
     def reset_stats(self, state: State) -> None:
         entries = self.schemes.entries(state.progress.scheme)
         counters = [slot for entry in entries for slot in entry.stats.counters.values()]
+        counters += [stage.failures for stage in self.model.solves]
         state.values[:, :, [*counters, *self.swaps, OPS_SLOT, self.context.divergent]] = 0
         for table in (table for entry in entries for table in entry.stats.tallied):
             state.values[:, :, table] = 0

@@ -45,4 +45,6 @@ def _restart(state: State, chains: Array, among: Array) -> Array:
 def restore_lost_mode(program: Program, state: State, seen: Assessment) -> None:
     """Chains that hop between modes may all leave one by chance, and the next fit or scheme would never return."""
     if len(state.values) > 1 and len(state.shared) == 1 and (point := seen.lost_mode) is not None:
+        cuts = program.model.circles.cuts
         program.place(state.values[-1:], program.model.states_at(point[:, None])[0])
+        state.values[-1][:, cuts] = state.values[0][:, cuts]

@@ -142,6 +142,8 @@ class Sampler:
             "parameters": outputs.parameters,
             "constant": outputs.constant,
         }
+        if outputs.circular:
+            meta["circular"] = outputs.circular
         if plan := self.plan(state):
             meta["plan"] = plan
         if len(state.shared) > 1:

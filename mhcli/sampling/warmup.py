@@ -148,6 +148,7 @@ class Warmup:
         if not self.progress.burned:
             keep_freed_memory()
             self.referee.begin(self)
+            self._move_cuts(self.state.values[:, 0, self.program.model.parameters])
         self._calibrate(engine)
         if not self.windows.left(self.progress):
             self.finish()
@@ -187,6 +188,8 @@ class Warmup:
         is_believed = may_restart and leave_noise(self.program.model, state, seen)
         if phase != "fast" and windows.is_racing:
             restore_lost_mode(self.program, state, seen)
+        if phase in ("fast", "slow") or not self._adapters:
+            self._move_cuts(state.window[:, state.window.shape[1] // 4 :, 1:])
         if phase == "trial" or (windows.is_racing and self.referee.drops(self)):
             self.referee.judge(self, engine, seen)
         elif phase == "final":
@@ -203,6 +206,14 @@ class Warmup:
                 self._after_tuning()
         if not windows.left(progress):
             self.finish()
+
+    def _move_cuts(self, draws: Array) -> None:
+        """The last axis begins with the parameters."""
+        model = self.program.model
+        if len(table := model.circles.table):
+            order = np.argsort(model.parameters)
+            own = draws[..., order[np.searchsorted(model.parameters[order], table)]]
+            model.circles.move_cuts(self.state.values, own.reshape(-1, len(table)))
 
     def _after_tuning(self) -> None:
         if self.windows.is_racing:

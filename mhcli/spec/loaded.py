@@ -21,7 +21,7 @@ from mhcli.spec.typography import plain_expression
 from mhcli.spec.validation import M, show_value, validate
 
 _KEYS_WITH_EXPRESSIONS = ("target", "proposal", "blocks", "keep", "log_tilt")
-_EMPTY_MEANS_NONE = ("blocks", "init", "functions")
+_EMPTY_MEANS_NONE = ("blocks", "init", "functions", "read")
 _INLINE_ELEMENTS_SHOWN = 20
 
 
@@ -44,6 +44,8 @@ class LoadedSpec:
     _marks: Marks = field(repr=False)
     # The files that `init` names, by their paths as written. A spec restored from its draws has none.
     start_files: Mapping[str, Data] = field(default_factory=dict)
+    # For each response that a model has turned into the numbers of its levels: those levels.
+    levels: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def files(self) -> list[str]:

@@ -12,6 +12,7 @@ from tests.distributions.test_densities import COV, OTHER, SHARES
 from tests.model.harness import Compiled, assert_gradient, build, central_differences, evaluated, memory_at
 
 ELEMENTWISE = "exp log log1p expm1 sqrt abs sin cos tan tanh lgamma logit expit softplus ndtr log_ndtr erf"
+ELEMENTWISE += " log10 log_expit arctan arcsin arccos"
 SPD = "(A @ A.T + eye(3))"
 EXPRESSIONS = [
     " + ".join(f"{name}(x[{i % 9}])" for i, name in enumerate(ELEMENTWISE.split())),
@@ -33,6 +34,15 @@ EXPRESSIONS = [
     f"logpdf(wishart(3 + x[0], {SPD}), A.T @ A) + logpdf(inv_wishart(3 + x[1], A.T @ A), {SPD})",
     "logpdf(dirichlet(x), softmax(x**2)) + logpdf(multinomial(6, x[:3]), [1, 0, 5])",
     "logpdf(lkj(2, x[0]), [[1, x[1]], [x[1], 1]])",
+    "arctan2(x, x[0] - 0.5) + xlogy(x, x[::-1]) + round(3 * x) * x + ceil(3 * x) * x",
+    "sort(x) * arange(9) + median(x) + sum(quantile(A, [0.2, 0.9], axis=0)) + std(x, ddof=1)",
+    "expm(3 * A) * A.T + expm(-A / 100)",
+    "eigvecsh(A) * eigvalsh(A) + eigvecsh(A.T)",
+    "kron(A, x[:2]) + repeat(x[:2], 3) + concatenate([x[:5], A[0, 0]])",
+    "interp(2 * x - 0.4, cumsum(A[0]), A[1]) + interp(x, [0, 0.5, 1], [2, -1, 3])",
+    "logpdf(von_mises(x[0], 40 * x), 9 * x[::-1]) + logpdf(dirichlet_multinomial(6, x[:3]), [1, 0, 5])",
+    "logpdf(hurdle(x[0], gamma(x[1], x[2])), [0, 1.5]) + logpdf(icar([0, 1], [1, 2], x[3]), x[:3] - mean(x[:3]))",
+    "logpdf(censored(gamma(1 + x[0], x[1]), right_if=[1, 0, 0, 0], left_if=[0, 1, 0, 0], upto=[0, 0, 3, 0]), 1.5)",
     # A branch that is not taken may be undefined.
     "where(x > 0.5, sqrt(x - 0.5), log(0.5 - x))",
     "where(arange(9) > 0, x / arange(9) + x * log(arange(9)), 0)",
@@ -114,6 +124,15 @@ TRANSFORMED = [
     ("a ~ dirichlet([1, 2, 3], shape=(2, 3))", {"a": [SHARES, SHARES[::-1]]}),
     ("a ~ wishart(4, eye(3), shape=(2, 3, 3))", {"a": [COV, OTHER]}),
     ("a ~ lkj(3, 2)", {"a": CORRELATION}),
+    ("a ~ normal(0, 1, shape=(2, 3), ordered=True)", {"a": [[-1, 0.5, 2], [3, 3.1, 9]]}),
+    (
+        "a ~ gamma(2, 1, shape=3, ordered=True); b ~ beta(2, 2, shape=3, ordered=True)",
+        dict.fromkeys("ab", (0.1, 0.3, 0.8)),
+    ),
+    ("b ~ normal(0, 1); a ~ normal(0, 1, upper=b, shape=2, ordered=True)", {"a": [-1, 0.5], "b": 2}),
+    ("a ~ normal(0, 1, shape=(2, 3), sum_to_zero=True)", {"a": [[-1, 3, -2], [0.5, 0.5, -1]]}),
+    ("a ~ icar([0, 2, 1], [2, 4, 3], 1, shape=6)", {"a": [1, 2, -3, -2, 2, 0]}),
+    ("a ~ von_mises(0, 1); b ~ uniform(0, 24, circular=True)", {"a": -3, "b": 23}),
 ]
 
 
@@ -124,6 +143,8 @@ def independent_slots(model):
         structure, table = factor.distribution.structure, factor.slots
         if structure in ("covariance", "correlation"):
             table = table[:, np.tri(3, k=-(structure == "correlation"), dtype=bool).ravel()]
+        if structure == "zero_sum":
+            table = np.delete(table, factor.distribution.parts.last, axis=1)
         chosen.append((table[:, :-1] if structure == "simplex" else table).ravel())
     return np.concatenate(chosen)
 
@@ -134,12 +155,13 @@ def test_transforms(target, values):
     found = coordinates(model, model.parameters[None], unconstrained=True)
     steps = schedule(model.graph, [*found.overrides, *found.terms], found.overrides)
     memory, free = memory_at(model, **values), found.free[0]
+    memory[model.circles.cuts] = 2.0
     declared = evaluated(model, memory, [])
     start, stated = declared.compute(found.current)[0, :, 0], declared.compute(found.log_jacobian).item()
 
     def placed(points):
         blank = np.zeros((model.graph.size, points.shape[1]))
-        blank[free] = points
+        blank[free], blank[model.circles.cuts] = points, 2.0
         return blank
 
     back = Compiled(model, placed(start[:, None]), full_sweep(model.graph, steps))

@@ -205,7 +205,49 @@ def _uniform_point(rng):
     return low + width * rng.uniform(0.001, 0.999), low, low + width
 
 
+def _von_mises(x, loc, kappa):
+    scaled = mp.log(mp.besseli(0, kappa)) - kappa if kappa < 1e20 else -mp.log(2 * mp.pi * kappa) / 2
+    return -2 * kappa * mp.sin((x - loc) / 2) ** 2 - scaled - mp.log(2 * mp.pi)
+
+
+def _loguniform_point(rng):
+    low, width = _size(rng), min(max(_size(rng), 1e-6), 300)
+    return low * np.exp(width * rng.uniform(0.001, 0.999)), low, low * np.exp(width)
+
+
+def _ordinal(name, log_cdf):
+    def log_between(x, eta, low, high):
+        low, high = [-mp.inf, low - eta, high - eta][int(x)], [low - eta, high - eta, mp.inf][int(x)]
+        low, high = (-high, -low) if low + high > 0 else (low, high)
+        return log_cdf(high) + (0 if low == -mp.inf else _log1mexp(log_cdf(low) - log_cdf(high)))
+
+    def point(rng):
+        low = np.clip(_z(rng), -1e3, 1e3)
+        return rng.integers(3), np.clip(_z(rng), -1e3, 1e3), low, low + _decades(rng, -8, 2)
+
+    return Extreme(f"{name}(a, [b, c].T)", point, log_between, counts="x")
+
+
 EXTREMES = [
+    _ordinal("ordered_logistic", lambda z: -_softplus(-z)),
+    _ordinal("ordered_probit", _log_ndtr),
+    Extreme(
+        "skew_normal(0, 1, a)",
+        lambda rng: (_z(rng), _z(rng)),
+        lambda x, a: mp.log(2) + _log_bell(x) + _log_ndtr(a * x),
+    ),
+    Extreme(
+        "von_mises(0, a)",
+        lambda rng: (np.clip(_z(rng) / np.sqrt(kappa := _size(rng)), -3.1, 3.1), kappa),
+        lambda x, a: _von_mises(x, 0, a),
+    ),
+    Extreme(
+        "loguniform(a, b)",
+        _loguniform_point,
+        lambda x, a, b: -mp.log(x * mp.log(b / a)),
+        lambda x, a, b: mp.log(mp.log(x / a) / mp.log(b / a)),
+        lambda x, a, b: mp.log(mp.log(b / x) / mp.log(b / a)),
+    ),
     _location_scale("normal(a, b)", _log_bell, _log_ndtr),
     _location_scale("normal(a, var=b)", _log_bell, _log_ndtr, power=0.5),
     _location_scale("normal(a, precision=b)", _log_bell, _log_ndtr, power=-0.5),

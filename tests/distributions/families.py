@@ -38,6 +38,12 @@ def _listed(values, weights):
 
 
 _WEIGHTS = [0.5, 1.0, 2.0, 0.3, 1.2, 0.9, 0.4, 0.7]
+_SCORES = [0.3, -1.2, -0.6, 0.0, 0.4, 0.9, 1.5, 2.6]
+
+
+def _ordinal(noise):
+    return _listed(range(8), np.diff(noise.cdf(np.subtract(_SCORES[1:], _SCORES[0])), prepend=0, append=1))
+
 
 FAMILIES = [
     Family("normal(v[0], v[1])", [1, 2], stats.norm(1, 2)),
@@ -60,6 +66,12 @@ FAMILIES = [
     Family("chi_square(v[0])", [3], stats.chi2(3)),
     Family("pareto(v[0], v[1])", [2, 3], stats.pareto(3, 0, 2)),
     Family("beta(v[0], v[1])", [2.5, 1.5], stats.beta(2.5, 1.5)),
+    Family("skew_normal(v[0], v[1], v[2])", [1, 2, -3], stats.skewnorm(-3, 1, 2)),
+    Family("loguniform(v[0], v[1])", [0.01, 30], stats.loguniform(0.01, 30)),
+    Family("student_t(v[0], v[1], precision=v[2])", [3.5, 1, 4], stats.t(3.5, 1, 0.5)),
+    Family("lognormal(v[0], precision=v[1])", [1, 4], stats.lognorm(0.5, 0, np.e)),
+    Family("ordered_logistic(v[0], v[1:])", _SCORES, _ordinal(stats.logistic)),
+    Family("ordered_probit(v[0], v[1:])", _SCORES, _ordinal(stats.norm)),
     Family("bernoulli(v[0])", [0.3], stats.bernoulli(0.3)),
     Family("bernoulli_logit(v[0])", [-0.8], stats.bernoulli(special.expit(-0.8))),
     Family("bernoulli_probit(v[0])", [0.4], stats.bernoulli(special.ndtr(0.4))),
@@ -97,7 +109,17 @@ class Mixed:
         return grid[np.searchsorted(self.cdf(grid), p)]
 
 
+_NOT_ZERO = _listed(range(1, 60), stats.poisson(3.5).pmf(range(1, 60)))
 FAMILIES += [
+    Family(
+        "zero_inflated(v[0], poisson(v[1]))", [0.15, 3.5], Mixed([3, 17], [stats.randint(0, 1), stats.poisson(3.5)])
+    ),
+    Family("hurdle(v[0], poisson(v[1]))", [0.15, 3.5], Mixed([3, 17], [stats.randint(0, 1), _NOT_ZERO])),
+    Family(
+        "hurdle(v[0], choice([-3, -1, 0, 2, 5], v[1:]))",
+        [0.25, 1, 2, 4, 2, 1],
+        _listed([-3, -1, 0, 2, 5], [1, 2, 2, 2, 1]),
+    ),
     Family(
         "mixture([v[0], 1 - v[0]], [normal(v[1], 1, lower=-3), gamma(3, v[2])])",
         [0.3, -1, 2],

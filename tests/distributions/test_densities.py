@@ -57,7 +57,10 @@ def test_density_and_tails_with_and_without_bounds(family):
 
 def test_every_univariate_distribution_has_a_reference():
     joint = {"mvnormal", "mvstudent_t", "dirichlet", "multinomial", "wishart", "inv_wishart", "lkj"}
-    assert {family.call.split("(")[0] for family in FAMILIES} - {"mixture"} == set(DISTRIBUTIONS) - joint - {"flat"}
+    # The last three have no tails, and are tested below.
+    joint |= {"dirichlet_multinomial", "icar", "von_mises", "flat"}
+    named = {family.call.split("(")[0] for family in FAMILIES}
+    assert named - {"mixture", "zero_inflated", "hurdle"} == set(DISTRIBUTIONS) - joint
 
 
 def student_tail(df, z):
@@ -105,6 +108,16 @@ FAR_TAILS = [
     ("logpdf(student_t(t, 0, 1), 2)", 1e14, lambda t: mp.npdf(2)),
     ("logpdf(categorical_logit([t, 0, -t]), 2)", 800, lambda t: mp.exp(-2 * t)),
     ("logpdf(mixture([1, 1], [normal(0, 1), normal(1, 1)]), t)", 200, lambda t: (mp.npdf(t) + mp.npdf(t - 1)) / 2),
+    ("logpdf(ordered_logistic(t, [0, 1]), 1)", -900, lambda t: expit(t) - expit(t - 1)),
+    ("logpdf(ordered_logistic(0, [t, 2 * t]), 1)", 1e-30, lambda t: t / 4),
+    ("logpdf(ordered_probit(t, [0, 1]), 1)", -70, lambda t: mp.ncdf(t) - mp.ncdf(t - 1)),
+    ("logpdf(ordered_probit(t, [0, 1]), 1)", 70, lambda t: mp.ncdf(1 - t) - mp.ncdf(-t)),
+    ("logpdf(ordered_probit(3, [t, 2 * t]), 1)", 1e-30, lambda t: t * mp.npdf(3)),
+    ("logpdf(zero_inflated(1e-300, poisson(t)), 0)", 690, lambda t: 1e-300 + mp.exp(-t)),
+    ("logpdf(hurdle(0.5, poisson(t)), 2)", 1e-30, lambda t: t**2 / 4 / mp.expm1(t)),
+    ("logcdf(skew_normal(0, 1, 1), t)", -200, lambda t: mp.ncdf(t) ** 2),
+    ("logccdf(skew_normal(0, 1, 1), t)", 200, lambda t: mp.ncdf(-t) * (1 + mp.ncdf(t))),
+    ("logcdf(skew_normal(0, 1, t), 0)", 1e30, lambda t: mp.atan(1 / t) / mp.pi),
 ]
 
 
@@ -148,6 +161,13 @@ def test_vectors_and_matrices():
         "dirichlet(m + 2), p": stats.dirichlet(MEAN + 2).logpdf(SHARES),
         "dirichlet(m + 2), 2 * p": -np.inf,
         "multinomial(7, 3 * p), [[1, 4, 2], [1, 4, 1]]": [stats.multinomial(7, SHARES).logpmf([1, 4, 2]), -np.inf],
+        "dirichlet_multinomial(7, m + 2), [[1, 4, 2], [0, 0, 7], [1, 4, 1]]": [
+            *stats.dirichlet_multinomial(MEAN + 2, 7).logpmf([[1, 4, 2], [0, 0, 7]]),
+            -np.inf,
+        ],
+        "von_mises(m[1], 30 * p), 9 * x": stats.vonmises(30 * SHARES, -1).logpdf(9 * POINT),
+        "von_mises(m[1], 0 * m[0]), 1": -np.log(2 * np.pi),
+        "hurdle(p[0], gamma(2, m[0])), [0, 1.5, -1]": [np.log(0.2), np.log(0.8) + stats.gamma(2).logpdf(1.5), -np.inf],
         "wishart(4.5 * m[0], A), B": stats.wishart(4.5, COV).logpdf(OTHER),
         "wishart(4, A), -B": -np.inf,
         "inv_wishart(4.5 * m[0], A), [A, B]": [stats.invwishart(4.5, COV).logpdf(each) for each in (COV, OTHER)],

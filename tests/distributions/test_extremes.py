@@ -64,6 +64,7 @@ def test_over_the_whole_range(family, name):
 
 def test_every_univariate_distribution_is_swept():
     listed = {"categorical", "categorical_logit", "choice", "discrete_uniform", "flat"}
+    listed |= {"dirichlet_multinomial", "icar"}
     joint = {"mvnormal", "mvstudent_t", "dirichlet", "multinomial", "wishart", "inv_wishart", "lkj"}
     assert {each.call.split("(")[0] for each in EXTREMES} == set(DISTRIBUTIONS) - listed - joint
 
@@ -91,6 +92,10 @@ def test_vectors_and_matrices_that_are_sharply_concentrated(t):
             "dirichlet(t * w), p": mp.loggamma(t) + sum((t * w - 1) * mp.log(p) - mp.loggamma(t * w) for w, p in pairs),
             "multinomial(t, p), t * w": mp.loggamma(t + 1)
             + sum(t * w * mp.log(p) - mp.loggamma(t * w + 1) for w, p in pairs),
+            "dirichlet_multinomial(t, t * p), t * w": mp.loggamma(t)
+            + mp.loggamma(t + 1)
+            - mp.loggamma(2 * t)
+            + sum(mp.loggamma(t * (w + p)) - mp.loggamma(t * p) - mp.loggamma(t * w + 1) for w, p in pairs),
             "wishart(t, S / t), X": log_wishart(X, t, S / t),
             "inv_wishart(t, S * t), X": log_wishart(X**-1, t, S**-1 / t) - 3 * mp.log(mp.det(X)),
             "lkj(2, t), [[1, r], [r, 1]]": (t - 1) * mp.log(1 - r * r) - lbeta(t, 0.5),

@@ -17,6 +17,8 @@ def test_shape_and_degree_are_those_of_the_result(name):
     operation = ARRAY_OPERATIONS[name]
     plain, scaled = (operation.numpy(factor * MATRIX, *others(name)) for factor in (1, 4))
     assert plain.shape == operation.shape(MATRIX.shape, *(each.shape for each in others(name)))
+    if operation.degree is None:
+        return
     expected = plain + 3 * np.log(4) if operation.degree == "log" else plain * 4.0**operation.degree
     np.testing.assert_allclose(scaled, expected, rtol=1e-12)
 
@@ -24,6 +26,8 @@ def test_shape_and_degree_are_those_of_the_result(name):
 @pytest.mark.parametrize("name", ARRAY_OPERATIONS)
 def test_a_matrix_that_is_refused_spoils_only_its_own_result(name):
     operation, bad = ARRAY_OPERATIONS[name], -MATRIX if name == "logdet" else 0 * MATRIX
+    # These take any finite matrix.
+    bad = np.nan * MATRIX if name in ("expm", "eigh") else bad
     good, spoilt = operation.numpy(np.stack([MATRIX, bad]), *others(name))
     assert np.array_equal(good, operation.numpy(MATRIX, *others(name))) and np.isnan(spoilt).all()
 

@@ -221,7 +221,7 @@ SLIPS = [
     # Arguments that mean something else elsewhere.
     ("tau ~ gamma(1, 1); sigma = 1 / sqrt(tau); y ~ normal(a, tau)", "precision=tau"),
     ("tau = 1 / (s * s); y ~ normal(a, tau)", "precision=tau"),
-    ("tau = s**-2; y ~ lognormal(a, tau)", "1 / sqrt(tau)"),
+    ("tau = s**-2; y ~ lognormal(a, tau)", "precision=tau"),
     ("y ~ normal(a, s**2)", "var=s ** 2"),
     ("v ~ inv_gamma(1, 1); sd = sqrt(v); y ~ normal(a, v)", "var=v"),
     ("Sigma = inv(S); Y ~ mvnormal(0, S)", "precision=S"),

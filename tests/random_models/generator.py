@@ -23,16 +23,11 @@ class RandomModel:
     log_likelihood: Callable
 
 
-def random_model(seed):
-    rng = np.random.default_rng(seed)
-    return FAMILIES[seed % len(FAMILIES)](rng)
-
-
-def _unit(rng):
+def random_unit(rng):
     return 10.0 ** pick(rng, [0, 0, 0, 1, -2, 4, -6, 9, -12, 20, -20, 30, -30])
 
 
-def _size(rng):
+def random_size(rng):
     return pick(rng, [1, 2, 3, 5, 10])
 
 
@@ -43,7 +38,7 @@ def _log_rising(log_a, k):
     return np.where(k == 0, 0, np.where(a > 1e8, k * log_a + k * (k - 1) / (2 * a), small))
 
 
-def _beta_binomial(k, n, log_a, log_b):
+def log_beta_binomial(k, n, log_a, log_b):
     return _log_rising(log_a, k) + _log_rising(log_b, n - k) - _log_rising(np.logaddexp(log_a, log_b), n)
 
 
@@ -77,7 +72,7 @@ def _observed(rng, call):
 
 
 def location_and_scale(rng):
-    call, unit, n = pick(rng, list(_SHAPES)), _unit(rng), _size(rng) + 2
+    call, unit, n = pick(rng, list(_SHAPES)), random_unit(rng), random_size(rng) + 2
     offset, (law, log_density) = unit * pick(rng, [0, 0, 0, 30, 1e6]), _SHAPES[call]
     y = offset + unit * law.rvs(size=n, random_state=rng)
     parameters = [real(rng, "m", 0, unit, offset, may_be_flat=True), positive(rng, "s", unit, may_be_flat=n > 5)]
@@ -86,8 +81,8 @@ def location_and_scale(rng):
 
 
 def normal_variance(rng):
-    (keyword, power), unit = pick(rng, [("var", 2), ("precision", -2)]), _unit(rng)
-    y = unit * rng.normal(size=_size(rng) + 2)
+    (keyword, power), unit = pick(rng, [("var", 2), ("precision", -2)]), random_unit(rng)
+    y = unit * rng.normal(size=random_size(rng) + 2)
     parameters = [real(rng, "m", 0, unit, may_be_flat=True), positive(rng, "v", unit**power)]
 
     def log_likelihood(m, v):
@@ -97,7 +92,7 @@ def normal_variance(rng):
 
 
 def degrees_of_freedom(rng):
-    unit = _unit(rng)
+    unit = random_unit(rng)
     y = unit * rng.standard_t(pick(rng, [1, 4, 100]), size=10)
     by_hand = (
         f"logp += lgamma((nu + 1) / 2) - lgamma(nu / 2) - log(nu) / 2 - (nu + 1) / 2 * log1p((y / {unit})**2 / nu)"
@@ -109,7 +104,7 @@ def degrees_of_freedom(rng):
 
 
 def positive_data(rng):
-    unit, n = _unit(rng), _size(rng) + 1
+    unit, n = random_unit(rng), random_size(rng) + 1
     y = unit * rng.gamma(2, 0.5, size=n)
     logs, z = np.log(y), y / unit
     shape, scale = positive(rng, "a", 2), positive(rng, "s", unit)
@@ -143,8 +138,8 @@ def positive_data(rng):
 
 
 def counts(rng):
-    mean, unit = pick(rng, [0, 0.3, 3, 40]), _unit(rng)
-    y = rng.poisson(mean * rng.gamma(size := pick(rng, [1, 1000]), 1 / size, _size(rng)))
+    mean, unit = pick(rng, [0, 0.3, 3, 40]), random_unit(rng)
+    y = rng.poisson(mean * rng.gamma(size := pick(rng, [1, 1000]), 1 / size, random_size(rng)))
     exposure, about = rng.uniform(0.5, 2, len(y)) / unit, max(mean, 0.3)
     both = [positive(rng, "m", about), positive(rng, "r", 3, may_be_flat=True)]
     by_hand = "logp += lgamma(y + r) - lgamma(r) + r * log(r / (r + m)) + y * log(m / (r + m))"
@@ -163,7 +158,7 @@ def counts(rng):
 
 def successes(rng):
     n = pick(rng, [1, 1, 10, 100, 10**6])
-    y = rng.binomial(n, pick(rng, [0, 1, 0.02, 0.4, 0.4]), _size(rng))
+    y = rng.binomial(n, pick(rng, [0, 1, 0.02, 0.4, 0.4]), random_size(rng))
     free = [real(rng, "b", may_be_flat=True)]
 
     def linked(log_cdf):
@@ -178,14 +173,14 @@ def successes(rng):
     pooled = (
         f"beta_binomial({n}, p * c, (1 - p) * c)",
         [share(rng, "p"), positive(rng, "c", 10)],
-        lambda p, c: _beta_binomial(y, n, p.log + c.log, p.log_rest + c.log),
+        lambda p, c: log_beta_binomial(y, n, p.log + c.log, p.log_rest + c.log),
     )
     call, parameters, log_likelihood = pick(rng, options + [pooled] * 2 * (1 < n < 1000))
     return RandomModel(parameters, _observed(rng, call), {"y": y}, log_likelihood)
 
 
 def regression(rng):
-    unit, n = _unit(rng), _size(rng) + 3
+    unit, n = random_unit(rng), random_size(rng) + 3
     z = np.append(rng.normal(size=n - 1), 0)
     x, slopes = z * unit, [real(rng, "a", 0.5), real(rng, "b", 1, 1 / unit)]
     kind = pick(rng, ["normal", "poisson", "logit", "dose"])
@@ -211,9 +206,9 @@ def regression(rng):
 
 
 def discrete_and_continuous(rng):
-    unit, kind = _unit(rng), pick(rng, ["trials", "change", "shift", "slab", "outlier", "gate"])
+    unit, kind = random_unit(rng), pick(rng, ["trials", "change", "shift", "slab", "outlier", "gate"])
     if kind == "trials":
-        y = rng.binomial(8, pick(rng, [0, 0.5, 1]), _size(rng))
+        y = rng.binomial(8, pick(rng, [0, 0.5, 1]), random_size(rng))
 
         def trials(k, p):
             return np.log(special.comb(k.x, y)) + _binomial(y, k.x, p)
@@ -228,13 +223,13 @@ def discrete_and_continuous(rng):
         statement = "y ~ poisson(where(arange(8) < k, r, 2))"
         return RandomModel([integer(rng, "k", 8), positive(rng, "r", 3)], statement, {"y": y}, change)
     if kind == "gate":
-        y = rng.poisson(pick(rng, [0, 0, 1]), _size(rng))
+        y = rng.poisson(pick(rng, [0, 0, 1]), random_size(rng))
 
         def gate(k, r):
             return np.where(k.x == 0, np.log(y == 0), y * r.log - r.x)
 
         return RandomModel([integer(rng, "k", 1), positive(rng, "r")], "y ~ poisson(k * r)", {"y": y}, gate)
-    y = unit * (pick(rng, [0, 0.5, 2]) + rng.normal(size=_size(rng)))
+    y = unit * (pick(rng, [0, 0.5, 2]) + rng.normal(size=random_size(rng)))
     if kind == "shift":
         step = unit * pick(rng, [0.5, 3, 20])
         statement = f"y ~ normal(m + k * {text(step)}, {unit})"
@@ -258,7 +253,7 @@ def discrete_and_continuous(rng):
 
 
 def hierarchy(rng):
-    groups, unit, kind = pick(rng, [4, 8, 12]), _unit(rng), pick(rng, ["normal", "normal", "beta", "gamma"])
+    groups, unit, kind = pick(rng, [4, 8, 12]), random_unit(rng), pick(rng, ["normal", "normal", "beta", "gamma"])
     if kind == "normal":
         se = unit * rng.uniform(0.5, 2, groups)
         y = rng.normal(0, np.hypot(se, unit * pick(rng, [0, 1, 5])))
@@ -275,35 +270,39 @@ def hierarchy(rng):
     if kind == "beta":
         y = rng.binomial(20, rng.beta(*pick(rng, [(1, 1), (2, 0.1), (0.3, 0.3)]), groups))
         statements = f"p ~ beta(a, b, shape={groups}); y ~ binomial(20, p)"
-        return RandomModel(parameters, statements, {"y": y}, lambda a, b: _beta_binomial(y, 20, a.log, b.log))
+        return RandomModel(parameters, statements, {"y": y}, lambda a, b: log_beta_binomial(y, 20, a.log, b.log))
     y = rng.poisson(rng.gamma(pick(rng, [0.2, 1]), 5, groups))
     statements = f"rate ~ gamma(a, b, shape={groups}); y ~ poisson(rate)"
     return RandomModel(parameters, statements, {"y": y}, lambda a, b: _neg_binomial(y, a.log - b.log, a.log))
 
 
-def _closed_form(statements, data, axis):
+def closed_form(statements, data, axis):
     return RandomModel([Parameter(statements, axis)], "", data, lambda v: 0 * v.x)
 
 
 def vectors(rng):
-    unit, n, kind = _unit(rng), _size(rng) + 2, pick(rng, ["shares", "wishart", "inverse", "lkj", "times", "mean"])
+    unit, n, kind = (
+        random_unit(rng),
+        random_size(rng) + 2,
+        pick(rng, ["shares", "wishart", "inverse", "lkj", "times", "mean"]),
+    )
     rows = rng.multivariate_normal([0, 0], [[1, rho := pick(rng, [0, 0.9, -0.999])], [rho, 1]], n)
     y, squares = rows * unit, np.eye(2) + rows.T @ rows
     if kind == "shares":
         alpha, y = pick(rng, [0.001, 0.05, 1, 50]), rng.multinomial(n, pick(rng, [[0, 0.5, 0.5], [0.3, 0.3, 0.4]]))
         a, b = alpha + y[0], 2 * alpha + n - y[0]
         statements = f"w ~ dirichlet({alpha} * ones(3)); y ~ multinomial({n}, w); first = w[0]"
-        return _closed_form(statements, {"y": y}, Axis("first", "share", lambda v: _binomial(a - 1, a + b - 2, v)))
+        return closed_form(statements, {"y": y}, Axis("first", "share", lambda v: _binomial(a - 1, a + b - 2, v)))
     if kind == "wishart":
         law = stats.loggamma((3 + n) / 2, math.log(2 * np.linalg.inv(squares)[0, 0] / unit**2))
         statements = f"P ~ wishart(3, eye(2) / {unit**2}); y ~ mvnormal(0, precision=P); first = P[0, 0]"
-        return _closed_form(
+        return closed_form(
             statements, {"y": y}, Axis("first", "positive", lambda v: law.logpdf(v.log) - v.log, unit=unit**-2)
         )
     if kind == "inverse":
         law = stats.loggamma((2 + n) / 2, -math.log(squares[0, 0] * unit**2 / 2))
         statements = f"S ~ inv_wishart(3, eye(2) * {unit**2}); y ~ mvnormal(0, S); first = S[0, 0]"
-        return _closed_form(
+        return closed_form(
             statements, {"y": y}, Axis("first", "positive", lambda v: law.logpdf(-v.log) - v.log, unit=unit**2)
         )
     if kind == "lkj":
@@ -314,7 +313,7 @@ def vectors(rng):
             return (eta - 1 - n / 2) * np.log(rest) - (s @ s + t @ t - 2 * v.x * (s @ t)) / (2 * rest)
 
         statements = f"R ~ lkj(2, {eta}); y ~ mvnormal(0, R * {unit**2}); r = R[0, 1]"
-        return _closed_form(statements, {"y": y}, Axis("r", "real", correlation, ends=(-1, 1)))
+        return closed_form(statements, {"y": y}, Axis("r", "real", correlation, ends=(-1, 1)))
     if kind == "mean":
         statement = f"y ~ mvstudent_t(5, [m, 0], eye(2) * {unit**2})"
 
@@ -326,7 +325,7 @@ def vectors(rng):
     centred = times - times.mean()
     law = stats.norm(centred @ y[:, 0] / (centred @ centred), unit / np.sqrt(centred @ centred))
     statements = f"b ~ flat(shape=2); y ~ normal(b[0] + b[1] * t, {unit}); slope = b[1]"
-    return _closed_form(
+    return closed_form(
         statements, {"y": y[:, 0], "t": times}, Axis("slope", "real", lambda v: law.logpdf(v.x), unit=unit)
     )
 

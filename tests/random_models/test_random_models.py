@@ -5,13 +5,13 @@ import pytest
 from scipy import special, stats
 
 from tests.random_models.reference import ACCURACY, LEVELS, Axis, Improper, marginals
-from tests.random_models.trial import misses, trial
+from tests.random_models.trial import FIRST_APPLIED, misses, trial
 
 GAMMA = Axis("x", "positive", lambda v: -0.99 * v.log - np.exp(v.log))
 
 
 # In the last, a window's draws are nearly all one value, which a fitted proposal must survive.
-@pytest.mark.parametrize("seed", [*range(40), 8209])
+@pytest.mark.parametrize("seed", [*range(40), *range(FIRST_APPLIED, FIRST_APPLIED + 21), 8209])
 def test_a_random_model_is_right(seed):
     outcome = trial(seed)
     assert outcome.result in ("right", "refused"), outcome

@@ -7,11 +7,13 @@ import numpy as np
 
 import mhcli
 from mhcli.errors import MhcliError
-from tests.random_models.generator import random_model
+from tests.random_models import applied, generator
 from tests.random_models.reference import ACCURACY, Improper, Unresolved, marginals
 
 # Standard errors. A sound run has some dozen probabilities, and passes this about once in 100,000 runs.
 _LIMIT = 5.5
+# The seeds from here on give the families of `applied`.
+FIRST_APPLIED = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,11 @@ class Outcome:
     # "right", "failed" or "wrong" for a proper model; "refused" or "wrong" for an improper one; or "no reference".
     result: str
     detail: str = ""
+
+
+def random_model(seed):
+    families = applied.FAMILIES if seed >= FIRST_APPLIED else generator.FAMILIES
+    return families[seed % len(families)](np.random.default_rng(seed))
 
 
 def spec_of(seed):

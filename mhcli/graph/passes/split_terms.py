@@ -57,6 +57,11 @@ class _Splitter:
         elif node.op == "where" and args[2].equals(-math.inf) and weight.is_data and (weight.table > 0).all():
             self._constrain(args[0])
             self.pending.append((args[1], weight, loop))
+        elif node.op == "where" and args[0].is_data:
+            # Each row then pays for its own branch alone, as a censored one does for its tail.
+            for branch, rows in ((args[1], args[0].array != 0), (args[2], args[0].array == 0)):
+                self._loops += 1
+                self.pending.append((branch[rows].flat(), weight.with_shape(node.shape)[rows].flat(), self._loops))
         elif (found := self._sum_behind(node)) is not None:
             stage, rows = found
             self._loops += 1

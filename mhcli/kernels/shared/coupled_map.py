@@ -11,6 +11,7 @@ from mhcli.blocks.block import Block, Carry, Computed, option_text
 from mhcli.blocks.context import Site
 from mhcli.blocks.location_scale import total
 from mhcli.codegen.tables import SlotSet
+from mhcli.distributions.zero_sum import Parts, ZeroSum
 from mhcli.errors import InputError
 from mhcli.graph.dependencies import touched_by
 from mhcli.graph.graph import ZERO_SLOT, assignment
@@ -100,6 +101,9 @@ def holding(block: Block, carried: Array, hold: object) -> Carry:
     results, held = graph.copy(node).array, graph.allocate(carried.shape)
     value = Computed(block, slots(results))
     carry = Carry(carried, [(held, value)])
+    if (parts := zero_sum_parts(block, carried)) is not None:
+        solve_rescaled(block, node[0].flat(), held[0], carry, parts, "hold")
+        return carry
     if block.units == 1 and solve_in_logs(block, node[0].flat(), held[0], carry, "hold"):
         return carry
     require_affine(block, results, carried, "hold")
@@ -143,6 +147,32 @@ def solve_in_order(block: Block, node: Node, held: Array, carry: Carry) -> bool:
             carry.terms += split(graph, (-log(abs(derivative))).with_shape(node.shape), "adjustment")[0]
             return True
     return False
+
+
+def zero_sum_parts(block: Block, carried: Array) -> Parts | None:
+    """If what is carried is just one vector that sums to 0."""
+    first, *others = block.model.priors_of(carried)
+    is_whole = not others and len(carried) == 1 and np.array_equal(carried, np.asarray(first.slots))
+    return first.distribution.parts if is_whole and isinstance(first.distribution, ZeroSum) else None
+
+
+def solve_rescaled(block: Block, node: Node, held: Array, carry: Carry, parts: Parts, *option: str) -> None:
+    """A vector keeps its sums of 0 only under a common factor, which stretches it in fewer directions than it has."""
+    graph, carried = block.context.graph, carry.table[0]
+    own, factor = (
+        node.args[:: -1 if node.op == "mul" and node.args[1].varies else 1]
+        if node.op in ("mul", "div")
+        else (node, node)
+    )
+    if own.op != "slot" or not np.array_equal(own.table, carried) or factor.varies or graph.depends_on(factor, carried):
+        raise block.refuse(
+            f"for a vector that sums to 0, {option[0]} must be that vector times or over one number", *option
+        )
+    stretch = factor if node.op == "div" else 1 / factor
+    carry.overrides.append(assignment(carried, slots(held) * stretch))
+    carry.terms.append(
+        Term.of([(log(abs(stretch)) * (len(carried) - len(parts.sizes))).with_shape((1,))], "adjustment")
+    )
 
 
 def solve_in_logs(block: Block, node: Node, held: Array, carry: Carry, *option: str) -> bool:

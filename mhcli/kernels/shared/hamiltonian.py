@@ -36,7 +36,8 @@ class GradientOptions(TunedOptions):
     ) -> tuple[Space, Scales]:
         """On a standard normal in d dimensions, the best step is about d to the `power`."""
         tuned = self.is_tuned(block, given=self.step_size is not None)
-        space = Space(block, self.view(bool(self.adapt) or (tuned and self.cov is None)), with_gradient=True)
+        view = self.view(bool(self.adapt) or (tuned and self.cov is None), block.has_circles and not tuned)
+        space = Space(block, view, with_gradient=True)
         space.require_gradient(kind)
         aim = self.target(block, target) if tuned else None
         return space, Scales(

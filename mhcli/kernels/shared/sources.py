@@ -15,6 +15,7 @@ from mhcli.blocks.conditional import Space, without_terms
 from mhcli.blocks.context import Site
 from mhcli.blocks.support import plain_bounds
 from mhcli.distributions import Distribution
+from mhcli.distributions.censored import Censored
 from mhcli.distributions.enumerated import Neighbours
 from mhcli.errors import InputError
 from mhcli.graph import tensors
@@ -24,9 +25,9 @@ from mhcli.graph.nodes import Node, data, floor, slots, where
 from mhcli.graph.schedule import CycleError
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value
-from mhcli.language.distribution_calls import Draft, bind
+from mhcli.language.distribution_calls import Draft
 from mhcli.language.lowering import Lowering
-from mhcli.language.parser import parse_expression
+from mhcli.language.parser import bind, parse_expression
 from mhcli.language.values import Item, Scope, broadcast_shape, describe_shape
 from mhcli.model.selection import Selection, select
 
@@ -119,12 +120,15 @@ class Written:
                 raise InputError(f"the distribution has {sizes}")
             if not distribution.proper:
                 raise InputError("flat has no random draws", hint="Use uniform(lower, upper).")
+            if distribution.is_written or distribution.has_atom or isinstance(distribution, Censored):
+                raise InputError(f"this {distribution.title} has no draws that follow its density exactly")
             for factor in block.model.priors_of(table):
                 assert factor.distribution is not None
                 if factor.distribution.discrete != distribution.discrete:
                     kinds = ["continuous", "discrete"][:: 1 if distribution.discrete else -1]
                     raise InputError(f"'{factor.name}' is {kinds[0]}, but {distribution.title} is {kinds[1]}")
-                if factor.structure != distribution.structure:
+                # A candidate that is out of order is only rejected.
+                if distribution.structure != (None if factor.structure == "ordered" else factor.structure):
                     raise InputError(f"{distribution.title} and {factor.distribution.title} have different constraints")
         return _Part(table, distribution, path)
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from mhcli.graph.nodes import walk
 from mhcli.language.distribution_calls import distribution_name
-from mhcli.language.parser import Statement, shown
+from mhcli.language.parser import Statement, called, shown
 from mhcli.model.slips.probe import probed
-from mhcli.model.slips.target import Target, at, called, root_of
+from mhcli.model.slips.target import Target, at, root_of
 
 # The keyword that each one's second argument has.
 _SPREADS = {"normal": "sd", "lognormal": "sdlog", "mvnormal": "cov"}
@@ -73,8 +73,8 @@ def _wrong_spread(target: Target, name: str, spread: ast.expr, kinds: dict[str, 
         kind = "precision"
     if kind is None or (name, kind) == ("mvnormal", "variance"):
         return None
-    if name == "lognormal":
-        remedy = f"{'1 / ' * (kind == 'precision')}sqrt({text})"
+    if name == "lognormal" and kind == "variance":
+        remedy = f"sqrt({text})"
     else:
         remedy = f"{'var' if kind == 'variance' else kind}={text}"
     problem = f"'{text}' looks like a {kind}, but the second argument of {name} is its {_SPREADS[name]}."
@@ -117,7 +117,7 @@ def _in_order_of_bugs(target: Target, statement: Statement, call: ast.Call) -> s
         if not (is_location and len(call.args) == 3 and re.fullmatch(r"[\d.]+|df|nu|k|dof", shown(call.args[2]))):
             return None
         problem = f"'{shown(call.args[0])}' can be negative, but the first argument of student_t is its df."
-        return f"{problem} BUGS's dt(mu, tau, k) is student_t(k, mu, 1 / sqrt(tau)). If it is meant, name them."
+        return f"{problem} BUGS's dt(mu, tau, k) is student_t(k, mu, precision=tau). If it is meant, name them."
     counts = target.values(target.source(root_of(statement.left))) if statement.left else None
     is_share = target.support(first) == (0, 1) or called(first) == "expit"
     if counts is None or not is_share or len(call.args) < 2 or not counts[counts == counts].sum() > 2 * counts.size:

@@ -8,10 +8,10 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.errors import suggest
-from mhcli.language.parser import Statement, names_in, shown
+from mhcli.language.parser import Statement, called, names_in, shown
 from mhcli.language.values import Item, label_text
 from mhcli.model.slips.spelling import Likeness, likeness
-from mhcli.model.slips.target import Target, at, called, root_of
+from mhcli.model.slips.target import Target, at, root_of
 from mhcli.text import first_few
 
 # So many labels are looked for faster one by one than by sorting.
@@ -107,7 +107,7 @@ def _distinct(values: Array) -> Array:
 def _all_values(target: Target, tree: ast.expr, item: Item) -> Array | None:
     """Those of the whole column, of which the item may be a part."""
     if item.column is not None:
-        return target.names.columns.source.values[item.column]
+        return target.names.columns.given(item.column)
     if item.levels is not None:
         return item.levels
     if not item.node.is_data or item.node.table.size < 2:

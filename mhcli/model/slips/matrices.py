@@ -7,10 +7,10 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.graph.nodes import Node, walk
-from mhcli.language.distribution_calls import Draft
-from mhcli.language.parser import shown
+from mhcli.language.distribution_calls import Draft, components_of
+from mhcli.language.parser import called, shown
 from mhcli.model.slips.probe import probed
-from mhcli.model.slips.target import Target, arguments_of, at, called
+from mhcli.model.slips.target import Target, arguments_of, at
 
 # Relative to the diagonal, with room for the rounding in typed-out data.
 _TOLERANCE = 1e-5
@@ -39,11 +39,8 @@ def _matrices_of(call: ast.AST, draft: Draft) -> Iterator[tuple[ast.AST, str, No
     for key, item in draft.args.items():
         if draft.ranks[key] == 2 and not item.node.is_data:
             yield arguments_of(call)[key], "chol" if key == "chol" else f"the {key} of {draft.name}", item.node
-    if draft.components:
-        listed = arguments_of(call)["components"]
-        assert isinstance(listed, ast.List | ast.Tuple)
-        for pair in zip(listed.elts, draft.components, strict=True):
-            yield from _matrices_of(*pair)
+    for pair in zip(components_of(call), draft.components, strict=True):
+        yield from _matrices_of(*pair)
 
 
 def _telling_part(node: Node) -> tuple[Node, Array]:

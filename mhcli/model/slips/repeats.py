@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from mhcli.language import ragged
-from mhcli.language.parser import Statement, is_hidden_loop, names_in, shortened, shown
+from mhcli.language.parser import Statement, called, is_hidden_loop, names_in, shortened, shown
 from mhcli.model.slips.broadcasts import crossings
-from mhcli.model.slips.target import Target, at, called
+from mhcli.model.slips.target import Target, at
 from mhcli.model.slips.uses import Use, is_gathered, scores, uses_by_source
 
 

@@ -6,17 +6,13 @@ from functools import cached_property
 
 from mhcli.arrays import Array
 from mhcli.language.distribution_calls import distribution_name, signature
-from mhcli.language.parser import Statement, quoted_column, shortened
+from mhcli.language.parser import Statement, called, quoted_column, shortened
 from mhcli.model.declarations import Declarations
 from mhcli.model.variables import Factor
 
 
 def at(statement: Statement, message: str) -> str:
     return f"{statement.place}: in '{shortened(statement.text)}': {message}"
-
-
-def called(tree: ast.AST) -> str | None:
-    return tree.func.id if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) else None
 
 
 def root_of(tree: ast.expr) -> ast.expr:
@@ -137,7 +133,7 @@ class Target:
         if source in self.names.about:
             variable = self.names.variables[source]
             return variable.value.array if variable.role == "constant" else None
-        return self.names.columns.source.values.get(source or "")
+        return self.names.columns.given(source) if source and source in self.names.columns.source.values else None
 
     def columns_among(self, sources: Iterable[str]) -> dict[str, Array]:
         values = self.names.columns.source.values
