@@ -1,5 +1,7 @@
 # A likelihood that needs your own Python: a reaction's concentration comes from a numerical solver.
 #   mhcli run configs/decay.yaml --allow-code
+# An equation that the language can write, as it can this one, is better given to `ode`: that is compiled, has
+# gradients and needs no --allow-code. See predator_prey.yaml.
 # The data are simulated with speed 0.8, start 2 and noise 0.05.
 data: data/decay.csv
 functions:

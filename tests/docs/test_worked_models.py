@@ -48,6 +48,13 @@ def test_every_spec_on_the_page_is_tested_here():
     assert list(SPECS) == ["claims", "sleep", "enzyme", "nile"] and PAGE.count("```yaml") == 4
 
 
+def test_the_excerpts_are_statements_of_their_specs():
+    excerpts = re.findall(r"\(\.\./(configs/\w+\.yaml)\):\n\n```text\n(.*?)```", PAGE, re.DOTALL)
+    assert len(excerpts) == PAGE.count("```text") == 4
+    for path, excerpt in excerpts:
+        assert set(excerpt.splitlines()) <= set(yaml.safe_load((ROOT / path).read_text(encoding="utf-8"))["target"])
+
+
 def test_the_glm():
     rows, data = fitted("claims")
     columns = {"intercept": np.ones(len(data)), "b_young_big": (data["age"] == "<25") & (data["engine"] == ">2l")}
