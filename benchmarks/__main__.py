@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 
 from benchmarks import auto, defaults, league, scaling, startup, walk
-from benchmarks.default_models import LARGE, SMALL
+from benchmarks.default_models import LARGE, ODES, SMALL
 from benchmarks.league_models import FAMILIES
 from benchmarks.models import MODELS, load_data
 from benchmarks.options import Options
@@ -24,6 +24,7 @@ SUITES: dict[str, Callable[[Options], bool]] = {
     "walk": walk.run,
     "startup": startup.run,
     "defaults": defaults.run,
+    "ode": defaults.run_odes,
     "auto": auto.run,
     "league": league.run,
     "scaling": scaling.run,
@@ -62,7 +63,7 @@ def parse_arguments() -> tuple[list[str], Options]:
     add("--peers", type=some_of([*PEERS, "stanli", "none"]), help=f"from {','.join(PEERS)},stanli, or none")
     add(
         "--models",
-        type=some_of(models := [*MODELS, *scaling.CASES, *FAMILIES, *SMALL, *LARGE]),
+        type=some_of(models := [*MODELS, *scaling.CASES, *FAMILIES, *SMALL, *LARGE, *ODES]),
         help=f"from {','.join(models)}",
     )
     add("--only-best", action="store_true", help="run only each model's strongest installed peer")

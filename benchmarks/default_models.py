@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from scipy.integrate import solve_ivp
 from scipy.special import expit
 
 from benchmarks import league_models
@@ -29,6 +30,7 @@ class Case:
 
 SMALL: dict[str, Callable[[Generator], Case]] = {}
 LARGE: dict[str, Callable[..., Case]] = {}
+ODES: dict[str, Callable[[Generator], Case]] = {}
 
 
 def small(make: Callable[[Generator], Case]) -> Callable[[Generator], Case]:
@@ -37,6 +39,10 @@ def small(make: Callable[[Generator], Case]) -> Callable[[Generator], Case]:
 
 def large(make: Callable[..., Case]) -> Callable[..., Case]:
     return LARGE.setdefault(make.__name__, make)
+
+
+def with_ode(make: Callable[[Generator], Case]) -> Callable[[Generator], Case]:
+    return ODES.setdefault(make.__name__, make)
 
 
 @small
@@ -167,3 +173,52 @@ def captures(rng: Generator) -> Case:
     target += "_there = log(w) + sum(logpdf(bernoulli_logit(logit(p) + u[:, None]), y), axis=1)\n"
     target += "logp += where(sum(y, axis=1) > 0, _there, logaddexp(_there, log1p(-w)))"
     return Case(target, {"y": y, "N": 387}, "w p s")
+
+
+@with_ode
+def predator_prey(rng: Generator) -> Case:
+    """Lotka and Volterra's equations, with the sizes and priors of Carpenter's (2018) study of lynx and hares."""
+    times = np.arange(1.0, 21)
+    path = solve_ivp(
+        lambda _, z: [(0.55 - 0.028 * z[1]) * z[0], (0.024 * z[0] - 0.8) * z[1]],
+        (0, 20),
+        [34, 6],
+        t_eval=times,
+        rtol=1e-9,
+    ).y.T
+    data = {"times": times, "y0": rng.lognormal(np.log([34, 6]), 0.25), "y": rng.lognormal(np.log(path), 0.25), "N": 20}
+    target = """
+rates(t, z, k) = [(k[0] - k[1] * z[1]) * z[0], (k[3] * z[0] - k[2]) * z[1]]
+k ~ normal([1, 0.05, 1, 0.05], [0.5, 0.05, 0.5, 0.05], lower=0)
+z0 ~ lognormal(log(10), 1, shape=2)
+s ~ lognormal(-1, 1, shape=2)
+y0 ~ lognormal(log(z0), s)
+y ~ lognormal(log(ode(rates, z0, times, k)), s)
+"""
+    return Case(target, data, "k z0 s", "low_rank")
+
+
+@with_ode
+def pharmacokinetic(rng: Generator) -> Case:
+    """A dose is absorbed from the gut, spreads over two compartments, and is cleared at a rate that saturates."""
+    times = np.array([0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 30, 36, 48])
+
+    def rates(_: float, a: np.ndarray) -> list[float]:
+        cleared, exchanged = 8 * a[1] / (2 * 10 + a[1]), 0.3 * a[1] - 0.15 * a[2]
+        return [-1.2 * a[0], 1.2 * a[0] - cleared - exchanged, exchanged]
+
+    amounts = solve_ivp(rates, (0, 48), [100, 0, 0], t_eval=times, rtol=1e-9, atol=1e-9).y[1]
+    target = """
+exchanged(a) = k12 * a[1] - k21 * a[2]
+rates(t, a) = [-ka * a[0], ka * a[0] - top * a[1] / (half * v + a[1]) - exchanged(a), exchanged(a)]
+ka ~ lognormal(0, 0.5)
+top ~ lognormal(log(10), 0.5)
+half ~ lognormal(log(2), 0.5)
+v ~ lognormal(log(10), 0.5)
+k12 ~ lognormal(log(0.25), 0.5)
+k21 ~ lognormal(log(0.2), 0.5)
+s ~ half_normal(0.5)
+y ~ lognormal(log(ode(rates, [100, 0, 0], times)[:, 1] / v), s)
+"""
+    data = {"times": times, "y": rng.lognormal(np.log(amounts / 10), 0.1), "N": len(times)}
+    return Case(target, data, "ka top half v k12 k21 s", "low_rank")

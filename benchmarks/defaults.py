@@ -3,12 +3,13 @@
 import json
 import statistics
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.contest import Result
-from benchmarks.default_models import LARGE, SMALL, Case
+from benchmarks.default_models import LARGE, ODES, SMALL, Case
 from benchmarks.models import write_data
 from benchmarks.options import Options
 from benchmarks.process import ROOT, Command, time_processes
@@ -89,12 +90,20 @@ def headline(table: dict[str, dict[str, Result]]) -> list[str]:
 
 
 def run(options: Options) -> bool:
+    return run_suite("defaults", SMALL | LARGE, options)
+
+
+def run_odes(options: Options) -> bool:
+    return run_suite("ode", ODES, options)
+
+
+def run_suite(suite: str, cases: dict[str, Callable[..., Case]], options: Options) -> bool:
     table = {}
-    for name, make in (SMALL | LARGE).items():
+    for name, make in cases.items():
         if options.wants_model(name):
-            progress(f"defaults: {name}")
+            progress(f"{suite}: {name}")
             with tempfile.TemporaryDirectory() as folder:
                 table[name] = play(name, make(np.random.default_rng(options.seed)), options, Path(folder))
     if table:
-        print_table("defaults", HEADER, [row(*each) for each in table.items()], headline(table))
+        print_table(suite, HEADER, [row(*each) for each in table.items()], headline(table))
     return not any(map(disagreeing, table.values()))

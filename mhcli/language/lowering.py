@@ -10,7 +10,6 @@ from typing import Protocol
 
 import numpy as np
 
-from mhcli import limits
 from mhcli.arrays import Array
 from mhcli.errors import InputError, MhcliError, Place, suggest
 from mhcli.graph import tensors
@@ -18,10 +17,10 @@ from mhcli.graph.graph import Graph
 from mhcli.graph.nodes import Node, checked_size, common_shape, data, floor, where
 from mhcli.language import arrays, functions, loops, matrices, ragged
 from mhcli.language.distribution_calls import NAMES, Draft, read_draft
+from mhcli.language.forms import FORMS, KNOTS, complete, lower_form, seeing_gaps
 from mhcli.language.functions import DENSITY_FUNCTIONS, FUNCTIONS, REDUCTIONS, elementwise
 from mhcli.language.inlining import OwnFunctions, blamed
-from mhcli.language.ode_calls import lower_ode
-from mhcli.language.parser import BOUND, bind, called, copied, name_tree, names_in, quoted_column, shortened, shown
+from mhcli.language.parser import bind, names_in, quoted_column, shortened, shown
 from mhcli.language.record import Record
 from mhcli.language.subscripts import Index, Indexer, read_indices
 from mhcli.language.values import Item, Scope, aligned, describe_shape, merged_labels, misused_ragged, padded
@@ -50,13 +49,11 @@ _ELSEWHERE = {
     "sd": "Write std(x, ddof=1).",
     "square": "Write x ** 2.",
     "step": "Write x >= 0.",
+    "t": "Write a.T.",
+    "transpose": "Write a.T.",
 }
 
-# The functions that lower their own arguments, with the parameters of each.
-FORMS = {"ode": ("f", "z0", "times"), "isnan": ("x",), "bspline": ("x", "df", "degree")}
 BUILT_IN = (*FUNCTIONS, *DENSITY_FUNCTIONS, *FORMS, *NAMES)
-# The call, which no spec can write, that finds the knots of a basis. Prediction keeps it as it keeps any summary.
-KNOTS = "knots" + BOUND
 
 Extra = Callable[["Lowering", ast.Call, Scope], Item]
 
@@ -120,7 +117,7 @@ class Lowering:
     def maybe_ragged(self, tree: ast.expr, scope: Scope) -> Item:
         if scope.rows == 1 or tree in scope.lowered or not (operands := ragged.operands(tree)):
             return self._without_gaps(tree, scope)
-        inner = self.meeting(operands, _seeing_gaps(tree, scope))
+        inner = self.meeting(operands, seeing_gaps(tree, scope))
         return replace(self.lower(tree, inner), counts=inner.counts)
 
     def meeting(self, operands: ragged.Operands, scope: Scope, counts: Array | None = None) -> Scope:
@@ -264,7 +261,7 @@ class Lowering:
         return result
 
     def _conditional(self, tree: ast.IfExp, scope: Scope) -> Item:
-        test, scope = self.number(tree.test, scope), _seeing_gaps(tree, scope)
+        test, scope = self.number(tree.test, scope), seeing_gaps(tree, scope)
         if not test.ndim and test.node.is_data and (test.node.table.all() or not test.node.table.any()):
             return self.lower(tree.body if test.node.table.all() else tree.orelse, scope)
         then = self.number(tree.body, self._within(scope, test))
@@ -349,7 +346,7 @@ class Lowering:
         if name not in NAMES and (inlined := self.inlined(tree, scope)) is not tree:
             return self.maybe_ragged(inlined, scope)
         if name in FORMS or name == KNOTS:
-            return self._form(name, tree, scope)
+            return lower_form(self, name, tree, scope)
         if name in DENSITY_FUNCTIONS:
             return self._density(name, tree, scope)
         if name in REDUCTIONS and isinstance(first, ast.GeneratorExp):
@@ -368,7 +365,7 @@ class Lowering:
         function = FUNCTIONS[name]
         if name in ("min", "max") and len(tree.args) > 1:
             raise InputError(f"{name} reduces one array", hint=f"Write {name}imum(a, b), or {name}(x, axis=...).")
-        bound, scope = _complete(tree, name, function.parameters, function.required), _seeing_gaps(tree, scope)
+        bound, scope = complete(tree, name, function.parameters, function.required), seeing_gaps(tree, scope)
         if name == "concatenate" and isinstance(listed := bound["arrays"], ast.List | ast.Tuple):
             axis = self.number(bound["axis"], scope) if "axis" in bound else None
             return arrays.concatenate(self.graph, [self.number(each, scope) for each in listed.elts], axis)
@@ -389,49 +386,11 @@ class Lowering:
             self.record.factorised[bound["a"]] = arguments["a"].node
         return function.build(self.graph, *map(arguments.get, function.parameters))
 
-    def _form(self, name: str, tree: ast.Call, scope: Scope) -> Item:
-        if name == "ode":
-            return lower_ode(self, tree, scope, f"{shown(tree)} ({self.place})")
-        if name == KNOTS:
-            x, count = (self.number(each, scope) for each in tree.args)
-            distinct = np.unique(x.constant("the x of bspline"))
-            return Item.of(np.quantile(distinct, np.linspace(0, 1, count.integer("df"))))
-        bound = _complete(tree, name, FORMS[name], 1 + (name == "bspline"))
-        if name == "isnan":
-            x = self.maybe_ragged(bound["x"], replace(scope, reads_gaps=True))
-            if not x.node.is_data:
-                raise InputError("isnan takes data, and not parameters")
-            gaps = x.node.table == "" if x.node.kind == "text" else np.isnan(x.node.table)
-            return Item(data(gaps).with_shape(x.node.shape), x.labels, counts=x.counts)
-        x, df = self.number(bound["x"], scope), self.number(bound["df"], scope).integer("df")
-        degree = self.number(bound["degree"], scope).integer("degree") if "degree" in bound else 3
-        if not 0 <= degree < df <= limits.MATRIX_ORDER or not x.node.size:
-            raise InputError(f"bspline needs some x, and 0 <= degree < df <= {limits.MATRIX_ORDER:,}")
-        call = ast.Call(name_tree(KNOTS), [copied(bound["x"]), ast.Constant(df - degree + 1)], [])
-        return arrays.bspline(x, self.lower(vars(tree).setdefault("knots", call), scope), degree)
-
     def _density(self, name: str, tree: ast.Call, scope: Scope) -> Item:
         bound = bind(tree, name, ("dist", "x"))
         if len(bound) < 2:
             raise InputError(f"{name}(dist, x) needs a distribution and a value")
         return self.draft(bound["dist"], scope).evaluate(name, self.number(bound["x"], scope))
-
-
-def _complete(call: ast.Call, name: str, parameters: Sequence[str], required: int) -> dict[str, ast.expr]:
-    bound = bind(call, name, parameters)
-    if absent := [key for key in parameters[:required] if key not in bound]:
-        raise InputError(f"{name}({', '.join(parameters)}) is missing its {absent[0]}")
-    return bound
-
-
-def _seeing_gaps(tree: ast.expr, scope: Scope) -> Scope:
-    """A choice that asks `isnan` may read missing values, in order to pass over them."""
-    is_where = isinstance(tree, ast.Call) and called(tree) == "where"
-    test = (
-        tree.test if isinstance(tree, ast.IfExp) else next(iter(getattr(tree, "args", ())), None) if is_where else None
-    )
-    asks = test is not None and any(called(each) == "isnan" for each in ast.walk(test))
-    return replace(scope, reads_gaps=True) if asks else scope
 
 
 def _are_complements(a: ast.expr, b: ast.expr) -> bool:

@@ -69,7 +69,8 @@ class Vectors:
         """The other elements, an event a row."""
         if not isinstance(family := self._factor.distribution, MvNormal):
             problem = f"in {self._factor.title}: part of a vector cannot be drawn given the rest"
-            raise InputError(problem, self._factor.place)
+            hint = "If its length comes from the data, the new data may have changed it: give it as a number."
+            raise InputError(problem, self._factor.place, hint=hint)
         graph, count, mean, chol = self._graph, len(self._known), self._mean(family), self._cholesky(family)
         residual = (self._value - mean[:, self._known])[..., None]
         white = graph.stored(tensors.matrix_routine(graph, "solve_lower", chol[:, :count, :count], residual)[..., 0])

@@ -14,8 +14,8 @@ from mhcli.arrays import Array, Shape
 from mhcli.graph import tensors
 from mhcli.graph.nodes import Node, data, exp, where
 from mhcli.language import ragged
+from mhcli.language.forms import KNOTS
 from mhcli.language.functions import REDUCTIONS
-from mhcli.language.lowering import KNOTS
 from mhcli.language.parser import Statement, called, names_in, quoted_column
 from mhcli.language.values import Item, Scope
 from mhcli.prediction.observed import columns_read, observations

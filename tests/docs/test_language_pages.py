@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from mhcli.distributions import DISTRIBUTIONS
+from mhcli.language.distribution_calls import CENSORING, NAMES
+from mhcli.language.forms import FORMS
 from mhcli.language.functions import DENSITY_FUNCTIONS, FUNCTIONS
 from tests.model.harness import build
 
@@ -25,19 +27,22 @@ def listed(text):
 def test_the_reference_has_every_distribution():
     found = listed(DISTRIBUTION_PART)
     expected = {name: tuple(kind.parameters) for name, kind in DISTRIBUTIONS.items()}
-    assert {name: each[0] for name, each in found.items()} == expected | {"mixture": ("weights", "components")}
+    expected |= {"mixture": ("weights", "components"), "zero_inflated": ("p", "dist"), "hurdle": ("p", "dist")}
+    expected |= {"censored": ("dist", *CENSORING), "density": ("f", "...")}
+    assert {name: each[0] for name, each in found.items()} == expected and set(expected) == set(NAMES)
     for name, kind in DISTRIBUTIONS.items():
         assert set(re.findall(r"`(\w+)=`", found[name][1])) == set(kind.alternatives)
 
 
 def test_the_reference_has_every_function():
     expected = {name: each.parameters for name, each in FUNCTIONS.items()}
-    expected |= dict.fromkeys(DENSITY_FUNCTIONS, ("dist", "x"))
+    expected |= dict.fromkeys(DENSITY_FUNCTIONS, ("dist", "x")) | FORMS
     assert {name: each[0] for name, each in listed(FUNCTION_PART).items()} == expected
 
 
 @pytest.mark.parametrize("target", EXAMPLES, ids=lambda target: target.splitlines()[0])
 def test_the_examples_are_models_of_their_data(target):
-    data = {"x": np.array([0.5, -1, 2, 1]), "y": np.array([1.0, 2, 3, 4]), "g": [0, 2, 1, 0], "seen": [1, 0, 1, 1]}
+    data = {"x": np.array([0.5, -1, 2, 1]), "y": np.array([1.5, 2, 3, 4]), "g": [0, 2, 1, 0], "seen": [1, 0, 1, 1]}
     model = build(target, county=["AITKIN", "HENNEPIN"] * 2, **data)
-    assert len(model.parameters) and not model.warnings and not model.notes
+    assert len(model.parameters) and not model.warnings
+    assert len(model.notes) == target.count("censored(")

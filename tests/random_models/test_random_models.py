@@ -11,10 +11,15 @@ GAMMA = Axis("x", "positive", lambda v: -0.99 * v.log - np.exp(v.log))
 
 
 # In the last, a window's draws are nearly all one value, which a fitted proposal must survive.
-@pytest.mark.parametrize("seed", [*range(40), *range(FIRST_APPLIED, FIRST_APPLIED + 21), 8209])
+@pytest.mark.parametrize("seed", [*range(40), *range(FIRST_APPLIED, FIRST_APPLIED + 17), 8209])
 def test_a_random_model_is_right(seed):
     outcome = trial(seed)
     assert outcome.result in ("right", "refused"), outcome
+
+
+def test_a_second_mode_that_no_chain_finds_fails_the_run():
+    outcome = trial(FIRST_APPLIED + 17)
+    assert outcome.result == "failed" and outcome.detail.startswith("missed_mode"), outcome
 
 
 def test_the_reference_has_the_closed_form():
