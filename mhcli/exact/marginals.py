@@ -22,7 +22,7 @@ def exact_marginals(answer: ExactAnswer, names: Sequence[str]) -> dict[str, Know
         if "quadrature" not in answer.method and len(distinct := _distinct(panel.distribution[0])) <= _MOST_LEVELS:
             panel.levels = distinct
         if panel.levels is not None:
-            levels[name], near = panel.levels, 1e-9 * (abs(panel.levels) + 1e-9)
+            levels[name], near = panel.levels, _rounding(panel.levels)
             edges[name] = np.sort(np.concatenate([panel.levels - near, panel.levels + near]))
             continue
         low, high = panel.bulk
@@ -56,9 +56,13 @@ def exact_marginals(answer: ExactAnswer, names: Sequence[str]) -> dict[str, Know
     return {name: Known(curve(name), mean=mean if math.isfinite(mean) else None) for name, mean in means.items()}
 
 
+def _rounding(values: Array) -> Array:
+    """Sums in another order differ by this much. One that cancels to 0 keeps the error of its terms."""
+    return np.asarray(1e-9 * (abs(values) + 1e-5 * (abs(values).max() or 1)))
+
+
 def _distinct(ordered: Array) -> Array:
-    """Sums in another order differ by rounding."""
-    return np.asarray(ordered[np.diff(ordered, prepend=-np.inf) > 4e-9 * (abs(ordered) + 1e-9)])
+    return np.asarray(ordered[np.diff(ordered, prepend=-np.inf) > 4 * _rounding(ordered)])
 
 
 def _even_sample(answer: ExactAnswer, rows: list[int]) -> Array:

@@ -24,6 +24,8 @@ _MOST_STATES, _MOST_SEARCHED_STATES = 2**24, 2**10
 _MOST_OTHERS, _FAR_BELOW = 5, 30.0
 # Modes closer than this in log density tie.
 _TIE = 1e-6
+# A logit: a thousandth of the range from an end.
+_NEAR_AN_END = 7.0
 
 
 class Estimate(NamedTuple):
@@ -61,7 +63,7 @@ def find_mode(model: Model, starts: int | None = None, seed: int = 0, annealed: 
     density, count = LogDensity(model, True, tracked, [edge.barrier for edge in edges]), len(elements.names)
     points = _starts(density, starts, seed) if annealed is None else _best_of(density, density.locate(annealed))
     with np.errstate(all="ignore"):
-        optima = optimise(density, points)
+        optima = _past_the_ends_of_circles(density, optimise(density, points))
         order, warnings = _ranked(density, optima)
         order = _without_noise(density, optima, order, warnings)
         best = order[0]
@@ -104,6 +106,14 @@ def find_mode(model: Model, starts: int | None = None, seed: int = 0, annealed: 
         ],
         warnings,
     )
+
+
+def _past_the_ends_of_circles(density: LogDensity, optima: Optima) -> Optima:
+    """A circle has no bounds, so a search that has stopped at one of its ends goes on from the other."""
+    stopped = optima.held & np.isin(density.axes.slots, density.model.circles.table)[:, None]
+    if not stopped.any():
+        return optima
+    return optimise(density, np.where(stopped, -_NEAR_AN_END * np.sign(optima.points), optima.points))
 
 
 def _held_elements(axes: Axes, held: Array, slots: Array, values: Array) -> tuple[list[str], Array]:

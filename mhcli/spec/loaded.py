@@ -93,7 +93,8 @@ class LoadedSpec:
             place = self.place(key)
             raw, marks = assign(raw, marks, [key], plain_values(value, place), Marks(place.file, place.line))
         spec, statements = check_spec(raw, marks)
-        return LoadedSpec(spec, self.folder, statements, data, list(self.notes), marks, self.start_files)
+        levels = self.levels if data is self.data else {}
+        return LoadedSpec(spec, self.folder, statements, data, list(self.notes), marks, self.start_files, levels)
 
     def _described(self, sources: Any) -> Any:
         if isinstance(sources, list):

@@ -8,6 +8,7 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.auto import build_sampler
+from mhcli.density.log_density import kept_elements
 from mhcli.density.stored_draws import points_at_once
 from mhcli.errors import MhcliError
 from mhcli.exact import TooLarge, exact_answer
@@ -126,12 +127,21 @@ def _exact(model: Model, watched: Array) -> Reference | None:
         return None
     rows = {name: row for row, name in enumerate(answer.variables)}
     chosen = np.array([rows[model.element_at(int(slot))] for slot in watched])
+    circles = {rows[name]: circle for name, circle in kept_elements(model).circles.items()}
+
+    def weighted() -> Iterator[tuple[Array, Array]]:
+        """A chain's angles lie between the declared ends, where the answer's are unrolled about their mean."""
+        for values, weights in answer.weighted():
+            for row, circle in circles.items():
+                values[row] = circle.about((circle.lower + circle.upper) / 2, values[row])
+            yield values, weights
+
     sample, generator = [], np.random.default_rng(0)
-    for values, weights in answer.weighted():
+    for values, weights in weighted():
         sample.append(np.repeat(values[chosen], generator.poisson(weights * _QUANTILE_SAMPLE), axis=1))
     columns, thresholds = _distinct(list(np.quantile(np.hstack(sample), _PROBABILITIES, axis=1, method="lower").T))
     shares = np.zeros(len(columns))
-    for values, weights in answer.weighted():
+    for values, weights in weighted():
         shares += [weights @ (values[row] <= at) for row, at in zip(chosen[columns], thresholds, strict=True)]
     description = f"the exact answer, by {answer.method}"
     return Reference("exact", description, columns, thresholds, shares, np.zeros(len(columns)))

@@ -21,6 +21,13 @@ def test_a_mirrored_mode_is_found_with_its_share():
     assert int(share) == pytest.approx(31, abs=8) and float(place) == pytest.approx(-2, abs=0.1)
 
 
+def test_poor_mixing_is_named_before_the_mass_that_it_leaves_unvisited():
+    keys = {"proposal": {"kind": "random_walk", "scale": 1e-3}, "init": {"x": 1}, "seed": 1}
+    draws = mhcli.run({"target": ["x ~ normal(0, 1)", "y ~ normal(x, 1)"], "data": {"y": 0.5}, **keys})
+    codes = [each.code for each in mhcli.diagnose(draws).problems]
+    assert codes[-1] == "missed_mode" and "acceptance" in codes[:-1]
+
+
 def test_the_plateau_of_a_vague_prior_is_found():
     """At s near 0, the likelihood is only 3 nats below its peak, and the prior has a hundred times the mass."""
     target = ["s ~ gamma(0.001, 0.001)", "y ~ normal(s, 1)", "logp += -1000 * (s > 1e-9) * (s < 1e-1)"]

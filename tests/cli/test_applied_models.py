@@ -201,3 +201,24 @@ def test_solves_that_blow_up_far_from_the_data_are_only_counted(mhcli):
         moments[1] / moments[0], abs=4.5 * found["variables"]["k"]["mcse_mean"]
     )
     assert "ode(f, 1, 1, k)" in next(each["message"] for each in found["warnings"] if each["code"] == "ode_failures")
+
+
+def test_verify_passes_a_sound_sampler_of_an_angle_at_the_ends(mhcli):
+    target = ["mu ~ uniform(-pi, pi, circular=True)", "y ~ von_mises(mu, 5)"]
+    write_spec("m.yaml", target, data={"y": [3.0, -3.1, 3.1]}, seed=1)
+    assert [each["outcome"] for each in mhcli.json("verify", "m.yaml")["tests"]] == ["passed", "passed"]
+
+
+def test_verify_draws_a_text_response(mhcli):
+    target = ["c ~ normal(0, 1, shape=2, ordered=True)", "y ~ ordered_logistic(0, c)"]
+    read = {"levels": {"y": ["low", "mid", "high"]}}
+    write_spec("m.yaml", target, data={"y": ["high", "low", "mid", "high"]}, read=read, seed=1)
+    assert [each["outcome"] for each in mhcli.json("verify", "m.yaml")["tests"]] == ["passed", "passed"]
+
+
+def test_the_mode_of_angles_is_found_across_their_ends(mhcli):
+    y = [3.0, -3.0] * 6
+    write_spec("m.yaml", ["mu ~ uniform(-pi, pi, shape=12, circular=True)", "y ~ von_mises(mu, 4)"], data={"y": y})
+    found = mhcli.json("mode", "m.yaml")
+    np.testing.assert_allclose([each["mode"] for each in found["variables"].values()], y, atol=1e-5)
+    np.testing.assert_allclose([each["se"] for each in found["variables"].values()], 0.5, rtol=1e-3)

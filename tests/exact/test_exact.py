@@ -114,6 +114,19 @@ def test_curves_are_the_marginals():
     np.testing.assert_allclose(curves["x"].density, 0.7 * stats.norm.pdf(x) + 0.3 * stats.norm.pdf(x, 3), atol=1e-3)
 
 
+def test_a_curve_has_every_value_of_a_finite_target():
+    answer = exact_answer(model_for("k ~ binomial(40, 0.03); share = k / 7"))
+    curve = exact_marginals(answer, ["share"])["share"].exact
+    np.testing.assert_allclose(7 * curve.x[:6], np.arange(6))
+    np.testing.assert_allclose(curve.density[:6], stats.binom(40, 0.03).pmf(np.arange(6)), rtol=1e-6)
+
+
+def test_sums_that_cancel_are_one_value_of_a_curve():
+    answer = exact_answer(model_for("k ~ bernoulli(0.5, shape=3); s = 0.1 * k[0] + 0.2 * k[1] - 0.3 * k[2]"))
+    curve = exact_marginals(answer, ["s"])["s"].exact
+    np.testing.assert_allclose(8 * curve.density, [1, 1, 1, 2, 1, 1, 1])
+
+
 def test_the_commands(tmp_path, capsys):
     spec = write_spec(tmp_path / "spec.yaml", "x ~ normal(m, 2)", data={"m": 1})
     write_draws(Draws({"x": np.random.default_rng(0).normal(1, 2, (4, 1000))}), draws := str(tmp_path / "draws.npz"))

@@ -54,6 +54,13 @@ def test_the_intervals_of_overlaid_runs_do_not_hide_each_other(shell):
     assert axes.get_ylim()[0] < bars[1, 1, 0] < bars[0, 1, 0] < 0
 
 
+def test_a_mark_is_a_line_within_the_axes(shell):
+    run("a.npz")
+    (axes,) = shell.figure("plot", "density", "a.npz", "--mark", "3", "--mark", "9")
+    upright = [x[0] for x in (line.get_xdata() for line in axes.lines) if len(x) == 2 and x[0] == x[1]]
+    assert upright == [3, 9] and axes.get_xlim()[1] > 9
+
+
 @pytest.mark.parametrize("kind", figures.KINDS)
 def test_every_kind_shows_runs_of_different_models(kind, shell):
     run("a.npz", target=[*TARGET, "m ~ normal(mu, 1, shape=(1, 2))"], save_burn_in=True, chains=2, draws=60)

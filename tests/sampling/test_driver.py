@@ -118,6 +118,7 @@ def test_few_chains_on_many_rows_get_the_same_right_draws_on_any_threads(kind):
     ("keys", "words"),
     [
         ({"keep": ["xx"]}, "Did you mean 'x'"),
+        ({"blocks": [{"update": "theta"}]}, "The parameters are x"),
         ({"blocks": [{"update": "x"}], "proposal": "slice"}, "has no effect"),
         ({"proposal": {"kind": "auto", "scale": 1}}, "auto has no option 'scale'"),
         ({"proposal": "independence", "burn_in": 0}, "burn_in is 0"),
