@@ -43,7 +43,8 @@ def prepare(statement: Statement, key: str, columns: Columns) -> Iterator[Remark
     names = [distribution_name(each) or "" for each in trees if not components_of(each)]
     if (values := columns.source.values.get(key)) is None:
         return
-    if all(name.startswith(_OF_LEVELS) for name in names) and (values.dtype.kind == "U" or key in columns.ordered):
+    has_levels = values.dtype.kind == "U" or key in columns.ordered or key in columns.levels
+    if has_levels and all(name.startswith(_OF_LEVELS) for name in names):
         if key not in columns.levels:
             columns.code(key)
             yield Remark(legend(key, columns.levels[key]))

@@ -205,14 +205,14 @@ def test_solves_that_blow_up_far_from_the_data_are_only_counted(mhcli):
 
 def test_verify_passes_a_sound_sampler_of_an_angle_at_the_ends(mhcli):
     target = ["mu ~ uniform(-pi, pi, circular=True)", "y ~ von_mises(mu, 5)"]
-    write_spec("m.yaml", target, data={"y": [3.0, -3.1, 3.1]}, seed=1)
+    write_spec("m.yaml", target, data={"y": [3.0, -3.1, 3.1]})
     assert [each["outcome"] for each in mhcli.json("verify", "m.yaml")["tests"]] == ["passed", "passed"]
 
 
-def test_verify_draws_a_text_response(mhcli):
+@pytest.mark.parametrize("read", [{}, {"levels": {"y": ["low", "mid", "high"]}}])
+def test_verify_draws_a_text_response(mhcli, read):
     target = ["c ~ normal(0, 1, shape=2, ordered=True)", "y ~ ordered_logistic(0, c)"]
-    read = {"levels": {"y": ["low", "mid", "high"]}}
-    write_spec("m.yaml", target, data={"y": ["high", "low", "mid", "high"]}, read=read, seed=1)
+    write_spec("m.yaml", target, data={"y": ["high", "low", "mid", "high"]}, read=read)
     assert [each["outcome"] for each in mhcli.json("verify", "m.yaml")["tests"]] == ["passed", "passed"]
 
 

@@ -10,7 +10,8 @@ parameters {
   real<lower=0> k12; real<lower=0> k21; real<lower=0> s;
 }
 model {
-  array[N] vector[3] a = ode_rk45(rates, [100, 0, 0]', 0, times, ka, top, half * v, k12, k21);
+  // The default tolerances, with mhcli's limit on steps.
+  array[N] vector[3] a = ode_rk45_tol(rates, [100, 0, 0]', 0, times, 1e-6, 1e-6, 10000, ka, top, half * v, k12, k21);
   ka ~ lognormal(0, 0.5);
   top ~ lognormal(log(10), 0.5);
   half ~ lognormal(log(2), 0.5);
