@@ -60,11 +60,15 @@ class Columns:
         levels: Mapping[str, Array] | None = None,
         ordered: Mapping[str, Sequence[Any]] | None = None,
     ) -> None:
-        self.source, self.levels, self.ordered = source, dict(levels or {}), ordered or {}
+        self.source, self.levels = source, dict(levels or {})
         self.keys = [*source.values, *source.unusable]
         self.used: dict[str, Item] = {}
         self._exact = {identifier(key): key for key in self.keys} | {key: key for key in self.keys}
         self._dotted = [key for key in self.keys if "." in key]
+        self.ordered = {self.meant_by(name): listed for name, listed in (ordered or {}).items()}
+
+    def meant_by(self, name: str) -> str:
+        return self.exact(name) or self.alike(name) or name
 
     def exact(self, name: str) -> str | None:
         return self._exact.get(name)

@@ -92,8 +92,10 @@ class Model:
                 break
             except Uneven as error:
                 self.statements = parted_by_length(self.statements, error, self.names.lowering)
-        for key in loaded.spec.read.levels.keys() - self.columns.levels.keys():
+        for key in (each for each in loaded.spec.read.levels if self.columns.meant_by(each) not in self.columns.levels):
             problem = f"read.levels has '{key}', which no bernoulli, categorical or ordered distribution observes"
+            if self.columns.meant_by(key) not in self.columns.keys:
+                problem = f"read.levels has '{key}', which the data lacks"
             raise InputError(problem, loaded.place("read", "levels", key), suggest(key, set(self.columns.keys) - {key}))
         self.loaded = replace(loaded, data=self.columns.source, levels=self.columns.levels)
 

@@ -222,3 +222,9 @@ def test_the_mode_of_angles_is_found_across_their_ends(mhcli):
     found = mhcli.json("mode", "m.yaml")
     np.testing.assert_allclose([each["mode"] for each in found["variables"].values()], y, atol=1e-5)
     np.testing.assert_allclose([each["se"] for each in found["variables"].values()], 0.5, rtol=1e-3)
+
+
+def test_levels_follow_their_column_through_a_change_of_case(mhcli):
+    target, read = ["p ~ beta(1, 1)", "seen ~ bernoulli(p)"], {"levels": {"seen": ["yes", "no"]}}
+    write_spec("m.yaml", target, data={"SEEN": ["no", "yes", "no", "no"]}, read=read)
+    assert mhcli.json("mode", "m.yaml")["variables"]["p"]["mode"] == pytest.approx(0.75, abs=1e-5)
