@@ -26,7 +26,7 @@ def _product(a: Vector, b: Vector, n: int, addend: Vector | None = None) -> Vect
     return out
 
 
-def _identity(code: Code, n: int) -> Vector:
+def identity(code: Code, n: int) -> Vector:
     return code.vector(n * n).fill(lambda i: code.value(i % (n + 1)).eq(0))
 
 
@@ -45,7 +45,7 @@ def expm(a: Vector, n: int, direction: Vector | None = None) -> Vector:
     for each in [a] if direction is None else [a, direction]:
         for i in code.each(n * n):
             each[i] *= scale.value
-    power, slope = _identity(code, n), code.vector(n * n).fill(lambda _: 0.0)
+    power, slope = identity(code, n), code.vector(n * n).fill(lambda _: 0.0)
     for done in code.loop(_TERMS):
         share = 1.0 / (_TERMS - done).to("real")
         if direction is not None:
@@ -66,7 +66,7 @@ def expm(a: Vector, n: int, direction: Vector | None = None) -> Vector:
 
 def eigh(a: Vector, n: int) -> Vector:
     """Jacobi's method, from the lower triangle. Gives the values in rising order, and then a row for each vector."""
-    code, vectors = a.code, _identity(a.code, n)
+    code, vectors = a.code, identity(a.code, n)
     flaw, sweeps, has_turned = code.variable(0.0), code.variable(0, wide=False), code.variable(True)
     for i in code.each(n):
         for j in code.each(i + 1):

@@ -8,7 +8,7 @@ from mhcli.errors import InputError
 from mhcli.graph import tensors
 from mhcli.graph.graph import Graph
 from mhcli.graph.nodes import Node, checked_size, data, minimum, where
-from mhcli.language.values import Item, as_integers, describe_shape, padded
+from mhcli.language.values import Item, Labels, as_integers, describe_shape, padded
 
 
 def axis_number(x: Item, axis: Item) -> int:
@@ -23,6 +23,11 @@ def axis_last(x: Item, axis: Item | None) -> Node:
         return x.node.reshape((x.node.shape[0], math.prod(x.shape)))
     position = axis_number(x, axis) + 1
     return x.node.rearranged(lambda table: np.moveaxis(table, position, -1))
+
+
+def labels_left(x: Item, axis: Item | None) -> Labels:
+    """After a reduction along this axis, or over all."""
+    return () if axis is None else tuple(each for i, each in enumerate(x.axis_labels) if i != axis_number(x, axis))
 
 
 def diag(_: Graph, x: Item) -> Item:
@@ -99,7 +104,7 @@ def quantile(graph: Graph, x: Item, q: Item, axis: Item | None) -> Item:
     # Sorting puts an undefined element last.
     between = where(places % 1 == 0, below, below + (above - below) * (places % 1))
     result = where(ordered[..., -1:].eq(ordered[..., -1:]), between, math.nan)
-    kept = () if axis is None else tuple(each for i, each in enumerate(x.axis_labels) if i != axis_number(x, axis))
+    kept = labels_left(x, axis)
     return Item(result.rearranged(lambda table: np.moveaxis(table, -1, 1)) if q.ndim else result[..., 0], kept)
 
 

@@ -14,7 +14,7 @@ from mhcli.graph.graph import Graph
 from mhcli.graph.nodes import Node, apply, checked_size, data, exp, floor, log, softplus, sqrt, square, weigh
 from mhcli.graph.stages import ranges
 from mhcli.language import arrays, matrices
-from mhcli.language.arrays import axis_back, axis_last, axis_number
+from mhcli.language.arrays import axis_back, axis_last
 from mhcli.language.values import Item, aligned, as_integers, merged_labels
 
 
@@ -83,8 +83,7 @@ def _reduction(name: str) -> Function:
         rows = axis_last(x, axis)
         if not rows.shape[-1] and name not in ("sum", "prod", "logsumexp"):
             raise InputError(f"the {name} of an empty array is undefined")
-        kept = () if axis is None else tuple(each for i, each in enumerate(x.axis_labels) if i != axis_number(x, axis))
-        return Item(REDUCTIONS[name](graph, rows), kept)
+        return Item(REDUCTIONS[name](graph, rows), arrays.labels_left(x, axis))
 
     return Function(build, ("x", "axis"))
 

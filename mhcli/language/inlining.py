@@ -24,6 +24,7 @@ from mhcli.language.parser import (
     copied,
     keyword_of,
     located,
+    loop_names,
     name_tree,
     names_in,
     quoted_column,
@@ -63,11 +64,6 @@ def _marked(tree: Tree, **marks: object) -> Tree:
     return tree
 
 
-def _loop_names(*trees: ast.AST) -> set[str]:
-    nodes = (node for tree in trees for node in ast.walk(tree))
-    return {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
-
-
 class OwnFunctions:
     """`foreign` are the names of the Python functions, and `whole` those of calls that have no value by themselves."""
 
@@ -98,7 +94,7 @@ class OwnFunctions:
     def in_statement(self, statement: Statement) -> Statement:
         if not any(self.expands(node) for tree in statement.trees for node in ast.walk(tree)):
             return statement
-        loops = _loop_names(*statement.trees)
+        loops = loop_names(*statement.trees)
         with located(statement.place, statement.text):
             left = statement.left and self.inlined(statement.left, loops)
             clauses = [self.inlined(each, loops) for each in statement.clauses]
@@ -107,7 +103,7 @@ class OwnFunctions:
     def inlined(self, tree: Tree, loops: Collection[str]) -> Tree:
         """`loops` are the variables of the loops around it."""
         self._room = limits.INLINED_NODES
-        return self._expanded(tree, {*loops, *_loop_names(tree)})
+        return self._expanded(tree, {*loops, *loop_names(tree)})
 
     def _expanded(self, tree: Tree, loops: set[str]) -> Tree:
         def change(node: ast.AST) -> ast.AST | None:
@@ -145,7 +141,7 @@ class OwnFunctions:
         arguments = {key: _marked(self._expanded(tree, loops), argument=object()) for key, tree in bound.items()}
         taken = loops | outside | set(function.parameters) | names_in(ast.Tuple([*arguments.values()]))
         body = _substituted(body, arguments, taken, (*origin, function))
-        return _marked(self._expanded(body, loops | _loop_names(body)), written=call)
+        return _marked(self._expanded(body, loops | loop_names(body)), written=call)
 
     def _passed(self, call: ast.Call, loops: set[str]) -> ast.expr:
         taker = called(call) or ""
@@ -171,7 +167,7 @@ class OwnFunctions:
 
     def _lifted(self, body: ast.expr, unknowns: set[str]) -> tuple[ast.expr, dict[str, ast.expr]]:
         """Arithmetic stays inside, so that a gradient has no more sensitivities than the function has arguments."""
-        bound, names, lifted = unknowns | _loop_names(body), dict[str, str](), dict[str, ast.expr]()
+        bound, names, lifted = unknowns | loop_names(body), dict[str, str](), dict[str, ast.expr]()
         functions = {node.func for node in ast.walk(body) if isinstance(node, ast.Call)}
 
         def change(node: ast.AST) -> ast.AST | None:
@@ -194,7 +190,7 @@ def _substituted(
     body: ast.expr, arguments: Mapping[str, ast.expr], taken: set[str], origin: tuple[OwnFunction, ...]
 ) -> ast.expr:
     """The body's own loops get names that hide nothing."""
-    own = _loop_names(body)
+    own = loop_names(body)
     tried = {name: (name + "_" * count for count in itertools.count()) for name in own}
     fresh = {name: next(each for each in tried[name] if each not in taken | own - {name}) for name in own}
 
@@ -207,7 +203,7 @@ def _substituted(
             if isinstance(node, ast.GeneratorExp | ast.ListComp):
                 inner, clauses = looped, []
                 for clause in node.generators:
-                    values, inner = copy(clause.iter, inner), inner | _loop_names(clause.target)
+                    values, inner = copy(clause.iter, inner), inner | loop_names(clause.target)
                     tests = [copy(each, inner) for each in clause.ifs]
                     clauses.append(ast.comprehension(copy(clause.target, inner), values, tests, 0))
                 return _marked(type(node)(copy(node.elt, inner), clauses), origin=origin)

@@ -168,6 +168,18 @@ def called(tree: ast.AST) -> str | None:
     return tree.func.id if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) else None
 
 
+def loop_names(*trees: ast.AST) -> set[str]:
+    nodes = (node for tree in trees for node in ast.walk(tree))
+    return {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+
+
+def root_of(tree: ast.expr) -> ast.expr:
+    """What is indexed, under all its subscripts."""
+    while isinstance(tree, ast.Subscript) and quoted_column(tree) is None:
+        tree = tree.value
+    return tree
+
+
 def name_tree(name: str) -> ast.Name:
     return ast.Name(name, ast.Load())
 
@@ -322,7 +334,7 @@ def _statement(text: str, place: Place) -> Statement:
         return Statement("logp", None, signed, clauses, text, place)
     if is_logp or sign[0] not in ("~", "="):
         raise InputError("only logp is added to, and it is only added to", hint="Write 'logp += ...'.")
-    if sign[0] == "=" and isinstance(left, ast.Call) and called(left):
+    if sign[0] == "=" and left and called(left):
         return Statement("function", left, right, clauses, text, place)
     statement = Statement("sample" if sign[0] == "~" else "define", left, right, clauses, text, place)
     if statement.kind == "define" and statement.name is None:

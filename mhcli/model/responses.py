@@ -14,7 +14,7 @@ from mhcli.errors import InputError
 from mhcli.graph.nodes import data
 from mhcli.language.data_names import Columns
 from mhcli.language.distribution_calls import components_of, distribution_name
-from mhcli.language.parser import Statement, quoted_column, shortened
+from mhcli.language.parser import Statement, root_of, shortened
 from mhcli.language.values import label_text
 
 _OF_LEVELS = ("bernoulli", "categorical", "ordered_")
@@ -52,10 +52,8 @@ def prepare(statement: Statement, key: str, columns: Columns) -> Iterator[Remark
                 example = f"read: {{levels: {{{key}: [{shortened(', '.join(columns.levels[key]), 60)}]}}}}"
                 problem = f"the levels of '{key}' are taken in alphabetical order. State theirs, as in '{example}'."
                 yield Remark(f"{statement.place}: {problem}", is_warning=True)
-        left = statement.left
-        while isinstance(left, ast.Subscript) and quoted_column(left) is None:
-            left = left.value
-        vars(left)["is_response"] = True
+        assert statement.left is not None
+        vars(root_of(statement.left))["is_response"] = True
     for call in (each for each in trees if isinstance(each, ast.Call) and distribution_name(each) == "density"):
         is_open = not hasattr(call, "is_examined") and all(each.arg != "discrete" for each in call.keywords)
         vars(call)["is_examined"] = True

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from mhcli.jit import linalg
 from mhcli.jit.code import Code
+from mhcli.jit.matrix_functions import identity
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Operand, Value, clamp, fma, maximum, minimum, where
 from mhcli.numerics.formula import Derivatives, Formula
@@ -148,7 +149,7 @@ def _mean_square(values: Sequence[Value], tolerances: Sequence[Value]) -> Value:
 def _solve_shifted(jacobian: list[Derivatives], step: Value, right: Vector) -> Vector:
     """Replace `right`, which has a row for each state, by (I - step J)⁻¹ times it."""
     n = len(jacobian)
-    matrix = step.code.vector(n * n).fill(lambda i: step.code.value(i % (n + 1)).eq(0))
+    matrix = identity(step.code, n)
     for i, row in enumerate(jacobian):
         for j in (place - 1 for place in row if 1 <= place <= n):
             matrix[i * n + j] = fma(-step, row[j + 1], float(i == j))

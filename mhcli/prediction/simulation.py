@@ -15,7 +15,7 @@ from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.nodes import Node, where
 from mhcli.graph.schedule import CycleError
 from mhcli.graph.stages import Stage, expression_reads
-from mhcli.language.parser import Statement, copied, is_hidden_loop, names_in, source
+from mhcli.language.parser import Statement, copied, is_hidden_loop, loop_names, names_in, source
 from mhcli.language.values import Scope
 from mhcli.model.model import Model
 from mhcli.model.variables import Factor
@@ -49,8 +49,7 @@ class _Fixer(ast.NodeTransformer):
     def __init__(self, model: Model, statement: Statement) -> None:
         self.model, self.statement = model, statement
         self.values: dict[str, Array] = {}
-        nodes = [node for tree in (statement.right, *statement.clauses) for node in ast.walk(tree)]
-        self.loops = {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+        self.loops = loop_names(statement.right, *statement.clauses)
 
     def text(self) -> str:
         def fixed(tree: ast.expr) -> str:

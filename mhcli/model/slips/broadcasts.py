@@ -7,9 +7,9 @@ from mhcli.arrays import Shape
 from mhcli.language import ragged
 from mhcli.language.distribution_calls import distribution_name
 from mhcli.language.functions import DENSITY_FUNCTIONS
-from mhcli.language.parser import Statement, called, shown
+from mhcli.language.parser import Statement, called, root_of, shown
 from mhcli.language.values import describe_shape
-from mhcli.model.slips.target import Target, adds_axis, arguments_of, at, root_of
+from mhcli.model.slips.target import Target, adds_axis, arguments_of, at
 
 
 def warnings(target: Target) -> Iterator[str]:

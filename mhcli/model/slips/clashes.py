@@ -5,9 +5,9 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
-from mhcli.language.parser import Statement, called, names_in
+from mhcli.language.parser import Statement, called, names_in, root_of
 from mhcli.model.slips.spelling import says_simulated
-from mhcli.model.slips.target import Target, arguments_of, at, root_of
+from mhcli.model.slips.target import Target, arguments_of, at
 
 _OF_A_STATE = ("bernoulli", "categorical", "choice")
 _OF_A_PARAMETER = r"(?:[ab]|alpha|beta|gamma|delta|theta|lambda|mu|sigma|tau|intercept|slope)\d?"

@@ -8,9 +8,9 @@ import numpy as np
 
 from mhcli.graph.nodes import walk
 from mhcli.language.distribution_calls import distribution_name
-from mhcli.language.parser import Statement, called, shown
+from mhcli.language.parser import Statement, called, root_of, shown
 from mhcli.model.slips.probe import probed
-from mhcli.model.slips.target import Target, at, root_of
+from mhcli.model.slips.target import Target, at
 
 # The keyword that each one's second argument has.
 _SPREADS = {"normal": "sd", "lognormal": "sdlog", "mvnormal": "cov"}

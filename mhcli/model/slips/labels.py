@@ -8,10 +8,10 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.errors import suggest
-from mhcli.language.parser import Statement, called, names_in, shown
+from mhcli.language.parser import Statement, called, names_in, root_of, shown
 from mhcli.language.values import Item, label_text
 from mhcli.model.slips.spelling import Likeness, likeness
-from mhcli.model.slips.target import Target, at, root_of
+from mhcli.model.slips.target import Target, at
 from mhcli.text import first_few
 
 # So many labels are looked for faster one by one than by sorting.

@@ -6,20 +6,13 @@ from functools import cached_property
 
 from mhcli.arrays import Array
 from mhcli.language.distribution_calls import distribution_name, signature
-from mhcli.language.parser import Statement, called, quoted_column, shortened
+from mhcli.language.parser import Statement, called, quoted_column, root_of, shortened
 from mhcli.model.declarations import Declarations
 from mhcli.model.variables import Factor
 
 
 def at(statement: Statement, message: str) -> str:
     return f"{statement.place}: in '{shortened(statement.text)}': {message}"
-
-
-def root_of(tree: ast.expr) -> ast.expr:
-    """What is indexed, under all its subscripts."""
-    while isinstance(tree, ast.Subscript) and quoted_column(tree) is None:
-        tree = tree.value
-    return tree
 
 
 def adds_axis(tree: ast.AST) -> bool:

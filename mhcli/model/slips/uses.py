@@ -11,11 +11,11 @@ import numpy as np
 from mhcli.arrays import Array, Shape
 from mhcli.language import ragged
 from mhcli.language.functions import DENSITY_FUNCTIONS
-from mhcli.language.parser import Statement, called, names_in
+from mhcli.language.parser import Statement, called, names_in, root_of
 from mhcli.language.shapes import element_name
 from mhcli.language.subscripts import Position
 from mhcli.language.values import Item
-from mhcli.model.slips.target import Target, adds_axis, arguments_of, root_of
+from mhcli.model.slips.target import Target, adds_axis, arguments_of
 
 _ONE_TO_ONE = ("log", "log1p", "exp", "expm1", "sqrt", "logit", "expit")
 
