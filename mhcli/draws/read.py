@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Sequence
 from typing import BinaryIO
 
+from mhcli.draws.axes import Axes, parse_axes, refuse_axes
 from mhcli.draws.checkpoint import checkpoint_folder, checkpoint_for, draws_so_far, has_checkpoint
 from mhcli.draws.combine import checked, combine
 from mhcli.draws.identity import are_one_run
@@ -17,19 +18,22 @@ _NPY = b"\x93NUMPY"
 _HDF5 = b"\x89HDF"
 
 
-def read_draws(paths: Sequence[str | os.PathLike[str]]) -> Draws:
-    """The chains of all these files as one run. "-" is standard input."""
-    parts, notes = _read_parts(paths)
+def read_draws(paths: Sequence[str | os.PathLike[str]], axes: str | None = None) -> Draws:
+    """The chains of all these files as one run. "-" is standard input.
+
+    `axes`, such as "draw,chain", names the leading axes of plain arrays. Any other file refuses it.
+    """
+    parts, notes = _read_parts(paths, axes)
     combined = combine(parts)
     combined.notes += notes
     return combined
 
 
-def read_runs(paths: Sequence[str]) -> list[tuple[list[str], Draws]]:
+def read_runs(paths: Sequence[str], axes: str | None = None) -> list[tuple[list[str], Draws]]:
     """The names of each run's files, and its chains. Files are one run unless their specs say otherwise."""
     from mhcli.tables import origin_of
 
-    (parts, notes), groups = _read_parts(paths), list[list[tuple[str, Draws]]]()
+    (parts, notes), groups = _read_parts(paths, axes), list[list[tuple[str, Draws]]]()
     order = {origin_of(name): position for position, name in enumerate(paths)}
     for part in sorted(parts, key=lambda part: order.get(part[0], len(order))):
         alike = (group for group in groups if all(are_one_run(other, part[1]) for _, other in group))
@@ -41,12 +45,15 @@ def read_runs(paths: Sequence[str]) -> list[tuple[list[str], Draws]]:
     return runs
 
 
-def _read_parts(paths: Sequence[str | os.PathLike[str]]) -> tuple[list[tuple[str, Draws]], list[str]]:
+def _read_parts(
+    paths: Sequence[str | os.PathLike[str]], order: str | None
+) -> tuple[list[tuple[str, Draws]], list[str]]:
     from mhcli.tables import origin_of, read_bytes
 
     names = [paths] if isinstance(paths, str) else [os.fspath(path) for path in paths]
     if not names:
         raise InputError("no file of draws was given")
+    axes = None if order is None else parse_axes(order)
     parts, texts, seen, notes = [], {}, set(), []
     for name in names:
         origin = origin_of(name)
@@ -54,21 +61,23 @@ def _read_parts(paths: Sequence[str | os.PathLike[str]]) -> tuple[list[tuple[str
             raise InputError("this file is given twice, and its chains would count twice", Place(origin))
         seen.add(identity)
         if name != "-" and (folder := checkpoint_for(name)):
+            refuse_axes(axes, origin)
             parts.append((origin, draws_so_far(folder)))
             continue
         if name != "-" and has_checkpoint(folder := checkpoint_folder(name)):
             notes.append(f"{origin}: these are not the draws of the unfinished run in {folder}; name that to see them")
         # Only a binary file on disk is left unread, so that it can be mapped.
         is_binary = name != "-" and _is_binary_file(name)
-        if name != "-" and not is_binary and (draws := _read_if_large(name)) is not None:
+        if name != "-" and not is_binary and not axes and (draws := _read_if_large(name)) is not None:
             parts.append((origin, draws))
             continue
         raw = None if is_binary else read_bytes(name)
         if raw is not None and not raw.startswith((*_ZIP, _NPY, _HDF5)):
+            refuse_axes(axes, origin)
             texts[origin] = raw
             continue
         with open(name, "rb") if raw is None else io.BytesIO(raw) as file:
-            parts.append((origin, _read_binary(file, origin)))
+            parts.append((origin, _read_binary(file, origin, axes)))
     if texts:
         from mhcli.draws.formats.text import read_texts
 
@@ -89,7 +98,7 @@ def _is_binary_file(name: str) -> bool:
         return file.read(8).startswith((*_ZIP, _NPY, _HDF5))
 
 
-def _read_binary(file: BinaryIO, origin: str) -> Draws:
+def _read_binary(file: BinaryIO, origin: str, axes: Axes | None) -> Draws:
     from mhcli.draws.formats.npz import read_npy, read_npz
 
     start = file.read(64)
@@ -97,15 +106,17 @@ def _read_binary(file: BinaryIO, origin: str) -> Draws:
     if start.startswith(_HDF5):
         from mhcli.draws.formats.netcdf import read_netcdf
 
+        refuse_axes(axes, origin)
         return read_netcdf(file, origin)
     if start.startswith(_NPY):
-        return read_npy(file, origin)
+        return read_npy(file, origin, axes)
     if b".npy" not in start and _is_workbook(file):
         from mhcli.draws.columns import from_table
         from mhcli.tables import read_table
 
+        refuse_axes(axes, origin)
         return from_table(read_table(file.read(), origin), origin)
-    return read_npz(file, origin)
+    return read_npz(file, origin, axes)
 
 
 def _is_workbook(file: BinaryIO) -> bool:

@@ -64,6 +64,11 @@ class Draws:
         variables = {name: stored[name] for name in self.variables}
         return Draws(variables, stats, self.labels) if len(leading) == 2 and leading[1] else None
 
+    def add_finding(self, code: str, message: str, fails: bool = True) -> None:
+        """Record a fault of the whole run for the verdict. It travels with the draws, unlike a note."""
+        finding = {"code": code, "variable": None, "message": message, "fails": fails}
+        self.meta["findings"] = [*self.meta.get("findings", ()), finding]
+
     def sliced(self, draws: slice, chains: slice | list[int] = slice(None)) -> "Draws":
         """Some of the draws of some of the chains. The sampler's state belongs to the whole run, and is left behind.
 

@@ -1,4 +1,4 @@
-"""NumPy's files: mhcli's own .npz, and plain .npz or .npy files of (chain, draw, ...) arrays."""
+"""NumPy's files: mhcli's own .npz, and plain .npz or .npy files of arrays."""
 
 import io
 import math
@@ -16,6 +16,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from mhcli.arrays import Array, Shape, checked_text
+from mhcli.draws.axes import Axes, from_plain_arrays, refuse_axes
 from mhcli.draws.metadata import decode_metadata, encode_metadata, with_metadata
 from mhcli.draws.pieces import pieces
 from mhcli.draws.value import BURN_IN, STATS, Draws, keyed_arrays
@@ -103,7 +104,7 @@ def _array_header(key: str, dtype: np.dtype[Any], shape: Shape) -> bytes:
     return header.getvalue()
 
 
-def read_npz(file: BinaryIO, origin: str) -> Draws:
+def read_npz(file: BinaryIO, origin: str, axes: Axes | None = None) -> Draws:
     from mhcli.tables import check_archive
 
     place = Place(origin)
@@ -121,35 +122,21 @@ def read_npz(file: BinaryIO, origin: str) -> Draws:
         stats={key.removeprefix(STATS): array for key, array in arrays.items() if key.startswith(STATS)},
         extras={k: a for k, a in arrays.items() if k.startswith("_") and not k.startswith(STATS) and k not in named},
     )
-    return with_metadata(draws, record, place) if record else _from_plain_arrays(draws, origin)
+    if not record:
+        return from_plain_arrays(draws, axes, origin)
+    refuse_axes(axes, origin)
+    return with_metadata(draws, record, place)
 
 
-def read_npy(file: BinaryIO, origin: str) -> Draws:
+def read_npy(file: BinaryIO, origin: str, axes: Axes | None = None) -> Draws:
     """One variable, named `x`."""
     place = Place(origin)
     with _refusing_damage(place):
         mapped = _map_if_large(file)
         header = _read_header(file, "x", place)
         content = np.frombuffer(file.read(), np.uint8) if mapped is None else mapped[file.tell() :]
-        return _from_plain_arrays(Draws({"x": _as_array(content, *header)}), origin)
-
-
-def _from_plain_arrays(draws: Draws, origin: str) -> Draws:
-    """Keep the arrays that look like draws. People save a seed or the data beside them."""
-    numeric = {name: array for name, array in draws.variables.items() if array.dtype.kind in "biuf" and array.ndim}
-    variables = {name: array for name, array in numeric.items() if array.ndim > 1}
-    if numeric and not variables:
-        variables = {name: array[None] for name, array in numeric.items()}
-        draws.notes.append(f"{origin}: its arrays have one axis, and are read as one chain")
-    if skipped := [name for name in draws.variables if name not in variables]:
-        draws.notes.append(f"{origin}: left out {', '.join(skipped)}: not numbers of shape (chain, draw, ...)")
-    draws.variables = variables
-    if draws.chains > draws.draws:
-        draws.notes.append(
-            f"{origin}: read as {draws.chains:,} chains of {draws.draws:,} draws; "
-            "if the first axis counts draws, swap the first two axes"
-        )
-    return draws
+        array = _as_array(content, *header)
+    return from_plain_arrays(Draws({"x": array}), axes, origin)
 
 
 def _map_if_large(file: BinaryIO) -> Array | None:
