@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
+from mhcli import guard
 from mhcli.diagnostics.findings import DEFAULT_MAX_RHAT, DEFAULT_MIN_ESS
 from mhcli.diagnostics.summary import Summary, summarise
 from mhcli.draws import Draws, read_draws
@@ -47,10 +48,11 @@ def run(
 
     if threads is not None and (not isinstance(threads, int) or threads < 1):
         raise InputError(f"threads must be an integer of at least 1, not {threads!r}")
-    loaded = load_spec(spec if isinstance(spec, Mapping) else os.fspath(spec), keys=keys, values={"output": output})
-    path = loaded.spec.output if "output" in loaded.spec.model_fields_set else None
-    job = Job(loaded, path, threads, resume, scheduler, allow_code)
-    destination = destination_of(job)
+    with guard.command():
+        loaded = load_spec(spec if isinstance(spec, Mapping) else os.fspath(spec), keys=keys, values={"output": output})
+        path = loaded.spec.output if "output" in loaded.spec.model_fields_set else None
+        job = Job(loaded, path, threads, resume, scheduler, allow_code)
+        destination = destination_of(job)
     with destination.locked():
         return run_job(job, destination, _Logger())
 

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from mhcli import guard
 from mhcli.cli import options
 from mhcli.cli.output import Format, FormatOption, note
 from mhcli.errors import InputError
@@ -33,7 +34,7 @@ def diagnose(
     if junit == "-":
         raise InputError("--junit needs a file, because the summary goes to standard output")
     if junit is not None:
-        options.refuse_overwriting(junit, files)
+        guard.writing(junit, "the JUnit report")
     draws = options.load_draws(files, burn_in)
     if segments is not None:
         draws = in_segments(draws, segments)

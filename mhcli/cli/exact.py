@@ -43,8 +43,6 @@ def exact(
 
     _refuse_misuse(specs, against or [], plot, prior, data or [])
     models = {spec: Model(load_spec(spec, overrides or (), None, data or ()), allow_code) for spec in specs}
-    if plot is not None:
-        options.refuse_overwriting(plot, [file for model in models.values() for file in model.loaded.files])
     draws = options.load_draws(against) if against else None
     answers, records = {}, {}
     for spec, model in models.items():

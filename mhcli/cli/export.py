@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from mhcli import guard
 from mhcli.cli import options
 from mhcli.cli.output import note
 
@@ -25,7 +26,7 @@ def export(
     from mhcli.draws import output_format, select, write_draws
 
     kind = output_format(output)
-    options.refuse_overwriting(output, files)
+    guard.writing(output)
     run = options.load_draws(files, burn_in)
     draws = select(run.sliced(slice(None, None, thin)) if thin > 1 else run, var or ())
     if resample:

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from mhcli import guard
 from mhcli.cli.output import emit, note
 from mhcli.errors import InputError, Place
 
@@ -19,13 +20,13 @@ def init(
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Write a commented starter spec that runs as it is."""
-    from mhcli.cli.options import refuse_overwriting
     from mhcli.draws import atomic_write
     from mhcli.spec import load_data
     from mhcli.spec.starter import example_spec, regression_spec
 
     if file != "-" and os.path.lexists(file) and not force:
         raise InputError("this file exists", Place(file), "Name another, or add --force to replace it.")
+    guard.writing(file, "the spec")
     if data is None:
         if response is not None:
             raise InputError("--response needs --data")
@@ -33,7 +34,6 @@ def init(
     elif data == "-":
         raise InputError("--data needs a file here, for the spec to name")
     else:
-        refuse_overwriting(file, [data])
         path = os.path.relpath(os.path.realpath(data), os.path.realpath(os.path.dirname(file)))
         text = regression_spec(load_data([data]), data if os.path.isabs(data) else path, response)
     if file == "-":

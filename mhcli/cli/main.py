@@ -13,6 +13,7 @@ from typing import Annotated, Any, NamedTuple, NoReturn
 import typer
 from typer.core import TyperCommand, TyperGroup
 
+from mhcli import guard
 from mhcli.cli.output import emit, note
 from mhcli.errors import MhcliError, RunError
 from mhcli.version import VERSION
@@ -99,7 +100,8 @@ def _root(
 def execute(arguments: Sequence[str]) -> int:
     """Run one command line in this process, and return its exit status."""
     try:
-        typer.main.get_command(app).main(list(arguments), prog_name="mhcli")
+        with guard.command():
+            typer.main.get_command(app).main(list(arguments), prog_name="mhcli")
     except SystemExit as stop:
         return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
     except KeyboardInterrupt as interrupt:

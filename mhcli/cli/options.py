@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mhcli import guard
 from mhcli.cli.output import note
 from mhcli.errors import InputError, Place
 
@@ -48,10 +49,20 @@ def load_draws(files: Sequence[str], burn_in: int = 0) -> "Draws":
     """Read the files as one run, and pass on the readers' notes."""
     from mhcli.draws import read_draws
 
+    for file in files:
+        guard.reading(file)
     draws = read_draws(files)
+    guard_inputs(draws, files[0])
     for text in draws.notes:
         note(f"note: {text}")
     return draws.after(burn_in)
+
+
+def guard_inputs(draws: "Draws", origin: str) -> None:
+    if guard.has_outputs() and "spec" in draws.meta:
+        from mhcli.spec.loaded import files_named
+
+        guard.named_by_run(files_named(draws.meta["spec"]), origin)
 
 
 def convergence_warnings(draws: "Draws", origin: str) -> list[str]:
@@ -67,17 +78,13 @@ def convergence_warnings(draws: "Draws", origin: str) -> list[str]:
     return [text]
 
 
-def refuse_overwriting(output: str, files: Sequence[str]) -> None:
-    if os.path.isfile(output) and any(os.path.exists(file) and os.path.samefile(output, file) for file in files):
-        raise InputError("this is one of the files being read; write to another", Place(output))
-
-
 def plot_format(output: str) -> str:
     format = "png" if output == "-" else os.path.splitext(output)[1][1:].lower()
     if format not in ("png", "svg", "pdf"):
         raise InputError("a plot is written to .png, .svg or .pdf", Place(output))
     if output == "-" and sys.stdout.isatty():
         raise InputError("a PNG cannot be shown in the terminal; name a file")
+    guard.writing(output, "a plot")
     return format
 
 

@@ -97,8 +97,9 @@ def plot(
     settings = Settings(
         0.95 if prob is None else prob, bandwidth, log_x, () if at is None else _iterations(at), mark or ()
     )
-    options.refuse_overwriting(output, [*files, *filter(None, [spec])])
     read = read_runs(files)
+    for origins, draws in read:
+        options.guard_inputs(draws, origins[0])
     for text in dict.fromkeys(text for _, draws in read for text in draws.notes):
         note(f"note: {text}")
     whole = dict(

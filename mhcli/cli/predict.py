@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from mhcli import guard
 from mhcli.cli import options
 from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json, print_table
 from mhcli.errors import InputError, Place
@@ -52,7 +53,7 @@ def predict(
         raise InputError("standard input can be read only once")
     check_probability(prob)
     output_format(output)
-    options.refuse_overwriting(output, [file, *(data or ())])
+    guard.writing(output)
     new = load_data(data) if data else None
     given: dict[str, Any] = {"new": new, "new_origin": ", ".join(data or ())}
     warnings: list[str] = []

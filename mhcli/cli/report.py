@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mhcli import guard
 from mhcli.cli import options
 from mhcli.cli.output import note
 from mhcli.errors import InputError
@@ -33,7 +34,7 @@ def report(
     from mhcli.diagnostics.summary import summarise
     from mhcli.plots.report import report_html
 
-    options.refuse_overwriting(output, files)
+    guard.writing(output, "the report")
     draws = options.load_draws(files, burn_in)
     summary = summarise(draws, prob=prob, max_rhat=max_rhat, min_ess=min_ess, patterns=var or ())
     pictures = _predictive_pictures(draws, files[0], seed, allow_code)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
+from mhcli import guard
 from mhcli.errors import InputError, Place, RunError
 
 
@@ -13,6 +14,7 @@ from mhcli.errors import InputError, Place, RunError
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A binary file that replaces `path` when the block ends well. Until then, what was at `path` is untouched."""
     place = Place(os.fspath(path))
+    guard.writing(path)
     if os.path.isdir(path):
         raise InputError("this is a folder; name a file to write", place)
     if os.path.exists(path) and not os.path.isfile(path):

@@ -4,9 +4,10 @@ import errno
 import fcntl
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
+from mhcli import guard
 from mhcli.draws import Draws, output_format, write_draws
 from mhcli.draws.atomic import move_into_place
 from mhcli.draws.checkpoint import checkpoint_folder, has_checkpoint
@@ -25,7 +26,7 @@ _holding = threading.Lock()
 class Destination:
     """`path` is None for draws that are only returned. These, and those sent down a pipe, have no checkpoints."""
 
-    def __init__(self, path: str | None, inputs: Iterable[str], is_read: bool = True) -> None:
+    def __init__(self, path: str | None, is_read: bool = True) -> None:
         self.path, self.place = path, Place(path or "the draws")
         self.format = None if path is None else output_format(path)
         # Whether the draws are read again once they are made: by the caller, or to be put in another format.
@@ -42,11 +43,10 @@ class Destination:
             self.folder, self.summary_path = checkpoint_folder(path), os.path.splitext(path)[0] + ".summary.csv"
             if os.path.lexists(self.folder) and not os.path.isdir(self.folder):
                 raise InputError("this file is in the way of the run's checkpoints", Place(self.folder))
-        sources = [each for each in inputs if os.path.isfile(each)]
+        guard.writing(path, resumes=True)
+        if self.summary_path:
+            guard.writing(self.summary_path, "the run's summary")
         for written in filter(os.path.exists, filter(None, (path, self.summary_path))):
-            if any(os.path.samefile(written, source) for source in sources):
-                hint = "Name another output with -o."
-                raise InputError("the run reads this file, and would overwrite it", Place(written), hint)
             if os.path.isdir(written) or not os.access(written, os.W_OK):
                 cause = "it is a folder" if os.path.isdir(written) else "it is read-only"
                 raise InputError(f"cannot write this file: {cause}", Place(written))

@@ -41,9 +41,7 @@ class Job:
 
 
 def destination_of(job: Job, is_read: bool = True) -> Destination:
-    loaded = job.loaded
-    functions = [str(loaded.folder / at.rpartition(":")[0]) for at in loaded.spec.functions.values()]
-    return Destination(job.output, [*loaded.files, *functions], is_read or loaded.spec.until is not None)
+    return Destination(job.output, is_read or job.loaded.spec.until is not None)
 
 
 def run_job(job: Job, destination: Destination, listener: Listener) -> Draws:

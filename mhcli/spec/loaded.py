@@ -48,11 +48,6 @@ class LoadedSpec:
     levels: Mapping[str, Array] = field(default_factory=dict)
 
     @property
-    def files(self) -> list[str]:
-        """The names of the spec's own file, and of those of its data and its starts."""
-        return [self._marks.file, *(file for data in (self.data, *self.start_files.values()) for file in data.files)]
-
-    @property
     def starts(self) -> list[dict[str, Start]]:
         """What `init` gives for each chain in turn."""
         found = []
@@ -117,6 +112,16 @@ def restore_spec(resolved: Mapping[str, Any], data: Mapping[str, Array], origin:
     restored = Data()
     restored.add_arrays(data, origin)
     return LoadedSpec(spec, Path(origin).parent, statements, restored, [], marks)
+
+
+def files_named(raw: object) -> list[str]:
+    """The paths under `data`, `init` and `functions` of a spec's plain values, which need not be valid."""
+    if not isinstance(raw, Mapping):
+        return []
+    functions = raw["functions"].values() if isinstance(raw.get("functions"), dict) else ()
+    names = [*_as_list(raw.get("data")), *_as_list(raw.get("init"))]
+    names += [reference.rpartition(":")[0] for reference in functions if isinstance(reference, str)]
+    return [name for name in names if isinstance(name, str) and name not in ("", "-")]
 
 
 def check_spec(raw: dict[str, Any], marks: Marks) -> tuple[Spec, list[Statement]]:

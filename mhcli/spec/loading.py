@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mhcli import limits
+from mhcli import guard, limits
 from mhcli.errors import InputError, Place
 from mhcli.spec.data import Data, load_data
 from mhcli.spec.document import Marks, parse_yaml
-from mhcli.spec.loaded import LoadedSpec, check_spec, plain_values
+from mhcli.spec.loaded import LoadedSpec, check_spec, files_named, plain_values
 from mhcli.spec.overrides import apply_override, assign
 from mhcli.spec.validation import show_value
 from mhcli.tables import decode, origin_of, read_bytes
@@ -35,6 +35,8 @@ def load_spec(
     else:
         raw, marks = _from_file(source, notes)
         folder = Path(source).parent
+    # An override leaves a file unread, but it is still the spec's.
+    named = files_named(raw)
     for key, value in _from_python(keys or {}).items():
         raw, marks = assign(raw, marks, [key], value, Marks(f"{key}="))
     for override in overrides:
@@ -44,6 +46,8 @@ def load_spec(
             flag = Marks(f"--{key.replace('_', '-')}")
             raw, marks = assign(raw, marks, [key], plain_values(value, flag.place), flag)
     spec, statements = check_spec(raw, marks)
+    for name in (*named, *files_named(raw)):
+        guard.reading(_locate(name, folder), "the spec names this file as its input")
 
     listed = isinstance(spec.data, list)
     items = spec.data if listed else [spec.data] * (spec.data is not None)

@@ -8,7 +8,7 @@ import unicodedata
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
-from mhcli import limits
+from mhcli import guard, limits
 from mhcli.errors import InputError, Place, suggest
 
 if TYPE_CHECKING:
@@ -44,6 +44,7 @@ def origin_of(path: str | Path) -> str:
 def read_bytes(path: str | Path, limit: int = limits.FILE_BYTES) -> bytes:
     """The contents of a file, or of standard input for "-"."""
     place = Place(origin_of(path))
+    guard.reading(str(path))
     try:
         if str(path) == "-":
             if sys.stdin is None:

@@ -134,7 +134,7 @@ def test_a_change_is_refused_by_name(keys, named, finished):
 
 
 def test_two_runs_cannot_share_an_output(tmp_path, output):
-    with Destination(str(output), []).locked():
+    with Destination(str(output)).locked():
         with pytest.raises(mhcli.InputError, match="another run"):
             mhcli.run(NORMAL, output=output)
         with eager_run(write_spec(tmp_path, NORMAL), "-o", output) as process:
