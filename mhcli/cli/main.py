@@ -13,7 +13,7 @@ from typing import Annotated, Any, NamedTuple, NoReturn
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from mhcli import guard
+from mhcli import guard, system
 from mhcli.cli.output import emit, note
 from mhcli.errors import MhcliError, RunError
 from mhcli.version import VERSION
@@ -48,6 +48,15 @@ class Terminated(KeyboardInterrupt):
     """SIGTERM. Whatever cleans up after Ctrl-C handles this too."""
 
 
+class _Subcommand(TyperCommand):
+    def invoke(self, ctx: Any) -> Any:
+        # Only lists of files: the * of an option, as in --var, is for the command itself.
+        for parameter in self.params:
+            if parameter.nargs == -1 and (names := ctx.params.get(parameter.name)):
+                ctx.params[parameter.name] = system.expand_wildcards(list(names))
+        return super().invoke(ctx)
+
+
 class _LazyGroup(TyperGroup):
     """Holds a placeholder for each command, enough for `--help`, until one is chosen."""
 
@@ -60,7 +69,7 @@ class _LazyGroup(TyperGroup):
         if args and args[0] in COMMANDS:
             module, function = COMMANDS[args[0]].target.split(":")
             single = typer.Typer(add_completion=False, rich_markup_mode=None)
-            single.command(args[0])(getattr(import_module(module), function))
+            single.command(args[0], cls=_Subcommand)(getattr(import_module(module), function))
             self.add_command(typer.main.get_command(single))
         return super().resolve_command(ctx, args)
 
@@ -135,13 +144,14 @@ def _terminate(signal_number: int, frame: object) -> NoReturn:
 def main() -> NoReturn:
     """The console script."""
     # mhcli runs its own threads, and starting a BLAS pool costs more than its small matrices gain.
-    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(name, "1")
     # Looking for pydantic's plugins reads the metadata of every installed package.
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     # Imports make many lasting objects, which the collector would scan again and again.
     gc.set_threshold(200_000)
     signal.signal(signal.SIGTERM, _terminate)
+    system.adapt_process()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     _leave(execute(sys.argv[1:]))

@@ -67,11 +67,11 @@ def run(
             note(f"wrote {job.output}")
         if no_summary and not strict:
             return
-        from mhcli.diagnostics.summary import summarise, write_summary_csv
+        from mhcli.diagnostics.summary import summarise
 
         summary = summarise(result)
         if destination.summary_path and not no_summary:
-            write_summary_csv(summary, destination.summary_path)
+            destination.write_summary(summary.to_csv())
     from mhcli.cli.summary_view import print_summary, verdict_text
 
     if not no_summary:

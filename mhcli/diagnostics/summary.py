@@ -1,6 +1,5 @@
 """The summary of a run: every element's statistics, and the verdict on them."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, cast
@@ -11,7 +10,7 @@ from mhcli.diagnostics.sampler_checks import judge_sampler
 from mhcli.diagnostics.statistics import FIELDS
 from mhcli.diagnostics.verdict import judge_elements
 from mhcli.diagnostics.weights import weight_scale
-from mhcli.draws import Draws, atomic_write, list_elements
+from mhcli.draws import Draws, list_elements
 from mhcli.errors import InputError
 from mhcli.text import counted, csv_text, plain
 
@@ -122,8 +121,3 @@ def summarise(
 def check_probability(prob: float) -> None:
     if not 0 < prob < 1:
         raise InputError(f"an interval's probability lies between 0 and 1, as in 0.9; {prob:g} does not")
-
-
-def write_summary_csv(summary: Summary, path: str | os.PathLike[str]) -> None:
-    with atomic_write(path) as file:
-        file.write(summary.to_csv().encode())

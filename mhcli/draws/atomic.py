@@ -1,18 +1,20 @@
 """Writing a file so that it appears whole or not at all."""
 
 import os
-import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
-from mhcli import guard
+from mhcli import guard, system
 from mhcli.errors import InputError, Place, RunError
 
 
 @contextmanager
-def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A binary file that replaces `path` when the block ends well. Until then, what was at `path` is untouched."""
+def atomic_write(path: str | os.PathLike[str], first: Callable[[], None] = lambda: None) -> Iterator[BinaryIO]:
+    """A binary file that replaces `path` when the block ends well. Until then, what was at `path` is untouched.
+
+    `first` is called once the new file is whole, just before it takes the place of the old one.
+    """
     place = Place(os.fspath(path))
     guard.writing(path)
     if os.path.isdir(path):
@@ -31,16 +33,16 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     folder, name = os.path.split(target)
     temporary = os.path.join(folder, f".{name[:50]}.{os.urandom(6).hex()}.tmp")
     try:
+        system.check_replaceable(target)
         file = open(temporary, "x+b")  # noqa: SIM115
     except OSError as error:
-        cause = "its folder does not exist" if isinstance(error, FileNotFoundError) else error.strerror
-        raise InputError(f"cannot write this file: {cause}", place) from None
+        raise unwritable(error, place) from None
     try:
         with file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
-        move_into_place(temporary, target)
+            system.sync(file.fileno())
+        move_into_place(temporary, target, first)
     except OSError as error:
         raise RunError(f"cannot write this file: {error.strerror or error}", place) from error
     finally:
@@ -48,15 +50,15 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             os.unlink(temporary)
 
 
-def move_into_place(source: str, target: str) -> None:
+def unwritable(error: OSError, place: Place) -> InputError:
+    cause = "its folder does not exist" if isinstance(error, FileNotFoundError) else error.strerror
+    return InputError(f"cannot write this file: {cause}", place)
+
+
+def move_into_place(source: str, target: str, first: Callable[[], None]) -> None:
     """Rename a finished file, which takes the permissions of the one that it replaces."""
     with suppress(OSError):
-        os.chmod(source, stat.S_IMODE(os.stat(target).st_mode))
-    os.replace(source, target)
-    # Make the rename itself survive a power cut, where the system allows it.
-    with suppress(OSError):
-        descriptor = os.open(os.path.dirname(target), os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+        system.inherit_permissions(source, os.stat(target))
+    system.check_replaceable(target)
+    first()
+    system.replace(source, target)

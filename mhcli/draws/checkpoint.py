@@ -4,6 +4,7 @@
 array lies, and how many draws of each chain are valid. The spool only gains draws, and `state.npz` is replaced whole.
 """
 
+import io
 import math
 import os
 import re
@@ -12,6 +13,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from mhcli import system
 from mhcli.arrays import Array, Shape
 from mhcli.draws.formats.npz import read_npz, value_offsets
 from mhcli.draws.metadata import with_metadata
@@ -102,13 +104,12 @@ def as_state_file(draws: Draws, spool: Spool | None) -> Draws:
 def read_checkpoint(folder: str) -> tuple[Draws, Spool | None]:
     """There are no variables, and no spool, while the burn-in lasts."""
     path = os.path.join(folder, STATE_FILE)
-    with open(path, "rb") as file:
-        draws = read_npz(file, path)
+    draws = _read_state(path)
     if (stored := draws.meta.pop("spool", None)) is None:
         return replace(draws, variables={}, stats={}), None
     try:
         spool = _spool_of(stored)
-        with open(os.path.join(folder, spool.name), "rb") as file:
+        with system.open_shared(os.path.join(folder, spool.name)) as file:
             draws = from_keyed(spool.layout.arrays(file, spool.count), draws)
         record = {"format": 1, **draws.meta, "labels": stored["labels"], "blocks": draws.blocks}
         return with_metadata(draws, record, Place(path)), spool
@@ -117,6 +118,11 @@ def read_checkpoint(folder: str) -> tuple[Draws, Spool | None]:
         raise InputError(
             "this checkpoint is damaged: its draws are missing or cut short", Place(folder), hint
         ) from None
+
+
+def _read_state(path: str) -> Draws:
+    """It is never mapped, which on Windows would keep a run from replacing it in one step."""
+    return read_npz(io.BytesIO(system.read_whole(path)), path)
 
 
 def _spool_of(stored: dict[str, Any]) -> Spool:
@@ -149,6 +155,5 @@ def is_spent(folder: str, output: str) -> bool:
     path = os.path.join(folder, STATE_FILE)
     if not os.path.exists(output) or os.path.getmtime(output) < os.path.getmtime(path):
         return False
-    with open(path, "rb") as file:
-        spool = read_npz(file, path).meta.get("spool")
+    spool = _read_state(path).meta.get("spool")
     return isinstance(spool, dict) and spool.get("name") not in os.listdir(folder)

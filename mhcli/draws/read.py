@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Sequence
 from typing import BinaryIO
 
+from mhcli import system
 from mhcli.draws.axes import Axes, parse_axes, refuse_axes
 from mhcli.draws.checkpoint import checkpoint_folder, checkpoint_for, draws_so_far, has_checkpoint
 from mhcli.draws.combine import checked, combine
@@ -76,7 +77,7 @@ def _read_parts(
             refuse_axes(axes, origin)
             texts[origin] = raw
             continue
-        with open(name, "rb") if raw is None else io.BytesIO(raw) as file:
+        with system.open_shared(name) if raw is None else io.BytesIO(raw) as file:
             parts.append((origin, _read_binary(file, origin, axes)))
     if texts:
         from mhcli.draws.formats.text import read_texts

@@ -23,8 +23,8 @@ def output_format(path: str | os.PathLike[str]) -> str:
     return suffix
 
 
-def write_draws(draws: Draws, path: str | os.PathLike[str]) -> None:
-    """Write .npz, .csv or .nc atomically, or CSV to standard output for "-"."""
+def write_draws(draws: Draws, path: str | os.PathLike[str], first: Callable[[], None] = lambda: None) -> None:
+    """Write .npz, .csv or .nc atomically, or CSV to standard output for "-". `first` is `atomic_write`'s."""
     write: Callable[[Draws, BinaryIO], None]
     match output_format(path):
         case "npz":
@@ -38,5 +38,5 @@ def write_draws(draws: Draws, path: str | os.PathLike[str]) -> None:
         write(draws, sys.stdout.buffer)
         sys.stdout.buffer.flush()
     else:
-        with atomic_write(path) as file:
+        with atomic_write(path, first) as file:
             write(draws, file)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
+from mhcli import system
 from mhcli.draws import Draws, atomic_write
 from mhcli.draws.checkpoint import SPOOL_NAME, STATE_FILE, Spool, as_state_file, has_checkpoint
 from mhcli.draws.formats.npz import write_npz
@@ -97,4 +98,4 @@ class Checkpoints:
             for name in os.listdir(self.folder):
                 is_ours = name == STATE_FILE or SPOOL_NAME.fullmatch(name) or name.startswith(f".{STATE_FILE}.")
                 if is_ours and is_unwanted(name):
-                    os.unlink(os.path.join(self.folder, name))
+                    system.remove(os.path.join(self.folder, name), os.path.dirname(os.path.abspath(self.folder)))

@@ -1,26 +1,21 @@
 """A run's output: checked before any sampling, locked while the run lasts, and written at its end."""
 
-import errno
-import fcntl
 import os
-import threading
+import shutil
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 
-from mhcli import guard
+from mhcli import guard, system
 from mhcli.draws import Draws, output_format, write_draws
-from mhcli.draws.atomic import move_into_place
+from mhcli.draws.atomic import atomic_write, move_into_place, unwritable
 from mhcli.draws.checkpoint import checkpoint_folder, has_checkpoint
 from mhcli.draws.formats.npz import write_npz
-from mhcli.errors import InputError, Place
+from mhcli.errors import InputError, Place, RunError
 from mhcli.running.pacing import uninterrupted
 from mhcli.running.store import Store
 
 # About how much a number of 8 bytes grows in the finished file, beside its place in the spool.
 _GROWTH = {"npz": 0.0, "nc": 1.0, "csv": 2.5}
-# The system's locks belong to a process, so they do not keep its own threads apart.
-_held: set[str] = set()
-_holding = threading.Lock()
 
 
 class Destination:
@@ -33,6 +28,7 @@ class Destination:
         self.reads_back = is_read or self.format != "npz"
         self.folder: str | None = None
         self.summary_path: str | None = None
+        self._old_summary: os.stat_result | None = None
         if path is None or path == "-":
             return
         if "\0" in path:
@@ -46,10 +42,8 @@ class Destination:
         guard.writing(path, resumes=True)
         if self.summary_path:
             guard.writing(self.summary_path, "the run's summary")
-        for written in filter(os.path.exists, filter(None, (path, self.summary_path))):
-            if os.path.isdir(written) or not os.access(written, os.W_OK):
-                cause = "it is a folder" if os.path.isdir(written) else "it is read-only"
-                raise InputError(f"cannot write this file: {cause}", Place(written))
+        for written in filter(None, (path, self.summary_path)):
+            _check_writable(written)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -58,41 +52,15 @@ class Destination:
             yield
             return
         parent, name = os.path.split(os.path.realpath(self.folder.removesuffix(".checkpoint")))
-        path = os.path.join(parent, f".{name}.lock")
-        with _holding:
-            descriptor = None if path in _held else self._lock(path)
-            if descriptor is None:
-                raise InputError("another run is writing this file", self.place, "Wait for it, or choose another -o.")
-            _held.add(path)
-        try:
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(system.locked(os.path.join(parent, f".{name}.lock")))
+            except BlockingIOError:
+                hint = "Wait for it, or choose another -o."
+                raise InputError("another run is writing this file", self.place, hint) from None
+            except OSError as error:
+                raise unwritable(error, self.place) from None
             yield
-        finally:
-            with _holding:
-                with suppress(OSError):
-                    os.unlink(path)
-                os.close(descriptor)
-                _held.remove(path)
-
-    def _lock(self, path: str) -> int | None:
-        while True:
-            try:
-                descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-            except OSError as error:
-                cause = "its folder does not exist" if isinstance(error, FileNotFoundError) else error.strerror
-                raise InputError(f"cannot write this file: {cause}", self.place) from None
-            try:
-                # Unlike flock, this is not handed on to workers, which could outlive a run that was killed.
-                fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError as error:
-                # Any other error is from a file system that has no locks.
-                if error.errno in (errno.EACCES, errno.EAGAIN):
-                    os.close(descriptor)
-                    return None
-            # The run that held it may have removed the file meanwhile.
-            with suppress(FileNotFoundError):
-                if os.path.samestat(os.fstat(descriptor), os.stat(path)):
-                    return descriptor
-            os.close(descriptor)
 
     @property
     def disk_share(self) -> float:
@@ -103,32 +71,73 @@ class Destination:
         if self.folder is None:
             from tempfile import gettempdir
 
-            disk = os.statvfs(gettempdir())
+            disk = shutil.disk_usage(gettempdir())
         else:
-            disk = os.statvfs(os.path.dirname(os.path.abspath(self.folder)))
+            disk = shutil.disk_usage(os.path.dirname(os.path.abspath(self.folder)))
         # Some network file systems give no size at all.
-        return disk.f_bavail * disk.f_frsize if disk.f_blocks else 2**62
+        return disk.free if disk.total else 2**62
 
     def write(self, draws: Draws, store: Store, then: Callable[[], None]) -> None:
         """`then` is called once the output is in place."""
-        is_full = not store.in_memory and store.count == store.layout.capacity
-        if self.path and self.format == "npz" and self.folder and store.spool and is_full and store.layout.is_npz:
-            # The spool is the file, but for its headers.
-            store.spool.file.seek(0)
-            write_npz(draws, store.spool.file, in_place=store.spool.checksums())
-            store.spool.file.truncate()
+        if self.path and self.folder and store.spool and self.format == "npz" and _completed_in_place(draws, store):
             # The disk is waited for only if a power cut could take more than a few seconds' work.
             if os.path.exists(self.path) or has_checkpoint(self.folder):
                 store.spool.sync()
             with uninterrupted():
-                move_into_place(os.path.join(self.folder, store.name), os.path.realpath(self.path))
+                spool = os.path.join(self.folder, store.name)
+                move_into_place(spool, os.path.realpath(self.path), self._remove_summary)
                 then()
         else:
             if self.path:
-                write_draws(draws, self.path)
+                write_draws(draws, self.path, self._remove_summary)
             with uninterrupted():
                 then()
+
+    def _remove_summary(self) -> None:
+        """An earlier run's summary would pass for that of the new draws. A link to it stays, for the next one."""
+        if self.summary_path and os.path.isfile(self.summary_path):
+            try:
+                self._old_summary = os.stat(self.summary_path)
+                system.remove(os.path.realpath(self.summary_path))
+            except OSError as error:
+                raise RunError(f"cannot replace this file: {error.strerror}", Place(self.summary_path)) from None
+
+    def write_summary(self, text: str) -> None:
         if self.summary_path:
-            # An earlier run's summary would pass for that of these draws.
-            with suppress(OSError):
-                os.unlink(self.summary_path)
+            with atomic_write(self.summary_path) as file:
+                if self._old_summary:
+                    system.inherit_permissions(file.name, self._old_summary)
+                file.write(text.encode())
+
+
+def _check_writable(path: str) -> None:
+    cause, target = None, os.path.realpath(path)
+    if os.path.isdir(path):
+        cause = "it is a folder"
+    elif os.path.exists(path) and not os.access(path, os.W_OK):
+        cause = "it is read-only"
+    elif os.path.islink(path) and (os.path.isfile(path) or not os.path.exists(path)):
+        cause = None if os.access(os.path.dirname(target), os.W_OK) else "it links into a missing or read-only folder"
+    if cause:
+        raise InputError(f"cannot write this file: {cause}", Place(path))
+    try:
+        system.check_replaceable(target)
+    except OSError as error:
+        raise unwritable(error, Place(path)) from None
+
+
+def _completed_in_place(draws: Draws, store: Store) -> bool:
+    """A full spool is the .npz, but for its headers. Add them, if that can be done."""
+    if not store.spool or store.in_memory or store.count < store.layout.capacity or not store.layout.is_npz:
+        return False
+    file = store.spool.file
+    file.seek(0)
+    write_npz(draws, file, in_place=store.spool.checksums())
+    file.flush()
+    try:
+        # An earlier attempt may have left a longer end, which Windows will not cut off while the file is mapped.
+        if os.fstat(file.fileno()).st_size > file.tell():
+            file.truncate()
+    except PermissionError:
+        return False
+    return True

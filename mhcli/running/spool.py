@@ -3,11 +3,13 @@
 import errno
 import mmap
 import os
+import sys
 from contextlib import suppress
 from typing import BinaryIO
 
 import numpy as np
 
+from mhcli import system
 from mhcli.arrays import Array
 from mhcli.draws.checkpoint import Layout
 
@@ -16,14 +18,19 @@ _STAGE_BYTES = 2**21
 
 def _write_all(descriptor: int, content: memoryview, offset: int) -> None:
     while content:
-        written = os.pwrite(descriptor, content, offset)
+        written = system.write_at(descriptor, content, offset)
         content, offset = content[written:], offset + written
 
 
 class _Direct:
     """Writes that go straight to the disk. They must be of whole pages, in memory and in the file."""
 
+    descriptor: int
+    _stage: Array
+
     def __init__(self, path: str) -> None:
+        if sys.platform != "linux":
+            raise OSError(errno.ENOTSUP, "only Linux has direct writes")
         self._stage = np.frombuffer(mmap.mmap(-1, _STAGE_BYTES, mmap.MAP_PRIVATE), np.uint8)
         self.descriptor = os.open(path, os.O_WRONLY | os.O_DIRECT | os.O_NOFOLLOW)
 
@@ -60,9 +67,9 @@ class SpoolFile:
             file: BinaryIO = TemporaryFile()  # noqa: SIM115
         else:
             os.makedirs(os.path.dirname(path), exist_ok=True)
-            file = open(path, "w+b")  # noqa: SIM115
+            file = system.open_shared(path, "w+b")
         try:
-            file.truncate(layout.offsets[-1])
+            system.extend(file, layout.offsets[-1])
         except OSError:
             file.close()
             raise
@@ -70,7 +77,7 @@ class SpoolFile:
 
     @classmethod
     def reopened(cls, layout: Layout, path: str) -> "SpoolFile":
-        return cls(layout, os.fdopen(os.open(path, os.O_RDWR | os.O_NOFOLLOW), "r+b"), is_empty=False)
+        return cls(layout, system.open_shared(path, "r+b"), is_empty=False)
 
     def write(self, position: int, first_chain: int, draw: int, part: Array) -> None:
         from zlib_ng.zlib_ng import crc32
@@ -87,7 +94,7 @@ class SpoolFile:
 
     def bypass_cache(self, path: str) -> None:
         """From now on, where the system allows it."""
-        with suppress(AttributeError, OSError):
+        with suppress(OSError):
             self._direct = _Direct(path)
 
     def checksums(self) -> dict[str, int]:
@@ -101,7 +108,7 @@ class SpoolFile:
         return found
 
     def sync(self) -> None:
-        os.fsync(self.file.fileno())
+        system.sync(self.file.fileno())
 
     def close(self) -> None:
         if self._direct is not None:
