@@ -4,16 +4,26 @@ import csv
 import io
 import json
 import math
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+# Invisible, but part of how words are spelt: the soft hyphen, the Mongolian vowel separator, the zero-width space,
+# joiners, and marks of direction. Overrides of direction are not among them, as they can disguise a whole line.
+_SPELLING = frozenset("\u00ad\u061c\u180e\u200b\u200c\u200d\u200e\u200f\u2060")
 
 
 def printable(text: str) -> str:
     """One line with control characters, such as a terminal's escape codes, spelled out."""
     if text.isprintable():
         return text
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+    return "".join(c if _is_harmless(c) else c.encode("unicode_escape").decode() for c in text)
+
+
+def _is_harmless(character: str) -> bool:
+    """Python takes no space but the plain one for printable, nor private letters or any newer than itself."""
+    is_letter = unicodedata.category(character) in ("Zs", "Co", "Cn") and ord(character) & 0xFFFE != 0xFFFE
+    return character.isprintable() or is_letter or character in _SPELLING
 
 
 def printable_lines(text: str) -> str:

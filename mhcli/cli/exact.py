@@ -97,7 +97,7 @@ def _record(model: "Model", answer: "ExactAnswer", draws: "Draws | None", files:
 def _plot(models: "dict[str, Model]", answers: "dict[str, ExactAnswer]", output: str, prior: bool) -> None:
     from mhcli.cli.known import with_priors
     from mhcli.exact.marginals import exact_marginals
-    from mhcli.plots import known_image, most_elements
+    from mhcli.plots import known_image, most_elements, noting_boxes
 
     names = list(dict.fromkeys(name for answer in answers.values() for name in answer.variables))
     if len(names) > (most := most_elements("density")):
@@ -109,7 +109,8 @@ def _plot(models: "dict[str, Model]", answers: "dict[str, ExactAnswer]", output:
         if own := [name for name in names[:most] if name in answer.variables]:
             known[label] = exact_marginals(answer, own)
             known[label] = with_priors(models[spec], own, known[label]) if prior else known[label]
-    options.write_output(output, known_image(known, options.plot_format(output)))
+    with noting_boxes(note):
+        options.write_output(output, known_image(known, options.plot_format(output)))
 
 
 def _print(records: dict[str, dict[str, Any]], format: Format) -> None:

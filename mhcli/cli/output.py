@@ -104,7 +104,8 @@ def width_of(text: str) -> int:
     """The columns that printable text takes in a terminal."""
     if text.isascii():
         return len(text)
-    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
+    spacing = (c for c in text if unicodedata.category(c) not in ("Mn", "Me", "Cf") or c == "\u00ad")
+    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in spacing)
 
 
 def _cell(value: object) -> Cell:

@@ -53,6 +53,7 @@ def plot(
     ] = None,
     var: options.VarOption = None,
     burn_in: options.BurnInOption = 0,
+    axes: options.AxesOption = None,
     chain: Annotated[
         list[int] | None, typer.Option(min=0, metavar="K", help="Only this chain, counted from 0. Repeatable.")
     ] = None,
@@ -92,12 +93,12 @@ def plot(
         raise InputError("--mark must be a finite number")
 
     from mhcli.draws.read import read_runs
-    from mhcli.plots import Run, Settings, plot_image
+    from mhcli.plots import Run, Settings, noting_boxes, plot_image
 
     settings = Settings(
         0.95 if prob is None else prob, bandwidth, log_x, () if at is None else _iterations(at), mark or ()
     )
-    read = read_runs(files)
+    read = read_runs(files, axes)
     for origins, draws in read:
         options.guard_inputs(draws, origins[0])
     for text in dict.fromkeys(text for _, draws in read for text in draws.notes):
@@ -120,7 +121,8 @@ def plot(
         if at is not None and draws.chains < _FEW_CHAINS:
             note(f"note: each curve of {name} rests on one draw a chain, so run hundreds of chains for a smooth one")
         runs.append(Run(draws, elements, name, known, burn_in, chains))
-    options.write_output(output, plot_image(kind, runs, format, settings))
+    with noting_boxes(note):
+        options.write_output(output, plot_image(kind, runs, format, settings))
     for run in runs:
         options.convergence_warnings(whole[run.name], run.name)
 

@@ -26,19 +26,22 @@ def report(
     prob: options.ProbOption = 0.95,
     var: options.VarOption = None,
     burn_in: options.BurnInOption = 0,
+    axes: options.AxesOption = None,
     seed: Annotated[int, typer.Option(min=0, help="Seeds the replicates that the data is plotted against.")] = 0,
     allow_code: options.AllowCodeOption = False,
 ) -> None:
     """Write one self-contained HTML page: the verdict, the table, plots, blocks and the spec."""
     from mhcli.diagnostics.display import headline
     from mhcli.diagnostics.summary import summarise
+    from mhcli.plots import noting_boxes
     from mhcli.plots.report import report_html
 
     guard.writing(output, "the report")
-    draws = options.load_draws(files, burn_in)
+    draws = options.load_draws(files, burn_in, axes)
     summary = summarise(draws, prob=prob, max_rhat=max_rhat, min_ess=min_ess, patterns=var or ())
-    pictures = _predictive_pictures(draws, files[0], seed, allow_code)
-    page = report_html(draws, summary, options.run_title(files), pictures=pictures, first_draw=burn_in)
+    with noting_boxes(note):
+        pictures = _predictive_pictures(draws, files[0], seed, allow_code)
+        page = report_html(draws, summary, options.run_title(files), pictures=pictures, first_draw=burn_in)
     options.write_output(output, page.encode())
     note(headline(summary))
 

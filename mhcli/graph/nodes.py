@@ -243,12 +243,13 @@ def walk(*roots: Node, into: Callable[[Node], bool] | None = None, computed: boo
     return list(order)
 
 
-def checked_size(shape: Shape) -> Shape:
-    if math.prod(max(size, 1) for size in shape) > limits.ARRAY_ELEMENTS or len(shape) > limits.ARRAY_AXES:
+def checked_size(shape: Shape, has_rows: bool = True) -> Shape:
+    """A node's first axis counts the rows of a loop, and the user does not see it."""
+    if (axes := len(shape) - has_rows) > limits.ARRAY_AXES:
+        raise InputError(f"an array of {axes} axes is past the limit of {limits.ARRAY_AXES} axes")
+    if math.prod(max(size, 1) for size in shape) > limits.ARRAY_ELEMENTS:
         sizes = " x ".join(f"{size:,}" if size < 10**15 else f"{float(size):.3g}" for size in shape if size != 1) or "1"
-        raise InputError(
-            f"an array of {sizes} is past the limit of {limits.ARRAY_ELEMENTS:,} elements and {limits.ARRAY_AXES} axes"
-        )
+        raise InputError(f"an array of {sizes} is past the limit of {limits.ARRAY_ELEMENTS:,} elements")
     return shape
 
 

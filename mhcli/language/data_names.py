@@ -95,7 +95,7 @@ class Columns:
             raise InputError(f"the data has no '{key}'", hint=suggest(key, self.keys))
         if key not in self.used:
             array = self.source.values[key]
-            checked_size(array.shape)
+            checked_size(array.shape, has_rows=False)
             gaps = array == "" if array.dtype.kind == "U" else np.isnan(array)
             self.used[key] = Item(data(array)[None], column=key, gaps=gaps if gaps.any() else None)
         return self.used[key]

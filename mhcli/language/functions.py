@@ -173,7 +173,7 @@ def shape_from(item: Item) -> tuple[int, ...]:
     sizes = as_integers(item.constant("a shape"), "a shape").ravel()
     if (sizes < 0).any():
         raise InputError("a shape must not be negative")
-    return checked_size(tuple(sizes.tolist()))
+    return checked_size(tuple(sizes.tolist()), has_rows=False)
 
 
 def _filled(value: float) -> Function:

@@ -90,7 +90,7 @@ def layout(parts: Sequence[Part]) -> tuple[Shape, Labels]:
         own = np.unique(np.concatenate(sets)) if sets else None
         labels.append(own)
         shape.append(max(each[axis] for each in extents if axis < len(each)) if own is None else len(own))
-    return checked_size(tuple(shape)), tuple(labels)
+    return checked_size(tuple(shape), has_rows=False), tuple(labels)
 
 
 def _extents(part: Part) -> list[int]:

@@ -133,7 +133,7 @@ class Indexer:
         first = places[0] if together else 0
         labels[first:first] = [None] * len(chosen)
         ndim, axis = len(labels), 0
-        checked_size((1,) * ndim)
+        checked_size((1,) * ndim, has_rows=False)
         grid = [data(np.arange(base.node.shape[0]).reshape(-1, *[1] * ndim))]
         for entry in entries:
             if isinstance(entry, Node):

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from mhcli.arrays import Array
 from mhcli.diagnostics.ranks import quantile, shortest_interval
 from mhcli.draws.circles import Circle
+from mhcli.plots.fonts import add_fonts
 from mhcli.text import printable, shortened
 
 INK = "#24292f"
@@ -213,6 +214,7 @@ def house_style() -> Iterator[None]:
 
 def image_bytes(figure: Figure, format: str, dpi: int = 120) -> bytes:
     """PNG, SVG or PDF, the same for the same draws."""
+    add_fonts(figure)
     buffer = io.BytesIO()
     figure.savefig(buffer, format=format, dpi=dpi, metadata=_UNDATED[format], facecolor="white")
     return buffer.getvalue()

@@ -209,3 +209,10 @@ def test_functions_of_the_user(tmp_path):
     assert numpy_density(model, memory_at(model, x=[1, 2])) == 9
     with pytest.raises(Exception, match=r"(?s)scaled\(array\(\[-99.*by=3.*own.py.*too far"):
         numpy_density(model, memory_at(model, x=[-99, 2]))
+
+
+@pytest.mark.parametrize("axes", [13, 20])
+def test_too_many_axes_are_counted_as_they_were_written(axes):
+    assert build(f"x ~ normal(0, 1, shape={(1,) * 11 + (2,)})").variables["x"].shape == (1,) * 11 + (2,)
+    with pytest.raises(InputError, match=f"{axes} axes is past the limit of 12"):
+        build(f"x ~ normal(0, 1, shape={(1,) * axes})")
