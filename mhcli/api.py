@@ -66,10 +66,16 @@ def diagnose(
     var: str | Sequence[str] = (),
     burn_in: int = 0,
     segments: int | None = None,
+    axes: str | None = None,
 ) -> Summary:
-    """Summarise and judge draws, or the files that hold them. The verdict is the summary's `converged`."""
+    """Summarise and judge draws, or the files that hold them. The verdict is the summary's `converged`.
+
+    `axes`, such as "draw,chain", names the leading axes of the plain NumPy arrays in a file.
+    """
+    if isinstance(draws, Draws) and axes is not None:
+        raise InputError("axes is for files of plain NumPy arrays; Draws always have their chains first")
     if not isinstance(draws, Draws):
-        draws = read_draws([draws] if isinstance(draws, str | os.PathLike) else draws)
+        draws = read_draws([draws] if isinstance(draws, str | os.PathLike) else draws, axes)
         for text in draws.notes:
             _log.info("%s", text)
     patterns = [var] if isinstance(var, str) else var

@@ -17,6 +17,7 @@ def diagnose(
     prob: options.ProbOption = 0.95,
     var: options.VarOption = None,
     burn_in: options.BurnInOption = 0,
+    axes: options.AxesOption = None,
     segments: Annotated[
         int | None, typer.Option(min=2, metavar="N", help="Cut each chain into N, for the scale reduction of one run.")
     ] = None,
@@ -35,7 +36,7 @@ def diagnose(
         raise InputError("--junit needs a file, because the summary goes to standard output")
     if junit is not None:
         guard.writing(junit, "the JUnit report")
-    draws = options.load_draws(files, burn_in)
+    draws = options.load_draws(files, burn_in, axes)
     if segments is not None:
         draws = in_segments(draws, segments)
         for text in draws.notes:

@@ -16,6 +16,7 @@ def export(
     ],
     var: options.VarOption = None,
     burn_in: options.BurnInOption = 0,
+    axes: options.AxesOption = None,
     thin: Annotated[int, typer.Option(min=1, metavar="N", help="Keep every N-th draw.")] = 1,
     resample: Annotated[
         bool, typer.Option("--resample", help="Turn weighted draws into equally weighted ones.")
@@ -27,7 +28,7 @@ def export(
 
     kind = output_format(output)
     guard.writing(output)
-    run = options.load_draws(files, burn_in)
+    run = options.load_draws(files, burn_in, axes)
     draws = select(run.sliced(slice(None, None, thin)) if thin > 1 else run, var or ())
     if resample:
         draws = resampled(draws)

@@ -40,18 +40,20 @@ VarOption = Annotated[
     ),
 ]
 BurnInOption = Annotated[int, typer.Option("--burn-in", min=0, metavar="N", help="Drop each chain's first N draws.")]
+AxesOption = Annotated[
+    str | None,
+    typer.Option("--axes", metavar="NAMES", help="The leading axes of plain NumPy arrays, as in draw,chain."),
+]
 ProbOption = Annotated[float, typer.Option("--prob", help="The probability that intervals hold.")]
 MaxRhatOption = Annotated[float, typer.Option("--max-rhat", help="The largest R-hat that passes.")]
 MinEssOption = Annotated[float, typer.Option("--min-ess", help="The smallest bulk and tail ESS that pass.")]
 
 
-def load_draws(files: Sequence[str], burn_in: int = 0) -> "Draws":
+def load_draws(files: Sequence[str], burn_in: int = 0, axes: str | None = None) -> "Draws":
     """Read the files as one run, and pass on the readers' notes."""
     from mhcli.draws import read_draws
 
-    for file in files:
-        guard.reading(file)
-    draws = read_draws(files)
+    draws = read_draws(files, axes)
     guard_inputs(draws, files[0])
     for text in draws.notes:
         note(f"note: {text}")

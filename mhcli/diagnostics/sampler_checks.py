@@ -48,7 +48,7 @@ def judge_sampler(draws: Draws, verdict: Verdict, judged: Collection[str]) -> No
         serious = divergences > _DIVERGENT_SHARE * draws.chains * draws.draws
         (verdict.problems if serious else verdict.warnings).append(Finding("divergences", None, message))
     with np.errstate(over="ignore"):
-        for finding, is_serious in _on_weights(sample):
+        for finding, is_serious in _on_weights(sample, "sampled_at_temperature" in draws.meta):
             (verdict.problems if is_serious else tuning).append(finding)
     tuning.extend(_on_acceptance(draws))
     tuning.extend(_on_swaps(draws))
@@ -65,12 +65,11 @@ def _count_divergences(draws: Draws) -> int:
     return int(sum(block.get("divergences") or 0 for block in draws.blocks))
 
 
-def _on_weights(draws: Draws) -> Iterator[tuple[Finding, bool]]:
+def _on_weights(draws: Draws, is_tempered: bool) -> Iterator[tuple[Finding, bool]]:
     """Findings on heavy-tailed weights, each with whether it is beyond doubt."""
     if "log_weight" in draws.stats and (k := _tail_shape(load(draws.stats["log_weight"]))) > _DOUBTFUL_K:
-        message = (
-            f"A few draws carry most of the weight (Pareto k is {k:.2f}), so the errors shown are too small. "
-            "Use a gentler tilt."
+        message = f"A few draws carry most of the weight (Pareto k is {k:.2f}), so the errors shown are too small. " + (
+            "Sample at a temperature nearer to 1." if is_tempered else "Use a gentler tilt."
         )
         yield Finding("pareto_k", None, message), k > _UNRELIABLE_K
     if "proposal_log_weight" not in draws.stats:

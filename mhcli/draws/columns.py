@@ -1,12 +1,14 @@
 """A table of named columns, with a row for each draw, as `Draws`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.draws import approximations
 from mhcli.draws.combine import unequal_lengths
-from mhcli.draws.names import CHAIN_COLUMNS, DRAW_COLUMNS, LIKELY_COUNTERS, STAT_COLUMNS, gather
+from mhcli.draws.counters import PlaceOfRow, arrange, chains_in_turns, take_chain, take_counter
+from mhcli.draws.names import DRAW_COLUMNS, LIKELY_COUNTERS, STAT_COLUMNS, gather
 from mhcli.draws.value import Draws
 from mhcli.errors import InputError, Place
 from mhcli.tables import Table
@@ -17,22 +19,28 @@ _NAME_COLUMNS = ("parameter", "variable", ".variable")
 _VALUE_COLUMNS = ("value", ".value")
 
 
-def from_table(table: Table, origin: str) -> Draws:
-    """Rows may come in any order if they are numbered, and with a row for each value rather than for each draw."""
+def from_table(table: Table, origin: str, headers: Sequence[int] = ()) -> Draws:
+    """Rows may come in any order if they are numbered, and with a row for each value rather than for each draw.
+
+    `headers` are the lines on which the header comes again.
+    """
 
     def place(row: int) -> Place:
         return Place(origin, table.line(row))
 
-    for reason in table.ambiguous.values():
-        raise InputError(reason)
+    _refuse_ambiguity(table)
     columns = {undefuse(name): values for name, values in table.columns.items()}
-    chain = _take(columns, CHAIN_COLUMNS, place, "biufU")
-    counter = _take(columns, DRAW_COLUMNS, place, "biuf")
-    columns = {name: values for name, values in columns.items() if name.casefold() not in DRAW_COLUMNS[-2:]}
-    if counter is not None and (names := _long_form(columns)):
+    chain = take_chain(columns, place, table.notes)
+    counter = take_counter(columns, chain, place, table.notes)
+    if chain is None and counter is None and headers:
+        chain = np.searchsorted(headers, table.lines)
+        table.notes.append(f"{origin}: there is no chain column, so a new chain starts at each repeat of the header")
+    if names := _long_form(columns):
         return _from_long_form(chain, counter, *names, place, table.notes)
-    numeric = {name: values for name, values in columns.items() if _is_numeric(name, values, place, table.notes)}
-    rows = _arrange(chain, counter, len(table.lines), place, table.notes)
+    if chain is None and counter is not None:
+        chain = chains_in_turns(columns, counter, origin, table.notes)
+    numeric = numeric_columns(columns, table, place)
+    rows = arrange(chain, counter, len(table.lines), place, table.notes)
     is_in_order = np.array_equal(rows.ravel(), np.arange(len(table.lines)))
     for name, values in numeric.items():
         numeric[name] = values.reshape(rows.shape) if is_in_order else values[rows]
@@ -41,40 +49,36 @@ def from_table(table: Table, origin: str) -> Draws:
 
 def from_columns(columns: Mapping[str, Array], origin: str, notes: list[str]) -> Draws:
     """Columns of shape (chains, draws). Stan marks its own with a closing `__`."""
+    if all(name in columns and columns[name][:, :1].tolist() == [[0]] for name in ("log_p__", "log_g__")):
+        notes.append(f"{origin}: left out the first row, which is the mean of the approximation")
+        columns = {name: values[:, 1:] for name, values in columns.items()}
     stats, kept = {}, {}
     for name, values in columns.items():
         if name.casefold() in STAT_COLUMNS:
             stats[STAT_COLUMNS[name.casefold()]] = values
         elif not name.endswith("__"):
             kept[name] = values
-    for name in [name for name in kept if name.casefold() in LIKELY_COUNTERS]:
+    for name in [name for name in kept if name.casefold() in (*LIKELY_COUNTERS, *DRAW_COLUMNS)]:
         if kept[name].dtype.kind == "i" and np.all(np.diff(kept[name]) > 0):
             del kept[name]
     if "logp" not in stats and any(name.casefold() in ("weight", "weights") for name in kept):
         notes.append(f"{origin}: its weight column is read as a variable; to weight the draws, give `_log_weight`")
     variables, labels = gather(kept)
-    return Draws(variables, stats, labels, notes=notes)
+    method = approximations.method_of(name for name in columns if name.endswith("__"))
+    return approximations.mark(Draws(variables, stats, labels, notes=notes), method)
 
 
-def _take(columns: dict[str, Array], names: tuple[str, ...], place: Callable[[int], Place], kinds: str) -> Array | None:
-    """Remove and return the first column that has one of these names."""
-    spelled = {name.casefold(): name for name in columns}
-    name = next((spelled[name] for name in names if name in spelled), None)
-    if name is None:
-        return None
-    values = columns.pop(name)
-    if values.dtype.kind == "U":
-        bad = values == "" if "U" in kinds else np.array([not cell.isdigit() for cell in values])
-    else:
-        bad = ~np.isfinite(values) | (values != np.rint(values))
-    if bad.any():
-        row = int(bad.argmax())
-        found = "nothing" if str(values[row]) in ("", "nan") else f"'{str(values[row])[:40]}'"
-        raise InputError(f"the column '{name}' should count rows or chains, but has {found} here", place(row))
-    return values
+def numeric_columns(columns: Mapping[str, Array], table: Table, place: PlaceOfRow) -> dict[str, Array]:
+    _refuse_ambiguity(table)
+    return {name: values for name, values in columns.items() if _is_numeric(name, values, place, table.notes)}
 
 
-def _is_numeric(name: str, values: Array, place: Callable[[int], Place], notes: list[str]) -> bool:
+def _refuse_ambiguity(table: Table) -> None:
+    for reason in table.ambiguous.values():
+        raise InputError(reason)
+
+
+def _is_numeric(name: str, values: Array, place: PlaceOfRow, notes: list[str]) -> bool:
     """A column of text is left out. Text among numbers is an error, since the variable would go unjudged."""
     if values.dtype.kind != "U":
         return True
@@ -86,30 +90,6 @@ def _is_numeric(name: str, values: Array, place: Callable[[int], Place], notes: 
     return False
 
 
-def _arrange(
-    chain: Array | None, counter: Array | None, count: int, place: Callable[[int], Place], notes: list[str]
-) -> Array:
-    """The row of each draw of each chain, of shape (chains, draws)."""
-    origin = place(0).file
-    if chain is None:
-        chain = np.zeros(count, dtype=np.intp)
-        if counter is not None and np.count_nonzero(counter == counter[0]) > 1:
-            chain = np.cumsum(counter == counter[0])
-            notes.append(f"{origin}: there is no chain column, so a new chain starts wherever the count starts again")
-    _, codes, lengths = np.unique(chain, return_inverse=True, return_counts=True)
-    order = np.argsort(codes, kind="stable") if counter is None else np.lexsort((counter, codes))
-    if counter is not None:
-        repeats = (np.diff(codes[order]) == 0) & (counter[order][1:] == counter[order][:-1])
-        if repeats.any():
-            first, again = order[repeats.argmax() :][:2]
-            hint = "Give each run's chains their own numbers, or put each run in its own file."
-            raise InputError(f"this row has the same chain and draw as line {place(first).line}", place(again), hint)
-    if lengths.min() < lengths.max():
-        notes.append(f"{origin}: {unequal_lengths(lengths.tolist())}")
-    rows: Array = order[(np.cumsum(lengths) - lengths)[:, None] + np.arange(lengths.min())]
-    return rows
-
-
 def _long_form(columns: Mapping[str, Array]) -> tuple[Array, Array] | None:
     names = [a for name, a in columns.items() if name.casefold() in _NAME_COLUMNS and a.dtype.kind == "U"]
     values = [a for name, a in columns.items() if name.casefold() in _VALUE_COLUMNS]
@@ -117,7 +97,7 @@ def _long_form(columns: Mapping[str, Array]) -> tuple[Array, Array] | None:
 
 
 def _from_long_form(
-    chain: Array | None, counter: Array, names: Array, values: Array, place: Callable[[int], Place], notes: list[str]
+    chain: Array | None, counter: Array | None, names: Array, values: Array, place: PlaceOfRow, notes: list[str]
 ) -> Draws:
     origin = place(0).file
     if not _is_numeric("value", values, place, notes):
@@ -127,9 +107,9 @@ def _from_long_form(
     columns = {}
     for code in np.argsort(firsts):
         own = groups[code]
-        rows = _arrange(
+        rows = arrange(
             None if chain is None else chain[own],
-            counter[own],
+            None if counter is None else counter[own],
             len(own),
             lambda row, own=own: place(own[row]),  # type: ignore[misc]
             notes,

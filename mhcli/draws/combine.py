@@ -133,6 +133,9 @@ def _difference(first: Draws, other: Draws) -> str | None:
         unlabelled: list[list[str] | None] = [None] * (array.ndim - 2)
         if first.labels.get(name, unlabelled) != other.labels.get(name, unlabelled):
             return f"'{name}' has other labels"
+    heats = [draws.meta.get("sampled_at_temperature", 1) for draws in (other, first)]
+    if heats[0] != heats[1]:
+        return "these ran at a temperature of {:g}, and those at {:g}".format(*heats)
     if ("log_weight" in first.stats) != ("log_weight" in other.stats):
         return "only one has weights"
     return None

@@ -110,6 +110,7 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "circular": _dict_of(_list_of(_is_circle)),
     "swap_rates": _is_rates,
     "temperatures": _is_numbers,
+    "sampled_at_temperature": _is_number,
     "warnings": _is_texts,
     "data_checksums": _dict_of(_is_number),
     "findings": _list_of(_is_finding),

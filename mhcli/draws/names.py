@@ -13,6 +13,10 @@ CHAIN_COLUMNS = ("chain", ".chain", "chain__", "chain_id", "chains", "walker")
 DRAW_COLUMNS = (".iteration", "iteration", "iter__", "iter", "draw", ".draw", "draw__")
 LIKELY_COUNTERS = ("step", "sample", "state", "index", "row", "unnamed: 0")
 """These name a counter only where the values rise as a counter's do."""
+# The next three count only in a table that lacks the usual columns, so mhcli's own CSV need not escape them.
+OTHER_COUNTERS = ("gen", "generation", "cycle", "sweep", "steps", "samples", "iterations")
+REPLICATE_COLUMN = "replicate_id"
+LIKELY_CHAINS = ("run", "run_id", "replicate", "chain_idx", "chain_index", "chain_number", "walker_id")
 STAT_COLUMNS = {
     "_logp": "logp",
     "lp__": "logp",

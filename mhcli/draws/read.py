@@ -6,9 +6,9 @@ import zipfile
 from collections.abc import Sequence
 from typing import BinaryIO
 
-from mhcli import system
+from mhcli import guard, system
 from mhcli.draws.axes import Axes, parse_axes, refuse_axes
-from mhcli.draws.checkpoint import checkpoint_folder, checkpoint_for, draws_so_far, has_checkpoint
+from mhcli.draws.checkpoint import STATE_FILE, checkpoint_folder, checkpoint_for, draws_so_far, has_checkpoint
 from mhcli.draws.combine import checked, combine
 from mhcli.draws.identity import are_one_run
 from mhcli.draws.value import Draws
@@ -17,6 +17,7 @@ from mhcli.errors import InputError, Place
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _NPY = b"\x93NUMPY"
 _HDF5 = b"\x89HDF"
+_CLASSIC_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 
 def read_draws(paths: Sequence[str | os.PathLike[str]], axes: str | None = None) -> Draws:
@@ -49,7 +50,7 @@ def read_runs(paths: Sequence[str], axes: str | None = None) -> list[tuple[list[
 def _read_parts(
     paths: Sequence[str | os.PathLike[str]], order: str | None
 ) -> tuple[list[tuple[str, Draws]], list[str]]:
-    from mhcli.tables import origin_of, read_bytes
+    from mhcli.tables import origin_of, read_bytes, unpacked
 
     names = [paths] if isinstance(paths, str) else [os.fspath(path) for path in paths]
     if not names:
@@ -61,8 +62,10 @@ def _read_parts(
         if (identity := os.path.realpath(name)) in seen:
             raise InputError("this file is given twice, and its chains would count twice", Place(origin))
         seen.add(identity)
+        guard.reading(name)
         if name != "-" and (folder := checkpoint_for(name)):
             refuse_axes(axes, origin)
+            guard.reading(os.path.join(folder, STATE_FILE))
             parts.append((origin, draws_so_far(folder)))
             continue
         if name != "-" and has_checkpoint(folder := checkpoint_folder(name)):
@@ -72,7 +75,10 @@ def _read_parts(
         if name != "-" and not is_binary and not axes and (draws := _read_if_large(name)) is not None:
             parts.append((origin, draws))
             continue
-        raw = None if is_binary else read_bytes(name)
+        raw = None if is_binary else unpacked(read_bytes(name), origin)
+        if raw is not None and raw.startswith(_CLASSIC_NETCDF):
+            hint = 'Save it as NetCDF-4, as xarray\'s to_netcdf does with engine="h5netcdf".'
+            raise InputError("this is classic NetCDF, which is not read", Place(origin), hint)
         if raw is not None and not raw.startswith((*_ZIP, _NPY, _HDF5)):
             refuse_axes(axes, origin)
             texts[origin] = raw
@@ -112,11 +118,11 @@ def _read_binary(file: BinaryIO, origin: str, axes: Axes | None) -> Draws:
     if start.startswith(_NPY):
         return read_npy(file, origin, axes)
     if b".npy" not in start and _is_workbook(file):
-        from mhcli.draws.columns import from_table
+        from mhcli.draws.formats.text import read_columns
         from mhcli.tables import read_table
 
         refuse_axes(axes, origin)
-        return from_table(read_table(file.read(), origin), origin)
+        return read_columns(read_table(file.read(), origin), origin)
     return read_npz(file, origin, axes)
 
 

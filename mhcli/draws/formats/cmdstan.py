@@ -1,10 +1,12 @@
-"""CmdStan's CSV: one chain, with its settings in comments."""
+"""CmdStan's and RStan's CSV: one chain, with its settings in comments."""
 
+import itertools
 import math
 import re
 from contextlib import suppress
 
 from mhcli.arrays import Array
+from mhcli.draws import approximations
 from mhcli.draws.columns import from_columns, from_table
 from mhcli.draws.lines import content, is_comment, numeric_rows
 from mhcli.draws.value import Draws
@@ -25,21 +27,28 @@ def is_cmdstan(text: str) -> bool:
 def read_cmdstan(text: str, origin: str, notes: list[str], columns: list[Array] | None = None) -> Draws:
     """With `columns`, the numbers have been read, and the text needs only a digit for each row."""
     lines = [line.lstrip('"') if line.startswith('"#') else line for line in text.split("\n")]
-    settings = {found[1]: found[2] for line in reversed(lines[:200]) if (found := _SETTING.match(line))}
+    head = list(itertools.islice(filter(None, lines), 200))
+    settings = {found[1]: found[2] for line in reversed(head) if (found := _SETTING.match(line))}
     if settings.get("method", "sample") not in ("sample", "generate_quantities"):
         raise InputError(f"this is the output of CmdStan's {settings['method']}, not a Markov chain", Place(origin))
+    # RStan names no method, but only its algorithm.
+    algorithm, title = settings.get("algorithm", "").lower(), head[0].lower()
+    if algorithm in ("lbfgs", "bfgs", "newton") or "point estimate" in title:
+        raise InputError("this is the output of Stan's optimiser, not a Markov chain", Place(origin))
     warm_up = _warm_up_rows(lines, settings)
     is_complete = _count_rows(lines) - warm_up >= _saved_rows(settings, "num_samples")
     if not text.endswith("\n") and _ROW.match(lines[-1]) and not is_complete:
         notes.append(f"{Place(origin, len(lines))}: left out the last line, which is cut off")
         lines.pop()
     draws = _read_rows(lines, origin, notes, columns)
-    if warm_up >= draws.draws:
+    if warm_up and warm_up >= draws.draws:
         raise InputError("this run stopped during its warm-up, so it holds no draws", Place(origin))
     if warm_up:
         notes.append(f"left out {counted(warm_up, 'saved warm-up draw')} of each CmdStan chain")
     if name := settings.get("model"):
         draws.meta["model_name"] = name
+    if algorithm in ("meanfield", "fullrank") or "(variational bayes)" in title:
+        approximations.mark(draws, approximations.VARIATIONAL)
     return draws.after(warm_up)
 
 

@@ -1,20 +1,24 @@
-"""CODA, from JAGS and BUGS: an index of `name first last` lines, and for each chain a file of `iteration value`."""
+"""CODA, from JAGS and BUGS: an index of `name first last` lines, and for each chain a file of `iteration value`.
+
+JAGS writes a monitor that pools all chains, such as pD, as a chain 0 with an index of its own.
+"""
 
 import itertools
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from mhcli.draws import beside
 from mhcli.draws.columns import from_columns
 from mhcli.draws.lines import content, is_float, numeric_rows, without_cut_line
 from mhcli.draws.value import Draws
 from mhcli.errors import InputError, Place
-from mhcli.tables import decode, read_bytes
 from mhcli.tables.cells import narrow
 
 _INDEX_LINE = re.compile(r"\s*([^\W\d]\S*)\s+([0-9]{1,15})\s+([0-9]{1,15})\s*")
+_JAGS_NAME = re.compile(r"(.*)(index|chain|table)([0-9]*)\.txt", re.IGNORECASE | re.DOTALL)
 
 
 def is_index(head: list[str]) -> bool:
@@ -30,53 +34,72 @@ def is_chain(head: list[str]) -> bool:
     return int(rows[0][0]) < int(rows[1][0]) and all(is_float(row[1]) or row[1] == "NA" for row in rows)
 
 
+def tables_among(paths: Collection[str]) -> list[str]:
+    """JAGS's tables of means, which a pattern such as CODA* takes in along with the chains."""
+    named = {path: found for path in paths if (found := _JAGS_NAME.fullmatch(beside.plain_name(path)))}
+    stems = {found[1] for found in named.values() if found[2].lower() != "table"}
+    return [path for path, found in named.items() if found[2].lower() == "table" and found[1] in stems]
+
+
 def read_coda(indexes: Mapping[str, str], chains: Mapping[str, str]) -> list[tuple[str, Draws]]:
     """The chains, from the texts of the files given by name. Whichever kind is missing is looked for beside them."""
-    parts = []
-    unclaimed = dict(indexes)
-    for origin, text in chains.items():
+    given = [*indexes, *chains]
+    pooled = list(filter(_is_pooled, given))
+    if len(pooled) < len(given):
+        indexes, chains = ({path: texts[path] for path in texts if path not in pooled} for texts in (indexes, chains))
+    pairs, spelled = [], {os.path.realpath(path): path for path in indexes}
+    for origin in chains:
         index = next(iter(indexes)) if len(indexes) == 1 else _index_of(origin)
-        unclaimed.pop(index, None)
-        parts.append((origin, _read_chain(text, origin, indexes.get(index) or _text_of(index), index)))
-    for index, index_text in unclaimed.items():
-        parts += [(path, _read_chain(_text_of(path), path, index_text, index)) for path in _chains_of(index)]
+        pairs.append((origin, spelled.get(os.path.realpath(index), index)))
+    claimed = {index for _, index in pairs}
+    pairs += [(path, index) for index in indexes if index not in claimed for path in _chains_of(index)]
+    parts = []
+    for origin, index in pairs:
+        text, index_text = chains.get(origin) or beside.text_of(origin), indexes.get(index) or beside.text_of(index)
+        parts.append((origin, draws := _read_chain(text, origin, index_text, index)))
+        if not _is_pooled(index) and (other := _pooled_index(index)):
+            draws.notes.append(f"{other}: left out, since its monitors pool all chains; name it alone to see them")
     return parts
 
 
-def _text_of(path: str) -> str:
-    return decode(read_bytes(path), path)
+def _name(path: str) -> str:
+    return beside.plain_name(os.path.basename(path))
 
 
-def _chain_number(index_name: str, name: str) -> int | None:
+def _pooled_index(path: str) -> str | None:
+    """The index of pooled monitors that lies beside a file of JAGS's."""
+    found = _JAGS_NAME.fullmatch(_name(path))
+    wanted = found and f"{found[1]}index0.txt".lower()
+    return next((other for name, other in beside.neighbours(path).items() if name.lower() == wanted), None)
+
+
+def _is_pooled(path: str) -> bool:
+    found = _JAGS_NAME.fullmatch(_name(path))
+    return found is not None and found[3] == "0" and _pooled_index(path) is not None
+
+
+def _chain_number(index: str, path: str) -> int | None:
     """The chain that a file holds, if its name goes with the index's: CODAchain2.txt, coda2.txt or line2.out."""
-    found = re.fullmatch(r"(.*)(?:index(.*)|\.ind)", index_name, re.IGNORECASE | re.DOTALL)
+    found = re.fullmatch(r"(.*)(?:index(.*)|\.ind)", _name(index), re.IGNORECASE | re.DOTALL)
     if found is None:
         return None
     ending = r"\.out" if found[2] is None else re.escape(found[2])
-    chain = re.fullmatch(rf"{re.escape(found[1])}(?:chain)?[-_]?([0-9]*){ending}", name, re.IGNORECASE)
-    return None if chain is None else int(chain[1] or 0)
-
-
-def _neighbours(path: str) -> list[str]:
-    try:
-        return sorted(os.listdir(os.path.dirname(path) or "."))
-    except OSError:
-        return []
+    chain = re.fullmatch(rf"{re.escape(found[1])}(?:chain)?[-_]?([0-9]*){ending}", _name(path), re.IGNORECASE)
+    return None if chain is None or _is_pooled(index) != _is_pooled(path) else int(chain[1] or 0)
 
 
 def _chains_of(index: str) -> list[str]:
-    folder, index_name = os.path.split(index)
-    numbered = [(n, name) for name in _neighbours(index) if (n := _chain_number(index_name, name)) is not None]
+    paths = beside.neighbours(index).values()
+    numbered = [(number, path) for path in paths if (number := _chain_number(index, path)) is not None]
     if not numbered:
         raise InputError("this is a CODA index, but no chain files lie beside it", Place(index), "Name them after it.")
-    return [os.path.join(folder, name) for _, name in sorted(numbered)]
+    return [path for _, path in sorted(numbered)]
 
 
 def _index_of(chain: str) -> str:
-    folder, chain_name = os.path.split(chain)
-    for name in _neighbours(chain):
-        if _chain_number(name, chain_name) is not None:
-            return os.path.join(folder, name)
+    for path in beside.neighbours(chain).values():
+        if _chain_number(path, chain) is not None:
+            return path
     hint = "Name the index file too. If this is a plain table, give it a first line that names its columns."
     raise InputError("this looks like a CODA chain, but its index does not lie beside it", Place(chain), hint)
 

@@ -11,10 +11,13 @@ import numpy as np
 
 from mhcli import limits
 from mhcli.arrays import Array
+from mhcli.draws import approximations
+from mhcli.draws.formats import cf
 from mhcli.draws.metadata import decode_metadata, encode_metadata, with_metadata
 from mhcli.draws.pieces import pieces
 from mhcli.draws.value import Draws, Labels
 from mhcli.errors import InputError, Place
+from mhcli.text import first_few
 from mhcli.version import VERSION
 
 _STAT_NAMES = {
@@ -23,6 +26,8 @@ _STAT_NAMES = {
     "divergent": "diverging",
     "proposal_log_weight": "proposal_log_weight",
 }
+# As nutpie has it, and as Stan's columns are named where no converter has renamed them.
+_OTHER_STAT_NAMES = {"logp": ("logp", "lp__"), "divergent": ("divergent", "divergent__")}
 _METADATA = "mhcli_meta"
 
 
@@ -90,20 +95,36 @@ def read_netcdf(file: BinaryIO, origin: str) -> Draws:
     try:
         with warnings.catch_warnings(action="ignore"), h5py.File(file, "r") as root:
             posterior = _members(root).get("posterior", root)
-            variables, labels = _read_group(posterior, budget, place)
-            if not variables:
+            draws = _read_group(posterior, budget, place)
+            if not draws.variables:
                 raise InputError("it has no posterior variables with the dimensions chain and draw", place)
             sample_stats = _members(root).get("sample_stats")
-            stats = {} if sample_stats is None else _read_group(sample_stats, budget, place)[0]
+            stats = {} if sample_stats is None else _read_group(sample_stats, budget, place).variables
             text = posterior.attrs.get(_METADATA)
     except (OSError, ValueError, TypeError, LookupError, RuntimeError, AttributeError, OverflowError) as error:
         raise InputError(f"this NetCDF file is damaged or cut short ({str(error)[:100]})", place) from None
-    known = {name: stats[theirs] for name, theirs in _STAT_NAMES.items() if theirs in stats and stats[theirs].ndim == 2}
-    draws = Draws(variables, known, labels)
-    if text is None:
-        return draws
-    # The file may have been edited with xarray since, so its own labels count.
-    return with_metadata(draws, decode_metadata(_text(text), place) | {"labels": labels}, place)
+    draws.stats = _known_stats(stats, place)
+    if text is not None:
+        # The file may have been edited with xarray since, so its own labels count.
+        draws = with_metadata(draws, decode_metadata(cf.as_text(text), place) | {"labels": draws.labels}, place)
+    return approximations.mark(draws, approximations.method_of(stats))
+
+
+def _known_stats(stats: Mapping[str, Array], place: Place) -> dict[str, Array]:
+    """Where a draw takes several steps, as under PyMC's compound samplers, each step has a record of its own."""
+    known = {}
+    for name, usual in _STAT_NAMES.items():
+        theirs = next((each for each in (usual, *_OTHER_STAT_NAMES.get(name, ())) if each in stats), None)
+        if theirs is None or not (values := stats[theirs]).size:
+            continue
+        steps = values.reshape(*values.shape[:2], -1)
+        if name == "divergent" and values.ndim > 2:
+            known[name] = np.nansum(steps, axis=2)
+        elif name == "logp" or steps.shape[2] == 1:
+            known[name] = steps[:, :, -1]
+        else:
+            raise InputError(f"'{theirs}' in sample_stats should have one value for each draw", place)
+    return known
 
 
 def _members(group: Any) -> dict[str, Any]:
@@ -118,7 +139,7 @@ def _members(group: Any) -> dict[str, Any]:
     }
 
 
-def _read_group(group: Any, budget: int, place: Place) -> tuple[dict[str, Array], Labels]:
+def _read_group(group: Any, budget: int, place: Place) -> Draws:
     import h5py
 
     datasets = {name: member for name, member in _members(group).items() if isinstance(member, h5py.Dataset)}
@@ -126,28 +147,46 @@ def _read_group(group: Any, budget: int, place: Place) -> tuple[dict[str, Array]
         raise InputError(f"it unpacks past the limit of {limits.ARCHIVE_RATIO} times its size", place)
     variables: dict[str, Array] = {}
     labels: Labels = {}
+    notes, skipped = [], []
     for name, dataset in datasets.items():
-        if dataset.ndim < 2 or dataset.dtype.kind not in "biuf":
+        if dataset.is_scale:
             continue
         dimensions = [axis[0].name.rsplit("/", 1)[-1] if len(axis) else "" for axis in dataset.dims]
-        if "chain" not in dimensions or "draw" not in dimensions:
+        if "draw" not in dimensions:
             continue
-        variables[name] = np.moveaxis(dataset[...], [dimensions.index("chain"), dimensions.index("draw")], [0, 1])
+        # Selecting one chain in xarray leaves no dimension for it.
+        is_single = "chain" not in datasets or not datasets["chain"].shape
+        if dataset.dtype.kind not in "biuf" or not (is_single or "chain" in dimensions):
+            skipped.append(name)
+            continue
+        values, units = cf.in_common_units(_numbers(dataset), dataset.attrs)
+        notes += [f"'{name}' is a time, and is read in {units}"] * bool(units)
+        if "chain" not in dimensions:
+            values, dimensions = values[None], ["chain", *dimensions]
+        variables[name] = np.moveaxis(values, [dimensions.index("chain"), dimensions.index("draw")], [0, 1])
         others = [dimension for dimension in dimensions if dimension not in ("chain", "draw")]
         axes = [_axis_labels(datasets.get(d), n) for d, n in zip(others, variables[name].shape[2:], strict=True)]
         if any(axes):
             labels[name] = axes
-    return variables, labels
+    if skipped:
+        notes.append(f"{place}: left out {first_few(skipped)}: not real numbers for each chain and draw")
+    return Draws(variables, labels=labels, notes=notes)
+
+
+def _numbers(dataset: Any) -> Array:
+    return cf.numbers(dataset[...], dataset.attrs, dataset.fillvalue)
 
 
 def _axis_labels(coordinate: Any, size: int) -> list[str] | None:
-    if coordinate is None or coordinate.shape != (size,):
-        return None
-    labels = [_text(value) for value in coordinate[...].tolist()]
     # A dimension without coordinates is stored as zeros.
-    is_unlabelled = b"not a netCDF variable" in bytes(coordinate.attrs.get("NAME", b""))
-    return None if is_unlabelled or labels == list(map(str, range(size))) or len(set(labels)) < size else labels
-
-
-def _text(value: object) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    if coordinate is None or "not a netCDF variable" in cf.as_text(coordinate.attrs.get("NAME")):
+        return None
+    if coordinate.dtype == "S1" and coordinate.shape[:-1] == (size,):
+        labels = [cf.as_text(b"".join(letters)) for letters in coordinate[...].tolist()]
+    elif coordinate.shape != (size,):
+        return None
+    elif coordinate.dtype.kind in "iuf":
+        labels = cf.labels(_numbers(coordinate), coordinate.attrs)
+    else:
+        labels = [cf.as_text(value) for value in coordinate[...].tolist()]
+    return None if labels == list(map(str, range(size))) or len(set(labels)) < size else labels

@@ -1,6 +1,7 @@
 """Telling the text formats apart by their content."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,31 +13,61 @@ from mhcli.draws.formats.large_table import read_large_table
 from mhcli.draws.lines import content, delimiter_of, is_float, numeric_rows, without_cut_line
 from mhcli.draws.value import Draws
 from mhcli.errors import InputError, Place
-from mhcli.tables import decode
+from mhcli.tables import Table, decode
 from mhcli.tables.table import parse_table
 
 _HEAD_CHARACTERS = 2**20
 _HEAD_LINES = 50
+_MRBAYES_RUN = re.compile(r'^"?\[ID: [0-9]+\]"?[\t,; ]*$', re.MULTILINE)
 
 
 def read_texts(contents: Mapping[str, bytes]) -> list[tuple[str, Draws]]:
     """The draws in these files, given by name. They are read together because CODA spreads one run over several."""
     parts, indexes, chains = [], {}, {}
+    means = coda.tables_among(contents)
     for origin, raw in contents.items():
+        if origin in means:
+            continue
         notes: list[str] = []
         text = decode(raw, origin, notes)
         head = text[: text.find("\n", _HEAD_CHARACTERS) + 1 or None].split("\n")[:_HEAD_LINES]
         if is_cmdstan(text):
-            parts.append((origin, read_cmdstan(without_cut_line(text, origin, notes), origin, notes)))
+            runs = _joined_files(without_cut_line(text, origin, notes), head[0], origin, notes)
+            parts += [(origin, read_cmdstan(run, origin, notes)) for run in runs]
         elif coda.is_index(head):
             indexes[origin] = text
         elif (names := getdist.parameter_names(head, origin)) is not None:
-            parts.append((origin, getdist.read_getdist(without_cut_line(text, origin, notes), names, origin, notes)))
+            text = without_cut_line(text, origin, notes)
+            runs = _joined_files(text, head[0], origin, notes) if getdist.header_names(head[0]) else iter([text])
+            parts += [(origin, getdist.read_getdist(run, names, origin, notes)) for run in runs]
         elif coda.is_chain(head) and not head[0].startswith("#"):
             chains[origin] = text
         else:
             parts.append((origin, _read_table(without_cut_line(text, origin, notes), head, origin, notes)))
-    return parts + coda.read_coda(indexes, chains)
+    parts += coda.read_coda(indexes, chains)
+    parts[0][1].notes += [f"{origin}: left out, since it holds means and not draws" for origin in means]
+    return parts
+
+
+def read_columns(table: Table, origin: str, headers: Sequence[int] = ()) -> Draws:
+    """A table from any kind of file. `headers` are the lines on which its header comes again."""
+    if getdist.is_weighted(table):
+        return getdist.from_weighted_table(table, origin)
+    return from_table(table, origin, headers)
+
+
+def _joined_files(text: str, first_line: str, origin: str, notes: list[str]) -> Iterator[str]:
+    """Each of the files that `cat` has joined, after as many blank lines as keep its lines' numbers."""
+    first, *others = text.split(f"\n{first_line}\n") if re.search("[a-z]", first_line) else [text]
+    if not others:
+        yield text
+        return
+    notes.append(f"{origin}: it holds {len(others) + 1:,} files one after another, and each is read as a chain")
+    yield first + "\n"
+    above = first.count("\n") + 1
+    for position, other in enumerate(others, 1):
+        yield "\n" * above + f"{first_line}\n{other}" + "\n" * (position < len(others))
+        above += other.count("\n") + 2
 
 
 def read_large(path: str) -> Draws | None:
@@ -64,7 +95,7 @@ def read_large(path: str) -> Draws | None:
         if own.dtype.kind == "U" or not np.array_equal(own, all_of_it[:seen], equal_nan=True):
             return None
     whole = dict(zip(table.columns, columns, strict=True))
-    return from_table(replace(table, columns=whole, lines=large.lines), path)
+    return read_columns(replace(table, columns=whole, lines=large.lines), path)
 
 
 def _is_no_table(head: list[str], origin: str) -> bool:
@@ -81,5 +112,18 @@ def _read_table(text: str, head: list[str], origin: str, notes: list[str]) -> Dr
     if _is_no_table(head, origin):
         rows = numeric_rows(text.split("\n"), origin, delimiter_of(head[0]))
         notes.append(f"{origin}: there is no header, so each column is read as an element of x, in one chain")
+        if rows.shape[1] > 2 and np.all(rows[:, 0] > 0):
+            notes.append(f"{origin}: if its first column is GetDist's weight, put its .paramnames file beside it")
         return Draws({"x": rows[None] if rows.shape[1] > 1 else rows.T}, notes=notes)
-    return from_table(parse_table(text, origin, notes), origin)
+    if _MRBAYES_RUN.match(text):
+        text = _MRBAYES_RUN.sub("#", text)
+    table = parse_table(text, origin, notes)
+    return read_columns(table, origin, _repeated_headers(text, table))
+
+
+def _repeated_headers(text: str, table: Table) -> list[int]:
+    if table.lines[-1] - table.lines[0] < len(table.lines):
+        return []
+    lines = text.split("\n")
+    header = lines[table.header_line - 1]
+    return [number for number, line in enumerate(lines, 1) if line == header and number > table.header_line]
