@@ -1,106 +1,125 @@
 """An engine that spreads groups of chains over a Dask cluster.
 
-A task is one group for one chunk, and carries that group's state. Workers keep nothing but compiled code, so they need
+A task is one group for one chunk, and carries that group's state. Workers keep nothing but the program, so they need
 no shared disk, and one that is lost costs only its chunk.
 """
 
-from __future__ import annotations
-
-import copy
+import asyncio
 import logging
 import os
-import signal
-import threading
+import pickle
+import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.cores import available_threads
-from mhcli.errors import InputError, MhcliError, Place, RunError
+from mhcli.errors import InputError, MhcliError, RunError
 from mhcli.jit.native import register_lanes
+from mhcli.running import worker
+from mhcli.running.link import FLAG, Link, first_line
 from mhcli.running.listener import Listener
-from mhcli.sampling.engine import IR, LocalEngine, Task
-from mhcli.version import VERSION
+from mhcli.running.roster import Roster
+from mhcli.sampling.engine import IR, Task
 
 # Longer than on one machine, to cover the trip to the workers.
 CHUNK_SECONDS = 0.5
-CONNECT_SECONDS, _LOOPBACK_SECONDS = 10, 5
-_FLAG = Place("--scheduler")
-_on_this_thread = threading.local()
+# A chunk that lasts this long is remarked on, as Dask takes minutes to give up on a worker that has gone silent.
+OVERDUE_SECONDS = 30.0
+_LOOPBACK_SECONDS = 5
 
 
 class DaskEngine:
     """The draws are those of a `LocalEngine`, however the chains are grouped."""
 
-    def __init__(self, client: Any) -> None:
-        self._client, self._run = client, os.urandom(8).hex()
+    def __init__(self, link: Link, roster: Roster, listener: Listener) -> None:
+        self._link, self.roster, self._listener, self._run = link, roster, listener, os.urandom(8).hex()
         self._shipped: Any = None
-        self._version: tuple[int, ...] = ()
-
-    def _ir_on_cluster(self, ir: IR) -> Any:
-        # A task, unlike scattered data, is made again by the scheduler if every worker that held it is lost.
-        if (version := (len(ir.modules), ir.ints.size, ir.reals.size)) != self._version:
-            self._shipped = self._client.submit(_Parcel(ir).unpack, pure=False)
-            self._version = version
-        return self._shipped
-
-    def _groups(self, chains: int) -> list[slice]:
-        """A group for each of the cluster's threads as it now stands, in whole registers."""
-        lanes, threads = register_lanes(), max(sum(self._client.nthreads().values()), 1)
-        size = -(-chains // (threads * lanes)) * lanes if chains > threads * lanes else -(-chains // threads)
-        return [slice(first, first + size) for first in range(0, chains, size)]
+        self._shipped_for: object = None
+        # Tasks name their workers only once one has proved unfit, as that costs the scheduler time.
+        self._is_choosy = False
+        self._overdue = OVERDUE_SECONDS
 
     def advance(self, ir: IR, task: Task, values: Array, streams: Array, into: Sequence[Array]) -> None:
-        from distributed import KilledWorker
-
-        try:
-            shipped, groups = self._ir_on_cluster(ir), self._groups(len(values))
-            moves = [_Move(self._run, groups[0].stop, task, values[group], streams[group]) for group in groups]
-            results = self._client.gather(self._client.map(_Move.make, moves, ir=shipped, pure=False))
-        except KilledWorker:
-            hint = "Look in their logs: they may be short of memory."
-            raise RunError("several workers in turn died on the same chains", _FLAG, hint) from None
-        except (CancelledError, OSError) as error:
-            raise RunError("lost the connection to the cluster", _FLAG) from error
-        for group, result in zip(groups, results, strict=True):
-            if isinstance(result, MhcliError):
+        edition, results = (len(ir.modules), ir.ints.size, ir.reals.size), None
+        while results is None:
+            while not self.roster.fit:
+                self.roster.wait()
+            groups = self._groups(len(values))
+            moves = [worker.Move(self._run, edition, groups[0].stop, task, values[at], streams[at]) for at in groups]
+            results = self._attempt(ir, moves)
+        for group in groups:
+            if isinstance(result := pickle.loads(results.pop(0)), MhcliError):
                 raise result
             for target, part in zip([values, streams, *into], result, strict=True):
                 target[group] = part
 
+    def _groups(self, chains: int) -> list[slice]:
+        """A group for each of the cluster's threads as it now stands, in whole registers."""
+        lanes, threads = register_lanes(), max(sum(self.roster.fit.values()), 1)
+        size = -(-chains // (threads * lanes)) * lanes if chains > threads * lanes else -(-chains // threads)
+        return [slice(first, first + size) for first in range(0, chains, size)]
 
-class _Parcel:
-    """Keeps Dask from looking inside a program, and from seeing it grow while it waits to be sent."""
-
-    def __init__(self, ir: IR) -> None:
-        self.ir = copy.copy(ir)
-        self.ir.modules, self.ir.functions = dict(ir.modules), list(ir.functions)
-
-    def unpack(self) -> IR:
-        return self.ir
-
-
-class _Move:
-    def __init__(self, run: str, widest: int, task: Task, values: Array, streams: Array) -> None:
-        self.run, self.widest, self.task, self.values, self.streams = run, widest, task, values, streams
-
-    def make(self, ir: IR) -> list[Array] | MhcliError:
-        """Runs on a worker. It changes copies, as the scheduler may have it run again."""
-        values, streams = self.values.copy(), self.streams.copy()
-        # The lanes suit the widest group, so that a thread compiles once whichever groups it gets.
-        lanes = min(register_lanes(), 1 << (self.widest - 1).bit_length())
-        if getattr(_on_this_thread, "key", None) != (self.run, lanes):
-            _on_this_thread.key, _on_this_thread.engine = (self.run, lanes), LocalEngine(1, lanes)
-        into = [np.empty((len(values), self.task.records, *table.shape)) for table in self.task.columns]
+    def _attempt(self, ir: IR, moves: list[worker.Move]) -> list[bytes] | None:
+        """None if the moves must be sent again, to other workers."""
+        roster = self.roster
+        self._is_choosy |= bool(roster.unfit)
+        chosen = set(roster.fit) if self._is_choosy else None
+        work, started = self._link.start(partial(self._submit, ir, moves, chosen)), time.monotonic()
         try:
-            _on_this_thread.engine.advance(ir, self.task, values, streams, into)
-        except MhcliError as error:
-            return error
-        return [values, streams, *into]
+            while not work.done():
+                roster.wait(work)
+                if roster.unfit if chosen is None else not chosen & roster.fit.keys():
+                    return None
+                if not roster.fit:
+                    started = time.monotonic()
+                elif time.monotonic() - started > self._overdue:
+                    self._listener.note(f"A chunk has taken over {self._overdue:g} s: a worker is slow, busy or stuck.")
+                    self._overdue *= 4
+            if (error := CancelledError() if work.cancelled() else work.exception()) is not None:
+                raise self._explained(error) from error
+        finally:
+            work.cancel()
+        # A worker can join and be given a task before it has been checked.
+        if any(isinstance(result, str) for result in work.result()):
+            self._is_choosy = True
+            roster.doubt()
+            return None
+        return work.result()
+
+    async def _submit(self, ir: IR, moves: list[worker.Move], chosen: set[str] | None) -> list[bytes]:
+        client, where = self._link.client, chosen and sorted(chosen)
+        if self._shipped_for != (wanted := (moves[0].edition, chosen)):
+            # A task, unlike scattered data, is made again by the scheduler if every worker that held it is lost.
+            self._shipped = client.submit(bytes, pickle.dumps(ir), key=_key("program"), workers=where)
+            self._shipped_for = wanted
+        errands = [worker.errand(self._shipped, move) for move in moves]
+        made = client.map(eval, [worker.ENTRY] * len(moves), errands, key=[_key("move") for _ in moves], workers=where)
+        try:
+            # Dask shares one request among gathers, so a cancelled one could fail the next. Releasing ends it.
+            return list(await asyncio.shield(client.gather(made)))
+        finally:
+            for each in made:
+                each.release()
+
+    def _explained(self, error: BaseException) -> RunError:
+        from distributed import KilledWorker
+        from distributed.comm.core import CommClosedError
+
+        if isinstance(error, KilledWorker):
+            hint = "Look in their logs: they may be short of memory."
+            return RunError("several workers in turn died on the same chains", FLAG, hint)
+        if self._link.is_broken or isinstance(error, CancelledError | ConnectionError | CommClosedError):
+            return self._link.lost()
+        hint = "Look in the logs of the scheduler and the workers, and check that they have this machine's Dask."
+        return RunError(f"the cluster failed: {type(error).__name__}: {first_line(error)}", FLAG, hint)
+
+
+def _key(kind: str) -> str:
+    return f"mhcli_{kind}-{os.urandom(16).hex()}"
 
 
 @contextmanager
@@ -111,21 +130,17 @@ def connected(address: str, threads: int | None, listener: Listener) -> Iterator
         raise InputError("--threads has no effect on a cluster that is already running", hint=hint)
     try:
         import dask
-        import distributed
+        import distributed  # noqa: F401
     except ImportError:
-        raise InputError(
-            "this needs Dask", _FLAG, "Install the extra mhcli[dask], or: pip install distributed"
-        ) from None
+        hint = "Install the extra mhcli[dask], or: pip install distributed"
+        raise InputError("this needs Dask", FLAG, hint) from None
     # The program holds the data, and is meant to be sent with a task.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}), ExitStack() as stack:
-        is_local = address == "local"
-        if is_local:
+        if address == "local":
             address = stack.enter_context(local_cluster(threads or available_threads()))
-        stack.callback(_close, client := _client(distributed, address))
-        if is_local:
-            client.run(_ignore_ctrl_c)
-        _check_workers(client, listener)
-        yield DaskEngine(client)
+        stack.enter_context((link := Link(address)).opened())
+        (roster := Roster(link, listener)).begin()
+        yield DaskEngine(link, roster, listener)
 
 
 @contextmanager
@@ -141,6 +156,7 @@ def local_cluster(workers: int) -> Iterator[str]:
         "scheduler_kwargs": {"dashboard": False},
         "memory_limit": 0,
         "silence_logs": logging.CRITICAL,
+        "preload": [worker.__name__],
     }
     # On loopback, a worker that does not answer soon is dead.
     with (
@@ -148,40 +164,3 @@ def local_cluster(workers: int) -> Iterator[str]:
         LocalCluster(n_workers=workers, threads_per_worker=1, **options) as running,  # type: ignore[no-untyped-call]
     ):
         yield running.scheduler_address
-
-
-def _client(distributed: Any, address: str) -> Any:
-    try:
-        # A client that meets a malformed address cannot be closed.
-        distributed.comm.resolve_address(address)
-        return distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
-        hint = "Give its address, as in tcp://host:8786, or 'local'."
-        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}", _FLAG, hint) from None
-
-
-def _ignore_ctrl_c() -> None:
-    """It reaches the whole process group, and the workers must finish their chunk."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-
-def _close(client: Any) -> None:
-    with suppress(OSError):
-        client.close(timeout=2)
-
-
-def _check_workers(client: Any, listener: Listener) -> None:
-    def installed() -> str:
-        # Being local, this is sent as code, and runs even where mhcli is missing.
-        try:
-            from mhcli import version
-        except ImportError:
-            return "no mhcli"
-        return f"mhcli {version.VERSION}"
-
-    if not client.nthreads():
-        listener.note("Waiting for the cluster's first worker.")
-        client.wait_for_workers(1)
-    for worker, found in client.run(installed, on_error="ignore").items():
-        if found != f"mhcli {VERSION}":
-            raise InputError(f"the worker at {worker} has {found}, and needs mhcli {VERSION}", _FLAG)

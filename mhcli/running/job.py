@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from mhcli import limits
 from mhcli.auto import build_sampler
@@ -21,6 +22,9 @@ from mhcli.sampling.engine import Engine, LocalEngine
 from mhcli.sampling.sampler import Sampler
 from mhcli.spec import LoadedSpec
 from mhcli.text import counted
+
+if TYPE_CHECKING:
+    from mhcli.running.roster import Roster
 
 # Forgetting --resume must not throw away a run that has lasted longer than this.
 PROTECTED_SECONDS = 300
@@ -72,12 +76,15 @@ def run_job(job: Job, destination: Destination, listener: Listener) -> Draws:
                 "afresh: the draws are valid, but not those of an unbroken run."
             )
     with (
-        _engine(job, listener) as (engine, chunk_seconds),
+        _engine(job, listener) as (engine, chunk_seconds, roster),
         _writing(destination),
         closing(Run(sampler, state, destination, listener, most_draws)) as run,
     ):
         if earlier is not None:
             run.go_on_from(earlier)
+        if roster is not None:
+            run.expect_broken_chunks()
+            roster.on_idle = run.save
         draws = run.finish(engine, pacing.Pace(chunk_seconds, state.values.nbytes))
     for text in sampler.burn_in_notes(state):
         listener.note(text)
@@ -143,16 +150,16 @@ def _size(count: int) -> str:
 
 
 @contextmanager
-def _engine(job: Job, listener: Listener) -> Iterator[tuple[Engine, float]]:
-    """The engine, and how long a chunk should last on it."""
+def _engine(job: Job, listener: Listener) -> Iterator[tuple[Engine, float, "Roster | None"]]:
+    """The engine, how long a chunk should last on it, and its workers if it is a cluster."""
     if job.scheduler is None:
         with closing(LocalEngine(job.threads)) as engine:
-            yield engine, pacing.CHUNK_SECONDS
+            yield engine, pacing.CHUNK_SECONDS, None
         return
     from mhcli.running import cluster
 
     with cluster.connected(job.scheduler, job.threads, listener) as spread:
-        yield spread, cluster.CHUNK_SECONDS
+        yield spread, cluster.CHUNK_SECONDS, spread.roster
 
 
 @contextmanager

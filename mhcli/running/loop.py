@@ -52,6 +52,9 @@ class Run:
         self._functions = function_digests(sampler.loaded)
         # Whether the state and the store agree, whether they have moved on, and whether this run has a checkpoint.
         self._is_consistent, self._is_unsaved, self._has_checkpoint = True, False, False
+        # Whether a chunk may have to be given up, and then the snapshot and the count of draws from before it.
+        self._keeps_fallback = False
+        self._fallback: tuple[Draws, int] | None = None
 
     def go_on_from(self, earlier: Earlier) -> None:
         draws, saved, folder = earlier.draws, earlier.saved, self.destination.folder
@@ -94,6 +97,10 @@ class Run:
     def _seconds_left(self) -> float:
         until = self.spec.until
         return math.inf if until is None or until.seconds is None else max(until.seconds - self.seconds, 0.0)
+
+    def expect_broken_chunks(self) -> None:
+        """Keep what is needed to save the run as it was before a chunk, for an engine that may never end one."""
+        self._keeps_fallback = self.checkpoints is not None
 
     def finish(self, engine: Engine, pace: Pace) -> Draws:
         """Run to the end and write the output."""
@@ -198,9 +205,11 @@ class Run:
     @contextmanager
     def _chunk(self) -> Iterator[None]:
         with uninterrupted():
+            if self._keeps_fallback and self._is_unsaved:
+                self._fallback = self._snapshot(), self.count
             self._is_consistent = False
             yield
-            self._is_consistent = self._is_unsaved = True
+            self._is_consistent, self._is_unsaved, self._fallback = True, True, None
             if self.checkpoints and self.checkpoints.is_due():
                 self.checkpoints.save(self._snapshot, self.store)
                 self._has_checkpoint = True
@@ -228,15 +237,25 @@ class Run:
         snapshot.extras = self._extras()
         return snapshot
 
-    def close(self) -> None:
-        """Save what an unfinished run has, if that can be done, and let go of its files."""
+    def save(self) -> None:
+        """Save the chunks that have ended, if that can be done."""
+        fallback = self._fallback
+        if not self.checkpoints or not self._is_unsaved or not (self._is_consistent or fallback):
+            return
         with uninterrupted():
-            if self.checkpoints and self._is_consistent and self._is_unsaved:
-                with suppress(OSError, MhcliError):
-                    self.checkpoints.wait()
-                with suppress(OSError, MhcliError):
-                    self.checkpoints.save(self._snapshot, self.store)
-                    self._has_checkpoint = True
+            if fallback and self.store:
+                self.store.count = fallback[1]
+            with suppress(OSError, MhcliError):
+                self.checkpoints.wait()
+            with suppress(OSError, MhcliError):
+                self.checkpoints.save((lambda: fallback[0]) if fallback else self._snapshot, self.store)
+                self._has_checkpoint = True
+                self.checkpoints.wait()
+
+    def close(self) -> None:
+        """Save what an unfinished run has, and let go of its files."""
+        with uninterrupted():
+            self.save()
             if self.checkpoints:
                 self.checkpoints.close()
             if self.store:

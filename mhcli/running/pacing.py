@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from types import FrameType
 
 CHUNK_SECONDS = 0.15
+# Ctrl-C, and Ctrl-Break on Windows.
+KEYBOARD_SIGNALS = tuple(getattr(signal, name) for name in ("SIGINT", "SIGBREAK") if hasattr(signal, name))
 # A second signal sooner than this is an echo: `timeout` sends one to the process and one to its group.
 _INSISTING_SECONDS = 0.5
 _GROWTH = 16
@@ -44,31 +46,59 @@ class Pace:
             self._iterations = max(1, min(_GROWTH * self._iterations, round(self.rate * wanted)))
 
 
+class _Deferral:
+    """Stands in for the handlers of the signals that stop a run."""
+
+    def __init__(self) -> None:
+        found = {number: signal.getsignal(number) for number in (*KEYBOARD_SIGNALS, signal.SIGTERM)}
+        self._handlers = {number: each for number, each in found.items() if each not in (None, signal.SIG_IGN)}
+        self.pending: tuple[int, float] | None = None
+
+    def install(self) -> None:
+        for number in self._handlers:
+            signal.signal(number, self._defer)
+
+    def deliver(self) -> None:
+        for number, handler in self._handlers.items():
+            signal.signal(number, handler)
+        pending, self.pending = self.pending, None
+        if pending:
+            signal.raise_signal(pending[0])
+
+    def deliver_if_overdue(self) -> None:
+        if self.pending and time.monotonic() - self.pending[1] > _INSISTING_SECONDS:
+            self.deliver()
+            # The program's own handler may let the run go on.
+            self.install()
+
+    def _defer(self, number: int, frame: FrameType | None) -> None:
+        if self.pending is None:
+            self.pending = number, time.monotonic()
+        else:
+            self.deliver_if_overdue()
+
+
+_deferrals: list[_Deferral] = []
+
+
 @contextmanager
 def uninterrupted() -> Iterator[None]:
     """Put off Ctrl-C and SIGTERM to the end of the block, unless the user insists."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-    handlers = {number: handler for number, handler in handlers.items() if handler not in (None, signal.SIG_IGN)}
-    pending: list[tuple[int, float]] = []
-
-    def deliver() -> None:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-        if pending:
-            signal.raise_signal(pending.pop()[0])
-
-    def defer(number: int, frame: FrameType | None) -> None:
-        if not pending:
-            pending.append((number, time.monotonic()))
-        elif time.monotonic() - pending[0][1] > _INSISTING_SECONDS:
-            deliver()
-
+    _deferrals.append(deferral := _Deferral())
     try:
-        for number in handlers:
-            signal.signal(number, defer)
+        deferral.install()
         yield
     finally:
-        deliver()
+        _deferrals.pop()
+        deferral.deliver()
+
+
+def allow_interruption() -> bool:
+    """For a wait that may never end: let through a signal that has been put off a while. Say if one still is."""
+    if not _deferrals or threading.current_thread() is not threading.main_thread():
+        return False
+    _deferrals[-1].deliver_if_overdue()
+    return _deferrals[-1].pending is not None
