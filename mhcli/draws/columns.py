@@ -1,5 +1,6 @@
 """A table of named columns, with a row for each draw, as `Draws`."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -17,6 +18,7 @@ from mhcli.text import undefuse
 
 _NAME_COLUMNS = ("parameter", "variable", ".variable")
 _VALUE_COLUMNS = ("value", ".value")
+_SPEC_ADVICE = re.compile(r"[;.] [^;.]*\bread\.(decimal|encoding|missing|sheet)\b.*")
 
 
 def from_table(table: Table, origin: str, headers: Sequence[int] = ()) -> Draws:
@@ -73,9 +75,14 @@ def numeric_columns(columns: Mapping[str, Array], table: Table, place: PlaceOfRo
     return {name: values for name, values in columns.items() if _is_numeric(name, values, place, table.notes)}
 
 
+def without_spec_advice(text: str) -> str:
+    """The table reader ends some remarks with a setting of a spec, which a file of draws does not have."""
+    return _SPEC_ADVICE.sub("", text)
+
+
 def _refuse_ambiguity(table: Table) -> None:
     for reason in table.ambiguous.values():
-        raise InputError(reason)
+        raise InputError(without_spec_advice(reason), hint="Write the numbers without thousands separators.")
 
 
 def _is_numeric(name: str, values: Array, place: PlaceOfRow, notes: list[str]) -> bool:

@@ -1,5 +1,6 @@
 """Which chain and which draw each row of a table is."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
@@ -28,7 +29,7 @@ def take_chain(columns: dict[str, Array], place: PlaceOfRow, notes: list[str]) -
     if (chain := _take(columns, (*CHAIN_COLUMNS, REPLICATE_COLUMN), place, may_be_text=True)) is not None:
         return chain
     for name, values in columns.items():
-        if name.casefold() in LIKELY_CHAINS and values.dtype.kind in "iU" and _labels_chains(values):
+        if _folded(name) in LIKELY_CHAINS and values.dtype.kind in "iU" and _labels_chains(values):
             notes.append(f"{place(0).file}: the column '{name}' is read as the chain")
             return columns.pop(name)
     return None
@@ -37,16 +38,16 @@ def take_chain(columns: dict[str, Array], place: PlaceOfRow, notes: list[str]) -
 def take_counter(columns: dict[str, Array], chain: Array | None, place: PlaceOfRow, notes: list[str]) -> Array | None:
     """Remove the columns that count rows, and return the one that counts a chain's draws."""
     counter = _take(columns, DRAW_COLUMNS, place, may_be_text=False)
-    for name in [name for name in columns if name.casefold() in DRAW_COLUMNS[-2:]]:
+    for name in [name for name in columns if _folded(name) in DRAW_COLUMNS[-2:]]:
         del columns[name]
     if counter is not None:
         return counter
     found = []
     for position, (name, values) in enumerate(list(columns.items())):
-        is_named = name.casefold() in (*LIKELY_COUNTERS, *OTHER_COUNTERS)
+        is_named = _folded(name) in (*LIKELY_COUNTERS, *OTHER_COUNTERS)
         if values.dtype.kind != "i" or not (is_named or position == 0):
             continue
-        if all(_counts(own) or (is_named and _rises(own)) for own in _by_chain(values, chain)):
+        if all(_counts(own) or (is_named and _may_count(own)) for own in _by_chain(values, chain)):
             found.append(columns.pop(name))
             notes += [f"{place(0).file}: the column '{name}' only counts, so it is no variable"] * (not is_named)
     # Of a count of all rows and a count within each chain, only the second shows the chains.
@@ -88,9 +89,14 @@ def arrange(chain: Array | None, counter: Array | None, count: int, place: Place
     return rows
 
 
+def _folded(name: str) -> str:
+    """So that "Chain ID" is `chain_id`."""
+    return re.sub(r"(?<=\w) ", "_", name.casefold())
+
+
 def _take(columns: dict[str, Array], names: Sequence[str], place: PlaceOfRow, may_be_text: bool) -> Array | None:
     """Remove and return the first column that has one of these names."""
-    spelled = {name.casefold(): name for name in columns}
+    spelled = {_folded(name): name for name in columns}
     name = next((spelled[name] for name in names if name in spelled), None)
     if name is None:
         return None
@@ -135,20 +141,19 @@ def _by_chain(values: Array, chain: Array | None) -> list[Array]:
     return np.split(values[np.argsort(chain, kind="stable")], ends[:-1])
 
 
-def _rises(values: Array) -> bool:
-    return bool(np.all(values[1:] > values[:-1]))
+def _may_count(values: Array) -> bool:
+    """Enough where the name says so too: they rise, or are evenly spaced once the rows are sorted."""
+    gaps = np.diff(np.sort(values))
+    return bool(np.all(values[1:] > values[:-1]) or (len(gaps) >= _PROOF and gaps[0] > 0 and np.all(gaps == gaps[0])))
 
 
 def _counts(values: Array) -> bool:
-    """Whether they rise in even steps: in any order, in turns, or with fresh starts that are far apart."""
+    """Whether they rise in even steps, perhaps in turns, or with fresh starts that are far apart."""
     values = values[:: _turns(values)]
     if len(values) <= _PROOF:
         return False
-    gaps = np.diff(np.sort(values))
-    if gaps[0] > 0 and np.all(gaps == gaps[0]):
-        return True
     steps = np.diff(values)
+    breaks = np.flatnonzero(steps <= 0)
     # A run may end between two of its regular draws.
-    breaks = np.flatnonzero((steps != steps[0]) & (steps <= 0))
     uneven = np.setdiff1d(np.flatnonzero(steps != steps[0]), [*breaks, *(breaks - 1), len(steps) - 1])
     return bool(steps[0] > 0 and not len(uneven) and np.all(np.diff(breaks, prepend=-1) > _PROOF))

@@ -50,6 +50,7 @@ def read_runs(paths: Sequence[str], axes: str | None = None) -> list[tuple[list[
 def _read_parts(
     paths: Sequence[str | os.PathLike[str]], order: str | None
 ) -> tuple[list[tuple[str, Draws]], list[str]]:
+    from mhcli.draws.columns import without_spec_advice
     from mhcli.tables import origin_of, read_bytes, unpacked
 
     names = [paths] if isinstance(paths, str) else [os.fspath(path) for path in paths]
@@ -89,6 +90,8 @@ def _read_parts(
         from mhcli.draws.formats.text import read_texts
 
         parts += read_texts(texts)
+    for _, draws in parts:
+        draws.notes = list(map(without_spec_advice, draws.notes))
     return [(origin, checked(draws, origin)) for origin, draws in parts], notes
 
 

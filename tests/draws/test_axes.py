@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 
+import mhcli
 from mhcli.diagnostics.summary import summarise
 from mhcli.draws import Draws, read_draws, write_draws
 from mhcli.draws.read import read_runs
 from mhcli.errors import InputError
+from tests.cli.shell import Shell
 
 X = np.arange(60.0).reshape(3, 5, 4)
 
@@ -65,3 +67,20 @@ def test_many_short_chains_get_only_a_note(tmp_path, memory):
         np.save(tmp_path / "a.npy", walk(30, 300, memory, seed).swapaxes(0, 1))
         draws = read_draws([tmp_path / "a.npy"])
         assert not draws.meta and "--axes" in draws.notes[0]
+
+
+def test_the_commands_and_the_api_take_the_axes(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.save("a.npy", x := walk(500, 6, 0.1))
+    np.save("b.npy", x.swapaxes(0, 1))
+    shell, named = Shell(capsys), ("a.npy", "--axes", "draw,chain")
+    found = shell.json("diagnose", *named, "--burn-in", 100)
+    assert (found["chains"], found["draws"]) == (6, 400)
+    assert found["variables"]["x[1]"]["mean"] == pytest.approx(x[100:, :, 1].mean())
+    assert mhcli.diagnose("a.npy", axes="draw,chain", burn_in=100).to_json() == found
+    assert shell("export", *named, "-o", "-") == shell("export", "b.npy", "-o", "-")
+    assert "6 chains of 500 draws" in shell("report", *named, "--var", "x[0]", "-o", "-")
+    shell("plot", "trace", *named, "--chain", 5, "-o", "a.png")
+    assert "count from 0 to 5" in shell.refusal("plot", "trace", *named, "--chain", 6)
+    with pytest.raises(InputError, match="axes is for files"):
+        mhcli.diagnose(Draws({"x": x}), axes="draw,chain")

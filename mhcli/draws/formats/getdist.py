@@ -32,14 +32,19 @@ def header_names(line: str) -> list[str] | None:
 
 def parameter_names(head: list[str], origin: str) -> list[str] | None:
     """The names after the first two columns, from the header or the .paramnames file; None for any other file."""
-    if names := next(filter(None, map(header_names, head)), None):
-        return names
+    for line in head:
+        if "minuslogpost" in line.casefold() and not line.startswith("#") and re.search(r"[\t,;|]", line):
+            return None  # saved as a table, and read as one
+        if names := header_names(line):
+            return names
     if not beside.plain_name(origin).lower().endswith(".txt"):
         return None
     path = next(filter(None, (beside.find(root + ".paramnames") for root in _roots(origin))), None)
     if path is None:
         return None
-    return [line.split()[0].rstrip("*") for _, line in content(beside.text_of(path).split("\n"))]
+    if not (lines := list(content(beside.text_of(path).split("\n")))):
+        raise InputError("this file should name the parameters of the chains beside it, but is empty", Place(path))
+    return [line.split()[0].rstrip("*") for _, line in lines]
 
 
 def _roots(origin: str) -> list[str]:
