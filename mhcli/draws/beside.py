@@ -2,7 +2,7 @@
 
 import os
 
-from mhcli.tables import decode, read_bytes, unpacked
+from mhcli.tables import decode, read_bytes
 from mhcli.tables.compression import ENDINGS
 
 
@@ -31,4 +31,4 @@ def neighbours(path: str) -> dict[str, str]:
 
 
 def text_of(path: str) -> str:
-    return decode(unpacked(read_bytes(path), path), path)
+    return decode(read_bytes(path), path)

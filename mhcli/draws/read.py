@@ -51,7 +51,7 @@ def _read_parts(
     paths: Sequence[str | os.PathLike[str]], order: str | None
 ) -> tuple[list[tuple[str, Draws]], list[str]]:
     from mhcli.draws.columns import without_spec_advice
-    from mhcli.tables import origin_of, read_bytes, unpacked
+    from mhcli.tables import origin_of, read_bytes
 
     names = [paths] if isinstance(paths, str) else [os.fspath(path) for path in paths]
     if not names:
@@ -76,7 +76,7 @@ def _read_parts(
         if name != "-" and not is_binary and not axes and (draws := _read_if_large(name)) is not None:
             parts.append((origin, draws))
             continue
-        raw = None if is_binary else unpacked(read_bytes(name), origin)
+        raw = None if is_binary else read_bytes(name)
         if raw is not None and raw.startswith(_CLASSIC_NETCDF):
             hint = 'Save it as NetCDF-4, as xarray\'s to_netcdf does with engine="h5netcdf".'
             raise InputError("this is classic NetCDF, which is not read", Place(origin), hint)

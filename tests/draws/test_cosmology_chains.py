@@ -156,7 +156,7 @@ def test_a_chain_without_its_names_says_what_it_lacks(tmp_path):
     assert ".paramnames" in read_draws([tmp_path / "c_1.txt"]).notes[1]
 
 
-@pytest.mark.parametrize("form", ["csv", "tabs", "semicolons", "xlsx", "cat"])
+@pytest.mark.parametrize("form", ["csv", "tabs", "semicolons", "xlsx", "capitals", "cat"])
 def test_chains_saved_again_in_one_file(tmp_path, form):
     chains = [chain(4, k, size=50) for k in range(2)]
     paths = [save(tmp_path / f"c.{k}.txt", rows, "%.17g") for k, rows in enumerate(chains)]
@@ -166,6 +166,8 @@ def test_chains_saved_again_in_one_file(tmp_path, form):
         path.write_text("".join(each.read_text() for each in paths))
     elif form == "xlsx":
         frame.to_excel(path)
+    elif form == "capitals":
+        frame.rename(columns=lambda name: name if name == "a" else name.title()).to_csv(path)
     else:
         frame.to_csv(path, **{"tabs": {"sep": "\t"}, "semicolons": {"sep": ";", "decimal": ","}}.get(form, {}))
     draws, length = read_draws([path]), int(min(rows[:, 0].sum() for rows in chains))

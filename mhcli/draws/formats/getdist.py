@@ -72,8 +72,9 @@ def is_weighted(table: Table) -> bool:
 
 
 def _bare(name: str) -> str:
+    """Cobaya's own spelling, for its own columns."""
     bare = name.lstrip("# ").casefold()
-    return bare if bare in ("weight", "minuslogpost") else name
+    return bare if bare in ("weight", "minuslogpost") or _BOOKKEEPING.fullmatch(bare) else name
 
 
 def from_weighted_table(table: Table, origin: str) -> Draws:
