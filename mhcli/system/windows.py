@@ -65,7 +65,7 @@ def open_shared(path: str, mode: Literal["rb", "r+b", "w+b"] = "rb") -> BinaryIO
 
 def read_whole(path: str) -> bytes:
     # Not shared: `replace` then waits for the reader, and never has to move the file aside.
-    with _patiently(lambda: open(path, "rb")) as file:  # noqa: SIM115
+    with _patiently(lambda: open(path, "rb")) as file:
         return file.read()
 
 
@@ -119,16 +119,23 @@ def _replace(source: str, target: str) -> None:
         os.rename(aside, target)
         raise
     with suppress(OSError):
-        remove(aside)
+        _delete_once_closed(aside)
 
 
 def remove(path: str, waiting_room: str | None = None) -> None:
-    descriptor = _patiently(lambda: _open(path, _DELETE, flags=_DELETE_ON_CLOSE | _OPEN_REPARSE_POINT))
+    aside = _unused_name(waiting_room or os.path.dirname(path))
     try:
-        with suppress(OSError):
-            os.rename(path, _unused_name(waiting_room or os.path.dirname(path)))
-    finally:
-        os.close(descriptor)
+        _patiently(lambda: os.rename(path, aside))
+    except OSError as error:
+        if error.errno != errno.EXDEV:
+            raise
+        aside = path
+    _delete_once_closed(aside)
+
+
+def _delete_once_closed(path: str) -> None:
+    """`unlink` can refuse a file that is mapped."""
+    os.close(_patiently(lambda: _open(path, _DELETE, flags=_DELETE_ON_CLOSE | _OPEN_REPARSE_POINT)))
 
 
 def _unused_name(folder: str) -> str:

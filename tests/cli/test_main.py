@@ -3,7 +3,6 @@
 import io
 import json
 import os
-import signal
 import subprocess
 import sys
 
@@ -14,6 +13,7 @@ from mhcli.cli import main
 from mhcli.cli.output import Cell, print_csv, print_json, table_text
 from mhcli.draws import Draws, write_draws
 from mhcli.errors import InputError, Place, RunError
+from tests.system.processes import STATUSES, start, stop
 
 MHCLI = [sys.executable, "-m", "mhcli"]
 
@@ -52,18 +52,12 @@ def test_a_closed_pipe_ends_quietly_and_keeps_the_verdict(large_file):
         assert (result.returncode, result.stderr) == (status, b"")
 
 
-@pytest.mark.parametrize(("sent", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
-def test_signals(large_file, sent, status):
-    with subprocess.Popen(
-        [*MHCLI, "export", large_file, "-o", "-"],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        # A test run in the background ignores Ctrl-C, and would hand that on.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
+@pytest.mark.parametrize("how", ["interrupt", "terminate"])
+def test_signals(large_file, how):
+    with start([*MHCLI, "export", large_file, "-o", "-"]) as process:
         process.stdout.read(10)
-        process.send_signal(sent)
-        assert process.communicate()[1] == b"" and process.returncode == status
+        stop(process, how)
+        assert process.communicate()[1] == b"" and process.returncode == STATUSES[how]
 
 
 @pytest.mark.parametrize(
@@ -77,7 +71,7 @@ def test_signals(large_file, sent, status):
     ],
 )
 def test_errors_become_short_messages(error, status, message, monkeypatch, capsys):
-    def fail(paths):
+    def fail(*arguments):
         raise error
 
     monkeypatch.delenv("MHCLI_TRACEBACK", raising=False)

@@ -2,7 +2,6 @@
 
 import json
 import os
-import pty
 import subprocess
 import sys
 from contextlib import suppress
@@ -102,6 +101,7 @@ def test_a_short_run_imports_nothing_heavy_and_makes_no_checkpoint():
 
 
 def test_a_terminal_gets_a_progress_bar():
+    pty = pytest.importorskip("pty", reason="Windows has no pseudo-terminals of this kind")
     script = "from mhcli.cli import main, run_view; run_view.BAR_AFTER_SECONDS = 0; main.main()"
     reader, terminal = pty.openpty()
     command, shown = [sys.executable, "-c", script, "run", "spec.yaml", "--no-summary"], b""

@@ -9,6 +9,7 @@ import yaml
 
 import mhcli
 from mhcli.running.listener import Listener
+from tests.system.processes import start
 
 HIERARCHY = {
     "data": {"y": [28.0, 8, -3, 7], "s": [15.0, 10, 16, 11]},
@@ -53,7 +54,7 @@ def write_spec(folder: Path, spec: dict, **keys) -> str:
 
 def eager_run(*arguments, **options) -> subprocess.Popen:
     command = [sys.executable, "-c", _EAGER, "run", *map(str, arguments), "--no-summary", "--threads", "1"]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
+    return start(command, encoding="utf-8", **options)
 
 
 def assert_same(these: mhcli.Draws, those: mhcli.Draws) -> None:

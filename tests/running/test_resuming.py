@@ -3,7 +3,6 @@
 import json
 import os
 import random
-import resource
 import shutil
 import signal
 import time
@@ -14,10 +13,12 @@ import numpy as np
 import pytest
 
 import mhcli
+from mhcli import system
 from mhcli.draws import read_draws, write_draws
 from mhcli.running import job, pacing, saved_state, store
 from mhcli.running.destination import Destination
 from tests.running.kit import HIERARCHY, NORMAL, assert_same, eager_run, run_until_stopped, write_spec
+from tests.system.processes import STATUSES, WINDOWS, stop
 
 FORMAT_1 = Path(__file__).with_name("format_1")
 
@@ -41,14 +42,15 @@ def output(tmp_path):
 def test_a_run_killed_at_random_moments_ends_with_the_same_draws(tmp_path, output):
     long = NORMAL | {"chains": 5, "burn_in": 2_000_000, "draws": 5000, "thin": 1000}
     spec, chance, statuses = write_spec(tmp_path, long), random.Random(), []
-    stops = [("burn-in", signal.SIGKILL), ("burn-in", signal.SIGTERM), ("sampling", signal.SIGINT)]
-    for stage, number in [*stops, ("sampling", signal.SIGKILL)]:
+    asked = "interrupt" if WINDOWS else "terminate"
+    stops = [("burn-in", "kill"), ("burn-in", asked), ("sampling", "interrupt"), ("sampling", "kill")]
+    for stage, how in stops:
         with eager_run(spec, "-o", output, "--resume") as process:
             next((line for line in process.stdout if line.strip() in (stage, "sampling")), None)
             time.sleep(chance.uniform(0, 0.03))
-            process.send_signal(number)
+            stop(process, how)
             errors = process.communicate()[1]
-        assert process.returncode in (0, -number if number == signal.SIGKILL else 128 + number), errors
+        assert process.returncode in (0, STATUSES[how]), errors
         assert "Traceback" not in errors
         statuses.append(process.returncode)
     assert any(statuses)
@@ -56,7 +58,22 @@ def test_a_run_killed_at_random_moments_ends_with_the_same_draws(tmp_path, outpu
     assert sorted(os.listdir(tmp_path)) == ["draws.npz", "spec.yaml"]
 
 
+@pytest.mark.parametrize("how", ["interrupt", "terminate"])
+def test_a_run_that_is_asked_to_stop_saves_itself(how, tmp_path, output):
+    with eager_run(write_spec(tmp_path, NORMAL, draws=10**6, thin=10**5), "-o", output) as process:
+        assert "sampling\n" in process.stdout
+        try:
+            stop(process, how)
+            errors = process.communicate(timeout=300)[1]
+        finally:
+            process.kill()
+    assert process.returncode == STATUSES[how] and "The run so far is saved" in errors
+    assert sorted(os.listdir(tmp_path)) == ["draws.npz.checkpoint", "spec.yaml"]
+
+
 def test_a_full_disk_spares_the_earlier_result_and_can_be_resumed(tmp_path, output, finished, unbroken):
+    resource = pytest.importorskip("resource", reason="Windows cannot limit the size of a process's files")
+
     def limit_files():
         resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))
 
@@ -76,7 +93,7 @@ def test_a_write_that_fails_is_never_counted_by_a_checkpoint(output, unbroken, m
         def no_space(*_):
             raise OSError(28, "No space left on device")
 
-        patch.setattr(os, "pwrite", no_space)
+        patch.setattr(system, "write_at", no_space)
         with pytest.raises(mhcli.RunError, match="No space left"):
             mhcli.run(HIERARCHY, output=output, resume=True)
     assert_same(mhcli.run(HIERARCHY, output=output, resume=True), unbroken)

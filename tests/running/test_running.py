@@ -1,7 +1,6 @@
 """What a run produces, however it is cut up, and when `until` ends it."""
 
 import errno
-import fcntl
 import json
 import mmap
 import os
@@ -11,7 +10,7 @@ import numpy as np
 import pytest
 
 import mhcli
-from mhcli import limits
+from mhcli import limits, system
 from mhcli.draws import Draws, read_draws
 from mhcli.running import job, model_of, pacing, spool, store
 from mhcli.running.destination import Destination
@@ -59,7 +58,7 @@ def test_a_spooled_run_equals_one_held_in_memory(name, monkeypatch, tmp_path):
 
 @pytest.mark.parametrize("fate", ["unbroken", "resumed", "refused"])
 def test_draws_that_go_past_the_cache_make_the_same_file(fate, monkeypatch, tmp_path):
-    spec, output, write = HIERARCHY | {"draws": 7001, "thin": 1}, tmp_path / "draws.npz", os.pwrite
+    spec, output, write = HIERARCHY | {"draws": 7001, "thin": 1}, tmp_path / "draws.npz", system.write_at
     monkeypatch.setattr(store, "DIRECT_FROM_BYTES", 0)
     monkeypatch.setattr(store, "BUFFER_BYTES", 200_000)
     monkeypatch.setattr(store, "_DIRECT_WRITE", 20_000)
@@ -71,7 +70,8 @@ def test_draws_that_go_past_the_cache_make_the_same_file(fate, monkeypatch, tmp_
         return write(descriptor, content, offset)
 
     if fate == "refused":
-        monkeypatch.setattr(os, "pwrite", refusing_direct_writes)
+        fcntl = pytest.importorskip("fcntl", reason="Windows has no direct writes to refuse")
+        monkeypatch.setattr(system, "write_at", refusing_direct_writes)
     unread = job.Job(load_spec(spec), str(output), resume=True)
     if fate == "resumed":
         with pytest.raises(KeyboardInterrupt):
