@@ -41,7 +41,7 @@ class DaskEngine:
         self._shipped_for: object = None
         # Tasks name their workers only once one has proved unfit, as that costs the scheduler time.
         self._is_choosy = False
-        self._overdue = OVERDUE_SECONDS
+        self.overdue_seconds = OVERDUE_SECONDS
 
     def advance(self, ir: IR, task: Task, values: Array, streams: Array, into: Sequence[Array]) -> None:
         edition, results = (len(ir.modules), ir.ints.size, ir.reals.size), None
@@ -74,11 +74,12 @@ class DaskEngine:
                 roster.wait(work)
                 if roster.unfit if chosen is None else not chosen & roster.fit.keys():
                     return None
-                if not roster.fit:
+                if not roster.fit or roster.is_slow:
                     started = time.monotonic()
-                elif time.monotonic() - started > self._overdue:
-                    self._listener.note(f"A chunk has taken over {self._overdue:g} s: a worker is slow, busy or stuck.")
-                    self._overdue *= 4
+                elif time.monotonic() - started > self.overdue_seconds:
+                    taken = f"A chunk has taken over {self.overdue_seconds:g} s"
+                    self._listener.note(f"{taken}: a worker is slow, busy or stuck.")
+                    self.overdue_seconds *= 4
             if (error := CancelledError() if work.cancelled() else work.exception()) is not None:
                 raise self._explained(error) from error
         finally:

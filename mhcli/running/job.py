@@ -16,7 +16,7 @@ from mhcli.running import pacing
 from mhcli.running.destination import Destination
 from mhcli.running.listener import Listener
 from mhcli.running.loop import Run, meta_of
-from mhcli.running.resuming import Earlier, columns_of, find_earlier, seconds_at_stake, take_up
+from mhcli.running.resuming import Earlier, as_first_read, columns_of, find_earlier, seconds_at_stake, take_up
 from mhcli.sampling.burn_in_record import BurnInRecord
 from mhcli.sampling.engine import Engine, LocalEngine
 from mhcli.sampling.sampler import Sampler
@@ -57,6 +57,9 @@ def run_job(job: Job, destination: Destination, listener: Listener) -> Draws:
     for text in sampler.model.warnings:
         listener.warn(text)
     earlier = _earlier_run(job, destination, listener)
+    if earlier is not None and (loaded := as_first_read(earlier, job.loaded, sampler)):
+        sampler = build_sampler(loaded, job.allow_code)
+        listener.warn("This run goes on with its labels as the version that began it read them. A fresh run would not.")
     most_draws = _room_for_draws(sampler, destination, earlier)
     if earlier is None:
         state = sampler.start()

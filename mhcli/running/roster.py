@@ -39,7 +39,7 @@ class Roster:
         self._clock = self._asked_at = self._busy_at = 0.0
         self._idle_since: float | None = None
         self._listing: Future[dict[str, int]] | None = None
-        self._next_poll, self._is_known, self._is_slow = 0.0, False, False
+        self._next_poll, self._is_known, self.is_slow = 0.0, False, False
 
     def begin(self) -> None:
         """Wait for a first worker. One that does not suit is refused now, while that costs nothing."""
@@ -83,8 +83,8 @@ class Roster:
         if not self._listing.done():
             if (silence := self._clock - self._asked_at) > SILENT_SECONDS:
                 raise self._link.lost(f"had no answer for {SILENT_SECONDS:g} s from")
-            if silence > SLOW_SECONDS and not self._is_slow:
-                self._is_slow = True
+            if silence > SLOW_SECONDS and not self.is_slow:
+                self.is_slow = True
                 self.on_idle()
                 self._listener.warn(f"The scheduler does not answer. The run gives it {SILENT_SECONDS:g} s in all.")
             return
@@ -93,7 +93,7 @@ class Roster:
         except Exception as error:
             raise self._link.lost() from error
         self._listing, self._next_poll = None, time.monotonic() + POLL_SECONDS
-        self._is_known, self._is_slow = True, False
+        self._is_known, self.is_slow = True, False
         self.fit = {address: self._listed[address] for address in self.fit if address in self._listed}
         self.unfit = {address: fault for address, fault in self.unfit.items() if address in self._listed}
         for address in self._checks.keys() - self._listed:

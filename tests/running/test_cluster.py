@@ -177,8 +177,13 @@ def test_one_signal_stops_a_run_that_has_lost_its_workers(staffed, expected, out
     script = Script(
         ("<burn-in>", lambda: staffed.kill(*staffed.workers)), (IDLE, lambda: signal.raise_signal(signal.SIGINT))
     )
-    with pytest.raises(KeyboardInterrupt):
-        run(staffed.address, script, output)
+    # Tests that run in the background ignore Ctrl-C.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run(staffed.address, script, output)
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert_resumes(output, expected, has_draws=False)
 
 
@@ -208,7 +213,7 @@ def test_a_first_worker_that_does_not_suit_is_refused(empty, flaw, fault):
 
 
 def test_a_silent_scheduler_is_given_up(staffed, expected, output, monkeypatch):
-    scheduler = psutil.Process(staffed.pid(staffed.address))
+    scheduler = psutil.Process(staffed.pids[staffed.address])
 
     def freeze():
         scheduler.suspend()
@@ -223,6 +228,17 @@ def test_a_silent_scheduler_is_given_up(staffed, expected, output, monkeypatch):
     finally:
         scheduler.resume()
     assert_resumes(output, expected)
+
+
+def test_a_worker_that_is_stuck_is_remarked_on(staffed, expected, monkeypatch):
+    stuck, engines, build = psutil.Process(staffed.pids[staffed.workers[0]]), [], cluster.DaskEngine
+    monkeypatch.setattr(cluster, "DaskEngine", lambda *arguments: engines.append(build(*arguments)) or engines[0])
+
+    def freeze():
+        stuck.suspend()
+        engines[0].overdue_seconds = 0.1
+
+    assert_same(run(staffed.address, Script(("<sampling>", freeze), ("slow, busy or stuck", stuck.resume))), expected)
 
 
 # The command line, which waits for leave to go on once it has draws.
