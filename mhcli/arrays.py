@@ -38,3 +38,8 @@ def circular_mean(rows: Array, periods: Array, weights: Array | None = None) -> 
     """Each row's mean direction, from 0 to its period, and the length of its mean unit vector."""
     mean = np.average(np.exp(rows * (2j * np.pi / periods[:, None])), axis=1, weights=weights)
     return np.angle(mean) * (periods / (2 * np.pi)) % periods, abs(mean)
+
+
+def gaps_in(data: Array) -> Array:
+    """Where data is missing."""
+    return np.asarray(data == "" if data.dtype.kind == "U" else np.isnan(data))

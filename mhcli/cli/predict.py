@@ -54,15 +54,15 @@ def predict(
     check_probability(prob)
     output_format(output)
     guard.writing(output)
-    new = load_data(data) if data else None
+    run = None if prior else options.load_draws([file], burn_in)
+    model = Model(load_spec(file, overrides or ()), allow_code) if run is None else model_of(run, file, allow_code)
+    new = load_data(data, model.loaded.spec.read) if data else None
     given: dict[str, Any] = {"new": new, "new_origin": ", ".join(data or ())}
     warnings: list[str] = []
-    if prior:
-        model = Model(load_spec(file, overrides or ()), allow_code)
+    if run is None:
         found = prior_predictive(model, draws or _PRIOR_DRAWS, _seed(seed, model.loaded.spec.seed), **given)
     else:
-        run = options.load_draws([file], burn_in)
-        model, thinned = model_of(run, file, allow_code), run.sliced(slice(None, None, thin))
+        thinned = run.sliced(slice(None, None, thin))
         found = posterior_predictive(model, thinned, file, _seed(seed, model.loaded.spec.seed), **given)
         if warnings := options.convergence_warnings(run, options.run_title([file])):
             # Fresh noise mixes well, so the replicates alone would pass.

@@ -12,7 +12,6 @@ from mhcli.text import shortened
 
 DATA = "_data/"
 _SAMPLER_KEYS = ("proposal", "blocks", "scan", "temperatures")
-_NO_READING: dict[str, Any] = {"levels": {}}
 _RUN_KEYS = (*_SAMPLER_KEYS, "burn_in", "thin", "init", "keep")
 
 
@@ -41,8 +40,8 @@ def model_difference(first: Draws, other: Draws) -> str | None:
         return f"only one target has '{shortened(lacking[0], 80)}'"
     if _squeezed(specs[0].get("log_tilt")) != _squeezed(specs[1].get("log_tilt")):
         return "their log_tilt differs, so their weights are on different scales"
-    if (specs[0].get("read") or _NO_READING) != (specs[1].get("read") or _NO_READING):
-        return "they read the data differently"
+    if _levels(specs[0]) != _levels(specs[1]):
+        return "their read.levels differ"
     mine, theirs = _checksums(first), _checksums(other)
     return next((f"the data '{name}' differs" for name in mine if theirs.get(name, mine[name]) != mine[name]), None)
 
@@ -72,6 +71,11 @@ def _normalised(value: Any) -> Any:
     if isinstance(value, list):
         return [_normalised(item) for item in value]
     return _squeezed(value) if isinstance(value, str) else value
+
+
+def _levels(spec: dict[str, Any]) -> Any:
+    """The other settings of `read` show in the data itself."""
+    return spec["read"].get("levels") or None if isinstance(spec.get("read"), dict) else None
 
 
 def _squeezed(text: Any) -> str:

@@ -22,7 +22,7 @@ from mhcli.language.functions import DENSITY_FUNCTIONS, FUNCTIONS, REDUCTIONS, e
 from mhcli.language.inlining import OwnFunctions, blamed
 from mhcli.language.parser import bind, names_in, quoted_column, shortened, shown
 from mhcli.language.record import Record
-from mhcli.language.subscripts import Index, Indexer, read_indices
+from mhcli.language.subscripts import Index, Indexer, Position, read_indices
 from mhcli.language.values import Item, Scope, aligned, describe_shape, merged_labels, misused_ragged, padded
 
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "power"}
@@ -63,6 +63,8 @@ class Names(Protocol):
     def functions(self) -> OwnFunctions: ...
     def as_given(self, item: Item) -> Item: ...
     def as_text(self, item: Item) -> Item: ...
+    def wants_labels(self, item: Item, even_plain: bool = False) -> None: ...
+    def levels_of(self, item: Item, present: Item) -> Item: ...
     def variable(self, name: str, imputing: bool = True) -> Item: ...
     def column(self, name: str, imputing: bool = True) -> Item: ...
     def has(self, name: str) -> bool: ...
@@ -280,6 +282,8 @@ class Lowering:
                 checked_size(common_shape([a.shape, b.shape]))
                 holds = Item(data((a.array == b.array) == isinstance(op, ast.Eq)))
             else:
+                for item in pair if any(each.node.kind == "text" for each in pair) else ():
+                    self.names.wants_labels(item)
                 for each, item in zip(trees[i : i + 2], pair, strict=True):
                     self._refuse_text(each, item)
                 holds = elementwise(_COMPARISONS[type(op)], *(pair[::-1] if isinstance(op, ast.Gt | ast.GtE) else pair))
@@ -310,6 +314,9 @@ class Lowering:
         indexer = self.indexer(scope, f"'{shown(tree.value)}'")
         indices = indexer.with_masks_opened(base, self.indices(tree.slice, scope, base.ndim))
         self.record.subscripts[tree] = indexer, indices
+        for labels, index in zip(base.axis_labels, filter(None, indices), strict=False):
+            if labels is not None and labels.dtype.kind == "U" and isinstance(index, Position):
+                self.names.wants_labels(index.item, even_plain=True)
         if base.gaps is not None and base.column is not None:
             numbered = np.where(base.gaps, np.arange(base.gaps.size).reshape(base.gaps.shape) + 1, 0)
             read = indexer.apply(Item.of(numbered), indices)
@@ -384,7 +391,8 @@ class Lowering:
         arguments = {key: lower(bound[key], scope) for key in function.parameters if key in bound}
         if name == "cholesky":
             self.record.factorised[bound["a"]] = arguments["a"].node
-        return function.build(self.graph, *map(arguments.get, function.parameters))
+        result = function.build(self.graph, *map(arguments.get, function.parameters))
+        return self.names.levels_of(arguments["x"], result) if name == "levels" else result
 
     def _density(self, name: str, tree: ast.Call, scope: Scope) -> Item:
         bound = bind(tree, name, ("dist", "x"))

@@ -14,7 +14,7 @@ from mhcli.language.distribution_calls import Draft
 from mhcli.language.lowering import Lowering
 from mhcli.language.parser import Statement, located
 from mhcli.language.subscripts import Index, Position, Span
-from mhcli.language.values import Item, Labels, Scope, as_integers, label_text
+from mhcli.language.values import Item, Labels, Scope, as_integers, joined_labels, label_text
 
 
 @dataclass(eq=False)
@@ -87,7 +87,7 @@ def layout(parts: Sequence[Part]) -> tuple[Shape, Labels]:
         sets = [found for each in label_sets if axis < len(each) and (found := each[axis]) is not None]
         if len({each.dtype.kind == "U" for each in sets}) > 1:
             raise InputError("its labels are text in one statement and numbers in another")
-        own = np.unique(np.concatenate(sets)) if sets else None
+        own = joined_labels(sets) if sets else None
         labels.append(own)
         shape.append(max(each[axis] for each in extents if axis < len(each)) if own is None else len(own))
     return checked_size(tuple(shape), has_rows=False), tuple(labels)

@@ -14,7 +14,16 @@ from mhcli.graph.nodes import Node, checked_size, common_shape, data, where
 from mhcli.graph.stages import ranges
 from mhcli.graph.tensors import gather, in_range, silenced
 from mhcli.language.functions import within_limit
-from mhcli.language.values import Item, Scope, broadcast_shape, describe_shape, label_text, misused_ragged, padded
+from mhcli.language.values import (
+    Item,
+    Scope,
+    broadcast_shape,
+    describe_shape,
+    label_text,
+    misused_ragged,
+    nearest_positions,
+    padded,
+)
 
 
 @dataclass(frozen=True)
@@ -183,7 +192,7 @@ class Indexer:
         if not len(labels):
             raise InputError(f"{self.what} is empty")
         if node.is_data:
-            positions = np.minimum(np.searchsorted(labels, node.table), len(labels) - 1)
+            positions = nearest_positions(node.table, labels)
             self._check(item, data(labels[positions] == node.table).with_shape(node.shape), problem, labels=labels)
             return data(positions).with_shape(node.shape)
         if (np.diff(labels) != 1).any():

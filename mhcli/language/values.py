@@ -26,7 +26,7 @@ Labels = tuple[Array | None, ...]
 @dataclass(frozen=True, eq=False)
 class Item:
     node: Node
-    # For the last axes: the sorted labels that index each, if any do.
+    # For the last axes: the labels that index each, if any do.
     labels: Labels = ()
     # The set that these values were drawn from by `levels`.
     levels: Array | None = None
@@ -121,6 +121,20 @@ def label_text(label: object) -> str:
     if isinstance(label, float) and label.is_integer() and abs(label) < 2**53:
         return str(int(label))
     return str(label)
+
+
+def nearest_positions(wanted: Array, labels: Array) -> Array:
+    """Where each is among the labels, which may be in any order. One that is not among them gets some position."""
+    order = np.argsort(labels)
+    return np.asarray(order[np.minimum(np.searchsorted(labels[order], wanted), len(labels) - 1)])
+
+
+def joined_labels(sets: Sequence[Array]) -> Array:
+    """All of them: in the order of one that has all, or else sorted if each is, or else as they come."""
+    every, firsts = np.unique(joined := np.concatenate(sets), return_index=True)
+    if whole := [each for each in sets if len(each) == len(every)]:
+        return whole[0]
+    return every if all((each[1:] > each[:-1]).all() for each in sets) else joined[np.sort(firsts)]
 
 
 def describe_shape(shape: Shape) -> str:

@@ -54,8 +54,8 @@ class Declarations:
         self.graph, self.statements, self.columns, self.extras = graph, statements, columns, extras
         self.missing_value, self.not_numeric = columns.missing_value, columns.not_numeric
         self.as_given, self.as_text, self.functions = columns.as_given, columns.as_text, functions
-        self.notes: list[str] = []
-        self.warnings: list[str] = []
+        self.wants_labels, self.levels_of = columns.wants_labels, columns.levels_of
+        self.notes, self.warnings = columns.notes, columns.warnings
         self.variables: dict[str, Variable] = {}
         self.factors: list[Factor] = []
         self.record = Record()

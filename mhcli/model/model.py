@@ -2,16 +2,16 @@
 
 import math
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from mhcli import limits
 from mhcli.arrays import Array
-from mhcli.errors import InputError, Place, suggest
+from mhcli.errors import InputError, Place
 from mhcli.graph.graph import ZERO_SLOT, Graph
 from mhcli.graph.interpreter import Interpreter, interpreted
 from mhcli.graph.nodes import Node, slots, where
@@ -31,6 +31,7 @@ from mhcli.model.declarations import Declarations
 from mhcli.model.log_gap_uses import barred_in, fixed_bounds, keep_needed
 from mhcli.model.log_gaps import LogGaps
 from mhcli.model.python_functions import user_calls
+from mhcli.model.settling import settled
 from mhcli.model.slips import slip_warnings
 from mhcli.model.variables import Factor, Variable
 from mhcli.spec import LoadedSpec
@@ -64,7 +65,7 @@ class Model:
             problem = f"the target has more statements than the limit of {limits.STATEMENTS:,}"
             raise InputError(problem, loaded.place("target"), "Write repeated ones as one, with 'for'.")
         with _deep_recursion(), np.errstate(all="ignore"):
-            self._declare(user_calls(loaded, allow_code))
+            self.names, self.loaded = settled(loaded, partial(self._declare, user_calls(loaded, allow_code)))
             self.factors: list[Factor] = self.names.factors
             self.variables: dict[str, Variable] = self.names.variables
             self._refuse_atoms()
@@ -78,26 +79,19 @@ class Model:
         self.notes = self.names.notes
         self.warnings = [*self.names.warnings, *slip_warnings(self.names)]
 
-    def _declare(self, calls: Mapping[str, Extra]) -> None:
-        loaded = self.loaded
-        parsed = [parse_statement(each.text, each.place) for each in loaded.statements]
+    def _declare(self, calls: Mapping[str, Extra], columns: Callable[[], Columns]) -> Declarations:
+        parsed = [parse_statement(each.text, each.place) for each in self.loaded.statements]
         definitions = (each for each in parsed if each.kind == "function")
         functions = OwnFunctions(definitions, (*BUILT_IN, "grad", "new"), calls, set(NAMES) - set(calls))
         self.statements = [functions.in_statement(each) for each in parsed if each.kind != "function"]
         while True:
-            self.graph, self.columns = Graph(), Columns(loaded.data, loaded.levels, loaded.spec.read.levels)
-            self.names = Declarations(self.graph, self.statements, self.columns, calls, functions)
+            self.graph, self.columns = Graph(), columns()
+            names = Declarations(self.graph, self.statements, self.columns, calls, functions)
             try:
-                self.names.resolve_all()
-                break
+                names.resolve_all()
+                return names
             except Uneven as error:
-                self.statements = parted_by_length(self.statements, error, self.names.lowering)
-        for key in (each for each in loaded.spec.read.levels if self.columns.meant_by(each) not in self.columns.levels):
-            problem = f"read.levels has '{key}', which no bernoulli, categorical or ordered distribution observes"
-            if self.columns.meant_by(key) not in self.columns.keys:
-                problem = f"read.levels has '{key}', which the data lacks"
-            raise InputError(problem, loaded.place("read", "levels", key), suggest(key, set(self.columns.keys) - {key}))
-        self.loaded = replace(loaded, data=self.columns.source, levels=self.columns.levels)
+                self.statements = parted_by_length(self.statements, error, names.lowering)
 
     def _refuse_atoms(self) -> None:
         """No kernel moves between a point mass and a density."""

@@ -43,8 +43,11 @@ def prepare(statement: Statement, key: str, columns: Columns) -> Iterator[Remark
     names = [distribution_name(each) or "" for each in trees if not components_of(each)]
     if (values := columns.source.values.get(key)) is None:
         return
+    are_of_levels = all(name.startswith(_OF_LEVELS) for name in names)
+    if are_of_levels and columns.source.source(key).is_labelled:
+        columns.prefer_labels(key)
     has_levels = values.dtype.kind == "U" or key in columns.ordered or key in columns.levels
-    if has_levels and all(name.startswith(_OF_LEVELS) for name in names):
+    if has_levels and are_of_levels:
         if key not in columns.levels:
             columns.code(key)
             yield Remark(legend(key, columns.levels[key]))

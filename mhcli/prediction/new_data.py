@@ -192,4 +192,5 @@ def _matched(fitted: Model, new: Data) -> Data:
             shapes = f"{describe_shape(array.shape)}, but in the fit it had {describe_shape(old.shape)}"
             raise InputError(f"'{name}' has {shapes}", new.place(name))
         found.values[key], found._sources[key] = array, new._sources[name]
+    new.notes += columns.warnings
     return found

@@ -18,7 +18,7 @@ from mhcli.language.data_names import Columns
 from mhcli.language.distribution_calls import distribution_name
 from mhcli.language.lowering import Lowering
 from mhcli.language.parser import Statement, names_in, quoted_column
-from mhcli.language.values import Item, Labels, Scope
+from mhcli.language.values import Item, Labels, Scope, nearest_positions
 from mhcli.model.circles import Circles
 from mhcli.model.declarations import Declarations
 from mhcli.model.model import Model
@@ -100,7 +100,7 @@ class TracedModel(Model):
         reader: Reader | None = None,
         statements: Sequence[Statement] | None = None,
     ) -> None:
-        self.loaded, self.columns = loaded, Columns(loaded.data, loaded.levels, loaded.spec.read.levels)
+        self.loaded, self.columns = loaded, Columns(loaded.data, loaded.levels, loaded.spec.read)
         self.statements = list(source.statements if statements is None else statements)
         self.graph = Graph() if reader is None else _forked(source.graph)
         self.traces: Traces = {}
@@ -189,8 +189,8 @@ def _same_elements(table: Array, shape: Shape, old: Labels, new: Labels) -> Arra
     if table.ndim - 1 != len(shape):
         return None
     for axis, (size, before, after) in enumerate(zip(shape, old, new, strict=True), 1):
-        at = np.arange(size) if before is None or after is None else np.searchsorted(after, before)
-        if size and at[-1] >= table.shape[axis]:
+        at = np.arange(size) if before is None or after is None else nearest_positions(before, after)
+        if size and at.max() >= table.shape[axis]:
             return None
         table = table.take(at, axis)
     return table.ravel()
@@ -216,8 +216,7 @@ def occurrences(codes: Array) -> Array:
 
 
 def positions_among(wanted: Array, keys: Array) -> Array | None:
-    order = np.argsort(keys)
-    found = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
+    found = nearest_positions(wanted, keys)
     return found if np.array_equal(keys[found], wanted) else None
 
 
@@ -238,7 +237,7 @@ def fitted_slots(fit: Model, model: Model) -> Array:
         for axis, (size, old, new) in enumerate(zip(after.shape, *labels, strict=True)):
             if old is None or new is None:
                 old, new = np.arange(table.shape[axis]), np.arange(size)
-            at = np.minimum(np.searchsorted(old, new), len(old) - 1)
+            at = nearest_positions(new, old)
             known = (old[at] == new).reshape(-1, *[1] * (table.ndim - axis - 1))
             table = np.where(known, table.take(at, axis), ZERO_SLOT)
         found[after.free] = table

@@ -3,12 +3,14 @@
 import hashlib
 import json
 import os
+import unicodedata
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from mhcli.arrays import Array
 from mhcli.auto import build_sampler
 from mhcli.draws import Draws, read_draws
 from mhcli.draws.checkpoint import Column, Spool, has_checkpoint, is_spent, read_checkpoint
@@ -79,6 +81,24 @@ def function_digests(loaded: LoadedSpec) -> dict[str, str]:
     return digests
 
 
+def as_first_read(earlier: Earlier, loaded: LoadedSpec, sampler: Sampler) -> LoadedSpec | None:
+    """The spec with its data read as the run read it, if that was before 0.4 and differs.
+
+    Codes were numbers then, dates were sorted as text, and accents kept the encoding that the file gave them.
+    """
+    if not isinstance(spec := earlier.draws.meta.get("spec"), dict) or "read" in spec:
+        return None
+    data, respelt = loaded.data.settled(), dict[str, Array]()
+    for name, old in stored_data(earlier.draws, earlier.origin).items():
+        new = data.values.get(name, old)
+        if old.dtype.kind == new.dtype.kind == "U" and not np.array_equal(old, new):
+            composed = [unicodedata.normalize("NFC", each) for each in old.ravel().tolist()]
+            respelt |= {name: old} if composed == new.ravel().tolist() else {}
+    if not respelt and sampler.loaded.spec.read == loaded.spec.read:
+        return None
+    return replace(loaded, data=replace(data, values=data.values | respelt))
+
+
 def take_up(earlier: Earlier, sampler: Sampler, allow_code: bool) -> tuple[Sampler, State, bool]:
     """The sampler and the state to go on with, and whether they go on exactly."""
     if not isinstance(earlier.draws.meta.get("spec"), dict):
@@ -107,6 +127,9 @@ def _spec_changes(before: LoadedSpec, now: LoadedSpec) -> Iterator[str]:
             continue
         if key == "target":
             yield from _statement_changes(old[key], new[key])
+        elif key == "read":  # its other settings show in the data itself
+            for setting in ("text", "levels", "dates", "drop_missing"):
+                yield from _differences(f"read.{setting}", old[key].get(setting), new[key].get(setting))
         else:
             yield from _differences(key, old[key], new[key])
 

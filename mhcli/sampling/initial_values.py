@@ -14,6 +14,7 @@ from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.schedule import CycleError, schedule
 from mhcli.graph.stages import Recurrence, Stage, Term
 from mhcli.model.model import Model
+from mhcli.model.slips.infinities import infinite_data
 from mhcli.model.transforms import coordinates
 from mhcli.model.variables import Factor
 from mhcli.sampling.given_starts import given_starts
@@ -271,6 +272,7 @@ class _Search:
                 message = (
                     f"found no start with a finite density: that of {factor.title}{factor.describe(event)} is {problem}"
                 )
+                hint = infinite_data(model.names, factor, event) or hint
                 return InputError(f"{message} at {listed}{', …' * (len(used) > 5)}", factor.place, hint)
         return InputError(
             "found no start at which the density and log_tilt are finite", model.loaded.place("target"), hint

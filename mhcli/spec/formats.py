@@ -7,10 +7,13 @@ from typing import Any, TypeAlias
 
 from mhcli import limits
 from mhcli.errors import InputError, Place
+from mhcli.spec import packages
 from mhcli.spec.document import Marks, parse_yaml
-from mhcli.spec.values import check_size
+from mhcli.spec.frames import frame_columns, records_by_column
 from mhcli.tables import Table, decode, read_table
-from mhcli.tables.files import ZIP_SIGNATURE
+from mhcli.tables.compression import ENDINGS
+from mhcli.tables.files import ZIP_SIGNATURE, only_member
+from mhcli.tables.settings import Settings
 from mhcli.tables.table import parse_table
 
 Keyed: TypeAlias = tuple[dict[str, Any], Marks]
@@ -22,23 +25,37 @@ _BY_FIRST_LINE = {
     "r": re.compile(r"""["'`]?[\w.]+["'`]?\s*(<-|=\s*(c\(|structure\(|[\d-]))|list\s*\("""),
     "yaml": re.compile(r"""---\s|\{|- +\{?\w+: |["']?\w+["']?:([ \t]+[\[{\d+.-][^\n]*|[ \t]*)\n\s*(\Z|[-#\d]|.+:\s)"""),
 }
+_BUGS_HEADER = re.compile(r"(?m)^[ \t]*([^\W\d][\w.]*\[ *(, *\d+ *)*\][ \t]*)+$")
 _KEYS_WITH_LINES = 200
 
 
-def read_data_file(raw: bytes, origin: str, notes: list[str]) -> Table | Keyed:
-    """A file's variables. The format goes by the name's ending or, as for standard input, by the content."""
+def read_data_file(raw: bytes, origin: str, notes: list[str], settings: Settings, applied: set[str]) -> Table | Keyed:
+    """A file's variables. The format goes by the name's ending or, as for standard input, by the content.
+
+    `applied` receives "sheet" or "encoding" if the file has a use for that setting.
+    """
+    name, raw = only_member(raw, origin) or (origin, raw)
     if raw.startswith((ZIP_SIGNATURE, b"PK\x05\x06")):
         from mhcli.spec.npz import read_npz
 
         if (arrays := read_npz(raw, origin)) is not None:
             return arrays, Marks(origin)
-        table = read_table(raw, origin)
+        applied.add("sheet")
+        table = read_table(raw, origin, settings)
         notes.extend(table.notes)
         return table
-    text = decode(raw, origin, notes)
-    kind = text_format(text, origin)
+    if package := packages.format_of(raw, _suffix(name)):
+        applied.update(["encoding"] if package.has_encoding else [])
+        return packages.read(package, raw, origin, settings.encoding), Marks(origin)
+    applied.add("encoding")
+    text = decode(raw, origin, notes, settings.encoding)
+    kind = text_format(text, name)
+    if kind in ("table", "r") and (header := _bugs_header(text, kind)):
+        from mhcli.spec.rectangular import read_rectangular
+
+        return read_rectangular(text, header.start(), origin, notes)
     if kind == "table":
-        return parse_table(text, origin, notes)
+        return parse_table(text, origin, notes, settings)
     if kind == "r":
         from mhcli.spec.rdump import read_rdump
 
@@ -46,9 +63,20 @@ def read_data_file(raw: bytes, origin: str, notes: list[str]) -> Table | Keyed:
     return _variables(*(parse_json(text, origin) if kind == "json" else parse_yaml(text, origin)))
 
 
+def _bugs_header(text: str, kind: str) -> re.Match[str] | None:
+    """Only a list may come before it, and remarks."""
+    found = _BUGS_HEADER.search(text, 0, len(text) if kind == "r" and "[" in text else 20_000)
+    return found if found and (kind == "r" or not re.search(r"(?m)^[ \t]*[^#\s]", text[: found.start()])) else None
+
+
+def _suffix(name: str) -> str:
+    path = PurePath(name.lower())
+    return (path.with_suffix("") if path.suffix in ENDINGS else path).suffix
+
+
 def text_format(text: str, origin: str) -> str:
     """One of "table", "json", "yaml" and "r"."""
-    if kind := _BY_SUFFIX.get(PurePath(origin).suffix.lower()):
+    if kind := _BY_SUFFIX.get(_suffix(origin)):
         return kind
     start = re.sub(r"(?m)^#.*", "", text[:20_000]).lstrip() + "\n"
     return next((kind for kind, pattern in _BY_FIRST_LINE.items() if pattern.match(start)), "table")
@@ -90,19 +118,10 @@ def _line_of_key(text: str, key: str) -> int | None:
 
 def _variables(content: Any, marks: Marks) -> Keyed:
     if isinstance(content, list) and content and all(isinstance(record, dict) for record in content):
-        names = dict.fromkeys(name for record in content for name in record)
-        check_size(len(names) * len(content), "the list of records", marks.place)
-        columns = {name: [record.get(name) for record in content] for name in names}
-        return columns, Marks(marks.file, None, dict.fromkeys(names, marks))
+        columns = records_by_column(content, marks.place)
+        return columns, Marks(marks.file, None, dict.fromkeys(columns, marks))
     if content is None or content in ({}, []):
         raise InputError("the file is empty", Place(marks.file))
     if not isinstance(content, dict):
         raise InputError("the data has no names", Place(marks.file), 'Give each variable a key: {"y": [1, 2, 3]}.')
-    return {name: _without_row_numbers(value) for name, value in content.items()}, marks
-
-
-def _without_row_numbers(value: Any) -> Any:
-    """pandas writes a column as {"0": ..., "1": ...}."""
-    if isinstance(value, dict) and value and all(key == str(row) for row, key in enumerate(value)):
-        return list(value.values())
-    return value
+    return frame_columns(content, marks.place), marks

@@ -72,6 +72,7 @@ class LoadedSpec:
         """The spec as strict JSON values, with its defaults and overrides, and long inline data only described."""
         resolved = self.spec.model_dump(exclude={"data"})
         resolved["target"] = [statement.text for statement in self.statements]
+        resolved["read"] = self.spec.read.model_dump(exclude_defaults=True)
         resolved["data"] = self._described(self.spec.data)
         # Whoever restores the spec has no folder to find these files by.
         resolved["functions"] = {name: os.path.abspath(self.folder / at) for name, at in self.spec.functions.items()}

@@ -7,10 +7,12 @@ from typing import Any
 
 from mhcli import guard, limits
 from mhcli.errors import InputError, Place
-from mhcli.spec.data import Data, load_data
+from mhcli.spec import reading
+from mhcli.spec.data import Data
 from mhcli.spec.document import Marks, parse_yaml
 from mhcli.spec.loaded import LoadedSpec, check_spec, files_named, plain_values
 from mhcli.spec.overrides import apply_override, assign
+from mhcli.spec.read_section import Read
 from mhcli.spec.validation import show_value
 from mhcli.tables import decode, origin_of, read_bytes
 from mhcli.text import counted
@@ -58,10 +60,12 @@ def load_spec(
     if paths.count("-") + (not isinstance(source, Mapping) and str(source) == "-") > 1:
         raise InputError("standard input can be read only once", hint="Give the spec or the data as a file.")
     if data_files:
-        data, kept = _replace_files(sources, data_files)
+        data, kept = _replace_files(sources, data_files, spec.read)
         spec = spec.model_copy(update={"data": kept})
     else:
-        data = _read_sources(sources, folder, marks.file)
+        data = _read_sources(sources, folder, marks.file, spec.read)
+    reading.apply(spec.read, data)
+    reading.check(spec.read, data, lambda *path: marks.find("read", *path).place)
     if len(starts) > spec.chains:
         message = f"init lists {len(starts):,} starts, for {counted(spec.chains, 'chain')}"
         raise InputError(message, marks.find("init").place, "Raise 'chains', or list fewer.")
@@ -74,7 +78,7 @@ def load_spec(
 
 
 def _read_starts(path: str, marks: Marks, folder: Path, spec_file: str, notes: list[str]) -> Data:
-    starts = _read_sources([(path, marks)], folder, spec_file, "file of starts")
+    starts = _read_sources([(path, marks)], folder, spec_file, Read(), "file of starts")
     for name in [name for name in (*starts.values, *starts.unusable) if name.startswith(".RNG.")]:
         starts.values.pop(name, None), starts.unusable.pop(name, None)
         starts.notes.append("The .RNG entries of the starts are JAGS's own, and are left out: 'seed' seeds the chains.")
@@ -114,16 +118,18 @@ def _python_source(source: Any) -> Any:
     return os.fspath(source) if isinstance(source, os.PathLike) else source
 
 
-def _read_sources(sources: list[tuple[Any, Marks]], folder: Path, spec_file: str, what: str = "data file") -> Data:
-    data = Data()
+def _read_sources(
+    sources: list[tuple[Any, Marks]], folder: Path, spec_file: str, read: Read, what: str = "data file"
+) -> Data:
+    data = Data(is_fresh=True)
     for source, marks in sources:
         if isinstance(source, dict):
-            data.add_values(source, marks)
+            data.add_values(source, marks, read)
             continue
         # A path typed after --set is relative to where it was typed, like any other on the command line.
         path = _locate(source, folder) if marks.file == spec_file or not os.path.exists(source) else source
         try:
-            data.add_file(path)
+            data.add_file(path, read)
         except InputError as error:
             if path == "-" or os.path.isfile(path):
                 raise
@@ -140,12 +146,14 @@ def _locate(written: str, folder: Path) -> str | Path:
     return from_windows if not os.path.exists(path) and os.path.exists(from_windows) else path
 
 
-def _replace_files(sources: list[tuple[Any, Marks]], data_files: Sequence[str]) -> tuple[Data, list[Any]]:
-    data = load_data(data_files)
+def _replace_files(sources: list[tuple[Any, Marks]], data_files: Sequence[str], read: Read) -> tuple[Data, list[Any]]:
+    data = Data(is_fresh=True)
+    for path in data_files:
+        data.add_file(path, read)
     from_files = {*data.values, *data.unusable}
     kept: list[Any] = list(data_files)
     for source, marks in sources:
         if isinstance(source, dict) and (inline := {k: v for k, v in source.items() if k not in from_files}):
-            data.add_values(inline, marks)
+            data.add_values(inline, marks, read)
             kept.append(inline)
     return data, kept

@@ -11,7 +11,8 @@ from mhcli import limits
 from mhcli.arrays import Array
 from mhcli.errors import InputError, Place
 from mhcli.spec.document import Marks
-from mhcli.spec.values import Unusable
+from mhcli.spec.r_classes import with_class
+from mhcli.spec.values import Labelled, Unusable
 from mhcli.tables.cells import text_array
 
 _NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
@@ -21,8 +22,13 @@ _TOKEN = re.compile(
     |(?P<number>{_NUMBER}L?)
     |(?P<name>(?:[^\W\d]|\.)[\w.]*)
     |(?P<text>"(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+'|`[^`\n]*`)
+    |(?P<pointer><(?:pointer|environment|bytecode)[^<>\n]*>)
     |(?P<symbol><-|.)""",
     re.VERBOSE | re.DOTALL,
+)
+_ESCAPE = re.compile(
+    r"(?P<bytes>(?:\\[23][0-7]{2})+)|\\u(?P<short>[0-9a-fA-F]{4})|\\U\{?(?P<long>[0-9a-fA-F]{5,8})\}?"
+    r"|<U\+(?P<angled>[0-9A-F]{4,8})>|\\(?P<other>.)"
 )
 _CONSTANTS = dict.fromkeys(("NA", "NA_real_", "NA_integer_", "NA_character_", "NaN"), math.nan)
 _CONSTANTS |= {"TRUE": 1.0, "T": 1.0, "FALSE": 0.0, "F": 0.0, "Inf": math.inf}
@@ -32,14 +38,14 @@ _HINT = "Only literal values are read: numbers, text, a:b, c(), matrix(), array(
 
 
 class _List(NamedTuple):
-    """An R list: its named items, each with its line, and the line of the first that has no name."""
+    """An R list: its named items, and those without a name, each with its line."""
 
     items: dict[str, tuple["Value", int]]
     is_data_frame: bool = False
-    unnamed_at: int | None = None
+    unnamed: tuple[tuple["Value", int], ...] = ()
 
 
-Value: TypeAlias = Array | _List | Unusable
+Value: TypeAlias = Array | Labelled | _List | Unusable
 
 
 class _Token(NamedTuple):
@@ -95,9 +101,9 @@ class _Reader:
             if not bare and not (self._accept("<-") or self._accept("=")):
                 raise self._unexpected(f"'<-' after '{name[:40]}'")
             value = self._value(0)
-            if bare and isinstance(value, _List) and value.unnamed_at is not None:
+            if bare and isinstance(value, _List) and value.unnamed:
                 hint = "Write list(name = value, ...). Starts for several chains need a file each."
-                raise InputError("an item of this list has no name", Place(self.origin, value.unnamed_at), hint)
+                raise InputError("an item of this list has no name", Place(self.origin, value.unnamed[0][1]), hint)
             if isinstance(value, _List) and (bare or value.is_data_frame):
                 yield from ((column, item, line) for column, (item, line) in value.items.items())
             elif bare:
@@ -141,6 +147,9 @@ class _Reader:
         if token.kind == "text":
             self.position += 1
             return np.array(_unquote(token.text), dtype=object)
+        if token.kind == "pointer":  # readr and data.table leave one among a frame's attributes
+            self.position += 1
+            return Unusable("it is a pointer into R's memory")
         if token.kind == "name" and self.tokens[self.position + 1].text == "(":
             self.position += 2
             return self._call(token.text, self._arguments(depth + 1))
@@ -180,7 +189,9 @@ class _Reader:
             items = {name: (value, line) for name, value, line in arguments if name}
             if len(items) < sum(bool(name) for name, _, _ in arguments):
                 raise self._error(f"a name is repeated in {function}()")
-            return _List(items, function == "data.frame", next((line for name, _, line in arguments if not name), None))
+            return _List(
+                items, function == "data.frame", tuple((value, line) for name, value, line in arguments if not name)
+            )
         if function == "structure":
             by_rows = self.in_bare_list and any(name == ".Data" for name, _, _ in arguments)
             return self._structure(self._bind(function, arguments, (".Data",), others=True), by_rows)
@@ -232,10 +243,9 @@ class _Reader:
 
     def _structure(self, bound: dict[str, Value], by_rows: bool) -> Value:
         value = bound[".Data"]
+        classes = _listed(bound.get("class"))
         if isinstance(value, _List):
-            classes = bound.get("class")
-            is_data_frame = isinstance(classes, np.ndarray) and "data.frame" in classes.ravel().tolist()
-            return value._replace(is_data_frame=is_data_frame)
+            return self._named(value, _listed(bound.get("names", bound.get(".Names"))), "data.frame" in classes)
         labels = bound.get("levels", bound.get(".Label"))
         if isinstance(value, np.ndarray) and isinstance(labels, np.ndarray):
             by_code = dict(enumerate(labels.ravel().tolist(), start=1))
@@ -245,11 +255,17 @@ class _Reader:
             value = self._texts([by_code.get(code, "") for code in codes])
         dimensions = bound.get("dim", bound.get(".Dim"))
         if dimensions is None:
-            return value
+            return with_class(value, classes, _listed(labels), {}) if isinstance(value, np.ndarray) else value
         if by_rows:
             line = self.tokens[self.position - 1].line
             self.notes.append(f"{self.origin}:{line}: this is the BUGS format, so the array is filled by rows")
         return self._reshape(value, self._sizes(dimensions), by_rows)
+
+    def _named(self, value: _List, names: list[Any], is_data_frame: bool) -> _List:
+        """Before version 3.5, R wrote the names of a list apart from its items."""
+        if value.unnamed and len(names) == len(set(names)) == len(value.unnamed) and not value.items:
+            value = _List(dict(zip(map(str, names), value.unnamed, strict=True)))
+        return value._replace(is_data_frame=is_data_frame)
 
     def _matrix(self, bound: dict[str, Value]) -> Value:
         data, by_row = bound["data"], bound.get("byrow")
@@ -271,5 +287,18 @@ class _Reader:
         return value.ravel(order="F").reshape(shape, order="C" if by_rows else "F")
 
 
+def _listed(value: Value | None) -> list[Any]:
+    return list(value.ravel().tolist()) if isinstance(value, np.ndarray) else []
+
+
 def _unquote(text: str) -> str:
-    return re.sub(r"\\(.)", lambda match: {"n": "\n", "t": "\t"}.get(match[1], match[1]), text[1:-1])
+    """In the C locale, R spells letters out: as code points, or as the octal bytes of UTF-8."""
+
+    def meant(match: re.Match[str]) -> str:
+        if match["bytes"]:
+            return bytes(int(byte, 8) for byte in match["bytes"].split("\\")[1:]).decode(errors="replace")
+        if digits := match["short"] or match["long"] or match["angled"]:
+            return chr(min(int(digits, 16), 0x10FFFF))
+        return {"n": "\n", "t": "\t"}.get(match["other"], match["other"])
+
+    return _ESCAPE.sub(meant, text[1:-1])

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, WithJsonSchema, model_validator
 
 from mhcli import limits
+from mhcli.spec.read_section import Read
 
 _LARGEST_COUNT = 2**62
 # Editors that read YAML 1.1 take 1e5 for text, and those that read 1.2 do the same to 100_000.
@@ -165,28 +166,6 @@ class BlockSpec(_Section):
     weight: Positive | None = Field(None, description="How often the block is chosen, under 'scan: random'.")
 
 
-def _levels(value: Any) -> list[str | int | float]:
-    is_list = isinstance(value, list) and len(value) > 1
-    if not is_list or not all(type(each) in (str, int, float) and each == each and each != "" for each in value):
-        raise ValueError("must be a list of at least two labels, with quotes around true, false and null")
-    if len({f"{each:.17g}" if not isinstance(each, str) else each for each in value}) < len(value):
-        raise ValueError("must not list a level twice")
-    return list(value)
-
-
-Levels = Annotated[
-    list[str | int | float],
-    PlainValidator(_levels),
-    WithJsonSchema({"type": "array", "items": {"type": ["string", "number"]}, "minItems": 2}),
-]
-
-
-class Read(_Section):
-    """Settings for data that does not speak for itself."""
-
-    levels: dict[str, Levels] = Field({}, description="For a response that is a category: its levels, in order.")
-
-
 class Spec(_Section):
     """A target distribution, and how to sample it."""
 
@@ -194,7 +173,7 @@ class Spec(_Section):
 
     target: list[str] | str = Field(description="The model's statements: a list, or text with a statement a line.")
     data: DataSources = Field(None, description="A path relative to the spec, inline values, or a list of these.")
-    read: Read = Field(Read(levels={}), description="How the data is to be understood.")
+    read: Read = Field(Read(), description="How the data is to be understood.")
     proposal: Proposal = Field("auto", description="The kernel for all parameters that no block updates.")
     blocks: list[BlockSpec] = Field([], description="Groups of parameters, each with its own kernel.")
     scan: Order = Field(

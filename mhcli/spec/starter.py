@@ -9,6 +9,7 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.errors import InputError, Place, suggest
 from mhcli.spec.data import Data
+from mhcli.spec.read_section import folded_name
 
 _MOST_PREDICTORS = 8
 _HEADER = "# 'mhcli check' shows how this spec is understood, and 'mhcli run' samples it.\n\n"
@@ -52,11 +53,11 @@ def regression_spec(data: Data, path: str, response: str | None) -> str:
         raise InputError(
             f"'{response}' is no column of numbers that vary", Place("--response"), suggest(response, columns)
         )
-    observed, taken = columns.pop(response), {_folded(name) for name in [*data.values, *data.unusable]}
+    observed, taken = columns.pop(response), {folded_name(name) for name in [*data.values, *data.unusable]}
 
     def fresh(name: str) -> str:
         candidates = (f"{name}{number or ''}" for number in range(len(taken) + 1))
-        taken.add(_folded(found := next(each for each in candidates if _folded(each) not in taken)))
+        taken.add(folded_name(found := next(each for each in candidates if folded_name(each) not in taken)))
         return found
 
     known = observed[np.isfinite(observed)]
@@ -105,10 +106,6 @@ def _quoted(text: str) -> str:
     """In a form that YAML and Python read alike. Curly quotes and dashes are escaped, as a spec straightens them."""
     kept = (c if c.isalnum() else json.dumps(c)[1:-1] if ord(c) < 2**16 else f"\\U{ord(c):08x}" for c in text)
     return f'"{"".join(kept)}"'
-
-
-def _folded(name: str) -> str:
-    return re.sub(r"[\s_.]+", "", name.casefold())
 
 
 def _rounded(number: float) -> str:

@@ -2,15 +2,13 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import Literal, TypeAlias
 
 import numpy as np
 
 from mhcli import limits
 from mhcli.arrays import Array
 from mhcli.errors import InputError, Place
-
-DecimalMark: TypeAlias = Literal[".", ","]
+from mhcli.tables.settings import DecimalMark
 
 EXACT_INTEGERS = 2**53
 # Among text, only these spellings are missing: "Na" and "None" may well be labels.
@@ -26,13 +24,32 @@ _WRITTEN_WITH = {
 }
 
 
-class AmbiguousNumber(Exception):
-    """A cell such as 1,234, where nothing settles whether the mark is decimal."""
+class Stored(str):
+    """A number that a workbook or JSON holds as one, so that its point is decimal whatever the text around it uses."""
 
-    def __init__(self, row: int, cell: str) -> None:
+    def unmarked(self) -> str:
+        """1.25 as 125e-2."""
+        mantissa, _, exponent = self.partition("e")
+        whole, _, fraction = mantissa.partition(".")
+        return f"{whole}{fraction}e{int(exponent or 0) - len(fraction)}" if fraction else self
+
+
+def unmarked(cells: Sequence[str]) -> list[str]:
+    return [cell.unmarked() if isinstance(cell, Stored) else cell for cell in cells]
+
+
+class AmbiguousNumber(Exception):
+    """A cell such as 1,234, where nothing settles whether the mark is decimal; or one with the wrong mark."""
+
+    def __init__(self, row: int, cell: str, declared: DecimalMark | None = None) -> None:
         self.row = row
-        decimal, integer = cell.replace(",", "."), re.sub("[.,]", "", cell)
-        self.reason = f"'{cell}' may mean {decimal} or {integer}; write numbers without thousands separators"
+        self.reason = f"'{cell}' is no number where read.decimal is '{declared}'" if declared else either_way(cell)
+
+
+def either_way(cell: str) -> str:
+    decimal, integer = cell.replace(",", "."), re.sub("[.,]", "", cell)
+    own, other = ",." if "," in cell else ".,"
+    return f"'{cell}' may mean {decimal} or {integer}. Set read.decimal to '{own}', or to '{other}' for thousands"
 
 
 def is_plain_number(cell: str) -> bool:
@@ -79,7 +96,7 @@ def narrow(values: Array) -> Array:
     return values
 
 
-def text_array(cells: Sequence[str], place: Place) -> Array:
+def text_array(cells: Sequence[str], place: Place, missing: frozenset[str] = MISSING_TEXT) -> Array:
     """Text as an array, with "" for what is missing."""
     width = max(map(len, cells), default=1)
     if 4 * width * len(cells) > limits.TEXT_ARRAY_BYTES:
@@ -89,9 +106,11 @@ def text_array(cells: Sequence[str], place: Place) -> Array:
             place,
             "Remove the columns of long text.",
         )
-    if not MISSING_TEXT.isdisjoint(cells):
-        cells = ["" if cell in MISSING_TEXT else cell for cell in cells]
-    return np.array(cells, dtype=f"U{max(width, 1)}")
+    return np.array(blanked(cells, missing), dtype=f"U{max(width, 1)}")
+
+
+def blanked(cells: Sequence[str], marks: frozenset[str]) -> Sequence[str]:
+    return cells if not marks or marks.isdisjoint(cells) else ["" if cell in marks else cell for cell in cells]
 
 
 def first_text(cells: Iterable[str]) -> tuple[int, str] | None:
@@ -105,14 +124,14 @@ def first_text(cells: Iterable[str]) -> tuple[int, str] | None:
     return marked
 
 
-def parse_numbers(cells: Sequence[str], file_mark: DecimalMark | None) -> Array | None:
+def parse_numbers(cells: Sequence[str], file_mark: DecimalMark | None, is_declared: bool = False) -> Array | None:
     """Trimmed cells as numbers, or None where they are text. `file_mark` is what the rest of the file uses."""
     if not all(map(is_value, cells[:20])):
         return None
     if file_mark != "," and (values := _parse_plain(cells)) is not None:
         return values
     distinct = set(cells)
-    mark = decimal_mark(distinct)
+    mark = file_mark if is_declared else decimal_mark(distinct)
     if mark is None:
         mark = "," if file_mark == "," else "."
         doubtful = {cell for cell in distinct if _is_doubtful(cell, file_mark)}
@@ -121,9 +140,25 @@ def parse_numbers(cells: Sequence[str], file_mark: DecimalMark | None) -> Array 
     plain: dict[str, str] = {}
     for cell in distinct:
         if (spelling := _WORDS.get(cell.lower()) or _to_plain(cell, mark)) is None:
+            if is_declared and all(map(is_value, distinct)):
+                wrong = (row for row, each in enumerate(cells) if is_number(each) and not _to_plain(each, mark))
+                raise AmbiguousNumber(row := next(wrong), cells[row], mark)
             return None
         plain[cell] = spelling
     return _parse_plain([plain[cell] for cell in cells])
+
+
+def thousands_points(cells: Sequence[str]) -> tuple[int, bool, bool] | None:
+    """In numbers whose every point may mark thousands: the first such row, and two signs that it does.
+
+    They are a number with no point, and a final zero: a program that writes 1.200 for 1.2 does not write 560.
+    """
+    distinct = set(cells)
+    pointed = {cell for cell in distinct if "." in cell}
+    if not pointed or not all(_EITHER_WAY.fullmatch(cell.translate(_TYPOGRAPHY)) for cell in pointed):
+        return None
+    has_bare = any(cell.lstrip("+-0").isdigit() for cell in distinct - pointed)
+    return next(row for row, cell in enumerate(cells) if "." in cell), has_bare, any(c[-1] == "0" for c in pointed)
 
 
 def _is_doubtful(cell: str, file_mark: DecimalMark | None) -> bool:

@@ -1,15 +1,18 @@
 """Reading a file's bytes, and turning them into text whatever the encoding."""
 
 import codecs
+import io
 import os
 import stat
 import sys
 import unicodedata
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
 from mhcli import guard, limits
 from mhcli.errors import InputError, Place, suggest
+from mhcli.tables.compression import unpacked
 
 if TYPE_CHECKING:
     from zipfile import ZipFile
@@ -24,7 +27,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _BINARY_FORMATS = {
-    b"\x1f\x8b": ("a gzip file (R's .rds and .RData are too)", "Unpack it, or write it from R with write.csv or dump."),
+    b"\x1f\x8b": ("a gzip file", "Unpack it."),
+    b"\x28\xb5\x2f\xfd": ("a Zstandard file", "Unpack it, or pack it with gzip, bzip2 or xz."),
+    b"7z\xbc\xaf": ("a 7-Zip archive", "Unpack it."),
     b"\xd0\xcf\x11\xe0": ("an old or encrypted Office file", "Save it as .xlsx without a password, or as CSV."),
     b"PAR1\x15": ("a Parquet file", "Save it as CSV."),
     b"\x89HDF": ("an HDF5 file", "Save it as CSV or .npz."),
@@ -42,8 +47,14 @@ def origin_of(path: str | Path) -> str:
 
 
 def read_bytes(path: str | Path, limit: int = limits.FILE_BYTES) -> bytes:
-    """The contents of a file, or of standard input for "-"."""
+    """The contents of a file, or of standard input for "-". Those of a compressed file are unpacked."""
     place = Place(origin_of(path))
+    if len(raw := unpacked(_stored_bytes(path, limit, place), origin_of(path))) > limit:
+        raise _too_large(limit, place)
+    return raw
+
+
+def _stored_bytes(path: str | Path, limit: int, place: Place) -> bytes:
     guard.reading(str(path))
     try:
         if str(path) == "-":
@@ -88,21 +99,19 @@ def _suggest_neighbour(path: Path) -> str | None:
         return None
 
 
-def decode(raw: bytes, origin: str, notes: list[str] | None = None) -> str:
-    """Text with "\\n" line ends and no byte-order mark. A guess at the encoding is added to `notes`."""
+def decode(raw: bytes, origin: str, notes: list[str] | None = None, legacy: str | None = None) -> str:
+    """Text with "\\n" line ends and no byte-order mark. A guess at the encoding is added to `notes`.
+
+    `legacy` is the encoding of text that is not Unicode.
+    """
     for signature, (kind, remedy) in _BINARY_FORMATS.items():
         if raw.startswith(signature):
             raise InputError(f"this is {kind}, and text was expected", Place(origin), remedy)
     encoding = _wide_encoding(raw)
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise InputError(f"the file starts as {encoding.upper()} but is damaged", Place(origin)) from None
-        text = _decode_legacy(raw)
-        if notes is not None:
-            place = Place(origin, raw.count(b"\n", 0, error.start) + 1)
-            notes.append(f"{place}: not UTF-8, so read as Windows-1252; save it as UTF-8 if letters come out wrong")
+    if legacy is not None and not raw.startswith(tuple(mark for mark, _ in _MARKS)):
+        text = _decode_declared(raw, encoding, legacy, origin, [] if notes is None else notes)
+    else:
+        text = _decode_guessed(raw, encoding, origin, [] if notes is None else notes)
     text = text.rstrip("\x00\x1a").replace("\ufeff", "")
     if "\x00" in text:
         raise InputError("this is a binary file, and text was expected", Place(origin))
@@ -112,6 +121,31 @@ def decode(raw: bytes, origin: str, notes: list[str] | None = None) -> str:
     if text.startswith("```") and text.rstrip().endswith("\n```"):  # pasted from Markdown
         text = text[text.index("\n") : text.rindex("```")]
     return unicodedata.normalize("NFC", text)
+
+
+def _decode_guessed(raw: bytes, wide: str | None, origin: str, notes: list[str]) -> str:
+    try:
+        return raw.decode(wide or "utf-8")
+    except UnicodeDecodeError as error:
+        if wide:
+            raise InputError(f"the file starts as {wide.upper()} but is damaged", Place(origin)) from None
+        place = Place(origin, raw.count(b"\n", 0, error.start) + 1)
+        notes.append(f"{place}: not UTF-8, so read as Windows-1252; for data, read.encoding can name another")
+        return _decode_legacy(raw)
+
+
+def _decode_declared(raw: bytes, wide: str | None, legacy: str, origin: str, notes: list[str]) -> str:
+    name = codecs.lookup(legacy).name
+    if not name.startswith("utf") and (wide or not raw.isascii()):
+        with suppress(UnicodeDecodeError):
+            text = raw.decode(wide or "utf-8")
+            notes.append(f"{origin}: this is {(wide or 'utf-8').upper()}, and is read as such, not as {legacy}")
+            return text
+    try:
+        return raw.decode(legacy)
+    except UnicodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1 if isinstance(error, UnicodeDecodeError) else None
+        raise InputError(f"the text is not in {legacy}, which read.encoding names", Place(origin, line)) from None
 
 
 def _wide_encoding(raw: bytes) -> str | None:
@@ -141,10 +175,27 @@ def check_archive(archive: "ZipFile", origin: str) -> None:
         raise InputError("the archive is encrypted", Place(origin))
     # Members may overlap or overstate their packed size, so the directory's offset bounds the true weight.
     packed = min(sum(member.compress_size for member in members), archive.start_dir)
-    unpacked = sum(member.file_size for member in members)
-    if unpacked > max(limits.ARCHIVE_BYTES, limits.ARCHIVE_RATIO * packed):
+    size = sum(member.file_size for member in members)
+    if size > max(limits.ARCHIVE_BYTES, limits.ARCHIVE_RATIO * packed):
         raise InputError(
-            f"the archive unpacks to {unpacked // 2**20:,} MB, past the limit of {limits.ARCHIVE_RATIO} times its size",
+            f"the archive unpacks to {size // 2**20:,} MB, past the limit of {limits.ARCHIVE_RATIO} times its size",
             Place(origin),
             "If it is genuine, save it without compression.",
         )
+
+
+def only_member(raw: bytes, origin: str) -> tuple[str, bytes] | None:
+    """The name and the contents of the one file in a zip archive, unless that is an array of an .npz."""
+    if not raw.startswith(ZIP_SIGNATURE):
+        return None
+    import zipfile
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            check_archive(archive, origin)
+            names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX/")]
+            return (names[0], archive.read(names[0])) if len(names) == 1 and not names[0].endswith(".npy") else None
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # zipfile and each of its decompressors have their own
+        raise InputError(f"the archive is damaged ({str(error)[:80]})", Place(origin)) from None

@@ -1,5 +1,6 @@
 """Where a table lies among its rows: titles, the header, comments, blank rows and footers."""
 
+import re
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
@@ -7,11 +8,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from mhcli.errors import InputError, Place
-from mhcli.tables.cells import AmbiguousNumber, is_number, is_value, parse_numbers
+from mhcli.tables.cells import AmbiguousNumber, blanked, is_number, is_value, parse_numbers
 from mhcli.tables.rows import Row
+from mhcli.text import shortened
 
 _TITLE_ROWS = 20
 _TOTALS = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
+# What stands among measurements without being a number: a bound, a flagged figure, or a word for no result.
+_READING = re.compile(
+    r"[<>≤≥~≈]=? ?(.*[0-9].*|[a-z]{2,4})|[(+-]?[0-9][0-9.,]* ?[%*?+)a-c]+|[-–—.?*_]+"
+    r"|n[./]?[ads]\.?|b[dq]l|b?lo[dq]|tntc|trace|neg(ative)?|missing|unknown|absent|refused|not [a-z]+",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -46,14 +54,15 @@ def find_header(rows: list[Row], origin: str, notes: list[str]) -> Header:
     index = content[position]
     names = rows[index].cells
     below = [rows[other] for other in content[position + 1 :]]
-    if all(map(is_value, names)) and any(map(is_number, names)):
-        above = rows[index - 1].cells if index else []
-        if len(above) == len(names) + 1 and above[0] == "#":
-            above = above[1:]
-        if len(above) != len(names) or not above[0] or position > 0:
-            hint = "Add a first line that names the columns."
-            raise InputError("the table has no header: its first row is numbers", Place(origin, rows[index].line), hint)
-        index, names = index - 1, [above[0].lstrip("# "), *above[1:]]  # as numpy.savetxt writes it
+    is_numbers = all(map(is_value, names)) and any(map(is_number, names))
+    if behind_hash := _header_behind_hash(rows, content):
+        index, names = behind_hash
+        below = [rows[other] for other in content]
+        if not all(map(is_value, below[0].cells)):
+            notes.append(f"{origin}:{rows[index].line}: took this line as the header, though it starts with #")
+    elif is_numbers:
+        hint = "Add a first line that names the columns."
+        raise InputError("the table has no header: its first row is numbers", Place(origin, rows[index].line), hint)
     elif position:
         notes.append(f"{origin}:{rows[index].line}: took this line as the header, and skipped the text above it")
     if _has_unnamed_row_names(names, below):
@@ -63,6 +72,38 @@ def find_header(rows: list[Row], origin: str, notes: list[str]) -> Header:
     if repeated:
         raise InputError(f"two columns are named '{repeated[0]}'", Place(origin, rows[index].line), "Rename one.")
     return Header(names, index, rows[index].line)
+
+
+def _header_behind_hash(rows: list[Row], content: list[int]) -> tuple[int, list[str]] | None:
+    """The position and names of a seeming comment that heads the columns, where the next row is plainly data."""
+    first, *rest = (rows[index].cells for index in content[:_TITLE_ROWS])
+    is_numbers = all(map(is_value, first)) and any(map(is_number, first))
+    remarks = [index for index in range(content[0]) if is_comment(rows[index])]
+    if not remarks:
+        return None
+    above = rows[remarks[-1]].cells
+    if len(above) == len(first) + 1 and above[0] == "#":
+        above = above[1:]
+    if len(above) != len(first) or (len(first) == 1 and not is_numbers):
+        return None
+    # numpy.savetxt puts "# " before the first name, but in "# of cases" it is part of that.
+    own = above[0] if above[0] == "#" or above[0].startswith("# of ") else above[0].lstrip("# ")
+    if is_numbers:
+        return remarks[-1], [own, *above[1:]]
+    # A header may have numbers, such as years, but its comment does not have a name for each.
+    same_width = [row for row in rest if len(row) == len(first)]
+    if not all(above) or any(map(is_number, above)) or len(same_width) < len(rest) / 2:
+        return None
+    measured = [k for k in range(len(first)) if same_width and all(_is_measurement(row[k]) for row in same_width)]
+    if measured:
+        is_data = all(_is_measurement(first[k]) for k in measured) and any(first[k] for k in measured)
+    else:
+        is_data = above[0] == "#" or any(first[k] == row[k] != "" for row in same_width for k in range(len(first)))
+    return (remarks[-1], [own, *above[1:]]) if is_data else None
+
+
+def _is_measurement(cell: str) -> bool:
+    return is_value(cell) or (len(cell) < 40 and _READING.fullmatch(cell) is not None)
 
 
 def _header_position(rows: list[Row]) -> int:
@@ -83,9 +124,16 @@ def _header_position(rows: list[Row]) -> int:
         return widest[0]
     # Of several rows of text above the numbers, the header is the one that reads most like names.
     named = [position for position in widest if not any(map(is_value, filter(None, top[position].cells)))] or widest
+    named = [position for position in named if not _is_data_like(top[position], top[start])] or widest[:1]
     after_gap = [position for position in named if position and top[position].line > top[position - 1].line + 1]
     named = [position for position in named if position >= max(after_gap, default=0)]
     return min(named, key=lambda position: _likeness_to_prose(top[position]))
+
+
+def _is_data_like(row: Row, model: Row) -> bool:
+    """Whether it has such as <0.5 wherever a row of data has a number, and in no place a plain number."""
+    cells = [cell for cell, other in zip(row.cells, model.cells, strict=False) if is_number(other)]
+    return all(map(_is_measurement, cells)) and not any(map(is_number, cells))
 
 
 def _is_below_header(rows: list[Row], position: int) -> bool:
@@ -107,8 +155,8 @@ def _has_unnamed_row_names(names: list[str], below: list[Row]) -> bool:
     return not any(map(is_number, firsts)) or firsts == [str(number + 1) for number in range(len(firsts))]
 
 
-def body_rows(rows: list[Row], header: Header, origin: str, notes: list[str]) -> list[Row]:
-    """The rows of data below the header, each as wide as it."""
+def body_rows(rows: list[Row], header: Header, origin: str, notes: list[str], missing: frozenset[str]) -> list[Row]:
+    """The rows of data below the header, each as wide as it. `missing` are further words for a missing value."""
     width = len(header.names)
     below = _without_footer(rows[header.index + 1 :], header, origin, notes)
     body = []
@@ -136,8 +184,10 @@ def body_rows(rows: list[Row], header: Header, origin: str, notes: list[str]) ->
             notes.append(f"{origin}:{body.pop().line}: skipped a row of totals")
         else:
             notes.append(f"{origin}:{body[-1].line}: the row '{body[-1].cells[0]}' is read as data; delete it if not")
-    if has_units_row(body[:_TITLE_ROWS]):
-        notes.append(f"{origin}:{body.pop(0).line}: skipped a row of units")
+    if has_units_row([Row(line, list(blanked(cells, missing))) for line, cells in body[:_TITLE_ROWS]]):
+        line, units = body.pop(0)
+        listed = shortened(", ".join(filter(None, units)), 40)
+        notes.append(f"{origin}:{line}: skipped a row of units ({listed}); if they mark gaps, set read.missing")
     return body
 
 
@@ -165,7 +215,7 @@ def has_units_row(body: list[Row]) -> bool:
     if len(body) < 3 or any(map(is_number, body[0].cells)):
         return False
     columns = zip(*(row.cells for row in body), strict=False)
-    units = [top for top, *rest in columns if not is_value(top) and all(map(is_value, rest)) and any(rest)]
+    units = [top for top, *rest in columns if not _is_measurement(top) and all(map(is_value, rest)) and any(rest)]
     # "Bern,-,-" is more likely a row of missing values.
     several = len(set(units)) > 1 or len(units) == sum(map(bool, body[0].cells)) > 1
     return several or any(unit[0] + unit[-1] in ("()", "[]") for unit in units)

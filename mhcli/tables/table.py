@@ -1,64 +1,47 @@
 """A table's named columns, from delimited text or a workbook."""
 
 import io
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import TypeAlias
+from functools import partial
 
 import numpy as np
 
-from mhcli import limits
 from mhcli.arrays import Array
-from mhcli.errors import InputError, Place
 from mhcli.tables import cells
+from mhcli.tables.columns import Notation, Table, fill
 from mhcli.tables.files import ZIP_SIGNATURE, decode
 from mhcli.tables.layout import Header, body_rows, find_header, has_units_row, is_comment, is_total
 from mhcli.tables.rows import SAMPLE_ROWS, Row, find_delimiter, head_of, split_rows
+from mhcli.tables.settings import UNSAID, Settings
+from mhcli.tables.workbook import read_sheet, refuse_uncalculated
 
-# The decimal mark of a file as a whole, where it shows one.
-Mark: TypeAlias = cells.DecimalMark | None
-
-
-@dataclass
-class Table:
-    """Columns of int64, of float64 with NaN for missing, or of text with "" for missing."""
-
-    columns: dict[str, Array]
-    notes: list[str]
-    header_line: int
-    lines: Sequence[int]
-    # Columns left as text because their numbers can be read in two ways, each with the reason.
-    ambiguous: dict[str, str] = field(default_factory=dict)
-
-    def line(self, row: int) -> int:
-        """The line of the file that holds a row, counted from 0."""
-        return self.lines[row]
+_THREE_DECIMALS = re.compile(r"\.[0-9]{3}(?![0-9])")
 
 
-def read_table(raw: bytes, origin: str) -> Table:
+def read_table(raw: bytes, origin: str, settings: Settings = UNSAID) -> Table:
     """Read CSV, TSV and their kin, or an .xlsx workbook."""
     notes: list[str] = []
     if raw.startswith(ZIP_SIGNATURE):
-        from mhcli.tables.workbook import read_sheet
-
-        rows = read_sheet(raw, origin, notes)
-        return _from_rows(rows, find_header(rows[:SAMPLE_ROWS], origin, notes), ".", origin, notes)
-    return parse_table(decode(raw, origin, notes), origin, notes)
+        rows = read_sheet(raw, origin, notes, settings.sheet)
+        header = find_header(rows[:SAMPLE_ROWS], origin, notes)
+        notation = Notation.of(rows[header.index + 1 : SAMPLE_ROWS], None, settings)
+        return _from_rows(rows, header, notation, origin, notes)
+    return parse_table(decode(raw, origin, notes, settings.encoding), origin, notes, settings)
 
 
 def read_rows(raw: bytes, origin: str, notes: list[str]) -> list[Row]:
     """The rows of a file that need not have a header, without comments."""
     if raw.startswith(ZIP_SIGNATURE):
-        from mhcli.tables.workbook import read_sheet
-
         rows = read_sheet(raw, origin, notes)
+        refuse_uncalculated(rows, origin)
     else:
         delimiter, text = find_delimiter(decode(raw, origin, notes))
         rows = list(split_rows(text, delimiter, origin))
     return [row for row in rows if not is_comment(row)]
 
 
-def parse_table(text: str, origin: str, notes: list[str]) -> Table:
+def parse_table(text: str, origin: str, notes: list[str], settings: Settings = UNSAID) -> Table:
     """Read delimited text that is already decoded."""
     delimiter, text = find_delimiter(text)
     head = head_of(text)
@@ -67,20 +50,19 @@ def parse_table(text: str, origin: str, notes: list[str]) -> Table:
         sample = list(split_rows(text, delimiter, origin))
     header = find_header(sample, origin, notes)
     below = sample[header.index + 1 :]
-    mark = _file_mark([row for row in below if not is_comment(row)], delimiter)
-    table = _from_regular_text(text, delimiter, header, below, mark, origin, notes)
-    return table or _from_rows(list(split_rows(text, delimiter, origin)), header, mark, origin, notes)
+    notation = Notation.of([row for row in below if not is_comment(row)], delimiter, settings)
+    table = _from_regular_text(text, delimiter, header, below, notation, origin, notes)
+    return table or _from_rows(list(split_rows(text, delimiter, origin)), header, notation, origin, notes)
 
 
-def _from_rows(rows: list[Row], header: Header, mark: Mark, origin: str, notes: list[str]) -> Table:
-    body = body_rows(rows, header, origin, notes)
+def _from_rows(rows: list[Row], header: Header, notation: Notation, origin: str, notes: list[str]) -> Table:
+    body = body_rows(rows, header, origin, notes, notation.settings.missing(None))
     columns: list[list[str] | Array] = [[row.cells[index] for row in body] for index in range(len(header.names))]
-    table = Table({}, notes, header.line, [row.line for row in body])
-    return _fill(table, header, columns, mark, origin)
+    return fill(Table({}, notes, header.line, [row.line for row in body]), header, columns, notation, origin)
 
 
 def _from_regular_text(
-    text: str, delimiter: str, header: Header, sample: list[Row], mark: Mark, origin: str, notes: list[str]
+    text: str, delimiter: str, header: Header, sample: list[Row], notation: Notation, origin: str, notes: list[str]
 ) -> Table | None:
     """NumPy's reader, several times faster than the general one, for a text whose rows are full and one to a line."""
     width = len(header.names)
@@ -100,13 +82,16 @@ def _from_regular_text(
         has_gaps = body.startswith("#") or "\n#" in body
     if has_gaps or ('"' in body and ' "' in body) or is_total(body[body.rfind("\n") + 1 :].partition(delimiter)[0]):
         return None
-    numeric = [mark != "," and all(cells.is_plain_number(row.cells[k]) for row in sample) for k in range(width)]
+    # Points that may mark thousands are judged from the cells' text.
+    is_plain = notation.mark == "." or (notation.mark is None and not _THREE_DECIMALS.search(body))
+    numeric = [is_plain and all(cells.is_plain_number(row.cells[k]) for row in sample) for k in range(width)]
     columns = _load_columns(body, delimiter, numeric, len(lines))
     if columns is None and any(numeric):
         columns = _load_columns(body, delimiter, [False] * width, len(lines))
     if columns is None or _has_row_to_skip(columns, header):
         return None
-    return _fill(Table({}, notes, header.line, lines), header, columns, mark, origin)
+    written = {name: partial(_column_text, body, delimiter, k) for k, name in enumerate(header.names) if name}
+    return fill(Table({}, notes, header.line, lines, written=dict(written)), header, columns, notation, origin)
 
 
 def _load_columns(body: str, delimiter: str, numeric: list[bool], count: int) -> list[list[str] | Array] | None:
@@ -128,45 +113,14 @@ def _load_columns(body: str, delimiter: str, numeric: list[bool], count: int) ->
     return columns
 
 
+def _column_text(body: str, delimiter: str, index: int) -> list[str]:
+    column = np.loadtxt(io.StringIO(body), "O", None, delimiter, usecols=index, ndmin=1, quotechar='"')
+    return list(map(str.strip, column.tolist()))
+
+
 def _has_row_to_skip(columns: list[list[str] | Array], header: Header) -> bool:
     """Whether there may be a row of empty cells or a second header."""
     texts = [(name, column) for name, column in zip(header.names, columns, strict=True) if isinstance(column, list)]
     if len(texts) == len(columns) and all("" in column for _, column in texts):
         return True
     return bool(texts) and all(name in column for name, column in texts)
-
-
-def _file_mark(sample: list[Row], delimiter: str) -> Mark:
-    marked = [cell for row in sample for cell in row.cells if "," in cell or "." in cell]
-    if not any("," in cell and cells.is_number(cell) for cell in marked):
-        return None
-    # Semicolons are what spreadsheets use where the comma is the decimal mark.
-    return cells.decimal_mark(marked) or ("," if delimiter == ";" else None)
-
-
-def _fill(table: Table, header: Header, columns: list[list[str] | Array], mark: Mark, origin: str) -> Table:
-    place = Place(origin, header.line)
-    if not table.lines:
-        raise InputError("the table has a header but no rows", place)
-    if len(table.lines) > limits.ARRAY_ELEMENTS:
-        raise InputError(f"the table has more than the limit of {limits.ARRAY_ELEMENTS:,} rows", place)
-    for index, (name, column) in enumerate(zip(header.names, columns, strict=True)):
-        if not name:
-            if index and (not isinstance(column, list) or any(column)):
-                table.notes.append(f"{place}: skipped column {index + 1}, which has no name")
-        elif isinstance(column, list):
-            table.columns[name] = _convert(table, name, column, mark, origin)
-        else:
-            table.columns[name] = column
-    if mark == ",":
-        table.notes.append(f"{origin}: read commas in numbers as decimal marks")
-    return table
-
-
-def _convert(table: Table, name: str, column: list[str], mark: Mark, origin: str) -> Array:
-    try:
-        values = cells.parse_numbers(column, mark)
-    except cells.AmbiguousNumber as doubt:
-        table.ambiguous[name] = f"{origin}:{table.line(doubt.row)}: {doubt.reason}"
-        values = None
-    return cells.text_array(column, Place(origin, table.header_line)) if values is None else values

@@ -1,7 +1,8 @@
 """Tests for a value that never occurs, which hold for all rows or for none; and a label with two spellings."""
 
 import ast
-from collections import Counter
+import unicodedata
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,11 +22,11 @@ _FEW = 16
 def warnings(target: Target) -> Iterator[str]:
     for name, variable in target.names.variables.items():
         for labels in variable.labels if name in target.parameters else ():
-            if labels is not None and labels.dtype.kind == "U":
-                cases = Counter(map(str.casefold, labels.tolist()))
-                alike = np.array([each for each in labels.tolist() if cases[each.casefold()] > 1])
-                if found := _in_two_cases(name, alike, alike):
-                    yield at(target.names.about[name][0], found)
+            if labels is not None and (found := _in_two_spellings(name, labels, labels)):
+                yield at(target.names.about[name][0], found)
+    for key, levels in target.names.columns.levels.items():
+        if key not in target.names.columns.ordered and (found := _in_two_spellings(key, levels, levels)):
+            yield f"{target.names.columns.source.place(key)}: {found}"
     yield from _comparisons(target)
 
 
@@ -55,7 +56,7 @@ def _absent(
     if (values := _all_values(target, tree, item)) is None:
         return _impossible(target, tree, sought) if is_chosen and not is_text else None
     if sought.size <= _FEW and all((values == each).any() for each in sought.flat):
-        return _in_two_cases(item.column or shown(tree), sought, values) if is_text and is_written else None
+        return _in_two_spellings(item.column or shown(tree), sought, values) if is_text and is_written else None
     present, sought = _distinct(values), _distinct(sought)
     absent = sought[~np.isin(sought, present)]
     if not absent.size or not present.size:
@@ -78,13 +79,23 @@ def _absent(
     return f"'{name}' is never {_shown(first)}. {listed} {remedy or 'Compare with one of those.'}"
 
 
-def _in_two_cases(name: str, labels: Array, values: Array) -> str | None:
-    """Shorter labels differ in case on purpose, as genotypes do."""
-    for label in (each for each in map(str, labels.flat) if len(each) > 2):
-        for other in sorted({label.lower(), label.upper(), label.capitalize()} - {label}):
-            if (values == other).any():
-                return f"'{name}' has both {label!r} and {other!r}, which are two labels. Spell them alike in the data."
+def _in_two_spellings(name: str, labels: Array, values: Array) -> str | None:
+    if labels.dtype.kind != "U" or values.dtype.kind != "U":
+        return None
+    alike = defaultdict(list)
+    for value in sorted(set(values.ravel().tolist())):
+        alike[_look_of(value)].append(value)
+    for label in labels.ravel().tolist():
+        for other in (each for each in alike[_look_of(label)] if each != label):
+            return f"'{name}' has both {label!r} and {other!r}, which are two labels. Spell them alike in the data."
     return None
+
+
+def _look_of(label: str) -> str:
+    """Without width, invisible characters and case. Short labels differ in case on purpose, as genotypes do."""
+    if not label.isascii():
+        label = "".join(c for c in unicodedata.normalize("NFKC", label) if unicodedata.category(c) != "Cf")
+    return " ".join((label.casefold() if len(label) > 2 else label).split())
 
 
 def _origin(target: Target, statement: Statement, tree: ast.expr) -> ast.expr:
