@@ -32,6 +32,7 @@ def exact(
     prior: Annotated[bool, typer.Option("--prior", help="With --plot, draw the priors too.")] = False,
     overrides: options.SetOption = None,
     data: options.DataOption = None,
+    axes: options.AxesOption = None,
     seed: Annotated[int, typer.Option(min=0, help="Seeds the search for modes.")] = 0,
     allow_code: options.AllowCodeOption = False,
     format: FormatOption = Format.TABLE,
@@ -43,7 +44,9 @@ def exact(
 
     _refuse_misuse(specs, against or [], plot, prior, data or [])
     models = {spec: Model(load_spec(spec, overrides or (), None, data or ()), allow_code) for spec in specs}
-    draws = options.load_draws(against) if against else None
+    if axes is not None and not against:
+        raise InputError("--axes goes with --against")
+    draws = options.load_draws(against, axes=axes) if against else None
     answers, records = {}, {}
     for spec, model in models.items():
         for text in model.loaded.notes + model.notes:

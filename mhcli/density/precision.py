@@ -9,9 +9,9 @@ from mhcli.arrays import Array
 from mhcli.graph.interpreter import Interpreter
 from mhcli.graph.nodes import walk
 from mhcli.graph.schedule import schedule
-from mhcli.graph.stages import Assign, Reduce, Term
+from mhcli.graph.stages import Assign, Recurrence, Reduce, Term
 from mhcli.model.model import Model
-from mhcli.model.rounding import NOISY, rounding_errors
+from mhcli.model.rounding import NOISY, inputs, rounding_errors
 from mhcli.model.transforms import coordinates
 
 _MOST_POINTS, _MOST_ROWS = 128, 2_000_000
@@ -33,11 +33,13 @@ class Precision:
 
     def noise(self, points: Array) -> tuple[Array, str]:
         """Where the density is rounding noise, and the statement that is most to blame."""
-        errors = rounding_errors(self.model, self._states(points))
+        model, states = self.model, self._states(points)
+        if recurrences := [stage for stage in model.steps if isinstance(stage, Recurrence)]:
+            parts = model.interpreted(schedule(model.graph, recurrences), states)
+            states = np.hstack([part.memory[inputs(model)] for part in parts])
+        errors = rounding_errors(model, states)
         factor = int(errors.factors[errors.sizes.argmax()])
-        return errors.sizes > NOISY, self.model.factors[factor].title if factor < len(
-            self.model.factors
-        ) else "log_tilt"
+        return errors.sizes > NOISY, model.factors[factor].title if factor < len(model.factors) else "log_tilt"
 
     def overflows(self, points: Array, further: Array) -> Array:
         """Where the density becomes undefined on the way to further points, as an exponential leaves the doubles."""

@@ -151,8 +151,8 @@ class Columns:
         self.grouping.add(key)
         if key not in self.ordered and (order := self.source.source(key).order):
             values = self.source.values[key]
-            occurring = set((values if values.dtype.kind == "U" else as_labels(values)).flat)
-            if len(own := [each for each in order if each in occurring]) > 1:
+            occurring = set((values if values.dtype.kind == "U" else as_labels(np.unique(values))).flat) - {""}
+            if len(own := [each for each in order if each in occurring]) == len(occurring) > 1:
                 self.ordered[key] = list(own) if values.dtype.kind == "U" else list(map(float, own))
         if key in self.ordered:
             listed = label_order.listed_levels(self.ordered[key], present)

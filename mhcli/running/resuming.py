@@ -82,11 +82,13 @@ def function_digests(loaded: LoadedSpec) -> dict[str, str]:
 
 
 def as_first_read(earlier: Earlier, loaded: LoadedSpec, sampler: Sampler) -> LoadedSpec | None:
-    """The spec with its data read as the run read it, if that was before 0.4 and differs.
+    """The spec with its data read as the run first read it, if that was before 0.4 and differs.
 
     Codes were numbers then, dates were sorted as text, and accents kept the encoding that the file gave them.
     """
-    if not isinstance(spec := earlier.draws.meta.get("spec"), dict) or "read" in spec:
+    if not isinstance(spec := earlier.draws.meta.get("spec"), dict):
+        return None
+    if any(_reading_changes(spec.get("read"), loaded.resolved()["read"])):  # it has findings of its own
         return None
     data, respelt = loaded.data.settled(), dict[str, Array]()
     for name, old in stored_data(earlier.draws, earlier.origin).items():
@@ -127,11 +129,16 @@ def _spec_changes(before: LoadedSpec, now: LoadedSpec) -> Iterator[str]:
             continue
         if key == "target":
             yield from _statement_changes(old[key], new[key])
-        elif key == "read":  # its other settings show in the data itself
-            for setting in ("text", "levels", "dates", "drop_missing"):
-                yield from _differences(f"read.{setting}", old[key].get(setting), new[key].get(setting))
+        elif key == "read":
+            yield from _reading_changes(old[key], new[key])
         else:
             yield from _differences(key, old[key], new[key])
+
+
+def _reading_changes(old: Any, new: dict[str, Any]) -> Iterator[str]:
+    """The other settings show in the data itself."""
+    for key in ("text", "levels", "dates", "drop_missing"):
+        yield from _differences(f"read.{key}", old.get(key) if isinstance(old, dict) else None, new.get(key))
 
 
 def _statement_changes(old: list[str], new: list[str]) -> Iterator[str]:

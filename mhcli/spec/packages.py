@@ -133,20 +133,18 @@ def _r_objects(raw: bytes, place: Place, encoding: str | None) -> Variables:
 
 
 def _r_object(value: Any, attributes: Mapping[str, Any]) -> Any:
-    classes, levels = np.ravel(attributes["class"]).tolist(), np.ravel(attributes.get("levels", ())).tolist()
-    if "data.frame" in classes:
+    def attribute(name: str) -> list[Any]:
+        return list(np.ravel(attributes.get(name, ())).tolist())
+
+    if "data.frame" in attribute("class"):
         return _Frame(value)
     array = value if isinstance(value, np.ndarray) else np.asarray(value)
-    if "factor" in classes:
-        by_code: dict[Any, Any] = {None: None, **dict(enumerate(levels, start=1))}
+    if "factor" in attribute("class"):
+        by_code: dict[Any, Any] = {None: None, **dict(enumerate(attribute("levels"), start=1))}
         array = np.array([by_code[code] for code in array.tolist()], dtype=object)
-    return with_class(array, classes, levels, _r_code_names(attributes.get("labels")))
-
-
-def _r_code_names(labels: Any) -> dict[Any, str]:
-    """rdata gives a vector with names as an xarray."""
-    names = next(iter(getattr(labels, "coords", {}).values()), None)
-    return {} if names is None else dict(zip(np.ravel(labels).tolist(), np.ravel(names).tolist(), strict=True))
+    # rdata gives a vector with names as an xarray.
+    names = next(iter(getattr(attributes.get("labels"), "coords", {}).values()), ())
+    return with_class(array, attribute, np.ravel(names).tolist())
 
 
 def _r_variable(value: Any) -> Any:

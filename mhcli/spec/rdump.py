@@ -90,6 +90,8 @@ class _Reader:
         # A few characters such as 1:1e9 can ask for any amount of memory, so what they make is counted.
         self.generated = 0
         self.in_bare_list = False
+        # The vectors that were written with names, as in c(male = 1, female = 2).
+        self.named: list[tuple[Value, list[str]]] = []
 
     def assignments(self) -> Iterator[tuple[str, Value, int]]:
         while (start := self.tokens[self.position]).kind != "end":
@@ -184,7 +186,10 @@ class _Reader:
 
     def _call(self, function: str, arguments: list[tuple[str, Value, int]]) -> Value:
         if function == "c":
-            return self._concatenate([value for _, value, _ in arguments])
+            joined = self._concatenate([value for _, value, _ in arguments])
+            if any(name for name, _, _ in arguments):
+                self.named.append((joined, [name for name, _, _ in arguments]))
+            return joined
         if function in ("list", "data.frame"):
             items = {name: (value, line) for name, value, line in arguments if name}
             if len(items) < sum(bool(name) for name, _, _ in arguments):
@@ -255,11 +260,19 @@ class _Reader:
             value = self._texts([by_code.get(code, "") for code in codes])
         dimensions = bound.get("dim", bound.get(".Dim"))
         if dimensions is None:
-            return with_class(value, classes, _listed(labels), {}) if isinstance(value, np.ndarray) else value
+            return self._classed(value, bound) if isinstance(value, np.ndarray) and classes else value
         if by_rows:
             line = self.tokens[self.position - 1].line
             self.notes.append(f"{self.origin}:{line}: this is the BUGS format, so the array is filled by rows")
         return self._reshape(value, self._sizes(dimensions), by_rows)
+
+    def _classed(self, value: Array, bound: dict[str, Value]) -> Value:
+        names = next((names for vector, names in self.named[-5:] if vector is bound.get("labels")), [])
+        try:
+            classed: Value = with_class(value, lambda name: _listed(bound.get(name)), names)
+        except (TypeError, ValueError):
+            raise self._error("the attributes do not suit the value's class") from None
+        return classed
 
     def _named(self, value: _List, names: list[Any], is_data_frame: bool) -> _List:
         """Before version 3.5, R wrote the names of a list apart from its items."""

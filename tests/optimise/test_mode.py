@@ -23,6 +23,7 @@ from tests.density.targets import command, model_for, spec_of, write_spec
         ("x ~ normal(arange(80), 2)", "x[79]", 79, 2, None),
         ("x ~ normal(1, 1); require x < 5", "x", 1, 1, None),
         ("k ~ binomial(3, 0.8); x ~ normal(k, 2)", "x", 3, 2, None),
+        ("x ~ normal(1, 2, shape=3); s = cumsum(x); logp += -s[2]**2 / 2", "s[2]", 3 / 13, sqrt(12 / 13), None),
         ("x ~ half_normal(2)", "x", 0, nan, "on a bound of x"),
         ("x ~ exponential(2); y ~ normal(x + 1, 3)", "y", 1, 3, "on a bound of x"),
         ("x ~ normal(0, 1, shape=2); require x[0] + 2 * x[1] > 5", "x[1]", 2, nan, "on the edge of 'require"),

@@ -1,6 +1,8 @@
 import contextlib
 import csv
 import io
+import re
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -10,6 +12,7 @@ from hypothesis import strategies as st
 
 from mhcli.errors import InputError
 from mhcli.tables import read_table
+from mhcli.tables.settings import Settings
 
 CLEAN = {"site": ["a", "b c", "a"], "mass": [1.5, -2.25, 1234.5], "alive": [1, 0, 1]}
 ROWS = "a,1.5,1\nb c,-2.25,0\na,1234.5,1\n"
@@ -184,3 +187,119 @@ def test_any_text_gives_even_columns_or_an_input_error(pieces):
     with contextlib.suppress(InputError):
         table = read("".join(pieces))
         assert all(len(column) == len(table.lines) for column in table.columns.values())
+
+
+@pytest.mark.parametrize(
+    ("text", "decimal", "expected"),
+    [
+        ("g;x\na;1.200\nb;560\nc;12.345\n", ",", [1200, 560, 12345]),
+        ("g;x\na;1.200\nb;560\nc;12.345\n", ".", [1.2, 560, 12.345]),
+        ('g,x\na,"1,200"\nb,7\n', ".", [1200, 7]),
+        ('g,x\na,"1,200"\nb,7\n', ",", [1.2, 7]),
+        ("g;x\na;1,200\nb;7\n", ".", [1200, 7]),
+        ("x\n1.200\n560\n", ",", [1200, 560]),
+        ("n;x\n1.234.567;1.234\n5;2.345\n", ",", [1234, 2345]),
+    ],
+)
+def test_a_declared_decimal_mark_settles_it(text, decimal, expected):
+    table = read_table(text.encode(), "f.csv", Settings(decimal=decimal))
+    assert table.columns["x"].tolist() == expected
+    assert not (table.notes or table.ambiguous or table.doubts)
+
+
+def test_a_number_with_the_other_mark_is_named():
+    table = read_table(b"g;x\na;1,5\nb;2.5\n", "f.csv", Settings(decimal=","))
+    assert table.ambiguous["x"] == "f.csv:3: '2.5' is no number where read.decimal is ','"
+
+
+@pytest.mark.parametrize(
+    ("text", "outcome"),
+    [
+        ("g;x\na;1.200\nb;560\n", "ambiguous"),
+        ("g\tx\na\t1.000\nb\t560\n", "ambiguous"),
+        ("g;x\n" + "a;560\n" * 500 + "b;1.200\n", "ambiguous"),
+        ("n;x\n1.234.567;1.234\n5;2.345\n", "ambiguous"),
+        ("g;x\na;1.234\nb;2.345\n", "doubts"),
+        ("g,x\na,1.200\nb,560\n", "doubts"),
+        ("g,x\na,1.234\nb,2.345\n", None),
+        ("g;x\na;1.200\nb;560\nc;0.125\n", None),
+        ("w;x\n0.5;1.200\n2;560\n", None),
+    ],
+)
+def test_points_that_may_mark_thousands(text, outcome):
+    table = read(text)
+    assert [name for name in ("ambiguous", "doubts") if "x" in getattr(table, name)] == [outcome] * bool(outcome)
+    assert not outcome or "read.decimal" in getattr(table, outcome)["x"]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("#,g,y\n1,A,2\n2,B,3\n", {"#": [1, 2], "g": ["A", "B"], "y": [2, 3]}),
+        ("#\tg\n1\tA\n2\tB\n", {"#": [1, 2], "g": ["A", "B"]}),
+        ("# g,y\nA,2\nB,3\n", {"g": ["A", "B"], "y": [2, 3]}),
+        ("# made today\n# g y\nA 2\nB 3\n", {"g": ["A", "B"], "y": [2, 3]}),
+        ("# of cases,g\n2,A\n3,B\n", {"# of cases": [2, 3], "g": ["A", "B"]}),
+        ("# g,sex\nA,F\nB,F\n", {"g": ["A", "B"], "sex": ["F", "F"]}),
+        ("# by Ann, in May\ng,y\nA,2\nB,3\n", {"g": ["A", "B"], "y": [2, 3]}),
+        ("y,z\n<0.5,<2\n1.5,3\n2.5,4\n", {"y": ["<0.5", "1.5", "2.5"], "z": ["<2", "3", "4"]}),
+        ("y,z\nND,BDL\n1.5,3\n2.5,4\n", {"y": ["ND", "1.5", "2.5"], "z": ["BDL", "3", "4"]}),
+        ("y,z\n12*,n.d.\n1.5,3\n2.5,4\n", {"y": ["12*", "1.5", "2.5"], "z": ["n.d.", "3", "4"]}),
+        (
+            "Lead in the well water,g\n<0.5,A\n1,B\n2,C\n",
+            {"Lead in the well water": ["<0.5", "1", "2"], "g": list("ABC")},
+        ),
+        ("x,trace\nm,s\n1,2\n3,4\n", {"x": [1, 3], "trace": [2, 4]}),
+    ],
+)
+def test_no_row_of_data_is_taken_for_a_header_or_for_units(text, expected):
+    assert lists(read(text)) == expected
+
+
+def test_own_marks_of_missing_values_are_not_units():
+    table = read_table(
+        b"x,y\nlost,broken\n1,2\n3,4\n", "f.csv", Settings(missing=lambda _: frozenset({"lost", "broken"}))
+    )
+    np.testing.assert_equal(lists(table), {"x": [np.nan, 1, 3], "y": [np.nan, 2, 4]})
+
+
+def edited(raw, change):
+    with zipfile.ZipFile(io.BytesIO(raw)) as old, zipfile.ZipFile(buffer := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            new.writestr(name, change(old.read(name).decode()))
+    return buffer.getvalue()
+
+
+def test_text_cells_of_a_workbook_follow_the_decimal_mark_and_stored_numbers_do_not():
+    raw = workbook([["x", "y"], [1.234, "1.200"], ["2,5", "560"], [1e-7, 0.125]])
+    assert "read.decimal" in read_table(raw, "f.xlsx").ambiguous["y"]
+    assert lists(read_table(raw, "f.xlsx", Settings(decimal=","))) == {"x": [1.234, 2.5, 1e-7], "y": [1200, 560, 0.125]}
+
+
+@pytest.mark.parametrize(
+    ("result", "flag", "outcome"),
+    [(0, "fullCalcOnLoad", "ambiguous"), (0, "concurrentCalc", "doubts"), (7, "fullCalcOnLoad", None)],
+)
+def test_formulas_that_are_stored_as_zero(result, flag, outcome):
+    def as_a_library_saves(xml):
+        return re.sub("</f><v ?(/>|></v>)", f"</f><v>{result}</v>", xml).replace("fullCalcOnLoad", flag)
+
+    table = read_table(edited(workbook([["x", "y"], [0, "=A2+1"], [0, "=A3+1"]]), as_a_library_saves), "f.xlsx")
+    assert table.columns["x"].tolist() == [0, 0]
+    assert [*table.ambiguous, *table.doubts] == ["y"] * bool(outcome)
+    assert "formula" in getattr(table, outcome)["y"] if outcome else table.columns["y"].tolist() == [7, 7]
+
+
+def test_strict_open_xml():
+    def strict(xml):
+        return re.sub(r"schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006", r"purl.oclc.org/ooxml/\1", xml)
+
+    assert lists(read_table(edited(workbook([["g", "y"], ["a", 1.5]]), strict), "f.xlsx")) == {"g": ["a"], "y": [1.5]}
+
+
+def test_a_sheet_by_name_with_accents_composed():
+    raw = workbook([["x"], [1]], [["g", "x"], ["Gene\u0300ve", 2]])
+    assert lists(read_table(raw, "f.xlsx", Settings(sheet="sheet1"))) == {"g": ["Gen\u00e8ve"], "x": [2]}
+    assert "read.sheet" in read_table(raw, "f.xlsx").notes[0]
+    with pytest.raises(InputError, match="no such sheet"):
+        read_table(raw, "f.xlsx", Settings(sheet="Results"))
