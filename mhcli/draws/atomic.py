@@ -16,6 +16,7 @@ def atomic_write(path: str | os.PathLike[str], first: Callable[[], None] = lambd
     `first` is called once the new file is whole, just before it takes the place of the old one.
     """
     place = Place(os.fspath(path))
+    check_name(place.file)
     guard.writing(path)
     if os.path.isdir(path):
         raise InputError("this is a folder; name a file to write", place)
@@ -48,6 +49,13 @@ def atomic_write(path: str | os.PathLike[str], first: Callable[[], None] = lambd
     finally:
         with suppress(OSError):
             os.unlink(temporary)
+
+
+def check_name(path: str) -> None:
+    try:
+        system.check_name(path)
+    except OSError as error:
+        raise unwritable(error, Place(path)) from None
 
 
 def unwritable(error: OSError, place: Place) -> InputError:

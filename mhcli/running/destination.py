@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 
 from mhcli import guard, system
 from mhcli.draws import Draws, output_format, write_draws
-from mhcli.draws.atomic import atomic_write, move_into_place, unwritable
+from mhcli.draws.atomic import atomic_write, check_name, move_into_place, unwritable
 from mhcli.draws.checkpoint import checkpoint_folder, has_checkpoint
 from mhcli.draws.formats.npz import write_npz
 from mhcli.errors import InputError, Place, RunError
@@ -33,6 +33,7 @@ class Destination:
             return
         if "\0" in path:
             raise InputError("a file cannot have this name", self.place)
+        check_name(path)
         if os.path.isdir(path):
             raise InputError("this is a folder; name a file to write", self.place)
         if os.path.isfile(path) or not os.path.exists(path):

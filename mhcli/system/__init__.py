@@ -16,6 +16,7 @@ else:
         return names
 
 
+check_name = _files.check_name
 check_replaceable = _files.check_replaceable
 extend = _files.extend
 inherit_permissions = _files.inherit_permissions
@@ -29,6 +30,7 @@ write_at = _files.write_at
 
 __all__ = [
     "adapt_process",
+    "check_name",
     "check_replaceable",
     "expand_wildcards",
     "extend",

@@ -53,6 +53,10 @@ def sync(descriptor: int) -> None:
     os.fsync(descriptor)
 
 
+def check_name(path: str) -> None:
+    """Raise OSError for a name under which this system would write something else than a file."""
+
+
 def check_replaceable(path: str) -> None:
     """Raise now what `replace` would raise for a reason that only this system has."""
 

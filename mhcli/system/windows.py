@@ -86,10 +86,17 @@ def sync(descriptor: int) -> None:
     os.fsync(descriptor)
 
 
-def check_replaceable(path: str) -> None:
+def check_name(path: str) -> None:
+    name = os.path.basename(path)
     # After a colon, the content would go to a hidden stream of another file.
-    if found := re.search(r'[<>:"|?*]', os.path.basename(path)):
+    if found := re.search(r'[<>:"|?*]', name):
         raise OSError(errno.EINVAL, f"Windows allows no '{found[0]}' in a name", path)
+    # Whoever writes NUL means the device, but not whoever writes aux.npz.
+    if "." in name and (device := re.fullmatch(r"\\\\\.\\(\w+)", os.path.abspath(path))):
+        raise OSError(errno.EINVAL, f"Windows keeps the name {device[1].upper()} for a device", path)
+
+
+def check_replaceable(path: str) -> None:
     if os.path.isfile(path):
         if not os.access(path, os.W_OK):
             raise PermissionError(errno.EACCES, "it is read-only", path)

@@ -70,9 +70,9 @@ def _stored_bytes(path: str | Path, limit: int, place: Place) -> bytes:
             return _read_up_to(stream, limit, place)
     except FileNotFoundError:
         raise InputError("no such file", place, _suggest_neighbour(Path(path))) from None
-    except IsADirectoryError:
-        raise InputError("this is a directory, not a file", place) from None
     except OSError as error:
+        if os.path.isdir(path):
+            raise InputError("this is a directory, not a file", place) from None
         raise InputError(f"cannot read the file: {(error.strerror or str(error)).lower()}", place) from None
     except ValueError:
         raise InputError(f"{str(path)!r} is not a valid file name") from None

@@ -144,6 +144,8 @@ def test_a_file_that_is_open_elsewhere_is_refused_before_sampling(name, monkeypa
 
 
 @windows_only
-@pytest.mark.parametrize("name", ["at 12:30.npz", "why?.npz"])
-def test_a_name_that_windows_forbids_is_refused_before_sampling(name, capsys):
-    assert run("-o", name) == 2 and "Windows allows no" in capsys.readouterr().err and not files()
+@pytest.mark.parametrize(("name", "cause"), [("at 12:30.npz", "no ':'"), ("why?.npz", "no '?'"), ("nul.npz", "device")])
+def test_a_name_that_windows_forbids_is_refused_before_sampling(name, cause, capsys):
+    if cause == "device" and not os.path.abspath(name).startswith("\\\\.\\"):
+        pytest.skip("this version of Windows allows the name")
+    assert run("-o", name) == 2 and cause in capsys.readouterr().err and not files()

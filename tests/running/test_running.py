@@ -3,6 +3,7 @@
 import errno
 import json
 import mmap
+import multiprocessing
 import os
 import zipfile
 
@@ -12,12 +13,14 @@ import pytest
 import mhcli
 from mhcli import limits, system
 from mhcli.draws import Draws, read_draws
+from mhcli.model import python_functions
 from mhcli.running import job, model_of, pacing, spool, store
 from mhcli.running.destination import Destination
 from mhcli.running.listener import Listener
 from mhcli.sampling.engine import LocalEngine
 from mhcli.spec import load_spec
 from tests.running.kit import HIERARCHY, NORMAL, StopAt, assert_same
+from tests.system.processes import WINE
 
 FUNCTIONS = """
 def log_likelihood(mu, y):
@@ -186,3 +189,15 @@ def test_a_users_function_end_to_end(tmp_path):
     with pytest.raises(mhcli.RunError, match=r"(?s)brittle\(.*too far"):
         mhcli.run(spec | failing, allow_code=True, data=None, draws=5000)
     assert (tmp_path / "draws.npz").read_bytes() == before
+
+
+@pytest.mark.skipif(WINE, reason="Python's own pool of processes hangs under Wine")
+def test_a_slow_function_gives_the_same_draws_in_processes_that_are_not_forks(tmp_path, monkeypatch):
+    (code := tmp_path / "mine.py").write_text(FUNCTIONS)
+    target, functions = ["mu ~ normal(0, 1)", "logp += mine(mu, y)"], {"mine": f"{code}:log_likelihood"}
+    spec = NORMAL | {"data": {"y": [1.0]}, "target": target, "functions": functions, "chains": 2, "draws": 20}
+    expected, asked, spawn = mhcli.run(spec, allow_code=True, threads=1), [], multiprocessing.get_context("spawn")
+    monkeypatch.setattr(multiprocessing, "get_context", lambda method: asked.append(method) or spawn)
+    monkeypatch.setattr(python_functions, "_SLOW_SECONDS", 0)
+    assert_same(mhcli.run(spec, allow_code=True, threads=2), expected)
+    assert asked

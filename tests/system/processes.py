@@ -1,5 +1,6 @@
 """Stopping a process as its user would, and marks for what a system cannot do."""
 
+import ctypes
 import os
 import signal
 import subprocess
@@ -9,6 +10,7 @@ import tempfile
 import pytest
 
 WINDOWS = sys.platform == "win32"
+WINE = WINDOWS and hasattr(ctypes.windll.ntdll, "wine_get_version")
 # The exit status for each way to be stopped. On Windows, Ctrl-Break stands for SIGTERM.
 STATUSES = {"interrupt": 130, "terminate": 143, "kill": 1 if WINDOWS else -9}
 
