@@ -60,7 +60,7 @@ def read_data_file(raw: bytes, origin: str, notes: list[str], settings: Settings
         from mhcli.spec.rdump import read_rdump
 
         return read_rdump(text, origin, notes)
-    return _variables(*(parse_json(text, origin) if kind == "json" else parse_yaml(text, origin)))
+    return _variables(*(parse_json(text, origin) if kind == "json" else parse_yaml(text, origin)), notes)
 
 
 def _bugs_header(text: str, kind: str) -> re.Match[str] | None:
@@ -116,7 +116,7 @@ def _line_of_key(text: str, key: str) -> int | None:
     return None if position < 0 else text.count("\n", 0, position) + 1
 
 
-def _variables(content: Any, marks: Marks) -> Keyed:
+def _variables(content: Any, marks: Marks, notes: list[str]) -> Keyed:
     if isinstance(content, list) and content and all(isinstance(record, dict) for record in content):
         columns = records_by_column(content, marks.place)
         return columns, Marks(marks.file, None, dict.fromkeys(columns, marks))
@@ -124,4 +124,4 @@ def _variables(content: Any, marks: Marks) -> Keyed:
         raise InputError("the file is empty", Place(marks.file))
     if not isinstance(content, dict):
         raise InputError("the data has no names", Place(marks.file), 'Give each variable a key: {"y": [1, 2, 3]}.')
-    return frame_columns(content, marks.place), marks
+    return frame_columns(content, marks.place, notes), marks

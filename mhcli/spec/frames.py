@@ -7,28 +7,37 @@ from typing import Any
 from mhcli.errors import InputError, Place
 from mhcli.spec.values import check_size
 
-_ROW_NUMBER = re.compile(r"-?[0-9]+")
+_ROW_NUMBER = re.compile(r"-?[0-9]{1,20}")
 
 
-def frame_columns(content: dict[str, Any], place: Place) -> dict[str, Any]:
+def frame_columns(content: dict[str, Any], place: Place, notes: list[str]) -> dict[str, Any]:
     """The variables of an object: a frame's columns if it is one, and otherwise its own keys."""
     if content.keys() == {"schema", "data"} and _are_all(content["data"], dict):
         return records_by_column(content["data"], place)
     if content.keys() - {"index"} == {"columns", "data"} and _are_all(content["data"], list):
         return content | _split(content["columns"], content["data"], place)
-    if _are_all(inner := list(content.values()), dict) and len(inner) > 1:
+    if _are_all(inner := list(content.values()), dict):
         if _are_numbered(content) and not _are_numbered(inner[0]):
-            return records_by_column(inner, place)
-        if all(column.keys() == inner[0].keys() for column in inner):
-            return {name: [column[row] for row in inner[0]] for name, column in content.items()}
-    numbered = {name: value for name, value in content.items() if isinstance(value, dict) and _are_numbered(value)}
-    # Rows that dropna or a filter left have gaps in their numbers. Columns line up only if theirs are the same.
-    rows = [list(column) for column in numbered.values()]
-    is_aligned = len(numbered) == len(content) and all(each == rows[0] for each in rows)
-    whole = {
-        name for name, column in numbered.items() if is_aligned or list(column) == list(map(str, range(len(column))))
-    }
-    return {name: list(value.values()) if name in whole else value for name, value in content.items()}
+            return records_by_column([content[row] for row in _rows(content, place, notes)], place)
+        if all(column.keys() == inner[0].keys() for column in inner) and (inner[1:] or _are_numbered(inner[0])):
+            rows = _rows(inner[0], place, notes)
+            return {name: [column[row] for row in rows] for name, column in content.items()}
+    # Beside other values, only a column with all its rows is sure to line up with the rest.
+    return {name: list(value.values()) if _is_whole(value) else value for name, value in content.items()}
+
+
+def _rows(keyed: dict[str, Any], place: Place, notes: list[str]) -> list[str]:
+    """A frame that was sorted has its rows in the file's order. But a tool that sorts keys puts "10" before "2"."""
+    rows = list(keyed)
+    if _are_numbered(keyed) and rows != (by_number := sorted(rows, key=int)):
+        if rows == sorted(rows):
+            return by_number
+        notes.append(f"{place}: the rows are taken in the order of the file, which is not that of their numbers")
+    return rows
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, dict) and bool(value) and all(key == str(row) for row, key in enumerate(value))
 
 
 def records_by_column(records: Sequence[dict[str, Any]], place: Place) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import bz2
 import datetime
 import gzip
+import json
 import lzma
 import sys
 import zipfile
@@ -96,6 +97,11 @@ def test_a_zip_archive_of_several_files_is_refused():
 @pytest.mark.parametrize("rows", [[0, 1, 2, 3], [3, 0, 2]])
 def test_the_json_of_pandas_with_rows_dropped_or_sorted(orient, rows):
     assert_holds(load("d.json", FRAME.iloc[rows].to_json(orient=orient)), FRAME.iloc[rows])
+
+
+def test_json_whose_keys_were_sorted_as_text_keeps_its_rows_in_order():
+    text = json.dumps({"y": {str(row): row for row in range(12)}}, sort_keys=True)
+    assert load("d.json", text).values["y"].tolist() == list(range(12))
 
 
 def test_json_columns_line_up_by_their_keys_or_not_at_all():

@@ -92,10 +92,10 @@ def _in_two_spellings(name: str, labels: Array, values: Array) -> str | None:
 
 
 def _look_of(label: str) -> str:
-    """Without width, invisible characters and case. Short labels differ in case on purpose, as genotypes do."""
+    """Without width, invisible characters, a final point and case. Short labels, as genotypes, keep their case."""
     if not label.isascii():
         label = "".join(c for c in unicodedata.normalize("NFKC", label) if unicodedata.category(c) != "Cf")
-    return " ".join((label.casefold() if len(label) > 2 else label).split())
+    return " ".join((label.casefold() if len(label) > 2 else label).rstrip(".,;").split())
 
 
 def _origin(target: Target, statement: Statement, tree: ast.expr) -> ast.expr:
