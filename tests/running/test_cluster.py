@@ -102,7 +102,7 @@ def test_a_users_function_travels_without_its_file(staffed, tmp_path, monkeypatc
     spec = NORMAL | {"target": ["x ~ flat()", "logp += f(x)"], "functions": {"f": f"{code}:f"}, "chains": 3}
     with pytest.raises(mhcli.RunError, match="ZeroDivisionError"):
         mhcli.run(spec, allow_code=True, scheduler=staffed.address, proposal={"kind": "random_walk", "scale": 100})
-    expected, connected = mhcli.run(spec, allow_code=True), cluster.connected
+    expected, connected = mhcli.run(spec, allow_code=True, threads=1), cluster.connected
     monkeypatch.setattr(cluster, "connected", lambda *arguments: code.unlink() or connected(*arguments))
     assert_same(mhcli.run(spec, allow_code=True, scheduler=staffed.address), expected)
 
