@@ -1,5 +1,6 @@
 """The binary files of Arrow, Stata, SPSS and R, read by the libraries of the `data` extra."""
 
+import dataclasses
 import io
 import warnings
 from collections.abc import Callable, Mapping
@@ -118,7 +119,11 @@ def _r_objects(raw: bytes, place: Place, encoding: str | None) -> Variables:
     import rdata
 
     classes = ("ordered", "factor", "Date", "POSIXct", "integer64", "haven_labelled", "data.frame")
-    parsed = rdata.parser.parse_data(raw, extension=".rda" if raw.startswith(b"RD") else ".rds")
+    compact = dict(rdata.parser.DEFAULT_ALTREP_MAP)
+    for kind in (b"compact_intseq", b"compact_realseq"):
+        compact[kind] = partial(_r_sequence, compact[kind], place)
+    extension = ".rda" if raw.startswith(b"RD") else ".rds"
+    parsed = rdata.parser.parse_data(raw, extension=extension, altrep_constructor_dict=compact)
     constructors: Any = dict.fromkeys(classes, _r_object)
     content = rdata.conversion.convert(parsed, constructors, default_encoding=encoding or "utf-8")
     if not isinstance(content, dict):
@@ -130,6 +135,14 @@ def _r_objects(raw: bytes, place: Place, encoding: str | None) -> Variables:
         own = value if isinstance(value, _Frame) else {name: value.reshape(()) if is_scalar else value}
         variables += [(str(key), _r_variable(each)) for key, each in own.items()]
     return variables
+
+
+def _r_sequence(expand: Callable[[Any], Any], place: Place, state: Any) -> Any:
+    """R saves `a:b` as three numbers. rdata expands any length, and drops the end of one that falls."""
+    length, start, step = state.value
+    check_size(int(length), "a sequence", place)
+    info, first = expand(dataclasses.replace(state, value=np.array([1, start, 1])))
+    return info, (start + step * np.arange(length)).astype(first.dtype)
 
 
 def _r_object(value: Any, attributes: Mapping[str, Any]) -> Any:

@@ -5,6 +5,7 @@ import datetime
 import gzip
 import json
 import lzma
+import struct
 import sys
 import zipfile
 from pathlib import Path
@@ -67,6 +68,20 @@ def test_a_file_that_is_cut_short_is_refused(name):
     Path(name).write_bytes(Path(name).read_bytes()[:-40])
     with pytest.raises(InputError, match=f"^{name}: "):
         load(name)
+
+
+def _write_sequence(length, start, step):
+    """R saves `a:b` as three numbers."""
+    rdata.write_rds("d.rds", {"x": pd.RangeIndex(3, 10)}, compression=None)
+    before, after = Path("d.rds").read_bytes().split(struct.pack(">3d", 7, 3, 1))
+    Path("d.rds").write_bytes(before + struct.pack(">3d", length, start, step) + after)
+    return "d.rds"
+
+
+def test_a_sequence_of_r_may_fall_and_has_a_bound():
+    assert load(_write_sequence(5, 3, -1)).values["x"].tolist() == [3, 2, 1, 0, -1]
+    with pytest.raises(InputError, match="more than the limit"):
+        load(_write_sequence(6e7, 1, 1))
 
 
 def test_a_missing_library_is_named(monkeypatch):
