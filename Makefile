@@ -2,14 +2,19 @@ PYTHON ?= python3
 # The pinned nutpie needs Python 3.12 or later.
 STAN_PYTHON ?= python3.12
 BIN := .venv/bin
+# Between them, these use every library that mhcli depends on.
+LIBRARY_TESTS := tests/cli tests/spec tests/tables tests/draws tests/plots tests/running/test_cluster.py
 
-.PHONY: demo test soak lint bench peers clean
+.PHONY: demo test lowest soak lint bench peers clean
 
 demo: .venv/.product
 	$(BIN)/mhcli run configs/challenger.yaml -o build/challenger.npz
 
 test: .venv/.dev
 	$(BIN)/pytest -q -n auto
+
+lowest: .venv-lowest/.dev
+	.venv-lowest/bin/pytest -q -n auto $(or $(ARGS),$(LIBRARY_TESTS))
 
 soak: .venv/.dev
 	$(BIN)/python -m tests.random_models $(ARGS)
@@ -27,7 +32,7 @@ peers: .venv-peers/.all
 	@command -v jags >/dev/null || echo "JAGS is not a Python package; on Debian: apt-get install jags"
 
 clean:
-	rm -rf .venv .venv-peers .venv-stan build *.egg-info .mypy_cache .ruff_cache .pytest_cache .hypothesis
+	rm -rf .venv .venv-lowest .venv-peers .venv-stan build *.egg-info .mypy_cache .ruff_cache .pytest_cache .hypothesis
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -38,6 +43,12 @@ $(BIN)/python:
 
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e '.[dev]'
+	touch $@
+
+.venv-lowest/.dev: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) tools/lowest_versions.py > .venv-lowest/pins.txt
+	.venv-lowest/bin/pip install -q -c .venv-lowest/pins.txt -e '.[dev]'
 	touch $@
 
 .venv-peers/bin/python:

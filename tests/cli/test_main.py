@@ -85,6 +85,11 @@ def test_a_misspelt_command_is_a_usage_error(capsys):
     assert "No such command" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("command", ["run", "check", "diagnose"])
+def test_a_missing_argument_is_a_usage_error(command, capsys):
+    assert main.execute([command]) == 2 and "Missing argument" in capsys.readouterr().err
+
+
 def test_json_is_strict_and_csv_holds_no_formulas():
     stream = io.StringIO()
     print_json({"a": np.array([1.5, np.nan]), "b": (np.int64(2), float("inf"))}, stream)

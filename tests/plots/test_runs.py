@@ -65,7 +65,7 @@ def test_a_mark_is_a_line_within_the_axes(shell):
 def test_every_kind_shows_runs_of_different_models(kind, shell):
     run("a.npz", target=[*TARGET, "m ~ normal(mu, 1, shape=(1, 2))"], save_burn_in=True, chains=2, draws=60)
     run("_b.npz", target=[*TARGET, "m ~ poisson(2, shape=(1, 2))", "own = mu > 0"], chains=2, draws=60, thin=2)
-    figure = shell.figure("plot", kind, "a.npz", "_b.npz", "--var", "m,own")[0].get_figure(root=True)
+    figure = shell.figure("plot", kind, "a.npz", "_b.npz", "--var", "m,own")[0].figure.figure
     words = " ".join(text.get_text() for text in figure.findobj(lambda artist: hasattr(artist, "get_text")))
     assert "a.npz" in words and "_b.npz" in words and "mu" not in words
 
