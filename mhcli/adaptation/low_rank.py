@@ -5,6 +5,7 @@ axes of that sum are the directions to correct (after Seyboldt's low-rank metric
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -93,8 +94,7 @@ class LowRankMass(MassMatrix):
                 self.whiten(window, (each - each.mean(axis=1, keepdims=True))[:, records], gradients=each is gradients)
                 for each in (draws, gradients)
             )
-            if np.isfinite(x).all() and max(abs(x).max(), abs(g).max()) < 1e50:
-                basis, factors = _corrections(np.vstack(x[0]), np.vstack(g[0]), len(excesses))
+            basis, factors = corrections(np.vstack(x[0]), np.vstack(g[0]), len(excesses))
         count = _worthwhile(factors, _COST_EACH * self.space.size / (2.2 * self.space.cost))
         padded = np.zeros((self.space.size, len(excesses)))
         padded[:, :count], excesses[:] = basis[:, :count], 0.0
@@ -104,14 +104,20 @@ class LowRankMass(MassMatrix):
         return change if before or not count else max(change, 1 / factors[:count].min())
 
 
-def _corrections(x: Array, g: Array, most: int) -> tuple[Array, Array]:
+def corrections(x: Array, g: Array, most: int) -> tuple[Array, Array]:
     """From draws and gradients, a row each: directions as columns, and the factor of each, furthest from 1 first.
 
-    One half of the rows finds the directions and the other measures them, since noise alone has its widest axes.
+    There are none if doubles cannot hold the fit, as when a chain has been in the neck of a funnel.
     """
+    if (count := min(most, len(x) // 2 // _DRAWS_EACH, x.shape[1])) and (abs(np.stack([x, g])) < 1e50).all():
+        with suppress(np.linalg.LinAlgError):
+            return _fitted(x, g, count)
+    return np.zeros((x.shape[1], 0)), np.zeros(0)
+
+
+def _fitted(x: Array, g: Array, count: int) -> tuple[Array, Array]:
+    """One half of the rows finds the directions and the other measures them, since noise alone has its widest axes."""
     half = len(x) // 2
-    if not (count := min(most, half // _DRAWS_EACH, x.shape[1])):
-        return np.zeros((x.shape[1], 0)), np.zeros(0)
     sums = x[:half] + g[:half]
     basis = np.linalg.qr(sums.T @ np.linalg.eigh(sums @ sums.T)[1][:, -count:]).Q
     # One imagined draw along each direction, at which the diagonal is right, keeps both matrices of full rank.
