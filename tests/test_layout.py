@@ -14,7 +14,7 @@ PACKAGES = {path.parent.name for path in (ROOT / "mhcli").glob("*/__init__.py")}
 _TABLE = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").split("## Packages")[1].split("\n## ")[0]
 LISTED = [name for cell in re.findall(r"(?m)^\| (`.*?) \|", _TABLE) for name in re.findall(r"`(\w+)`", cell)]
 # The modules beside the packages: those that all may import, and those that may import all. "" is mhcli itself.
-ORDER = ["version", "arrays", "cores", "limits", "text", "errors", "guard", *LISTED, "api", "", "__main__"]
+ORDER = ["version", "arrays", "cores", "limits", "text", "layout", "errors", "guard", *LISTED, "api", "", "__main__"]
 
 
 def imports_of(path):

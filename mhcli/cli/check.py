@@ -62,7 +62,7 @@ def _print_as_csv(found: dict[str, Any]) -> None:
 
 
 def _print_as_tables(found: dict[str, Any]) -> None:
-    from mhcli.cli.output import table_text
+    from mhcli.layout import table_text
     from mhcli.text import counted, shortened
 
     for section, keys in _COLUMNS.items():

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from mhcli.cli.output import Format, FormatOption, emit, print_csv, print_json, styled, wants_colour
+from mhcli.cli.output import Format, FormatOption, emit, print_csv, print_json, wants_colour
+from mhcli.layout import styled
 from mhcli.text import printable
 
 

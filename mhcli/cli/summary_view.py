@@ -6,10 +6,11 @@ import textwrap
 from collections.abc import Sequence
 from typing import TextIO
 
-from mhcli.cli.output import GAP, Cell, Format, emit, note, print_json, styled, table_text, wants_colour, width_of
+from mhcli.cli.output import Format, emit, note, print_json, wants_colour
 from mhcli.diagnostics import display
 from mhcli.diagnostics.findings import Finding
 from mhcli.diagnostics.summary import Summary
+from mhcli.layout import GAP, Cell, styled, table_text, width_of
 from mhcli.text import printable, shortened
 
 MOST_ROWS = 40

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from mhcli.cli import options
-from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json, styled, wants_colour
+from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json, wants_colour
 from mhcli.errors import RunError
+from mhcli.layout import styled
 from mhcli.text import counted, printable
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from mhcli.cli.output import width_of
+from mhcli.layout import width_of
 from mhcli.plots.fonts import add_fonts
 from mhcli.text import printable
 from tests.cli.shell import Shell, write_spec

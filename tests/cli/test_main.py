@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 
 from mhcli.cli import main
-from mhcli.cli.output import Cell, print_csv, print_json, table_text
+from mhcli.cli.output import print_csv, print_json
 from mhcli.draws import Draws, write_draws
 from mhcli.errors import InputError, Place, RunError
+from mhcli.layout import Cell, table_text
 from tests.system.processes import STATUSES, start, stop
 
 MHCLI = [sys.executable, "-m", "mhcli"]
