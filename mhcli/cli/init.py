@@ -13,32 +13,57 @@ from mhcli.errors import InputError, Place
 
 def init(
     file: Annotated[str, typer.Argument(help="Where to write the spec; - is standard output.")] = "model.yaml",
-    data: Annotated[str | None, typer.Option(metavar="FILE", help="Start from a regression on this table.")] = None,
+    data: Annotated[
+        list[str] | None, typer.Option(metavar="FILE", help="The table for a regression, or data for --from.")
+    ] = None,
     response: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="The column to explain; by default, the last of numbers.")
     ] = None,
+    model: Annotated[str | None, typer.Option("--from", metavar="FILE", help="Translate a BUGS or JAGS model.")] = None,
+    inits: Annotated[
+        list[str] | None, typer.Option(metavar="FILE", help="One chain's initial values, for --from; repeatable.")
+    ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:
-    """Write a commented starter spec that runs as it is."""
+    """Write a commented spec that runs as it is: an example, a regression, or a BUGS or JAGS model."""
     from mhcli.draws import atomic_write
-    from mhcli.spec import load_data
-    from mhcli.spec.starter import example_spec, regression_spec
 
+    data, inits = data or [], inits or []
+    _check_options({"--response": response}, model, data, inits)
     if file != "-" and os.path.lexists(file) and not force:
         raise InputError("this file exists", Place(file), "Name another, or add --force to replace it.")
     guard.writing(file, "the spec")
-    if data is None:
-        if response is not None:
-            raise InputError("--response needs --data")
-        text = example_spec()
-    elif data == "-":
-        raise InputError("--data needs a file here, for the spec to name")
+    if model is not None:
+        from mhcli.cli.init_bugs import translated_spec
+
+        text = translated_spec(model, data, inits, file)
+    elif data:
+        from mhcli.spec import load_data
+        from mhcli.spec.starter import path_from, regression_spec
+
+        text = regression_spec(load_data(data), path_from(file, data[0]), response)
     else:
-        path = os.path.relpath(os.path.realpath(data), os.path.realpath(os.path.dirname(file)))
-        text = regression_spec(load_data([data]), data if os.path.isabs(data) else path, response)
+        from mhcli.spec.starter import example_spec
+
+        text = example_spec()
     if file == "-":
         emit(text)
         return
     with atomic_write(file) as stream:
         stream.write(text.encode())
     note(f"wrote {file}; sample it with: mhcli run {shlex.quote(file)}")
+
+
+def _check_options(regression: dict[str, str | None], model: str | None, data: list[str], inits: list[str]) -> None:
+    for flag in (flag for flag, value in regression.items() if value is not None):
+        if model is not None:
+            raise InputError(f"{flag} is for a regression, and cannot go with --from")
+        if not data:
+            raise InputError(f"{flag} needs --data")
+    if inits and model is None:
+        raise InputError("--inits needs --from", hint="Any spec can name files of starts under 'init'.")
+    for flag, paths in (("--data", data), ("--inits", inits)):
+        if "-" in paths:
+            raise InputError(f"{flag} needs a file here, for the spec to name")
+    if len(data) > 1 and model is None:
+        raise InputError("a regression takes one table, and --data is given more than once")

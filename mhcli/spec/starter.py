@@ -2,6 +2,7 @@
 
 import json
 import keyword
+import os
 import re
 
 import numpy as np
@@ -40,6 +41,17 @@ seed: 1       # leave it out for other draws each time
 
 def example_spec() -> str:
     return _HEADER + _EXAMPLE + _SETTINGS
+
+
+def path_from(spec: str, path: str) -> str:
+    """A file as the spec at `spec` is to name it: relative to its folder, unless the path was absolute."""
+    if os.path.isabs(path):
+        return path
+    try:
+        relative = os.path.relpath(os.path.realpath(path), os.path.realpath(os.path.dirname(spec)))
+    except ValueError:  # on another drive
+        return os.path.realpath(path)
+    return relative.replace(os.sep, "/")
 
 
 def regression_spec(data: Data, path: str, response: str | None) -> str:
@@ -81,9 +93,9 @@ def regression_spec(data: Data, path: str, response: str | None) -> str:
         "# A first guess: a regression on centred predictors, with weak priors scaled to the data.\n"
         "# A name on the left of ~ is observed if the data has it. One that starts with _ is not stored.\n"
     )
-    if unused := [_quoted(name) for name in data.values if name not in (response, *usable)]:
+    if unused := [quoted(name) for name in data.values if name not in (response, *usable)]:
         remarks += f"# Not used: {', '.join(unused[:20])}{', ...' * (len(unused) > 20)}\n"
-    return f"{_HEADER}data: {_quoted(path)}\n\n{remarks}target: |\n{target}{_SETTINGS}"
+    return f"{_HEADER}data: {quoted(path)}\n\n{remarks}target: |\n{target}{_SETTINGS}"
 
 
 def _varies(values: Array) -> bool:
@@ -99,10 +111,10 @@ def _predicts(values: Array, observed: Array) -> bool:
 
 def _reference(name: str) -> str:
     is_plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
-    return name if is_plain and name not in ("data", "logp", "require", "pi", "inf") else f"data[{_quoted(name)}]"
+    return name if is_plain and name not in ("data", "logp", "require", "pi", "inf") else f"data[{quoted(name)}]"
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
     """In a form that YAML and Python read alike. Curly quotes and dashes are escaped, as a spec straightens them."""
     kept = (c if c.isalnum() else json.dumps(c)[1:-1] if ord(c) < 2**16 else f"\\U{ord(c):08x}" for c in text)
     return f'"{"".join(kept)}"'
