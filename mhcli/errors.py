@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,16 @@ class InputError(MhcliError):
 
 class RunError(MhcliError):
     """The input was valid, but the work could not be finished."""
+
+
+def optional(package: str, user: str) -> Any:
+    """Import a package that mhcli does not install, for the function `user`."""
+    try:
+        return import_module(package)
+    except ModuleNotFoundError as error:
+        if error.name != package:
+            raise
+        raise ModuleNotFoundError(f"{user} needs {package}: pip install {package}", name=package) from None
 
 
 def suggest(word: str, known: Iterable[str]) -> str | None:

@@ -9,6 +9,31 @@ from mhcli.text import plain, printable
 
 _STYLES = {"bold": 1, "dim": 2, "red": 31, "green": 32, "yellow": 33, "cyan": 36}
 GAP = 2
+UNDEFINED = "-"
+# The powers of ten between which digits are written out in full; and the same, beside a number that lies further out.
+_IN_FULL, _MODERATE = (-7, 11), (-4, 4)
+
+
+def alike(estimates: Sequence[tuple[float, float]]) -> list[str]:
+    """Values with their errors, for one table. If any needs an exponent, all that are large or small get one."""
+    texts = [to_error(*each) for each in estimates]
+    return [to_error(*each, _MODERATE) for each in estimates] if any("e" in text for text in texts) else texts
+
+
+def to_error(value: float, error: float, in_full: tuple[int, int] = _IN_FULL) -> str:
+    """The value down to the first digit that its error leaves in doubt. With no error, six digits at most."""
+    if not math.isfinite(value):
+        return UNDEFINED
+    if not 0 < error < math.inf:
+        digits, exponent = f"{value:.5e}".split("e")
+        error = 10.0 ** max(int(exponent) - len(digits.rstrip("0").partition(".")[2]), -323)
+    place = math.floor(math.log10(error) + 1e-12)
+    size = math.floor(math.log10(max(abs(value), error)) + 1e-12)
+    if in_full[0] <= size <= in_full[1] and size - place <= 16:
+        return f"{round(value, -place):z.{max(-place, 0)}f}"
+    if abs(value) < 10.0**place / 2:
+        return "0"
+    return f"{value:.{min(size - place, 16)}e}"
 
 
 def styled(text: str, style: str, colour: bool) -> str:
@@ -49,8 +74,6 @@ def table_text(
 
 def table_html(header: Sequence[str], rows: Iterable[Sequence[object]], *, align: str | None = None) -> str:
     """The same for a notebook, whose own style sheet does the rest."""
-    from html import escape
-
     body = list(rows)
     sides = ["left" if side == "<" else "right" for side in align or _alignment(header, body)]
 
@@ -58,12 +81,18 @@ def table_html(header: Sequence[str], rows: Iterable[Sequence[object]], *, align
         parts = []
         for cell, side in zip(map(_cell, values), sides, strict=True):
             style = f"text-align: {side}" + "; color: #cf222e" * ("red" in cell.style)
-            # Jupyter would read what stands between two dollar signs as TeX, unless they lie in different elements.
-            parts.append(f'<{tag} style="{style}">{escape(cell.text).replace("$", "<span>$</span>")}</{tag}>')
+            parts.append(f'<{tag} style="{style}">{inline_html(cell.text)}</{tag}>')
         return f"<tr>{''.join(parts)}</tr>\n"
 
     lines = "".join(line("td", row) for row in body)
     return f"<table>\n<thead>{line('th', header)}</thead>\n<tbody>\n{lines}</tbody>\n</table>\n"
+
+
+def inline_html(text: str) -> str:
+    """Jupyter would read what stands between two dollar signs as TeX, unless they lie in different elements."""
+    from html import escape
+
+    return escape(printable(text)).replace("$", "<span>$</span>")
 
 
 def _alignment(header: Sequence[str], body: Sequence[Sequence[object]]) -> str:
@@ -83,7 +112,7 @@ def _cell(value: object) -> Cell:
     if isinstance(value, Cell):
         return Cell(printable(value.text), value.style)
     if isinstance(value, float):
-        return Cell("-" if math.isnan(value) else f"{value:.6g}")
+        return Cell(UNDEFINED if math.isnan(value) else f"{value:.6g}")
     if isinstance(value, bool):
         return Cell("yes" if value else "no")
-    return Cell("-" if value is None else printable(str(value)))
+    return Cell(UNDEFINED if value is None else printable(str(value)))

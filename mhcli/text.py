@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+import os
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -90,3 +91,16 @@ def _csv_cell(value: object) -> object:
     if isinstance(value, bool):
         return str(value).lower()
     return printable(defuse(value)) if isinstance(value, str) else value
+
+
+def run_title(files: Sequence[str]) -> str:
+    first = "standard input" if files[0] == "-" else os.path.basename(files[0])
+    return first if len(files) == 1 else f"{first} and {len(files) - 1} more"
+
+
+def distinct_titles(runs: Sequence[Sequence[str]]) -> list[str]:
+    """With their folders, where nothing else tells them apart."""
+    short = [run_title(files) for files in runs]
+    if len(set(short)) == len(short):
+        return short
+    return [os.path.join(os.path.dirname(files[0]), name) for files, name in zip(runs, short, strict=True)]

@@ -22,7 +22,7 @@ def diagnose(
         int | None, typer.Option(min=2, metavar="N", help="Cut each chain into N, for the scale reduction of one run.")
     ] = None,
     format: FormatOption = Format.TABLE,
-    all_rows: Annotated[bool, typer.Option("--all", help="Show every variable in the table, however many.")] = False,
+    all_rows: options.AllOption = False,
     junit: Annotated[str | None, typer.Option(metavar="FILE", help="Also write the verdict as JUnit XML.")] = None,
     exit_zero: Annotated[bool, typer.Option("--exit-zero", help="Exit 0 even if the verdict fails.")] = False,
 ) -> None:

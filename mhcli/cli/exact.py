@@ -8,7 +8,7 @@ import typer
 from mhcli.cli import options
 from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json, print_table
 from mhcli.errors import InputError
-from mhcli.text import first_few, printable
+from mhcli.text import distinct_titles, first_few, printable
 
 if TYPE_CHECKING:
     from mhcli.draws import Draws
@@ -98,21 +98,20 @@ def _record(model: "Model", answer: "ExactAnswer", draws: "Draws | None", files:
 
 
 def _plot(models: "dict[str, Model]", answers: "dict[str, ExactAnswer]", output: str, prior: bool) -> None:
-    from mhcli.cli.known import with_priors
+    from mhcli.cli.run_view import Remarks
     from mhcli.exact.marginals import exact_marginals
     from mhcli.plots import known_image, most_elements, noting_boxes
+    from mhcli.presentation.known import with_priors
 
     names = list(dict.fromkeys(name for answer in answers.values() for name in answer.variables))
     if len(names) > (most := most_elements("density")):
         note(f"note: showing the first {most} of {len(names):,} variables; choose others with --set keep=NAME")
     known = {}
-    for label, (spec, answer) in zip(
-        options.distinct_titles([[spec] for spec in answers]), answers.items(), strict=True
-    ):
+    for label, (spec, answer) in zip(distinct_titles([[spec] for spec in answers]), answers.items(), strict=True):
         if own := [name for name in names[:most] if name in answer.variables]:
             known[label] = exact_marginals(answer, own)
-            known[label] = with_priors(models[spec], own, known[label]) if prior else known[label]
-    with noting_boxes(note):
+            known[label] = with_priors(models[spec], own, known[label], Remarks()) if prior else known[label]
+    with noting_boxes(Remarks().note):
         options.write_output(output, known_image(known, options.plot_format(output)))
 
 

@@ -10,6 +10,7 @@ import typer
 from mhcli import guard
 from mhcli.cli.output import note
 from mhcli.errors import InputError, Place
+from mhcli.text import run_title as run_title
 
 if TYPE_CHECKING:
     from mhcli.draws import Draws
@@ -39,6 +40,7 @@ VarOption = Annotated[
         "--var", metavar="PATTERN", help="Only these variables or elements, as in 'beta' or 'x[0,*]'. Repeatable."
     ),
 ]
+AllOption = Annotated[bool, typer.Option("--all", help="Show every element in the table, however many.")]
 BurnInOption = Annotated[int, typer.Option("--burn-in", min=0, metavar="N", help="Drop each chain's first N draws.")]
 AxesOption = Annotated[
     str | None,
@@ -51,31 +53,17 @@ MinEssOption = Annotated[float, typer.Option("--min-ess", help="The smallest bul
 
 def load_draws(files: Sequence[str], burn_in: int = 0, axes: str | None = None) -> "Draws":
     """Read the files as one run, and pass on the readers' notes."""
-    from mhcli.draws import read_draws
+    from mhcli.presentation.reading import one_run
 
-    draws = read_draws(files, axes)
-    guard_inputs(draws, files[0])
-    for text in draws.notes:
-        note(f"note: {text}")
-    return draws.after(burn_in)
-
-
-def guard_inputs(draws: "Draws", origin: str) -> None:
-    if guard.has_outputs() and "spec" in draws.meta:
-        from mhcli.spec.loaded import files_named
-
-        guard.named_by_run(files_named(draws.meta["spec"]), origin)
+    return one_run(files, axes, lambda text: note(f"note: {text}")).after(burn_in)
 
 
 def convergence_warnings(draws: "Draws", origin: str) -> list[str]:
-    """Say on standard error if the draws fail the verdict, which whatever is computed from them would hide."""
-    from mhcli.diagnostics.summary import summarise
+    """Say on standard error if the draws fail the verdict."""
+    from mhcli.diagnostics.summary import summarise, unconverged
 
-    if not draws.variables or not (problems := summarise(draws).problems):
+    if not draws.variables or (text := unconverged(summarise(draws), origin)) is None:
         return []
-    first = problems[0]
-    cause = f"{first.variable}: {first.message}" if first.variable else first.message
-    text = f"The draws of {origin} have not converged, so do not rely on this. {cause} 'mhcli diagnose' says more."
     note(f"warning: {text}")
     return [text]
 
@@ -100,16 +88,3 @@ def write_output(output: str, content: bytes) -> None:
     with atomic_write(output) as file:
         file.write(content)
     note(f"wrote {output}")
-
-
-def run_title(files: Sequence[str]) -> str:
-    first = "standard input" if files[0] == "-" else os.path.basename(files[0])
-    return first if len(files) == 1 else f"{first} and {len(files) - 1} more"
-
-
-def distinct_titles(runs: Sequence[Sequence[str]]) -> list[str]:
-    """With their folders, where nothing else tells them apart."""
-    short = [run_title(files) for files in runs]
-    if len(set(short)) == len(short):
-        return short
-    return [os.path.join(os.path.dirname(files[0]), name) for files, name in zip(runs, short, strict=True)]

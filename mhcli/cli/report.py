@@ -39,7 +39,7 @@ def report(
     guard.writing(output, "the report")
     draws = options.load_draws(files, burn_in, axes)
     summary = summarise(draws, prob=prob, max_rhat=max_rhat, min_ess=min_ess, patterns=var or ())
-    with noting_boxes(note):
+    with noting_boxes(lambda text: note(f"note: {text}")):
         pictures = _predictive_pictures(draws, files[0], seed, allow_code)
         page = report_html(draws, summary, options.run_title(files), pictures=pictures, first_draw=burn_in)
     options.write_output(output, page.encode())

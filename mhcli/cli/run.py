@@ -8,6 +8,7 @@ import typer
 
 from mhcli.cli import options
 from mhcli.cli.output import Format, FormatOption, note
+from mhcli.errors import InputError
 
 if TYPE_CHECKING:
     from mhcli.draws import Draws
@@ -45,18 +46,27 @@ def run(
         bool, typer.Option("--strict", help="Exit 1 unless the draws have converged and met 'until'.")
     ] = False,
     no_summary: Annotated[bool, typer.Option("--no-summary", help="Neither print nor write a summary.")] = False,
+    var: Annotated[
+        list[str] | None,
+        typer.Option("--var", metavar="PATTERN", help="Show only these in the table; all are judged. Repeatable."),
+    ] = None,
+    all_rows: options.AllOption = False,
     allow_code: options.AllowCodeOption = False,
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress, notes or plan.")] = False,
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Sample the target of a spec, write the draws, and print their summary."""
+    if (var or all_rows) and no_summary:
+        raise InputError(f"{'--var' if var else '--all'} has no effect with --no-summary")
+    if var and format is not Format.TABLE:
+        raise InputError(f"--var is for the table, and {format} has every row", hint="'mhcli diagnose --var' selects.")
     from mhcli.cli.run_view import RunView
     from mhcli.running.job import Job, destination_of, run_job
     from mhcli.spec import load_spec
 
     flags = {"output": output, "seed": seed, "chains": chains, "draws": draws, "burn_in": burn_in, "thin": thin}
     loaded = load_spec(spec, overrides or (), flags, data or ())
-    job = Job(loaded, loaded.spec.output, threads, resume, scheduler, allow_code)
+    job = Job(loaded, loaded.spec.output, threads, resume, scheduler, allow_code, var or ())
     destination = destination_of(job, is_read=strict or not no_summary)
     with destination.locked():
         with closing(view := RunView(quiet)):
@@ -72,10 +82,13 @@ def run(
         summary = summarise(result)
         if destination.summary_path and not no_summary:
             destination.write_summary(summary.to_csv())
-    from mhcli.cli.summary_view import print_summary, verdict_text
+    from mhcli.cli.summary_view import print_summary
+    from mhcli.diagnostics.views import verdict_text
+    from mhcli.draws import list_elements
 
     if not no_summary:
-        print_summary(summary, format, sys.stderr if job.output == "-" else None)
+        shown = summary.narrowed(list_elements(result, var)) if var else summary
+        print_summary(shown, format, sys.stderr if job.output == "-" else None, all_rows=all_rows)
     elif not summary.converged:
         note(verdict_text(summary).rstrip())
     if strict and not (summary.converged and result.meta.get("until", {"met": True})["met"]):

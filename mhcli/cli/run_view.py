@@ -17,6 +17,16 @@ if TYPE_CHECKING:
 BAR_AFTER_SECONDS = 0.5
 
 
+class Remarks(Listener):
+    """For a command that shows no progress."""
+
+    def note(self, text: str) -> None:
+        note(f"note: {text}")
+
+    def warn(self, text: str) -> None:
+        note(f"warning: {text}")
+
+
 class RunView(Listener):
     def __init__(self, quiet: bool) -> None:
         self.quiet, self._started = quiet, time.monotonic()

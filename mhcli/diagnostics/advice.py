@@ -115,7 +115,8 @@ class Adviser:
         with np.errstate(all="ignore"):
             series = standardise(load_elements(even_sample(self.draws, 40_000), [self.elements[r] for r in rows]))[0]
             correlations = np.nan_to_num(np.corrcoef(as_rows(series - series.mean(axis=2, keepdims=True))))
-        np.fill_diagonal(correlations, 0)
+        # Nothing lies on a ridge with itself, or with its mirror image in a symmetric matrix.
+        correlations[np.abs(correlations) > 1 - 1e-12] = 0
         advice = {}
         for row, others in zip(rows, correlations, strict=True):
             best = int(np.abs(others).argmax())

@@ -6,30 +6,17 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mhcli.diagnostics.findings import Finding
-from mhcli.diagnostics.summary import Summary
+from mhcli.diagnostics.choice import Group
+from mhcli.diagnostics.findings import Finding, Routine
+from mhcli.diagnostics.results import Results
+from mhcli.layout import UNDEFINED, alike
 from mhcli.text import counted
 
-UNDEFINED = "-"
+_QUANTILES = ("lower", "median", "upper", "hpd_lower", "hpd_upper")
 _BARS = "▁▂▃▄▅▆▇█"
 
 
-def to_error(value: float, error: float) -> str:
-    """The value down to the first digit that its error leaves in doubt."""
-    if not math.isfinite(value):
-        return UNDEFINED
-    if not 0 < error < math.inf:
-        return f"{value:.6g}"
-    place = math.floor(math.log10(error))
-    size = math.floor(math.log10(max(abs(value), error)))
-    if place >= -5 and size < 7:
-        return f"{value:z.{max(-place, 0)}f}"
-    if abs(value) < 10.0**place / 2:
-        return "0"
-    return f"{value:.{min(size - place, 16)}e}"
-
-
-def headings(summary: Summary) -> dict[str, str]:
+def headings(summary: Results) -> dict[str, str]:
     """The fields that a table shows, with their headings."""
     tail = 50 * (1 - summary.prob)
     return {
@@ -45,21 +32,54 @@ def headings(summary: Summary) -> dict[str, str]:
     } | ({"scale_reduction": "reduction", "r_squared": "r2"} if "segments" in summary.run else {})
 
 
-def cells(row: Mapping[str, float]) -> dict[str, str]:
-    """An element's fields as text."""
+def cells(rows: Sequence[Mapping[str, float]]) -> list[dict[str, str]]:
+    """Some elements' fields as text, all in one notation."""
+    errors = [_errors(row) for row in rows]
+    texts = iter(
+        alike([(row[name], error) for row, own in zip(rows, errors, strict=True) for name, error in own.items()])
+    )
+    return [{name: next(texts) for name in own} | _diagnostics(row) for row, own in zip(rows, errors, strict=True)]
+
+
+def _errors(row: Mapping[str, float]) -> dict[str, float]:
+    """Of each estimate: the error at which its digits end."""
     # However poor the run, two digits of the sd are shown.
     error = min(row["mcse_mean"], row["sd"] / 10) if row["mcse_mean"] > 0 else row["sd"] / 100
     sd_error = min(row["mcse_sd"], row["sd"] / 10) if row["mcse_sd"] > 0 else error
-    text = {"mean": to_error(row["mean"], error), "sd": to_error(row["sd"], max(sd_error, error / 10))}
+    errors = {"mean": error, "sd": max(sd_error, error / 10), "mcse_mean": row["mcse_mean"]}
     # A quantile is less certain than the mean, and that of a discrete variable is often exact.
-    for name in ("lower", "median", "upper", "hpd_lower", "hpd_upper"):
-        is_integer = row[name].is_integer() and abs(row[name]) < 1e7
-        text[name] = f"{row[name]:z.0f}" if is_integer else to_error(row[name], min(2 * error, row["sd"] / 10))
-    text["mcse_mean"] = to_error(row["mcse_mean"], row["mcse_mean"])
-    text |= {name: _size(row[name]) for name in ("ess_bulk", "ess_tail")}
-    for name in ("rhat", "scale_reduction", "r_squared"):
-        text[name] = UNDEFINED if math.isnan(row[name]) else format(row[name], ".3f" if row[name] < 10 else ".3g")
-    return text
+    is_discrete = all(row[name].is_integer() and abs(row[name]) < 1e7 for name in _QUANTILES)
+    own = min(2 * error, row["sd"] / 10)
+    return errors | {name: 1.0 if is_discrete or (row[name].is_integer() and own < 1) else own for name in _QUANTILES}
+
+
+def _diagnostics(row: Mapping[str, float]) -> dict[str, str]:
+    ratios = {name: _ratio(row[name]) for name in ("rhat", "scale_reduction", "r_squared")}
+    return {name: _size(row[name]) for name in ("ess_bulk", "ess_tail")} | ratios
+
+
+def _ratio(value: float) -> str:
+    return UNDEFINED if math.isnan(value) else format(value, ".3f" if value < 10 else ".3g")
+
+
+def folded_table(summary: Results, groups: Sequence[Group]) -> tuple[list[str], list[list[str]]]:
+    """Headings, and a line for each variable: the range of its means, and the worst of its diagnostics."""
+    ends = []
+    for group in groups:
+        rows = [row for name in group.names if math.isfinite((row := summary.variables[name])["mean"])]
+        low, high = (pick((row["mean"] for row in rows), default=math.nan) for pick in (min, max))
+        error = max([row["sd"] / 10 for row in rows if row["sd"] > 0], default=0.0)
+        error = min(error, (high - low) / 10) if high > low else error
+        ends += [(low, error), (high, error)]
+    texts, failing, lines = iter(alike(ends)), set(summary.failing), []
+    for group in groups:
+        rhats = [rhat for name in group.names if (rhat := summary.variables[name]["rhat"]) >= 0]
+        is_whole = len(group.names) == math.prod(group.shape)
+        size = "x".join(map(str, group.shape)) if is_whole else f"{len(group.names):,}"
+        worst = [_size(min(map(summary.least_ess, group.names))), _ratio(max(rhats, default=math.nan))]
+        problems = [f"{len(failing.intersection(group.names)):,}"] * bool(failing)
+        lines.append([group.variable, size or "1", next(texts), next(texts), *worst, *problems])
+    return ["variable", "size", "means from", "to", "worst ess", "worst rhat", *["failing"] * bool(failing)], lines
 
 
 def _size(ess: float) -> str:
@@ -70,7 +90,7 @@ def _size(ess: float) -> str:
     return f"{int(ess / 1e3)}k" if ess < 1e6 else f"{ess / 1e6:.3g}M" if ess < 1e9 else f"{ess:.1e}"
 
 
-def faulty_fields(summary: Summary) -> dict[str, set[str]]:
+def faulty_fields(summary: Results) -> dict[str, set[str]]:
     """For each element with a problem, the fields that show it."""
     faults: dict[str, set[str]] = {}
     for problem in summary.problems:
@@ -90,13 +110,23 @@ def sparkline(histogram: Sequence[float]) -> str:
     return "".join(_BARS[round(share / top * (len(_BARS) - 1))] if share > 0 else " " for share in histogram)
 
 
-def headline(summary: Summary) -> str:
+def headline(summary: Results) -> str:
     if summary.converged:
         return f"Converged: {summary.extent()}."
-    failing = len({problem.variable for problem in summary.problems} - {None})
+    failing = len(summary.failing)
     among = f" in {failing:,} of {counted(len(summary.variables), 'variable')}" if failing else ""
     run = f"{counted(summary.chains, 'chain')} of {counted(summary.draws, 'draw')}"
     return f"Not converged: {counted(len(summary.problems), 'problem')}{among} ({run})."
+
+
+def problems(summary: Results) -> list[Finding]:
+    """Those of a mirror image only repeat others."""
+    repeats = {name for group in summary.groups for name in group.repeats}
+    return [finding for finding in summary.problems if finding.variable not in repeats] or summary.problems
+
+
+def advice(summary: Results) -> list[Finding]:
+    return [finding for finding in summary.warnings if not isinstance(finding, Routine)]
 
 
 def leading(findings: Sequence[Finding], most: int) -> tuple[list[Finding], str | None]:
@@ -151,7 +181,7 @@ def _rates_apart(block: Mapping[str, Any]) -> str:
     return " ".join(f"{rate:.3f}" for rate in rates) if len(rates) <= 3 else f"{min(rates):.3f} to {max(rates):.3f}"
 
 
-def run_facts(summary: Summary) -> list[str]:
+def run_facts(summary: Results) -> list[str]:
     """Sentences on the weights and the temperatures, where the run has them."""
     facts = []
     if summary.weight_ess is not None:

@@ -18,6 +18,10 @@ class Finding:
     """What is wrong, and what to try."""
 
 
+class Routine(Finding):
+    """A warning that asks nothing of anyone. It is on record in JSON, and is not put before a reader."""
+
+
 @dataclass
 class Verdict:
     problems: list[Finding] = field(default_factory=list)

@@ -25,7 +25,7 @@ def junit_xml(summary: Summary, title: str) -> bytes:
         if name is None:
             lines = [headline(summary), *(warning.message for warning in summary.warnings)]
         else:
-            lines = [" ".join(f"{key}={text}" for key, text in cells(summary.variables[name]).items())]
+            lines = [" ".join(f"{key}={text}" for key, text in cells([summary.variables[name]])[0].items())]
         ElementTree.SubElement(case, "system-out").text = "\n".join(map(printable, lines))
     ElementTree.indent(root)
     document: bytes = ElementTree.tostring(root, encoding="utf-8", xml_declaration=True)

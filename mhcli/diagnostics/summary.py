@@ -1,81 +1,42 @@
 """The summary of a run: every element's statistics, and the verdict on them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any
 
+from mhcli.diagnostics.choice import fixed_by_construction, groups_of
+from mhcli.diagnostics.energy import judge_energy, measure_energy
 from mhcli.diagnostics.findings import DEFAULT_MAX_RHAT, DEFAULT_MIN_ESS, Finding, Limits
 from mhcli.diagnostics.measurement import LONGEST_SERIES, measure_elements
+from mhcli.diagnostics.results import Results
 from mhcli.diagnostics.sampler_checks import judge_sampler
 from mhcli.diagnostics.statistics import FIELDS
 from mhcli.diagnostics.verdict import judge_elements
 from mhcli.diagnostics.weights import weight_scale
 from mhcli.draws import Draws, list_elements
-from mhcli.errors import InputError
-from mhcli.text import counted, csv_text, plain
+from mhcli.errors import InputError, optional
+from mhcli.text import plain
 
-FORMAT = 1
+_PYTHON_WIDTH = 100
 _RUN_FACTS = ("seed", "plan", "temperatures", "swap_rates", "until", "segments")
 
 
-@dataclass
-class Summary:
-    chains: int
-    draws: int
-    prob: float
-    limits: Limits
-    variables: dict[str, dict[str, float]]
-    """For each element, each of `FIELDS`; NaN where undefined."""
-    problems: list[Finding]
-    warnings: list[Finding]
-    """Advice that does not fail the verdict."""
-    blocks: list[dict[str, Any]]
-    histograms: dict[str, list[float]] = field(repr=False)
-    weight_ess: float | None = None
-    run: dict[str, Any] = field(default_factory=dict)
-    """The seed, the chosen plan, the temperatures, their swap rates, the goals and the segments, where known."""
+class Summary(Results):
+    """Results that can show themselves."""
 
-    @property
-    def converged(self) -> bool:
-        return not self.problems
+    def __repr__(self) -> str:
+        from mhcli.diagnostics.views import summary_text
 
-    def to_json(self) -> dict[str, Any]:
-        """The summary in JSON's own types, with None for an undefined value."""
-        record = {
-            "format": FORMAT,
-            "converged": self.converged,
-            "chains": self.chains,
-            "draws": self.draws,
-            "prob": self.prob,
-            **vars(self.limits),
-            **({} if self.weight_ess is None else {"weight_ess": self.weight_ess}),
-            **self.run,
-            "problems": [vars(finding) for finding in self.problems],
-            "warnings": [vars(finding) for finding in self.warnings],
-            "blocks": self.blocks,
-            "variables": self.variables,
-        }
-        return cast(dict[str, Any], plain(record))
+        return summary_text(self, _PYTHON_WIDTH, see="to_pandas() has them all.").rstrip()
 
-    def to_csv(self) -> str:
-        return csv_text(("variable", *FIELDS), ((name, *row.values()) for name, row in self.variables.items()))
+    def _repr_html_(self) -> str:
+        from mhcli.diagnostics.views import summary_html
 
-    def extent(self) -> str:
-        """'8 chains of 2,000 draws, 3 variables'."""
-        return (
-            f"{counted(self.chains, 'chain')} of {counted(self.draws, 'draw')}, "
-            f"{counted(len(self.variables), 'variable')}"
-        )
+        return summary_html(self, see="to_pandas() has them all.")
 
-    def worst_first(self) -> list[str]:
-        """The elements: those with problems in the verdict's order, then the others by rising ESS."""
-
-        def least_ess(name: str) -> float:
-            row = self.variables[name]
-            return min((size for size in (row["ess_bulk"], row["ess_tail"]) if size >= 0), default=float("inf"))
-
-        failing = [problem.variable for problem in self.problems if problem.variable is not None]
-        return list(dict.fromkeys([*failing, *sorted(self.variables, key=least_ess)]))
+    def to_pandas(self) -> Any:
+        """A row for each element, and a column for each field."""
+        pandas = optional("pandas", "to_pandas")
+        return pandas.DataFrame.from_dict(self.variables, orient="index").rename_axis("variable")
 
 
 def summarise(
@@ -93,9 +54,11 @@ def summarise(
     if not elements or not draws.chains * draws.draws:
         raise InputError("there are no draws to summarise")
     columns = measure_elements(draws, elements, prob)
-    verdict = judge_elements(draws, elements, columns, limits)
+    fixed, energy = fixed_by_construction(draws, elements, columns), measure_energy(draws)
+    verdict = judge_elements(draws, elements, columns, limits, fixed)
     names = [element.name for element in elements]
     judge_sampler(draws, verdict, set(names))
+    verdict.warnings += judge_energy(energy)
     if draws.chains * draws.draws > LONGEST_SERIES:
         message = (
             f"With over {LONGEST_SERIES:,} draws, only mean, sd and lag1 use them all. The rest come from an even "
@@ -115,7 +78,19 @@ def summarise(
         histograms=dict(zip(names, columns["histogram"].tolist(), strict=True)),
         weight_ess=weight_scale(draws.stats["log_weight"]).ess if "log_weight" in draws.stats else None,
         run={key: plain(draws.meta[key]) for key in _RUN_FACTS if draws.meta.get(key) is not None},
+        groups=groups_of(draws, elements, columns, fixed),
+        is_narrowed=bool(patterns),
+        energy=energy,
     )
+
+
+def unconverged(summary: Summary, origin: str) -> str | None:
+    """A warning if the draws fail the verdict, which whatever is computed from them would hide."""
+    if summary.converged:
+        return None
+    first = summary.problems[0]
+    cause = f"{first.variable}: {first.message}" if first.variable else first.message
+    return f"The draws of {origin} have not converged, so do not rely on this. {cause} 'mhcli diagnose' says more."
 
 
 def check_probability(prob: float) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.diagnostics.advice import Adviser
-from mhcli.diagnostics.findings import DEFAULT_MAX_RHAT, DEFAULT_MIN_ESS, Finding, Limits, Verdict, listing
+from mhcli.diagnostics.findings import DEFAULT_MAX_RHAT, DEFAULT_MIN_ESS, Finding, Limits, Routine, Verdict, listing
 from mhcli.diagnostics.normal import upper_mean_square_quantile, upper_normal_quantile
 from mhcli.diagnostics.statistics import Columns
 from mhcli.draws import Draws, Element, load_elements
@@ -28,7 +28,10 @@ _PLAIN_DRIFT = 1.3
 _NO_MEAN_K = 0.8
 
 
-def judge_elements(draws: Draws, elements: Sequence[Element], columns: Columns, limits: Limits) -> Verdict:
+def judge_elements(
+    draws: Draws, elements: Sequence[Element], columns: Columns, limits: Limits, fixed: Array
+) -> Verdict:
+    """`fixed` marks the elements that are constant by construction."""
     verdict = Verdict()
     for row in np.flatnonzero(columns["nonfinite"]).tolist():
         message = (
@@ -41,7 +44,7 @@ def judge_elements(draws: Draws, elements: Sequence[Element], columns: Columns, 
         message = f"Chains of {counted(draws.draws, 'draw')} are too short to judge. Keep {enough:,} or more a chain."
         verdict.problems.append(Finding("too_few_draws", None, message))
         return verdict
-    _judge_constants(verdict, draws, elements, columns["constant"] == 1)
+    _judge_constants(verdict, draws, elements, columns["constant"] == 1, fixed)
     _judge_mixing(verdict, draws, elements, columns, limits)
     _judge_tails(verdict, elements, columns["tail_k"])
     if pair := _identical_chains(draws, elements, columns):
@@ -73,15 +76,14 @@ def _identical_chains(draws: Draws, elements: Sequence[Element], columns: Column
     return None
 
 
-def _judge_constants(verdict: Verdict, draws: Draws, elements: Sequence[Element], constant: Array) -> None:
-    built_in = {name: set(indices) for name, indices in draws.meta.get("constant", {}).items()}
+def _judge_constants(
+    verdict: Verdict, draws: Draws, elements: Sequence[Element], constant: Array, fixed: Array
+) -> None:
     parameters = set(draws.meta.get("parameters", ()))
     advice = "Check that the start has a finite density, and try a smaller step."
-    fixed, unmoved = [], []
-    for element in (elements[row] for row in np.flatnonzero(constant).tolist()):
-        if element.flat_index in built_in.get(element.variable, ()):
-            fixed.append(element.name)
-        elif element.variable in parameters and np.dtype(draws.variables[element.variable].dtype).kind == "f":
+    unmoved = []
+    for element in (elements[row] for row in np.flatnonzero(constant & ~fixed).tolist()):
+        if element.variable in parameters and np.dtype(draws.variables[element.variable].dtype).kind == "f":
             verdict.problems.append(Finding("stuck", element.name, f"It never moves, in any chain. {advice}"))
         else:
             unmoved.append(element.name)
@@ -91,8 +93,8 @@ def _judge_constants(verdict: Verdict, draws: Draws, elements: Sequence[Element]
     elif unmoved:
         message = f"One value throughout, so not judged: {listing(unmoved)}. Make sure that this is as it should be."
         verdict.warnings.append(Finding("constant", None, message))
-    if fixed:
-        verdict.warnings.append(Finding("constant", None, f"Constant by construction: {listing(fixed)}."))
+    if names := [elements[row].name for row in np.flatnonzero(fixed).tolist()]:
+        verdict.warnings.append(Routine("constant", None, f"Constant by construction: {listing(names)}."))
 
 
 def _judge_mixing(

@@ -111,6 +111,7 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "swap_rates": _is_rates,
     "temperatures": _is_numbers,
     "sampled_at_temperature": _is_number,
+    "momentum_renewed": _is_number,
     "warnings": _is_texts,
     "data_checksums": _dict_of(_is_number),
     "findings": _list_of(_is_finding),

@@ -25,6 +25,7 @@ STAT_COLUMNS = {
     "_divergent": "divergent",
     "divergent__": "divergent",
     "n_divergent__": "divergent",
+    "energy__": "energy",
 }
 
 _BRACKETED = re.compile(r"([^\[]+)\[(.*)\]", re.DOTALL)

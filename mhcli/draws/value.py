@@ -22,7 +22,7 @@ class Draws:
     variables: Mapping[str, Array]
     """Each of shape (chains, draws, ...)."""
     stats: Mapping[str, Array] = field(default_factory=dict)
-    """Each of shape (chains, draws): `logp`, `log_weight`, `divergent`, `proposal_log_weight`."""
+    """Each of shape (chains, draws): `logp`, `log_weight`, `divergent`, `energy`, `proposal_log_weight`."""
     labels: Labels = field(default_factory=dict)
     """For a variable, the labels along each axis of one draw; None counts from 0."""
     blocks: list[dict[str, Any]] = field(default_factory=list)

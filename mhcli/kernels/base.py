@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchema
@@ -13,7 +13,7 @@ from mhcli.adaptation.adapter import Adapter, Tuning, learns
 from mhcli.arrays import Array
 from mhcli.blocks.block import Block
 from mhcli.blocks.conditional import Space, View, Visit
-from mhcli.blocks.context import Site
+from mhcli.blocks.context import Shared, Site
 from mhcli.blocks.location_scale import Candidate
 from mhcli.blocks.tally import Tally
 from mhcli.jit.code import Code
@@ -64,6 +64,15 @@ class TunedOptions(SpaceOptions):
         return block.number(self.target_acceptance, "target_acceptance", 0, 1)
 
 
+class EnergyRecord(NamedTuple):
+    """Of a Hamiltonian kernel that sees the whole density."""
+
+    # It holds the energy with which the last path began.
+    slot: int
+    # The share of the momentum that a path keeps from the last, if any.
+    persistence: Shared | None = None
+
+
 class Kernel:
     """A move of one block that leaves the target invariant.
 
@@ -76,6 +85,7 @@ class Kernel:
     # Whether it has nothing to propose from until a burn-in has fitted it.
     needs_burn_in = False
     may_diverge = False
+    energy: EnergyRecord | None = None
     # What the warm-up tunes for it, and for any kernel inside it.
     adapters: Sequence[Adapter] = ()
     # The slots outside its block that it moves too.

@@ -127,6 +127,8 @@ class Hmc(Hamiltonian):
         lasts = segment is not None or bool(given and given[2])
         self._momentum = block.context.slots((block.units, self.space.size)) if lasts else None
         self._has_momentum = block.context.memory_flags(block.units) if lasts else None
+        if self.energy is not None and self.length is not None:
+            self.energy = self.energy._replace(persistence=self.length.persistence)
 
     def frozen_options(self, tuning: Tuning) -> dict[str, Any] | None:
         if (found := super().frozen_options(tuning)) is None:
@@ -147,7 +149,9 @@ class Hmc(Hamiltonian):
         if self.has_short_steps:
             short, factor = short_steps(site, factor)
         steps = code.value(self.steps or 1) if self.length is None else self.length.jittered(site)
-        path = _Path(self, visit, self._refreshed(site), steps, factor)
+        momentum = self._refreshed(site)
+        self.record_energy(site, momentum.dot(momentum) / 2 - visit.density)
+        path = _Path(self, visit, momentum, steps, factor)
         accept_prob = maths.exp(minimum(where(path.gain.value.is_nan(), -math.inf, path.gain.value), 0.0))
         barred, was_retried = path.retry(self.retries) if self.retries else (code.value(False), code.value(False))
         gain, density, blocked = path.gain.value, path.density.value, path.blocked.value

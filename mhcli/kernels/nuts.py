@@ -34,6 +34,7 @@ class Nuts(Hamiltonian):
     def step(self, site: Site) -> None:
         visit = Visit(self.space, site)
         path = _Path(visit, self.scales.scale_matrix(site), self.depth)
+        self.record_energy(site, -path.energy)
         depth = site.code.variable(0, wide=False)
         with site.code.while_(lambda: path.growing.value & (depth.value < self.depth)):
             path.double(depth.value)

@@ -17,18 +17,42 @@ _LINE_POINTS = 1000
 _RANK_BINS = 20
 _SNAPSHOTS = 6
 _SNAPSHOT_DRAWS = 400
-_SHADE = "#e4e7eb"
+_CROWDED, _STRETCHES = 2400, 50
+_SHADE, _DRAWS = "#eef0f3", "#cfd5dc"
 
 
 def trace(axes: Axes, panel: Panel) -> None:
+    """Many dense lines in colour would mix to mud. So they are grey, and each chain's local mean has the colour."""
     parts = [part for part in (panel.burn_in, panel) if part]
-    is_dense = sum(len(part.draw_numbers) for part in parts) * len(panel.shown_chains) > 2400
-    width, alpha = (0.5, 0.7) if is_dense else (0.9, 0.9)
-    for row, style in panel.chain_styles():
+    numbers = np.concatenate([part.draw_numbers for part in parts])
+    is_crowded = is_crowded_trace(panel)
+    for position, (row, style) in enumerate(panel.chain_styles()):
         outlines = [_outline(part.draw_numbers, part.values[row]) for part in parts]
-        axes.plot(*map(np.concatenate, zip(*outlines, strict=True)), linewidth=width, alpha=alpha, **style)
+        x, y = map(np.concatenate, zip(*outlines, strict=True))
+        if is_crowded:
+            axes.plot(x, y, linewidth=0.6, color=_DRAWS, zorder=1, label=None if position else "draws")
+            values = np.concatenate([part.values[row] for part in parts])
+            axes.plot(*_local_mean(numbers, values, panel.burn_in is not None), linewidth=1, **style)
+        else:
+            axes.plot(x, y, linewidth=0.5 if len(numbers) > 600 else 0.9, alpha=0.9, **style)
     _shade_burn_in(axes, panel)
     axes.margins(x=0)
+
+
+def is_crowded_trace(panel: Panel) -> bool:
+    length = sum(len(part.draw_numbers) for part in (panel.burn_in, panel) if part)
+    return len(panel.shown_chains) > 1 and length * len(panel.shown_chains) > _CROWDED
+
+
+def _local_mean(x: Array, y: Array, has_start: bool) -> tuple[Array, Array]:
+    """Of about a fiftieth of the chain. Near a stored start the stretches are shorter, to show the way in."""
+    edges = np.linspace(0, len(y), _STRETCHES + 1).astype(int)
+    if has_start:
+        edges = np.append(edges, 2 ** np.arange(int(edges[1]).bit_length()))
+    starts = np.unique(edges)[:-1]
+    counts = np.add.reduceat(np.isfinite(y).astype(float), starts)
+    middles = np.add.reduceat(x.astype(float), starts) / np.diff(starts, append=len(y))
+    return middles, np.add.reduceat(np.nan_to_num(y) / len(y), starts) * (len(y) / counts)
 
 
 def _shade_burn_in(axes: Axes, panel: Panel, first: int = 0) -> None:

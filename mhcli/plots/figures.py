@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 from mhcli.diagnostics.summary import check_probability
 from mhcli.errors import InputError, suggest
-from mhcli.plots import chains, densities, marginals, matrices
+from mhcli.plots import chains, densities, energy, intervals, matrices, pairs
 from mhcli.plots.loading import Run, label, panels_of
-from mhcli.plots.panel import Known, Panel, Settings, house_style, image_bytes, say, title
+from mhcli.plots.panel import Known, Panel, Plot, Settings, house_style, image_bytes, say, title
 
 
 class _Grid(NamedTuple):
@@ -35,7 +35,7 @@ _GRIDS = {
     "running-mean": _Grid(chains.running_mean, 2, "draw", by_chain=True, shows_burn_in=True),
     "evolution": _Grid(chains.evolution, 3),
 }
-KINDS = (*_GRIDS, "pairs", "forest", "image")
+KINDS = (*_GRIDS, "pairs", "forest", "series", "image", "energy")
 _MOST_COLUMNS = 4
 
 
@@ -47,7 +47,12 @@ def most_elements(kind: str, runs: int = 1) -> int:
 def plot_image(
     kind: str, runs: Sequence[Run], format: str = "png", settings: Settings | None = None, dpi: int = 120
 ) -> bytes:
-    """A figure as PNG, SVG or PDF. The runs are never pooled."""
+    """A figure as PNG, SVG or PDF."""
+    return image_bytes(plot_figure(kind, runs, settings), format, dpi)
+
+
+def plot_figure(kind: str, runs: Sequence[Run], settings: Settings | None = None) -> Plot:
+    """The runs are never pooled."""
     settings = settings or Settings()
     if kind not in KINDS:
         raise InputError(f"there is no plot called '{kind}'", hint=suggest(kind, KINDS))
@@ -55,20 +60,22 @@ def plot_image(
         raise InputError("a pairs plot needs at least two variables")
     check_probability(settings.prob)
     with house_style():
-        figure = Figure(layout="constrained")
-        if kind == "image":
-            matrices.image(figure, runs)
+        figure = Plot()
+        if kind in ("image", "energy"):
+            (matrices.image if kind == "image" else energy.energy)(figure, runs)
+        elif kind in ("forest", "series"):
+            (intervals.forest if kind == "forest" else intervals.series)(figure, runs, settings)
         else:
             _draw(figure, kind, runs, settings)
         _add_legend(figure)
-        return image_bytes(figure, format, dpi)
+        return figure
 
 
 def known_image(specs: Mapping[str, Mapping[str, Known]], format: str = "png") -> bytes:
     """The exact marginals of some specs, each by its elements' names."""
     names = list(dict.fromkeys(name for known in specs.values() for name in known))
     with house_style():
-        figure = Figure(layout="constrained")
+        figure = Plot()
         for name, axes in zip(names, _cells(figure, len(names), 3), strict=True):
             axes.set_title(title(name))
             densities.known_alone(axes, {label(spec): known.get(name, Known()) for spec, known in specs.items()})
@@ -93,10 +100,8 @@ def _draw(figure: Figure, kind: str, runs: Sequence[Run], settings: Settings) ->
     every = [panel for row in rows.values() for panel in row if panel]
     if settings.bandwidth and all(panel.weights.any() and panel.levels is not None for panel in every):
         raise InputError("--bandwidth has no effect: discrete variables are drawn without a kernel estimate")
-    if kind == "pairs":
-        marginals.pairs(figure, loaded)
-    elif grid is None:
-        marginals.forest(figure, every, by_run=len(runs) > 1)
+    if grid is None:
+        pairs.pairs(figure, loaded)
     else:
         if len(runs) == 1:
             for panel, axes in zip(every, _cells(figure, len(every), grid.columns), strict=True):
@@ -165,6 +170,8 @@ def _caption(grid: _Grid, runs: Sequence[Run], panels: Sequence[Panel]) -> str:
     remarks, most = [], max(run.draws.chains for run in runs)
     if grid.by_chain and (shown := max(len(panel.shown_chains) for panel in panels)) < most:
         remarks.append(f"{shown} of {most:,} chains, with the two that stray furthest")
+    if grid.draw is chains.trace and any(map(chains.is_crowded_trace, panels)):
+        remarks.append("each chain's local mean in colour")
     if any("log_weight" in run.draws.stats for run in runs):
         remarks.append("weighted" if grid.weighted else "the chains as they ran, without their weights")
     if panels[0].snapshots and any(run.draws.burn_in is None and run.draws.meta.get("burn_in") for run in runs):

@@ -26,7 +26,7 @@ def noting_boxes(note: Callable[[str], None]) -> Iterator[None]:
         _lacking.reset(token)
     if lacking:
         note(
-            f"note: no font here has {first_few(sorted(lacking))}, so the plots show boxes for them. Install one, "
+            f"no font here has {first_few(sorted(lacking))}, so the plots show boxes for them. Install one, "
             "such as Noto Sans for that script, and delete matplotlib's cache of fonts."
         )
 

@@ -54,7 +54,7 @@ def panels_of(run: Run, settings: Settings, weighted: bool, shows_burn_in: bool)
     thin, stride = sample_steps(draws, most)
     sample, before = draws.sliced(slice(None, None, thin), slice(None, None, stride)), draws.burn_in
     chains, numbers = np.array(run.chain_numbers or range(draws.chains))[::stride], np.arange(0, draws.draws, thin)
-    series, weights = _loaded(sample, run.elements, weighted)
+    series, weights = loaded(sample, run.elements, weighted)
     known = [run.known.get(element.name, Known()) for element in run.elements]
     opened = {
         k: (circle, circle.centre(series[k], weights[k])) for k, circle in circles_of(draws, run.elements).items()
@@ -67,7 +67,7 @@ def panels_of(run: Run, settings: Settings, weighted: bool, shows_burn_in: bool)
     else:
         numbers, before = run.iterations(numbers), before.sliced(slice(None), slice(None, None, stride))
         step = 1 + before.chains * before.draws // most
-        values, own = _loaded(before.sliced(slice(None, None, step)), run.elements, False)
+        values, own = loaded(before.sliced(slice(None, None, step)), run.elements, False)
         if weighted and "log_weight" in before.stats and "log_weight" in sample.stats:
             # On the scale of the draws' weights, whose mean is 1.
             logs = load(before.stats["log_weight"][:, ::step]) - weight_scale(sample.stats["log_weight"]).log_mean
@@ -101,7 +101,7 @@ def panels_of(run: Run, settings: Settings, weighted: bool, shows_burn_in: bool)
     return panels, load(sample.stats["divergent"]) if "divergent" in sample.stats else None
 
 
-def _loaded(draws: Draws, elements: Sequence[Element], weighted: bool) -> tuple[Array, Array]:
+def loaded(draws: Draws, elements: Sequence[Element], weighted: bool) -> tuple[Array, Array]:
     """Values and weights, both elements by chains by draws."""
     series, weights = load_elements(draws, elements), load_weights(draws) if weighted else None
     series[~(np.abs(series) < LARGEST)] = np.nan
@@ -120,7 +120,7 @@ def _snapshot(run: Run, iteration: int) -> Snapshot:
         stored += f"{first:,} to {last:,}" + f" in steps of {run.thin:,}" * (run.thin > 1)
         place = Place(run.name) if run.name else None
         raise InputError(f"--at: iteration {iteration:,} is not stored", place, f"There are {stored}.")
-    return Snapshot(f"t = {iteration:,}", *_loaded(source.sliced(slice(position, position + 1)), run.elements, True))
+    return Snapshot(f"t = {iteration:,}", *loaded(source.sliced(slice(position, position + 1)), run.elements, True))
 
 
 def _chains_to_show(series: Array) -> Array:

@@ -42,6 +42,12 @@ _STYLE: dict[Any, Any] = {
     "axes.spines.right": False,
     "axes.edgecolor": "#8c959f",
     "axes.formatter.limits": (-4, 6),
+    "text.color": INK,
+    "axes.labelcolor": INK,
+    "xtick.color": "#8c959f",
+    "ytick.color": "#8c959f",
+    "xtick.labelcolor": INK,
+    "ytick.labelcolor": INK,
     "axes.formatter.use_mathtext": False,
     "legend.frameon": False,
     "legend.handlelength": 1.4,
@@ -104,6 +110,8 @@ class Settings:
     at: Sequence[int] = ()
     # The values at which `density` draws a line.
     marks: Sequence[float] = ()
+    # Whether `forest` and `series` put the elements in the order of their medians.
+    sort: bool = False
 
 
 class Snapshot(NamedTuple):
@@ -210,6 +218,21 @@ def house_style() -> Iterator[None]:
     """Make and save figures inside this. Names from users' files are then never read as TeX."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         yield
+
+
+class Plot(Figure):
+    """A figure that keeps the house style wherever it is saved, and that a notebook shows without pyplot."""
+
+    def __init__(self, figsize: tuple[float, float] | None = None) -> None:
+        super().__init__(figsize, layout="constrained")
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with house_style():
+            add_fonts(self)
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        return image_bytes(self, "png", dpi=100)
 
 
 def image_bytes(figure: Figure, format: str, dpi: int = 120) -> bytes:

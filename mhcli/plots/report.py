@@ -136,13 +136,13 @@ def _table(headings: Iterable[str], rows: Iterable[str]) -> str:
 def _variables(summary: Summary) -> str:
     faults = display.faulty_fields(summary)
     is_sorted = bool(faults) or len(summary.variables) > _MOST_ROWS
-    names = summary.worst_first()[:_MOST_ROWS] if is_sorted else list(summary.variables)
+    names = list(dict.fromkeys([*summary.failing, *summary.variables]))[:_MOST_ROWS] if is_sorted else list(summary.variables)
     headings = display.headings(summary) | {"hpd_lower": "HPD from", "hpd_upper": "to"}
     headings |= {"ess_bulk": "bulk ESS", "ess_tail": "tail ESS", "rhat": "R-hat"}
     fields = sorted(headings, key=lambda field: field.startswith(("ess", "rhat")))
     rows = []
     for name in names:
-        cells = display.cells(summary.variables[name])
+        cells = display.cells([summary.variables[name]])[0]
         row = f'<th scope="row"{_flag(name in faults)}>{_text(name)}</th>'
         row += "".join(f"<td{_flag(field in faults.get(name, ()))}>{cells[field]}</td>" for field in fields)
         rows.append(f"{row}<td>{_histogram(summary.histograms[name])}</td>")
@@ -165,7 +165,7 @@ def _histogram(masses: Sequence[float]) -> str:
 
 
 def _plots(draws: Draws, summary: Summary, first_draw: int) -> str:
-    worst, elements = summary.worst_first(), list_elements(draws)
+    worst, elements = list(dict.fromkeys([*summary.failing, *summary.variables])), list_elements(draws)
     parts = ["<h2>Plots</h2>\n"]
     for kind, (title, caption) in _PLOTS.items():
         names = set(worst[: _PLOTTED.get(kind, _PLOTTED_OTHERWISE)])

@@ -1,14 +1,16 @@
 """A loaded spec, run from its checks to its output."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from mhcli import limits
 from mhcli.auto import build_sampler
-from mhcli.draws import Draws
+from mhcli.draws import Draws, list_elements
 from mhcli.draws.checkpoint import has_checkpoint
 from mhcli.draws.formats.npz import check_names
 from mhcli.errors import InputError, Place, RunError
@@ -42,6 +44,8 @@ class Job:
     resume: bool = False
     scheduler: str | None = None
     allow_code: bool = False
+    shown: Sequence[str] = ()
+    """Patterns of the variables to show afterwards. One that matches none is refused before the sampling."""
 
 
 def destination_of(job: Job, is_read: bool = True) -> Destination:
@@ -52,6 +56,10 @@ def run_job(job: Job, destination: Destination, listener: Listener) -> Draws:
     """The caller holds the destination's lock."""
     sampler = build_sampler(job.loaded, job.allow_code)
     check_storable(sampler, destination.format)
+    if job.shown:
+        empty = {each.name: np.empty((0, 0, *each.slots.shape)) for each in sampler.variables}
+        labels = {each.name: each.labels for each in sampler.variables if each.labels}
+        list_elements(Draws(empty, labels=labels), job.shown)
     for text in job.loaded.notes + sampler.model.notes:
         listener.note(text)
     for text in sampler.model.warnings:

@@ -68,7 +68,7 @@ class Store:
         """Begin with the draws of an earlier store. A stat that they lack was not measured for them."""
         fits = self._length == self.layout.capacity
         for position, column in enumerate(self.layout.columns if count else ()):
-            unknown = np.broadcast_to(np.nan if "weight" in column.key else 0.0, (self.layout.chains, count))
+            unknown = np.broadcast_to(0.0 if "divergent" in column.key else np.nan, (self.layout.chains, count))
             for chains, draws, piece in pieces(arrays.get(column.key, unknown)):
                 if fits:
                     self._buffer[position][chains, draws] = piece

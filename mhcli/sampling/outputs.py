@@ -55,7 +55,9 @@ class Outputs:
         if variable.role == "missing" and value.size > _STORED_IN_FULL and model.loaded.spec.keep is None:
             missing = variable.free != ZERO_SLOT
             name, value, table = f"{name}_missing", value[missing].flat(), table[missing]
-            labels = [[",".join(map(str, index)) for index in np.argwhere(missing).tolist()]]
+            labels = [
+                [",".join(map(str, index)) for index in (np.argwhere(missing) + model.names.first_index).tolist()]
+            ]
             model.notes.append(f"Only the missing values of '{variable.name}' are stored, as '{name}'.")
         # Sums of integers can overflow or be undefined, so of definitions only truth values are integers.
         is_integer = value.kind == "bool" or (sampled and value.is_integer and not np.isnan(value.table).any())

@@ -10,6 +10,7 @@ from mhcli.adaptation.adapter import Tuning, learns
 from mhcli.arrays import Array
 from mhcli.blocks.context import Context, Setting
 from mhcli.jit.random import seed_words
+from mhcli.kernels.base import EnergyRecord
 from mhcli.model.model import Model
 from mhcli.sampling.burn_in_record import BurnInRecord
 from mhcli.sampling.engine import Engine
@@ -71,9 +72,16 @@ class Sampler:
         found, entries = list(self.program.outputs.stats), self.entries(state)
         if any(kernel.may_diverge for entry in entries for kernel in entry.kernels):
             found.append(Output("divergent", np.array(self.program.context.divergent)))
+        if energy := self._energy(state):
+            found.append(Output("energy", np.array(energy.slot)))
         if entries[0].stats.log_weight is not None:
             found.append(Output("proposal_log_weight", np.array(entries[0].stats.log_weight)))
         return found
+
+    def _energy(self, state: State) -> EnergyRecord | None:
+        """Under a random scan, many iterations would leave it as it was."""
+        records = (kernel.energy for entry in self.entries(state) for kernel in entry.kernels)
+        return None if self.spec.scan == "random" else next(filter(None, records), None)
 
     def records_in(self, state: State, iterations: int) -> int:
         """How many draws the next iterations will keep."""
@@ -146,6 +154,9 @@ class Sampler:
             meta["circular"] = outputs.circular
         if plan := self.plan(state):
             meta["plan"] = plan
+        energy = self._energy(state)
+        if energy and energy.persistence and (kept := energy.persistence.view(state.shared[0]).item()):
+            meta["momentum_renewed"] = 1 - kept ** (2 * self.spec.thin * state.progress.sweeps)
         if len(state.shared) > 1:
             meta["temperatures"] = (1 / state.shared[:, Setting.INVERSE_TEMPERATURE]).tolist()
             meta["swap_rates"] = self.program.swap_rates(state).tolist()

@@ -12,8 +12,8 @@ from scipy import stats
 
 from mhcli.cli.main import execute
 from mhcli.cli.plot import Kind
-from mhcli.diagnostics.display import to_error
 from mhcli.draws import Draws, read_draws, write_draws
+from mhcli.layout import to_error
 from mhcli.plots import KINDS
 from tests.cli.shell import Shell
 from tests.diagnostics.simulated import autoregressive
@@ -87,7 +87,8 @@ def test_a_wide_run_fits_80_columns_with_the_worst_first(mhcli):
     write_draws(Draws({"a_very_long_name_" * 4: x}), "wide.npz")
     lines = mhcli("diagnose wide.npz")[1].splitlines()
     assert max(map(len, lines)) <= 80 and len(lines) < 40
-    assert lines[1].startswith("! a_very") and "[123]" in lines[1] and "280 more" in "".join(lines)
+    assert lines[1].startswith("! a_very") and "[123]" in lines[1]
+    assert lines[4].split()[1:] == ["300", "7", "1.533", "1"], "its size, worst ESS and R-hat, and how many fail"
     assert len(mhcli("diagnose wide.npz --all")[1].splitlines()) > 300
 
 

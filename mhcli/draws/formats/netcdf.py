@@ -24,10 +24,11 @@ _STAT_NAMES = {
     "logp": "lp",
     "log_weight": "log_weight",
     "divergent": "diverging",
+    "energy": "energy",
     "proposal_log_weight": "proposal_log_weight",
 }
 # As nutpie has it, and as Stan's columns are named where no converter has renamed them.
-_OTHER_STAT_NAMES = {"logp": ("logp", "lp__"), "divergent": ("divergent", "divergent__")}
+_OTHER_STAT_NAMES = {"logp": ("logp", "lp__"), "divergent": ("divergent", "divergent__"), "energy": ("energy__",)}
 _METADATA = "mhcli_meta"
 
 
@@ -120,7 +121,7 @@ def _known_stats(stats: Mapping[str, Array], place: Place) -> dict[str, Array]:
         steps = values.reshape(*values.shape[:2], -1)
         if name == "divergent" and values.ndim > 2:
             known[name] = np.nansum(steps, axis=2)
-        elif name == "logp" or steps.shape[2] == 1:
+        elif name in ("logp", "energy") or steps.shape[2] == 1:
             known[name] = steps[:, :, -1]
         else:
             raise InputError(f"'{theirs}' in sample_stats should have one value for each draw", place)

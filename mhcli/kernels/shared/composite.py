@@ -29,6 +29,7 @@ class Composite(Kernel):
         self._step, self.step_kind = step, registry.kind_of(step, block.place("step"))
         self.acceptance_range, self.needs_burn_in = inner.acceptance_range, inner.needs_burn_in
         self.may_diverge, self.adapters = self.may_diverge or inner.may_diverge, [*self.adapters, *inner.adapters]
+        self.energy = inner.energy
 
     def frozen_options(self, tuning: Tuning) -> dict[str, Any] | None:
         if not learns(self.adapters):

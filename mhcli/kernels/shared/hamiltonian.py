@@ -14,7 +14,7 @@ from mhcli.blocks.location_scale import ScaleMatrix
 from mhcli.graph.graph import OPS_SLOT
 from mhcli.jit.memory import Vector
 from mhcli.jit.values import Value, fma, where
-from mhcli.kernels.base import Kernel, Numeric, TunedOptions
+from mhcli.kernels.base import EnergyRecord, Kernel, Numeric, TunedOptions
 from mhcli.kernels.shared.scales import Metric, Scales
 
 # An energy error beyond this means that the integrator has left the target behind.
@@ -102,6 +102,12 @@ class Hamiltonian(Kernel):
             raise block.refuse(f"the step_size and cov of {kind} must not depend on the block itself")
         self.divergences = Divergences(block, block.integer(options.patience, "patience", 100))
         self.adapters = self.scales.adapters
+        if self.space.is_everything:
+            self.energy = EnergyRecord(int(block.context.graph.allocate(())))
+
+    def record_energy(self, site: Site, energy: Value) -> None:
+        if self.energy is not None:
+            site.code.state[self.energy.slot] = energy
 
     def charge(self, site: Site, steps: Value) -> None:
         """Count the work of the mass matrix in so many steps."""

@@ -1,4 +1,4 @@
-"""Plots of several elements at once: their intervals, and their pairs. Both honour weights."""
+"""Each pair of elements: a cloud of draws with its contours. Both honour weights."""
 
 from collections.abc import Mapping, Sequence
 
@@ -9,30 +9,12 @@ from matplotlib.figure import Figure, FigureBase
 from mhcli.arrays import Array
 from mhcli.plots.panel import ACCENT, INK, MAIN, PALE, Panel, say
 
-_PAIR_POINTS = 6000
+_PAIR_POINTS = 4000
+# The shares of the mass that the contours enclose, from the outside in.
+SHARES = (0.9, 0.5)
+_BINS, _FEWEST_DRAWS = 96, 200
 # By the element's whole name.
 Ranges = Mapping[str, tuple[float, float]]
-
-
-def forest(figure: Figure, panels: Sequence[Panel], by_run: bool) -> None:
-    figure.set_size_inches(8, 1.1 + 0.26 * len(panels))
-    axes = figure.subplots()
-    rows = [row for row, panel in enumerate(panels) if panel.weights.any()]
-    if rows:
-        prob = panels[0].settings.prob
-        shares = ((1 - prob) / 2, 0.25, 0.5, 0.75, (1 + prob) / 2)
-        low, lower, median, upper, high = np.array([[panels[row].quantile(p) for row in rows] for p in shares])
-        axes.hlines(rows, low, high, color=MAIN, linewidth=1.2, label=f"{100 * prob:g}% interval")
-        axes.hlines(rows, lower, upper, color=MAIN, linewidth=4, label="50% interval")
-        axes.plot(median, rows, "o", color="white", markeredgecolor=INK, markersize=5, label="median")
-        if low.min() < 0 < high.max():
-            axes.axvline(0, color="#8c959f", linewidth=0.7, zorder=0)
-    axes.set_yticks(range(len(panels)), [panel.name + f", {panel.run}" * by_run for panel in panels])
-    axes.set_ylim(len(panels) - 0.4, -0.6)
-    axes.tick_params(axis="y", length=0)
-    axes.grid(axis="y", color="#eaeef2")
-    axes.set_axisbelow(True)
-    axes.spines["left"].set_visible(False)
 
 
 def pairs(figure: Figure, runs: Sequence[tuple[Sequence[Panel], Array | None]]) -> None:
@@ -81,7 +63,48 @@ def _cloud(axes: Axes, across: Panel, up: Panel, divergent: Array | None, most: 
     points = min(most, len(mass))
     picks = np.searchsorted(mass, (np.arange(points) + 0.5) / points * mass[-1])
     x, y = across.values.ravel(), up.values.ravel()
-    axes.plot(x[picks], y[picks], ".", color=MAIN, markersize=2.5, markeredgewidth=0, alpha=0.35, rasterized=True)
+    axes.plot(x[picks], y[picks], ".", color=MAIN, markersize=2.5, markeredgewidth=0, alpha=0.25, rasterized=True)
+    if across.levels is None and up.levels is None:
+        _contours(axes, across, up)
     if divergent is not None and divergent.any():
         marked = np.flatnonzero(divergent)[:most]
         axes.plot(x[marked], y[marked], ".", color=ACCENT, markersize=4, label="divergence", rasterized=True)
+
+
+def _contours(axes: Axes, across: Panel, up: Panel) -> None:
+    """The density is estimated with the slope taken out, or smoothing would fatten a narrow ridge."""
+    from scipy.ndimage import gaussian_filter, map_coordinates
+
+    weights = np.minimum(across.weights, up.weights).ravel()
+    kept = weights > 0
+    if not (size := weights.sum() ** 2 / np.square(weights).sum()) >= _FEWEST_DRAWS:
+        return
+    # In units of the plot, so that no square overflows.
+    x, y = ((panel.values.ravel()[kept] - panel.bulk[0]) / (panel.bulk[1] - panel.bulk[0]) for panel in (across, up))
+    weights = weights[kept] / weights[kept].sum()
+    inside = weights * ((np.abs(x - 0.5) <= 0.5) & (np.abs(y - 0.5) <= 0.5))
+    covariance = np.cov(x.clip(0, 1), y.clip(0, 1), aweights=inside + 1e-300, ddof=0)
+    slope = covariance[0, 1] / covariance[0, 0]
+    points = np.stack([x, y - slope * x])
+    low, lower, upper, high = np.quantile(points, [0.001, 0.16, 0.84, 0.999], axis=1)
+    low, high = np.maximum(low, lower - 3 * (upper - lower)), np.minimum(high, upper + 3 * (upper - lower))
+    if not (high - low > 1e-9).all():
+        return
+    cells = (points.T - low) / (high - low) * _BINS
+    masses = np.histogram2d(*cells.T, _BINS, [(0, _BINS)] * 2, weights=weights)[0]
+    # Scott's rule. Mirroring at the edges keeps the density from sagging at a bound.
+    density = gaussian_filter(masses, (upper - lower) / 2 * size ** (-1 / 6) / (high - low) * _BINS, mode="reflect")
+    heights = map_coordinates(density, cells.T - 0.5, order=1, mode="nearest") * ((cells >= 0) & (cells <= _BINS)).all(
+        1
+    )
+    order = np.argsort(-heights)
+    levels = heights[order][np.searchsorted(weights[order].cumsum(), SHARES)]
+    if not 0 < levels[0] < levels[1]:
+        return
+    first, second = np.meshgrid(*(low + (np.arange(_BINS)[:, None] + 0.5) / _BINS * (high - low)).T, indexing="ij")
+    grid = [
+        panel.bulk[0] + own * (panel.bulk[1] - panel.bulk[0])
+        for panel, own in ((across, first), (up, second + slope * first))
+    ]
+    axes.contour(*grid, density, levels, colors=INK, linewidths=(0.7, 1.2))
+    axes.plot([], [], color=INK, linewidth=1, label=f"contours of {SHARES[1]:.0%} and {SHARES[0]:.0%}")

@@ -1,0 +1,1 @@
+"""Figures and the report, put together from draws and from what their model says."""
