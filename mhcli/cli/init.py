@@ -16,8 +16,17 @@ def init(
     data: Annotated[
         list[str] | None, typer.Option(metavar="FILE", help="The table for a regression, or data for --from.")
     ] = None,
+    formula: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="The regression, as in 'y ~ x + (1 | g)'; by default, a guess.")
+    ] = None,
+    family: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The response's distribution: gaussian, bernoulli, poisson, ...")
+    ] = None,
     response: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="The column to explain; by default, the last of numbers.")
+        str | None, typer.Option(metavar="COLUMN", help="The column that a guessed formula is to explain.")
+    ] = None,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="read.KEY=VALUE", help="How to read the table. Repeatable.")
     ] = None,
     model: Annotated[str | None, typer.Option("--from", metavar="FILE", help="Translate a BUGS or JAGS model.")] = None,
     inits: Annotated[
@@ -28,8 +37,11 @@ def init(
     """Write a commented spec that runs as it is: an example, a regression, or a BUGS or JAGS model."""
     from mhcli.draws import atomic_write
 
-    data, inits = data or [], inits or []
-    _check_options({"--response": response}, model, data, inits)
+    data, inits, settings = data or [], inits or [], settings or []
+    regression = {"--formula": formula, "--family": family, "--response": response, "--set": next(iter(settings), None)}
+    _check_options(regression, model, data, inits)
+    for setting in (each for each in settings if not each.lstrip().startswith(("read.", "read="))):
+        raise InputError(f"here it takes only the keys of read, and not '{setting}'", Place("--set"), "Edit the spec.")
     if file != "-" and os.path.lexists(file) and not force:
         raise InputError("this file exists", Place(file), "Name another, or add --force to replace it.")
     guard.writing(file, "the spec")
@@ -38,10 +50,11 @@ def init(
 
         text = translated_spec(model, data, inits, file)
     elif data:
-        from mhcli.spec import load_data
-        from mhcli.spec.starter import path_from, regression_spec
+        from mhcli.formula import regression_spec
 
-        text = regression_spec(load_data(data), path_from(file, data[0]), response)
+        text, notes = regression_spec(data[0], file, formula, family, response, settings)
+        for line in notes:
+            note(line)
     else:
         from mhcli.spec.starter import example_spec
 
@@ -60,6 +73,8 @@ def _check_options(regression: dict[str, str | None], model: str | None, data: l
             raise InputError(f"{flag} is for a regression, and cannot go with --from")
         if not data:
             raise InputError(f"{flag} needs --data")
+    if regression["--formula"] is not None and regression["--response"] is not None:
+        raise InputError("--response cannot go with --formula, which names the response")
     if inits and model is None:
         raise InputError("--inits needs --from", hint="Any spec can name files of starts under 'init'.")
     for flag, paths in (("--data", data), ("--inits", inits)):

@@ -1,0 +1,242 @@
+"""A regression as the statements of a target, with its priors and the reasons for them."""
+
+import math
+import textwrap
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mhcli.formula.design import Coefficient, Design, Scale, design
+from mhcli.formula.expressions import literal
+from mhcli.formula.regression import Grouping, Regression
+from mhcli.formula.table import Table
+from mhcli.formula.variables import Factor, Number
+from mhcli.spec.starter import quoted
+from mhcli.text import printable
+
+# A prior's sd, in spreads of the response on the scale of the link.
+WIDTH = 2.5
+# Beyond this many of its sds from 0, a predictor would tie a group's intercept to its slope.
+_FAR = 10
+_LINE = 116
+
+
+def comment(text: str) -> list[str]:
+    return [f"# {line}" for line in textwrap.wrap(printable(text), _LINE - 2, break_on_hyphens=False)]
+
+
+def _rounded(number: float, unit: float | None = None) -> str:
+    """To two digits, or to about a twentieth of the unit."""
+    value = float(f"{number:.2g}") if unit is None else round(number, -math.floor(math.log10(unit / 10)))
+    return f"{value + 0:.15g}" if 1e-4 <= abs(value) < 1e7 or unit or not value else f"{value:.2g}"
+
+
+def _sum(start: str, terms: Iterable[str]) -> str:
+    """A statement that goes on over as many lines as it needs."""
+    lines = [start]
+    for at, term in enumerate(terms):
+        if at and len(lines[-1]) + len(term) > _LINE - 5:
+            lines[-1:] = [f"{lines[-1]} \\", "   "]
+        lines[-1] += f" + {term}" if at else term
+    return "\n".join(lines)
+
+
+class Target:
+    def __init__(self, regression: Regression, table: Table) -> None:
+        self.regression, self.response, self.table = regression, regression.response, table
+        self.family = self.response.family
+        # The axis that every coefficient has besides its own.
+        self.outcome = self.response.factor if self.family.name == "categorical" else None
+        self.terms: list[str] = []
+        self.definitions: dict[str, None] = {}
+        self.names = {name: table.fresh(name) for name in self.family.others}
+        self.counters: list[str] = []
+
+    def lines(self) -> list[str]:
+        sections = [list(self._fixed(self.regression.design))]
+        sections += [list(self._varying(each)) for each in self.regression.groupings]
+        sections.append(list(self._others()))
+        if self.definitions:
+            sections.insert(0, [*comment("Columns computed from the data. They stay as they are for new rows.")])
+            sections[0] += self.definitions
+        sections.append(list(self._likelihood()))
+        return "\n\n".join("\n".join(each) for each in sections if each).split("\n")
+
+    def _sd(self, scale: Scale, is_about_zero: bool = False) -> float:
+        spread = math.hypot(self.response.spread, self.response.centre * is_about_zero)
+        # Two equal groups that are 2 spreads apart make up the whole spread.
+        return scale.size * (max(2 * WIDTH * spread, self.response.range) if scale.of_contrast else WIDTH * spread)
+
+    def _counters(self, count: int) -> list[str]:
+        while len(self.counters) < count:
+            self.counters.append(self.table.fresh("klmnpq"[len(self.counters) % 6]))
+        return self.counters[:count]
+
+    def _term(self, name: str, indices: Sequence[str], numbers: Sequence[Number]) -> str:
+        self.definitions |= dict.fromkeys(line for each in numbers for line in each.definitions)
+        codes = [each.code for each in numbers]
+        if self.outcome:
+            codes = [f"({each})[:, None]" if "**" in each else f"{each}[:, None]" for each in codes]
+        return " * ".join([name + f"[{', '.join(indices)}]" * bool(indices), *codes])
+
+    def _declared(
+        self, name: str, prior: str, axes: Sequence[tuple[Factor, bool]], fixed: Sequence[tuple[int, ...]] = ()
+    ) -> Iterator[str]:
+        """With an element for each level of the axes: 0 at a baseline that is contrasted, and in `fixed` cells."""
+        axes = [*axes, *([(self.outcome, True)] if self.outcome else [])]
+        if not axes:
+            yield f"{name} ~ {prior}"
+            return
+        counters = self._counters(len(axes))
+        loops = " ".join(f"for {k} in levels({factor.code})" for k, (factor, _) in zip(counters, axes, strict=True))
+        baselines = [(k, literal(f.levels[f.baseline])) for k, (f, less) in zip(counters, axes, strict=True) if less]
+        cells = [
+            [(k, literal(f.levels[at])) for k, (f, _), at in zip(counters, axes, cell, strict=False)] for cell in fixed
+        ]
+        zeros = [*([each] for each in baselines), *cells]
+        left, is_zero = f"{name}[{', '.join(counters)}]", _any_of(zeros)
+        is_free = " and ".join(f"{k} != {level}" for each in zeros for k, level in each)
+        if any(len(each) > 1 for each in zeros):
+            is_free = f"not ({is_zero})"
+        if len(axes) == 1:
+            yield from (f"{name}[{level}] = 0" for each in zeros for _, level in each)
+        elif zeros:
+            yield f"{left} = 0 {loops} if {is_zero}"
+        yield f"{left} ~ {prior} {loops}" + f" if {is_free}" * bool(zeros)
+
+    def _fixed(self, found: Design) -> Iterator[str]:
+        kept = [each for each in found.coefficients if found.columns_of(each)]
+        names = {each: self.table.fresh(f"b_{each.stem}") for each in kept if not each.is_intercept}
+        has_intercept = len(names) < len(kept)
+        if has_intercept:
+            yield from self._intercept(found, names)
+        if names:
+            yield from comment(f"Weak priors: each term alone could explain {WIDTH} times {self._spread()}.")
+        for own, name in names.items():
+            sd = max(self._sd(found.scales[each], not has_intercept) for each in found.columns_of(own))
+            fixed = [each.cell for each in found.aliased if each.coefficient is own]
+            axes = list(zip(own.factors, own.contrasted, strict=True))
+            yield from self._declared(name, f"normal(0, {_rounded(sd)})", axes, fixed)
+            self.terms.append(self._term(name, [each.code for each in own.factors], own.numbers))
+
+    def _spread(self) -> str:
+        if self.response.spread == 1 and self.family.link != "identity":
+            return f"a spread of 1 on the {self.family.link} scale"
+        scale = f" on the {self.family.link} scale" * (self.family.link != "identity")
+        return f"the response's spread{scale}, {_rounded(self.response.spread)}"
+
+    def _intercept(self, found: Design, names: dict[Coefficient, str]) -> Iterator[str]:
+        """Its prior is placed where the data are, however far that is from predictors of 0."""
+        response, is_ordinal = self.response, self.family.name == "cumulative"
+        has_factors = any(each.factors for each in names)
+        sd, shifts = self._sd(Scale(1, has_factors)), []
+        for own, name in names.items():
+            if own.numbers and not any(own.contrasted):
+                unit = 1 / max(found.scales[each].size for each in found.columns_of(own))
+                mean = _rounded(float(own.product(len(response.values)).mean()), unit)
+                at = [*(literal(each.levels[each.baseline]) for each in own.factors)]
+                at += self._counters(1) if self.outcome else []
+                if mean != "0":
+                    sign = "+" if mean.startswith("-") != is_ordinal else "-"
+                    shifts.append(f" {sign} {mean.lstrip('-')} * {name}" + f"[{', '.join(at)}]" * bool(at))
+        centre = _rounded(-response.centre if is_ordinal else response.centre, response.spread)
+        mean = f"{centre}{''.join(shifts)}".removeprefix("0 + ").replace("0 - ", "-", centre == "0" and bool(shifts))
+        where = " at the predictors' means" * bool(shifts)
+        if is_ordinal:
+            assert response.factor is not None
+            self.names["cutpoints"] = name = self.table.fresh("cutpoints")
+            yield from comment(f"The log odds of a level or lower, with a prior that allows any shares{where}.")
+            prior = f"normal({mean}, {_rounded(2 * WIDTH)}, shape={len(response.factor.levels) - 1}, ordered=True)"
+            yield _wrapped(f"{name} ~ {prior}")
+            return
+        self.terms.append(name := self.table.fresh("Intercept"))
+        at_zero = " at predictors of 0" * any(each.numbers for each in names)
+        what = f"{self.family.predictor.capitalize()}{at_zero}"
+        yield from comment(f"{what}. Its prior is wide, and centred to suit the response{where}.")
+        yield from map(_wrapped, self._declared(name, f"normal({mean}, {_rounded(sd)})", []))
+
+    def _varying(self, grouping: Grouping) -> Iterator[str]:
+        for block in (each for each in grouping.blocks if each.scales):
+            is_correlated = not block.is_independent and len(block.scales) > 1
+            moved: list[str] = []
+            if is_correlated:
+                block = self._centred(block, moved)
+            effects = {each.coefficient: self._sd(Scale(scale.size, False)) for each, scale in block.scales.items()}
+            kind = "Correlated effects" if is_correlated else "Effects" if len(effects) > 1 else "An effect"
+            yield from comment(f"{kind} for each {grouping.title}, whose sds have priors as wide as a coefficient's.")
+            if moved:
+                yield from comment(f"'centre' is the intercept at {', '.join(moved)}, as 0 is far from the data.")
+            if len(effects) > 1 and not self.outcome:
+                yield from self._vector(grouping, effects, is_correlated)
+                continue
+            for own, sd in effects.items():
+                suffix = f"_{own.stem}" * (len(effects) > 1 and not own.is_intercept)
+                yield from self._single(grouping, own, sd, suffix)
+
+    def _centred(self, block: Design, moved: list[str]) -> Design:
+        """The same model, since correlated effects take in any shift of a slope's origin."""
+        rows, effects = len(self.response.values), [each.coefficient for each in block.scales]
+        for at, own in enumerate(effects if effects[0].is_intercept else ()):
+            values = own.product(rows)
+            if at and abs(values.mean()) > _FAR * values.std():
+                origin = _rounded(float(values.mean()), 10 * float(values.std()))
+                code = f"({' * '.join(each.code for each in own.numbers)} - {origin})".replace("- -", "+ ")
+                needed = tuple(line for each in own.numbers for line in each.definitions)
+                effects[at] = Coefficient(own.stem, (Number(own.stem, code, values - float(origin), needed),))
+                moved.append(f"{own.stem} = {origin}")
+        return design([replace(effects[0], stem="centre"), *effects[1:]], rows) if moved else block
+
+    def _single(self, grouping: Grouping, effect: Coefficient, width: float, suffix: str) -> Iterator[str]:
+        sd, name = (self.table.fresh(f"{each}_{grouping.stem}{suffix}") for each in ("sd", "r"))
+        yield from self._declared(sd, f"half_normal({_rounded(width)})", [])
+        own = f"{sd}[{self._counters(len(grouping.factors) + 1)[-1]}]" if self.outcome else sd
+        yield from self._declared(name, f"normal(0, {own})", [(each, False) for each in grouping.factors])
+        self.terms.append(self._term(name, [each.code for each in grouping.factors], effect.numbers))
+
+    def _vector(self, grouping: Grouping, effects: dict[Coefficient, float], is_correlated: bool) -> Iterator[str]:
+        labels, sd, name = (self.table.fresh(f"{each}_{grouping.stem}") for each in ("_by", "sd", "r"))
+        ordered = sorted(effects, key=lambda each: each.stem)
+        yield f"{labels} = levels([{', '.join(quoted(each.stem) for each in ordered)}])   # in sorted order"
+        yield f"{sd}[{labels}] ~ half_normal([{', '.join(_rounded(effects[each]) for each in ordered)}])"
+        prior = f"normal(0, {sd})"
+        if is_correlated:
+            cor = self.table.fresh(f"cor_{grouping.stem}")
+            yield f"{cor}[{labels}[:, None], {labels}] ~ lkj({len(effects)}, 1)   # all correlation matrices alike"
+            prior = f"mvnormal(0, diag({sd}) @ {cor} @ diag({sd}))"
+        counters, codes = self._counters(len(grouping.factors)), [each.code for each in grouping.factors]
+        loops = " ".join(f"for {k} in levels({code})" for k, code in zip(counters, codes, strict=True))
+        yield f"{name}[{', '.join(counters)}, {labels}] ~ {prior} {loops}"
+        self.terms += [self._term(name, [*codes, quoted(each.stem)], each.numbers) for each in effects]
+
+    def _others(self) -> Iterator[str]:
+        y = self.response.values
+        for name, (prior, reason) in self.family.others.items():
+            if "log_precision" in prior:
+                precision = y.mean() * (1 - y.mean() if self.family.link == "logit" else y.mean()) / y.var()
+                prior = prior.format(log_precision=_rounded(float(np.log(precision)), 1))
+            yield f"{self.names[name]} ~ {prior.format(wide=_rounded(WIDTH * self.response.spread))}   # {reason}"
+
+    def _likelihood(self) -> Iterator[str]:
+        response, terms = self.response, [*self.terms, *self.regression.offsets]
+        eta = self.table.fresh("_eta")
+        yield from comment(f"The linear predictor: {self.family.predictor}. A name that starts with _ is not stored.")
+        yield _sum(f"{eta} = ", terms or ["0"])
+        distribution = self.family.likelihood.format(eta=eta, trials=response.trials, **self.names)
+        if response.censored_if:
+            distribution = f"censored({distribution}, right_if={response.censored_if})"
+        yield f"{response.code} ~ {distribution}"
+
+
+def _any_of(cells: Sequence[Sequence[tuple[str, str]]]) -> str:
+    tests = [" and ".join(f"{k} == {level}" for k, level in each) for each in cells]
+    return " or ".join(f"({test})" if len(each) > 1 else test for test, each in zip(tests, cells, strict=True))
+
+
+def _wrapped(statement: str) -> str:
+    """Broken, within its brackets, before a sign. Text in quotes is never broken."""
+    if len(statement) <= _LINE or '"' in statement:
+        return statement
+    words = statement.replace(" ", "\0").replace("\0-\0", " -\0").replace("\0+\0", " +\0")
+    lines = textwrap.wrap(words, _LINE, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False)
+    return "\n".join(lines).replace("\0", " ")
