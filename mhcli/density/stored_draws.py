@@ -75,14 +75,14 @@ class StoredParameters:
 class Spool:
     """An array of (chains, draws, ...) that is filled in order. A large one goes to a temporary file."""
 
-    def __init__(self, shape: Shape) -> None:
-        self.shape, self._filled = shape, 0
+    def __init__(self, shape: Shape, dtype: type = np.float64) -> None:
+        self.shape, self._dtype, self._filled = shape, dtype, 0
         self._file = tempfile.TemporaryFile() if math.prod(shape) > _HELD_NUMBERS else None  # noqa: SIM115
-        self._held = np.empty(0 if self._file else math.prod(shape))
+        self._held: Array = np.empty(0 if self._file else math.prod(shape), dtype)
 
     def append(self, values: Array) -> None:
         """Add draws, which lie along the last axis."""
-        flat = np.ascontiguousarray(np.moveaxis(values, -1, 0), dtype=np.float64).ravel()
+        flat: Array = np.ascontiguousarray(np.moveaxis(values, -1, 0), dtype=self._dtype).ravel()
         if self._file:
             self._file.write(flat.data)
         else:
@@ -94,4 +94,4 @@ class Spool:
             return self._held.reshape(self.shape)
         with self._file as file:
             file.flush()
-            return np.memmap(file, np.float64, "r", shape=self.shape)
+            return np.memmap(file, self._dtype, "r", shape=self.shape)

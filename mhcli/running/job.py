@@ -18,11 +18,20 @@ from mhcli.running import pacing
 from mhcli.running.destination import Destination
 from mhcli.running.listener import Listener
 from mhcli.running.loop import Run, meta_of
-from mhcli.running.resuming import Earlier, as_first_read, columns_of, find_earlier, seconds_at_stake, take_up
+from mhcli.running.resuming import (
+    Earlier,
+    as_first_read,
+    columns_of,
+    find_earlier,
+    seconds_at_stake,
+    take_up,
+    without_derived,
+)
 from mhcli.sampling.burn_in_record import BurnInRecord
 from mhcli.sampling.engine import Engine, LocalEngine
 from mhcli.sampling.sampler import Sampler
 from mhcli.spec import LoadedSpec
+from mhcli.spec.callables import is_callable
 from mhcli.text import counted
 
 if TYPE_CHECKING:
@@ -54,6 +63,10 @@ def destination_of(job: Job, is_read: bool = True) -> Destination:
 
 def run_job(job: Job, destination: Destination, listener: Listener) -> Draws:
     """The caller holds the destination's lock."""
+    if job.scheduler is not None and any(map(is_callable, job.loaded.spec.functions.values())):
+        raise InputError(
+            "a function that is a Python object cannot be sent to a cluster", hint="Name its file instead."
+        )
     sampler = build_sampler(job.loaded, job.allow_code)
     check_storable(sampler, destination.format)
     if job.shown:
@@ -79,6 +92,9 @@ def run_job(job: Job, destination: Destination, listener: Listener) -> Draws:
                 key: value for key, value in earlier.draws.meta.items() if key in ("findings", "data_checksums")
             }
             return replace(earlier.draws, meta=meta_of(sampler, state) | recorded)
+        earlier, dropped = without_derived(earlier)
+        if dropped:
+            listener.warn(dropped)
         so_far = counted(earlier.draws.draws, "draw") if earlier.draws.draws else "part of its burn-in"
         listener.note(f"Going on from {earlier.origin}, which has {so_far}.")
         if not is_exact:

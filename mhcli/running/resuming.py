@@ -23,6 +23,7 @@ from mhcli.sampling.outputs import Output
 from mhcli.sampling.sampler import Sampler
 from mhcli.sampling.state import State
 from mhcli.spec import LoadedSpec, restore_spec
+from mhcli.spec.callables import digest, is_callable
 from mhcli.text import shortened
 
 # These say how far to go and where files lie. The data and the functions are compared by their content.
@@ -54,6 +55,15 @@ def find_earlier(destination: Destination) -> Earlier | None:
     return Earlier(path, draws, SavedState(draws.extras, path), True)
 
 
+def without_derived(earlier: Earlier) -> tuple[Earlier, str | None]:
+    """What `derive` added is no part of the run, which cannot extend it. The warning says how to get it back."""
+    if not (derived := earlier.draws.meta.get("derived")):
+        return earlier, None
+    variables = {name: array for name, array in earlier.draws.variables.items() if name not in derived["variables"]}
+    warning = f"The derived variables are dropped. 'mhcli derive' adds them again: {'; '.join(derived['definitions'])}"
+    return replace(earlier, draws=replace(earlier.draws, variables=variables)), warning
+
+
 def seconds_at_stake(folder: str) -> float:
     """How long the run whose checkpoint this is has lasted; 0 if that cannot be told."""
     try:
@@ -73,6 +83,9 @@ def columns_of(variables: list[Output], stats: list[Output]) -> list[Column]:
 def function_digests(loaded: LoadedSpec) -> dict[str, str]:
     digests = {}
     for name, reference in loaded.spec.functions.items():
+        if is_callable(reference):
+            digests[name] = digest(reference)
+            continue
         file, _, function = reference.rpartition(":")
         try:
             digests[name] = hashlib.sha256(function.encode() + b":" + (loaded.folder / file).read_bytes()).hexdigest()
@@ -179,8 +192,8 @@ def _content_changes(before: LoadedSpec, earlier: Earlier, sampler: Sampler) -> 
             place = sampler.loaded.data.place(name, int(index[0]) if index else None)
             yield f"data '{name}' had {old[name][index]} where it now has {new[name][index]} ({place})"
     saved = earlier.saved.record.get("functions")
-    for name, digest in function_digests(sampler.loaded).items():
-        if not isinstance(saved, dict) or saved.get(name) != digest:
+    for name, own in function_digests(sampler.loaded).items():
+        if not isinstance(saved, dict) or saved.get(name) != own:
             yield f"the function '{name}', or the file that holds it, is not the same"
 
 

@@ -1,0 +1,1 @@
+"""Definitions over the stored draws of any sampler."""
