@@ -1,85 +1,64 @@
 """`mhcli compare`."""
 
-import math
+import shutil
+import sys
+import textwrap
 from contextlib import closing
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
 from mhcli.cli import options
-from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json, print_table
+from mhcli.cli.output import Format, FormatOption, emit, note, print_json, print_table, wants_colour
 from mhcli.errors import InputError, Place
-
-if TYPE_CHECKING:
-    from mhcli.comparison.comparison import Comparison
-
-_POINTWISE = ("loo", "waic", "pareto_k")
 
 
 def compare(
     files: Annotated[list[str], typer.Argument(metavar="FILE...", help="The .npz files of runs, one for each model.")],
+    kfold: Annotated[
+        int | None, typer.Option(min=2, metavar="K", help="Also refit each model without each of K folds.")
+    ] = None,
+    group: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="With --kfold, leave out whole groups of this column.")
+    ] = None,
     evidence: Annotated[bool, typer.Option(help="Also find Bayes factors, where the models are normalised.")] = True,
     pointwise: Annotated[bool, typer.Option("--pointwise", help="Print the terms of each observation.")] = False,
     burn_in: options.BurnInOption = 0,
     thin: Annotated[int, typer.Option(min=1, metavar="N", help="Use every N-th draw.")] = 1,
-    seed: Annotated[int, typer.Option(min=0, help="Seeds the bridge sampling of the evidence.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, help="Seeds the folds, the refits and the bridge sampling.")] = 0,
     allow_code: options.AllowCodeOption = False,
     format: FormatOption = Format.TABLE,
 ) -> None:
-    """Compare fits of the same observations by PSIS-LOO, WAIC and Bayes factors."""
+    """Compare fits of the same observations by PSIS-LOO, K-fold cross-validation, WAIC and Bayes factors."""
     from mhcli.cli.run_view import RunView
-    from mhcli.comparison.comparison import FIELDS, Fit, compare_fits
-    from mhcli.running import model_of
+    from mhcli.comparison import comparison
 
-    fits, warnings = [], []
-    for file in files:
-        if files.count(file) > 1:
-            raise InputError("this file is named twice", Place(file))
-        draws = options.load_draws([file], burn_in)
-        fits.append(Fit(file, model_of(draws, file, allow_code), draws.sliced(slice(None, None, thin))))
-        warnings += options.convergence_warnings(draws, options.run_title([file]))
+    for file in (each for each in files if files.count(each) > 1):
+        raise InputError("this file is named twice", Place(file))
+    runs = {file: options.load_draws([file]) for file in files}
     with closing(RunView(quiet=False)) as view:
-        found = compare_fits(fits, seed, evidence and (format is Format.JSON or not pointwise), view)
-    if format is Format.JSON:
-        print_json(_as_json(found, pointwise) | {"warnings": warnings})
-    elif pointwise:
-        rows = (
-            (file, name, *values)
-            for file, terms in found.pointwise.items()
-            for name, *values in zip(found.observations, *(getattr(terms, key) for key in _POINTWISE), strict=True)
+        found = comparison.compare(
+            runs,
+            view,
+            kfold=kfold,
+            group=group,
+            evidence=evidence and (format is Format.JSON or not pointwise),
+            seed=seed,
+            burn_in=burn_in,
+            thin=thin,
+            allow_code=allow_code,
         )
-        (print_csv if format is Format.CSV else print_table)(("file", "observation", *_POINTWISE), rows)
+    width = min(max(shutil.get_terminal_size().columns, 40), 120)
+    if format is Format.JSON:
+        print_json(found.to_json(pointwise))
     elif format is Format.CSV:
-        print_csv(FIELDS, (list(row.values()) for row in found.models))
+        emit(found.to_csv(pointwise))
+    elif pointwise:
+        print_table(*found.pointwise_table())
     else:
-        _print_tables(found.models)
-    for text in found.notes:
-        note(f"note: {text}")
-
-
-def _as_json(found: "Comparison", pointwise: bool) -> dict[str, Any]:
-    record = {"format": 1, "observations": len(found.observations), "models": found.models, "notes": found.notes}
-    if pointwise:
-        record["pointwise"] = {
-            file: {"observation": found.observations} | {key: getattr(terms, key) for key in _POINTWISE}
-            for file, terms in found.pointwise.items()
-        }
-    return record
-
-
-def _print_tables(models: list[dict[str, Any]]) -> None:
-    tables = [
-        ("elpd_loo", "se_loo", "p_loo", "loo_diff", "se_loo_diff", "max_pareto_k"),
-        ("elpd_waic", "se_waic", "p_waic", "waic_diff", "se_waic_diff"),
-    ]
-    if any(math.isfinite(row["log_evidence"]) for row in models):
-        tables.append(("log_evidence", "se_log_evidence", "log_bayes_factor", "se_log_bayes_factor"))
-    for position, fields in enumerate(tables):
-        emit("\n" * bool(position))
-        header = ["file", *("se" if field.startswith("se_") else field for field in fields)]
-        rows = ([row["file"], *(_rounded(row[field]) for field in fields)] for row in models)
-        print_table(header, rows, align="<" + ">" * len(fields))
-
-
-def _rounded(value: float) -> str:
-    return "-" if math.isnan(value) else f"{value:.2f}"
+        emit(found.text(width, wants_colour()))
+    for text in [*(f"note: {each}" for each in found.notes), *(f"warning: {each}" for each in found.warnings)]:
+        # A log keeps each on one line.
+        note(
+            textwrap.fill(text, width, subsequent_indent="  ", break_on_hyphens=False) if sys.stderr.isatty() else text
+        )

@@ -28,7 +28,6 @@ from mhcli.model.model import Model
 from mhcli.text import counted, first_few
 
 METHODS = ("bridge", "importance", "reciprocal")
-MAY_BE_UNNORMALISED = "The model may be unnormalised"
 _FEWEST_DRAWS, _MOST_DRAWS, _MOST_NUMBERS, _MOST_DIMENSIONS = 40, 400_000, 2**24, 4000
 # Fresh draws from g: at least so many, where they take less than so many multiply-adds.
 _FRESH_DRAWS, _FRESH_OPS = 40_000, 2e8
@@ -130,7 +129,13 @@ def _fresh(ratios: Array) -> _Sample:
 
 
 def estimate_evidence(
-    model: Model, draws: Draws, method: str = "bridge", seed: int = 0, source: Source | None = None
+    model: Model,
+    draws: Draws,
+    method: str = "bridge",
+    seed: int = 0,
+    source: Source | None = None,
+    *,
+    is_normalised: bool = False,
 ) -> Evidence:
     """`source` is the user's own g, in place of a fitted one."""
     if method not in METHODS:
@@ -144,7 +149,9 @@ def estimate_evidence(
         g: _Fitted | _Given = _Fitted(density, points, logp, weights, method, seed)
     else:
         g = _Given(density, draws, weights, source, seed)
-    run, fresh, warnings = g.run, g.fresh, _unnormalised(model) + _unconverged(density, points, logp)
+    run, fresh, warnings = g.run, g.fresh, _unconverged(density, points, logp)
+    if not is_normalised:
+        warnings = _unnormalised(model) + warnings
     if method == "bridge":
         above, below = _bridge(run, fresh)
     elif method == "importance":
@@ -252,7 +259,7 @@ def _unnormalised(model: Model) -> list[str]:
         return []
     listed = first_few(list(titles), 3)
     return [
-        f"{MAY_BE_UNNORMALISED}, because of {listed}. The result is the integral of the density as written, "
+        f"The model may be unnormalised, because of {listed}. The result is the integral of the density as written, "
         "and a Bayes factor from it is wrong by whatever constant is missing."
     ]
 

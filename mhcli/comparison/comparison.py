@@ -1,90 +1,159 @@
 """Fits of the same observations, side by side."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import astuple, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple, dataclass, field
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from mhcli.arrays import Array
-from mhcli.comparison import loo
-from mhcli.comparison.likelihood import Likelihood, scored
-from mhcli.diagnostics.findings import listing
+from mhcli.comparison import cautions, loo
+from mhcli.comparison.folds import Folds, groups_of, make_folds
+from mhcli.comparison.likelihood import Likelihood
+from mhcli.comparison.result import Comparison
+from mhcli.comparison.stacking import stacking_weights
+from mhcli.diagnostics.findings import Finding, listing
+from mhcli.diagnostics.summary import summarise, unconverged
 from mhcli.draws import Draws
 from mhcli.draws.pieces import load
 from mhcli.errors import InputError, MhcliError, Place
-from mhcli.language.parser import shortened
 from mhcli.model.model import Model
 from mhcli.model.variables import Factor
-from mhcli.prediction.censoring import true_distribution
-from mhcli.prediction.observed import columns_read, observations, observed_columns, requirements, written_terms
+from mhcli.prediction.observed import requirements, written_terms
 from mhcli.prediction.predictive import unnormalised_at_draws
-from mhcli.prediction.written import how_to_observe
+from mhcli.running import model_of
 from mhcli.running.listener import Listener
 
-# Above this variance of an observation's log likelihood, WAIC is unreliable.
-_LARGEST_WAIC_VARIANCE = 0.4
 FIELDS = (
     *("file", "elpd_loo", "se_loo", "p_loo", "loo_diff", "se_loo_diff", "max_pareto_k", "high_pareto_k"),
     *("elpd_waic", "se_waic", "p_waic", "waic_diff", "se_waic_diff"),
-    *("log_evidence", "se_log_evidence", "log_bayes_factor", "se_log_bayes_factor"),
+    *("log_evidence", "se_log_evidence", "log_bayes_factor", "se_log_bayes_factor", "stacking_weight"),
 )
+KFOLD_FIELDS = ("elpd_kfold", "se_kfold", "kfold_diff", "se_kfold_diff", "mcse_kfold", "unconverged_folds")
 
 
-@dataclass(frozen=True)
-class Fit:
+@dataclass
+class _Fit:
+    """A run, and what has been found of it so far."""
+
     origin: str
     model: Model
     draws: Draws
+    observed: loo.Observed
+    row: dict[str, Any] = field(default_factory=dict)
+    pointwise: dict[str, Array] = field(default_factory=dict)
+    remarks: list[str] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
-class Comparison:
-    """`models` has `FIELDS` for each, best first. Differences and Bayes factors are against the first."""
+def compare(
+    runs: Mapping[str, Draws],
+    listener: Listener,
+    *,
+    kfold: int | None = None,
+    group: str | None = None,
+    evidence: bool = True,
+    seed: int = 0,
+    burn_in: int = 0,
+    thin: int = 1,
+    allow_code: bool = False,
+) -> Comparison:
+    """Of runs by name. The listener is told of progress only: the notes and warnings are in the result."""
+    _check_options(len(runs), kfold, group, seed, thin)
+    fits, warnings = list[_Fit](), list[str]()
+    for origin, draws in runs.items():
+        model = model_of(draws, origin, allow_code)
+        used = draws.after(burn_in).sliced(slice(None, None, thin))
+        fits.append(fit := _Fit(origin, model, used, loo.observed_by(model, origin), {"file": origin}))
+        _refuse_different(fits[0].origin, fits[0].observed, origin, fit.observed)
+        warnings += filter(None, [unconverged(summarise(draws.after(burn_in)), origin)])
+    folds = None if kfold is None else _folds(fits, kfold, group, seed)
+    for fit in fits:
+        _add_estimates(fit, seed if evidence else None, folds is not None, listener)
+    if folds is not None:
+        from mhcli.comparison.kfold import Refits
 
-    models: list[dict[str, Any]]
-    observations: list[str]
-    pointwise: dict[str, loo.Pointwise]
-    notes: list[str]
+        refits = Refits(folds, seed, allow_code, burn_in, thin, listener)
+        for fit in fits:
+            found = refits.cross_validate(fit.model, fit.observed.order, runs[fit.origin].draws, fit.origin)
+            fit.pointwise |= {"kfold": found.terms, "fold": folds.of_observation + 1}
+            fit.row |= {"elpd_kfold": found.terms.sum(), "se_kfold": loo.standard_error(found.terms, folds.groups)}
+            fit.row |= {"mcse_kfold": math.sqrt(found.variance), "unconverged_folds": len(found.unconverged)}
+            fit.remarks += cautions.on_kfold(fit.observed, found.terms, found.effective)
+            warnings += _on_refits(fit.origin, found.unconverged)
+    criterion = "loo" if folds is None else "kfold"
+    ranked = sorted(fits, key=lambda fit: -fit.row[f"elpd_{criterion}"])
+    _add_differences(ranked, folds)
+    weights = stacking_weights(np.column_stack([fit.pointwise[criterion] for fit in ranked]))
+    fields = FIELDS + KFOLD_FIELDS * (folds is not None)
+    rows = (fit.row | {"stacking_weight": weight} for fit, weight in zip(ranked, weights, strict=True))
+    models = [{key: np.asarray(row[key]).item() for key in fields} for row in rows]
+    notes = [f"{fit.origin}: {remark}" for fit in fits for remark in fit.remarks]
+    pointwise = {fit.origin: fit.pointwise for fit in fits}
+    return Comparison(models, fits[0].observed.names, pointwise, notes, warnings, kfold, group)
 
 
-def compare_fits(fits: Sequence[Fit], seed: int, with_evidence: bool, listener: Listener) -> Comparison:
-    observed = [loo.observed_by(fit.model, fit.origin) for fit in fits]
-    for fit, own in zip(fits[1:], observed[1:], strict=True):
-        _refuse_different(fits[0].origin, observed[0], fit.origin, own)
-    notes, terms, rows = [], {}, []
-    for fit, own in zip(fits, observed, strict=True):
-        weights = load(fit.draws.stats["log_weight"]) if "log_weight" in fit.draws.stats else None
-        likelihood = Likelihood(fit.model)
-        found = loo.pointwise(
-            likelihood.terms(fit.draws, fit.origin), weights, None, partial(listener.progress, fit.origin)
-        )
-        terms[fit.origin] = found = loo.Pointwise(*(each[own.order] for each in astuple(found)))
-        limit = loo.largest_good_k(fit.draws.chains * fit.draws.draws)
-        doubts = unnormalised_at_draws(fit.model, fit.draws, fit.origin)
-        remarks = [*doubts.values(), *_on_the_model(fit.model, own, likelihood), *_cautions(own, found, limit)]
-        evidence, error = _evidence(fit, seed, list(doubts), remarks) if with_evidence else (math.nan, math.nan)
-        notes += [f"{fit.origin}: {remark}" for remark in remarks]
-        row = {"file": fit.origin, "log_evidence": evidence, "se_log_evidence": error}
-        row |= {"max_pareto_k": float(found.pareto_k.max()), "high_pareto_k": int((found.pareto_k > limit).sum())}
-        for name, values in (("loo", found.loo), ("waic", found.waic)):
-            row |= {f"elpd_{name}": values.sum(), f"se_{name}": loo.standard_error(values)}
-            row[f"p_{name}"] = (found.fitted - values).sum()
-        rows.append(row)
-    rows.sort(key=lambda row: -row["elpd_loo"])  # type: ignore[operator]
-    _add_differences(rows, terms)
-    return Comparison([{key: row[key] for key in FIELDS} for row in rows], observed[0].names, terms, notes)
+def _check_options(runs: int, kfold: int | None, group: str | None, seed: int, thin: int) -> None:
+    if not runs:
+        raise InputError("there are no runs to compare")
+    for name, value, least in (("kfold", 2 if kfold is None else kfold, 2), ("seed", seed, 0), ("thin", thin, 1)):
+        if not isinstance(value, Integral) or value < least:
+            raise InputError(f"{name} must be an integer of at least {least}, not {value!r}")
+    if group is not None and kfold is None:
+        raise InputError("--group says how folds are made, and so needs --kfold")
 
 
-def _add_differences(rows: list[dict[str, Any]], terms: dict[str, loo.Pointwise]) -> None:
-    best = terms[rows[0]["file"]]
-    base = next((row for row in rows if math.isfinite(row["log_evidence"])), rows[0])
-    for row in rows:
-        own = terms[row["file"]]
-        for name, differences in (("loo", own.loo - best.loo), ("waic", own.waic - best.waic)):
-            row |= {f"{name}_diff": differences.sum(), f"se_{name}_diff": loo.standard_error(differences)}
+def _on_refits(origin: str, failed: Mapping[int, Finding]) -> list[str]:
+    if not failed:
+        return []
+    folds, first = listing([str(fold + 1) for fold in failed], 10), next(iter(failed.values()))
+    cause = f"{first.variable}: {first.message}" if first.variable else first.message
+    return [
+        f"Without fold{'s' * (len(failed) > 1)} {folds}, the draws of {origin} have not converged, so do not rely "
+        f"on its elpd_kfold. {cause} Refits take their settings from the run."
+    ]
+
+
+def _folds(fits: Sequence[_Fit], count: int, group: str | None, seed: int) -> Folds:
+    """All that can be refused is, before the first refit."""
+    from mhcli.comparison.kfold import check_foldable
+
+    for fit in fits:
+        check_foldable(fit.model, fit.origin)
+    groups = None if group is None else groups_of(group, [(fit.origin, fit.model, fit.observed) for fit in fits])
+    return make_folds(count, len(fits[0].observed.names), groups, seed)
+
+
+def _add_estimates(fit: _Fit, seed: int | None, refits: bool, listener: Listener) -> None:
+    """Those that need no refit. Without a seed, there is no evidence."""
+    draws, likelihood = fit.draws, Likelihood(fit.model)
+    weights = load(draws.stats["log_weight"]) if "log_weight" in draws.stats else None
+    found = loo.pointwise(likelihood.terms(draws, fit.origin), weights, None, partial(listener.progress, fit.origin))
+    found = loo.Pointwise(*(each[fit.observed.order] for each in astuple(found)))
+    fit.pointwise = {"loo": found.loo, "waic": found.waic, "pareto_k": found.pareto_k}
+    limit = loo.largest_good_k(draws.chains * draws.draws)
+    fit.row |= {"max_pareto_k": float(found.pareto_k.max()), "high_pareto_k": int((found.pareto_k > limit).sum())}
+    for name, values in (("loo", found.loo), ("waic", found.waic)):
+        fit.row |= {f"elpd_{name}": values.sum(), f"se_{name}": loo.standard_error(values)}
+        fit.row[f"p_{name}"] = (found.fitted - values).sum()
+    doubts = unnormalised_at_draws(fit.model, draws, fit.origin)
+    fit.remarks += [*doubts.values(), *cautions.on_the_model(fit.model, fit.observed, likelihood, refits)]
+    fit.remarks += cautions.on_loo(fit.observed, found, limit, refits)
+    estimate = (math.nan, math.nan) if seed is None else _evidence(fit, seed, list(doubts), fit.remarks)
+    fit.row["log_evidence"], fit.row["se_log_evidence"] = estimate
+
+
+def _add_differences(ranked: Sequence[_Fit], folds: Folds | None) -> None:
+    base = next((fit.row for fit in ranked if math.isfinite(fit.row["log_evidence"])), ranked[0].row)
+    groups = {"loo": None, "waic": None} | ({} if folds is None else {"kfold": folds.groups})
+    for fit in ranked:
+        row = fit.row
+        for name, own in groups.items():
+            with np.errstate(invalid="ignore"):
+                differences = fit.pointwise[name] - ranked[0].pointwise[name]
+                row |= {f"{name}_diff": differences.sum(), f"se_{name}_diff": loo.standard_error(differences, own)}
         row["log_bayes_factor"] = row["log_evidence"] - base["log_evidence"]
         row["se_log_bayes_factor"] = math.hypot(row["se_log_evidence"], base["se_log_evidence"]) * (row is not base)
 
@@ -105,71 +174,22 @@ def _refuse_different(first: str, expected: loo.Observed, origin: str, own: loo.
         raise InputError(problem, Place(origin), hint)
 
 
-def _on_the_model(model: Model, observed: loo.Observed, likelihood: Likelihood) -> Iterator[str]:
-    """Where dropping an observation's term does not leave it out, which Pareto k cannot see."""
-    seen = scored(model)
-    unscored = [each.factor for each in observations(model) if not any(each.factor is other.factor for other in seen)]
-    for factor in [*written_terms(model), *unscored]:
-        yield f"{factor.title} is left out of LOO and WAIC. {how_to_observe(model, factor) or ''}".strip()
-    if len(observed.names) == 1:
-        yield "There is one observation, so LOO and WAIC have nothing to predict it from, and are unreliable."
-    if twice := _observed_twice(model):
-        yield f"Values of '{twice}' are observed twice, and so are never left out: LOO and WAIC are unreliable."
-    responses = {key for each in seen for key in observed_columns(model, each)}
-    own = {each.statement.text: observed_columns(model, each) for each in seen}
-    for statement in (each for each in model.statements if each.kind in ("sample", "require")):
-        if read := sorted(columns_read(model, [true_distribution(statement)]) & own.get(statement.text, responses)):
-            yield (
-                f"'{shortened(statement.text)}' reads '{read[0]}', so a value that is left out still bears on the "
-                "fit. LOO and WAIC score each term given the other data, and are no strict cross-validation."
-            )
-    limited = [each.name for each in seen if not all(end.is_data for end in each.factor.bounds)]
-    limited += [observed.names[i] for i in np.flatnonzero(likelihood.can_be_ruled_out[observed.order])]
-    if names := listing(list(dict.fromkeys(limited)), 3):
-        yield (
-            f"Some values of the parameters make {names} impossible, and the run has no draws there. "
-            "LOO and WAIC are unreliable, and too favourable, where one observation rules those out."
-        )
-
-
-def _observed_twice(model: Model) -> str | None:
-    positions: dict[str, list[Array]] = {}
-    for each in scored(model):
-        if each.column:
-            positions.setdefault(each.column, []).append(each.event_positions.ravel())
-    return next((key for key, parts in positions.items() if np.bincount(np.concatenate(parts)).max() > 1), None)
-
-
-def _cautions(observed: loo.Observed, found: loo.Pointwise, limit: float) -> list[str]:
-    remarks = []
-    total = len(observed.names)
-    if high := int((found.pareto_k > limit).sum()):
-        worst = ", ".join(observed.names[i] for i in np.argsort(-found.pareto_k)[: min(high, 3)])
-        remarks.append(
-            f"Pareto k is above {limit:.2g} for {high:,} of {total:,} observations (worst: {worst}), "
-            "so LOO is unreliable, and probably too favourable."
-        )
-    if wide := int((found.fitted - found.waic > _LARGEST_WAIC_VARIANCE).sum()):
-        remarks.append(f"WAIC is unreliable for {wide:,} of {total:,} observations; prefer LOO.")
-    return remarks
-
-
-def _evidence(fit: Fit, seed: int, doubtful: list[Factor], remarks: list[str]) -> tuple[float, float]:
-    from mhcli.comparison.bridge_sampling import MAY_BE_UNNORMALISED, estimate_evidence
+def _evidence(fit: _Fit, seed: int, doubtful: list[Factor], remarks: list[str]) -> tuple[float, float]:
+    from mhcli.comparison.bridge_sampling import estimate_evidence
 
     model = fit.model
     flat = [each for each in model.factors if each.distribution and not each.distribution.proper]
     if loose := [*flat, *doubtful, *requirements(model), *written_terms(model)]:
         remarks.append(f"No Bayes factor, because {loose[0].title} leaves the model unnormalised.")
         return math.nan, math.nan
-    if twice := _observed_twice(model):
+    if twice := cautions.observed_twice(model):
         remarks.append(f"No Bayes factor, because observing '{twice}' twice leaves the model unnormalised.")
         return math.nan, math.nan
     try:
-        found = estimate_evidence(model, fit.draws, "bridge", seed)
+        # Each `density` has been seen to be normalised.
+        found = estimate_evidence(model, fit.draws, "bridge", seed, is_normalised=True)
     except MhcliError as error:
         remarks.append(f"No Bayes factor: {error.message}.")
         return math.nan, math.nan
-    # Each `density` has been seen to be normalised.
-    remarks += [each for each in found.warnings if not each.startswith(MAY_BE_UNNORMALISED)]
+    remarks += found.warnings
     return found.log_evidence, found.error

@@ -18,7 +18,7 @@ from mhcli.errors import InputError, Place
 from mhcli.graph.graph import ZERO_SLOT
 from mhcli.graph.passes.known_values import known_values
 from mhcli.language.parser import shown
-from mhcli.language.shapes import element_name
+from mhcli.language.values import element_name, numbered_from
 from mhcli.model.model import Model
 from mhcli.prediction.observed import Observation, observed_values
 from mhcli.prediction.written import how_to_observe
@@ -62,6 +62,7 @@ def observed_by(model: Model, origin: str) -> Observed:
     for each in seen:
         left, masses = _left(each), _masses(model, each).tolist()
         shape = model.loaded.data.values[each.column].shape if each.column else (each.positions.size,)
+        labels = numbered_from(model.names.first_index, shape)
         positions, values = each.event_positions, observed_values(model, each)
         if each.factor.slots is None:
             events = zip(positions[:, 0].tolist(), values, strict=True)
@@ -71,7 +72,7 @@ def observed_by(model: Model, origin: str) -> Observed:
                 (int(at[known][0]) for at, _, known in parts), (row[known] for _, row, known in parts), strict=True
             )
         for (position, value), discrete in zip(events, masses, strict=True):
-            name = element_name(left, shape, (), position)
+            name = element_name(left, shape, labels, position)
             groups.setdefault(left, []).append((position if each.column else count, count, name, value, discrete))
             count += 1
     ordered = [sorted(group, key=lambda event: event[:2]) for group in groups.values()]
@@ -158,8 +159,12 @@ def _unweighted_loo(own: Array, lengths: Array) -> tuple[Array, Array]:
     return np.logaddexp(math.log(body.shape[1]) + lowest[:, 0], log_sum(smoothed + tail)) - np.log(total), k
 
 
-def standard_error(terms: Array) -> float:
-    """Of a sum over observations."""
+def standard_error(terms: Array, groups: Array | None = None) -> float:
+    """Of a sum over observations. Those of one group, numbered from 0, are not taken to be independent."""
+    if not np.isfinite(terms).all():
+        return math.nan
+    if groups is not None:
+        terms = np.bincount(groups, terms - terms.mean())
     return math.sqrt(len(terms) * terms.var()) if len(terms) > 1 else math.nan
 
 
