@@ -67,11 +67,14 @@ def gather(columns: Mapping[str, Array]) -> tuple[dict[str, Array], Labels]:
 
 def _stacked(columns: list[Array]) -> Array:
     """With no copy, where they are evenly spaced in one array."""
-    first, steps = columns[0], set(np.diff([each.ctypes.data for each in columns]).tolist())
+    first, steps = columns[0], set(np.diff([each.ctypes.data for each in columns]).tolist()) or {0}
     layouts = {(id(each.base), each.dtype, each.shape, each.strides) for each in columns}
-    if first.base is None or len(layouts) > 1 or len(steps) != 1:
+    base = first.base
+    if not isinstance(base, np.ndarray) or not base.flags.forc or len(layouts) > 1 or len(steps) != 1:
         return np.stack(columns)
-    return np.lib.stride_tricks.as_strided(first, (len(columns), *first.shape), (steps.pop(), *first.strides))
+    # Unlike as_strided, this keeps the way back to a mapped file, whose pages can then be given back.
+    offset, strides = first.ctypes.data - base.ctypes.data, (steps.pop(), *first.strides)
+    return np.ndarray((len(columns), *first.shape), first.dtype, base, offset, strides)
 
 
 def _parse(column: str) -> tuple[str, str]:

@@ -57,7 +57,7 @@ def _read_parts(
     if not names:
         raise InputError("no file of draws was given")
     axes = None if order is None else parse_axes(order)
-    parts, texts, seen, notes = [], {}, set(), []
+    parts, texts, seen, notes = [], dict[str, bytes | None](), set(), []
     for name in names:
         origin = origin_of(name)
         if (identity := os.path.realpath(name)) in seen:
@@ -73,7 +73,11 @@ def _read_parts(
             notes.append(f"{origin}: these are not the draws of the unfinished run in {folder}; name that to see them")
         # Only a binary file on disk is left unread, so that it can be mapped.
         is_binary = name != "-" and _is_binary_file(name)
-        if name != "-" and not is_binary and not axes and (draws := _read_if_large(name)) is not None:
+        is_text_file = name != "-" and not is_binary and not axes
+        if is_text_file and _is_large_coda(name):
+            texts[origin] = None
+            continue
+        if is_text_file and (draws := _read_if_large(name)) is not None:
             parts.append((origin, draws))
             continue
         raw = None if is_binary else read_bytes(name)
@@ -93,6 +97,12 @@ def _read_parts(
     for _, draws in parts:
         draws.notes = list(map(without_spec_advice, draws.notes))
     return [(origin, checked(draws, origin)) for origin, draws in parts], notes
+
+
+def _is_large_coda(name: str) -> bool:
+    from mhcli.draws.formats.coda import is_large_chain
+
+    return is_large_chain(name)
 
 
 def _read_if_large(name: str) -> Draws | None:

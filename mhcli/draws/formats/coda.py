@@ -6,12 +6,18 @@ JAGS writes a monitor that pools all chains, such as pD, as a chain 0 with an in
 import itertools
 import os
 import re
-from collections.abc import Collection, Mapping
+import tempfile
+import warnings
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 
 import numpy as np
 
+from mhcli import guard
+from mhcli.arrays import Array
 from mhcli.draws import beside
 from mhcli.draws.columns import from_columns
+from mhcli.draws.formats import large_table, spilling
 from mhcli.draws.lines import content, is_float, numeric_rows, without_cut_line
 from mhcli.draws.value import Draws
 from mhcli.errors import InputError, Place
@@ -34,6 +40,13 @@ def is_chain(head: list[str]) -> bool:
     return int(rows[0][0]) < int(rows[1][0]) and all(is_float(row[1]) or row[1] == "NA" for row in rows)
 
 
+def is_large_chain(path: str) -> bool:
+    with suppress(OSError, ValueError, StopIteration):
+        if large_table.is_large(path):
+            return is_chain(next(large_table.pieces_of_lines(path))[:2])
+    return False
+
+
 def tables_among(paths: Collection[str]) -> list[str]:
     """JAGS's tables of means, which a pattern such as CODA* takes in along with the chains."""
     named = {path: found for path in paths if (found := _JAGS_NAME.fullmatch(beside.plain_name(path)))}
@@ -42,7 +55,10 @@ def tables_among(paths: Collection[str]) -> list[str]:
 
 
 def read_coda(indexes: Mapping[str, str], chains: Mapping[str, str]) -> list[tuple[str, Draws]]:
-    """The chains, from the texts of the files given by name. Whichever kind is missing is looked for beside them."""
+    """The chains, from the texts of the files given by name. Whichever kind is missing is looked for beside them.
+
+    A large chain is given with no text, and is read in pieces if it is regular.
+    """
     given = [*indexes, *chains]
     pooled = list(filter(_is_pooled, given))
     if len(pooled) < len(given):
@@ -55,8 +71,11 @@ def read_coda(indexes: Mapping[str, str], chains: Mapping[str, str]) -> list[tup
     pairs += [(path, index) for index in indexes if index not in claimed for path in _chains_of(index)]
     parts = []
     for origin, index in pairs:
-        text, index_text = chains.get(origin) or beside.text_of(origin), indexes.get(index) or beside.text_of(index)
-        parts.append((origin, draws := _read_chain(text, origin, index_text, index)))
+        index_text = indexes.get(index) or beside.text_of(index)
+        draws = _read_large_chain(origin, index_text, index) if is_large_chain(origin) else None
+        if draws is None:
+            draws = _read_chain(chains.get(origin) or beside.text_of(origin), origin, index_text, index)
+        parts.append((origin, draws))
         if not _is_pooled(index) and (other := _pooled_index(index)):
             draws.notes.append(f"{other}: left out, since its monitors pool all chains; name it alone to see them")
     return parts
@@ -127,6 +146,43 @@ def _read_chain(text: str, origin: str, index_text: str, index: str) -> Draws:
         notes.append(f"{origin}: the variables cover different iterations; the {len(common):,} they share are used")
         series = {name: values[np.isin(values[:, 0], common)] for name, values in series.items()}
     return from_columns({name: narrow(values[None, :, 1]) for name, values in series.items()}, origin, notes)
+
+
+def _read_large_chain(path: str, index_text: str, index: str) -> Draws | None:
+    """None for anything irregular, such as monitors of different lengths, which `_read_chain` copes with or places."""
+    entries = _entries(index_text, index)
+    if len({last - first for _, first, last in entries}) > 1:
+        return None
+    guard.reading(path)
+    names = [name for name, _, _ in entries]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            columns = spilling.spilled_columns(names, _by_iteration(path, entries))
+    except (OSError, ValueError):
+        return None
+    return from_columns({name: column[None] for name, column in zip(names, columns, strict=True)}, path, [])
+
+
+def _by_iteration(path: str, entries: list[tuple[str, int, int]]) -> Iterator[Array]:
+    """Pieces with a row for each iteration. The text has one variable after another, so it goes through a file."""
+    length, step = entries[0][2] - entries[0][1] + 1, max(spilling.NUMBERS_AT_ONCE // len(entries), 1)
+    with tempfile.TemporaryFile() as file:
+        for lines in large_table.pieces_of_lines(path):
+            if (rows := np.loadtxt(lines, comments=None, ndmin=2)).shape[1] != 2:
+                raise ValueError("a line is not an iteration and a value")
+            file.write(rows.data)
+        reached = -np.inf
+        for start in range(0, length, step):
+            piece = np.empty((len(entries), min(step, length - start), 2))
+            for series, (_, first, _) in zip(piece, entries, strict=True):
+                file.seek((first - 1 + start) * series[0].nbytes)
+                if file.readinto(series.data) < series.nbytes:
+                    raise ValueError("the file ends early")
+            iterations = piece[0, :, 0]
+            if (piece[..., 0] != iterations).any() or not (np.diff(iterations, prepend=reached) > 0).all():
+                raise ValueError("the iterations differ, or do not rise")
+            reached = iterations[-1]
+            yield piece[..., 1].T
 
 
 def _entries(text: str, index: str) -> list[tuple[str, int, int]]:

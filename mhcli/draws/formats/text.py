@@ -21,12 +21,18 @@ _HEAD_LINES = 50
 _MRBAYES_RUN = re.compile(r'^"?\[ID: [0-9]+\]"?[\t,; ]*$', re.MULTILINE)
 
 
-def read_texts(contents: Mapping[str, bytes]) -> list[tuple[str, Draws]]:
-    """The draws in these files, given by name. They are read together because CODA spreads one run over several."""
+def read_texts(contents: Mapping[str, bytes | None]) -> list[tuple[str, Draws]]:
+    """The draws in these files, given by name. They are read together because CODA spreads one run over several.
+
+    None stands for a large CODA chain, which is left on disk.
+    """
     parts, indexes, chains = [], {}, {}
     means = coda.tables_among(contents)
     for origin, raw in contents.items():
         if origin in means:
+            continue
+        if raw is None:
+            chains[origin] = ""
             continue
         notes: list[str] = []
         text = decode(raw, origin, notes)
