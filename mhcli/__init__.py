@@ -6,11 +6,26 @@ from mhcli.errors import InputError, MhcliError, RunError
 from mhcli.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from mhcli.api import diagnose, run
+    from mhcli.api import compare, derive, diagnose, load, plot, predict, report, run
     from mhcli.diagnostics.summary import Summary
     from mhcli.draws import Draws
 
-__all__ = ["Draws", "InputError", "MhcliError", "RunError", "Summary", "__version__", "diagnose", "run"]
+__all__ = [
+    "Draws",
+    "InputError",
+    "MhcliError",
+    "RunError",
+    "Summary",
+    "__version__",
+    "compare",
+    "derive",
+    "diagnose",
+    "load",
+    "plot",
+    "predict",
+    "report",
+    "run",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -14,7 +14,21 @@ PACKAGES = {path.parent.name for path in (ROOT / "mhcli").glob("*/__init__.py")}
 _TABLE = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").split("## Packages")[1].split("\n## ")[0]
 LISTED = [name for cell in re.findall(r"(?m)^\| (`.*?) \|", _TABLE) for name in re.findall(r"`(\w+)`", cell)]
 # The modules beside the packages: those that all may import, and those that may import all. "" is mhcli itself.
-ORDER = ["version", "arrays", "cores", "limits", "text", "layout", "errors", "guard", *LISTED, "api", "", "__main__"]
+ORDER = [
+    "version",
+    "arrays",
+    "cores",
+    "limits",
+    "text",
+    "layout",
+    "errors",
+    "guard",
+    *LISTED,
+    "notebook",
+    "api",
+    "",
+    "__main__",
+]
 
 
 def imports_of(path):
@@ -60,6 +74,7 @@ def test_only_jit_imports_llvmlite():
 
 def test_the_tests_mirror_the_packages():
     assert {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")} == PACKAGES | {
+        "api",
         "configs",
         "docs",
         "random_models",

@@ -1,15 +1,13 @@
 """The arguments that several commands share: those for a spec, and those for draws."""
 
-import os
 import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mhcli import guard
 from mhcli.cli.output import note
-from mhcli.errors import InputError, Place
+from mhcli.errors import InputError
 from mhcli.text import run_title as run_title
 
 if TYPE_CHECKING:
@@ -69,13 +67,11 @@ def convergence_warnings(draws: "Draws", origin: str) -> list[str]:
 
 
 def plot_format(output: str) -> str:
-    format = "png" if output == "-" else os.path.splitext(output)[1][1:].lower()
-    if format not in ("png", "svg", "pdf"):
-        raise InputError("a plot is written to .png, .svg or .pdf", Place(output))
+    from mhcli.presentation import request
+
     if output == "-" and sys.stdout.isatty():
         raise InputError("a PNG cannot be shown in the terminal; name a file")
-    guard.writing(output, "a plot")
-    return format
+    return "png" if output == "-" else request.plot_format(output)
 
 
 def write_output(output: str, content: bytes) -> None:

@@ -19,8 +19,8 @@ from mhcli.codegen.passes import Linkage, Pass, sweep_cost
 from mhcli.codegen.tables import int_at
 from mhcli.cores import available_threads
 from mhcli.distributions.zero_sum import ZeroSum
+from mhcli.draws import element_names
 from mhcli.draws.circles import Circle
-from mhcli.draws.elements import element_names
 from mhcli.errors import InputError
 from mhcli.graph.dependencies import full_sweep
 from mhcli.graph.graph import FAULT_SLOT

@@ -60,7 +60,7 @@ def fixed_by_construction(draws: Draws, elements: Sequence[Element], columns: Co
         mirrors = _mirrors(draws.variables[variable].shape[2:], positions)
         if mirrors is not None and not is_constant.all() and variable not in draws.meta.get("parameters", ()):
             fixed[rows] |= is_constant & (means == (mirrors == positions))
-    return fixed & (columns["constant"] == 1)
+    return np.asarray(fixed & (columns["constant"] == 1))
 
 
 def groups_of(draws: Draws, elements: Sequence[Element], columns: Columns, fixed: Array) -> list[Group]:

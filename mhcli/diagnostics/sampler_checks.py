@@ -8,14 +8,14 @@ import numpy as np
 
 from mhcli.arrays import Array
 from mhcli.diagnostics.convergence import basic_rhat, split, standardise
-from mhcli.diagnostics.findings import Finding, Verdict
+from mhcli.diagnostics.findings import Finding, Routine, Verdict
 from mhcli.diagnostics.measurement import even_sample
 from mhcli.diagnostics.psis import pareto_k
 from mhcli.draws import Draws
 from mhcli.draws.pieces import load, pieces
 from mhcli.text import counted, first_few
 
-_DIVERGENT_SHARE = 0.001
+_DIVERGENT_SHARE = _STRAY_SHARE = 0.001
 _UNRELIABLE_K = 0.7
 _DOUBTFUL_K = 0.5
 _RARE_SWAPS = 0.05
@@ -174,7 +174,9 @@ def _on_the_run(draws: Draws) -> Iterator[Finding]:
                 f"The block '{block.get('update')}' rejected {counted(int(count), 'proposal')} whose density was NaN. "
                 "If the density is meant to be zero there, say so with a bound or `require`."
             )
-            yield Finding("nan_proposals", None, message)
+            # A wide proposal now and then lands where a matrix is singular or a power overflows, far from any mass.
+            is_stray = count <= _STRAY_SHARE * draws.chains * draws.draws
+            yield (Routine if is_stray else Finding)("nan_proposals", None, message)
     if draws.meta.get("interrupted"):
         yield Finding("interrupted", None, "The run was interrupted. `mhcli run --resume` finishes it.")
     shortfall = draws.meta.get("until", {}).get("message")

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.draws.indices import element_names
 from mhcli.draws.pieces import copy_columns
 from mhcli.draws.value import Draws
 from mhcli.errors import InputError, suggest
@@ -18,16 +19,6 @@ class Element(NamedTuple):
     name: str
     variable: str
     flat_index: int
-
-
-def element_names(variable: str, shape: Sequence[int], labels: Sequence[Sequence[str] | None] | None) -> list[str]:
-    """Names such as `x[0,1]` and `a[HENNEPIN]`, in row-major order, for one draw of this shape."""
-    if not shape:
-        return [variable]
-    if 0 in shape:
-        return []
-    axes = [axis or map(str, range(size)) for size, axis in zip(shape, labels or [None] * len(shape), strict=True)]
-    return [f"{variable}[{','.join(index)}]" for index in itertools.product(*axes)]
 
 
 def list_elements(draws: Draws, patterns: Sequence[str] = ()) -> list[Element]:

@@ -112,6 +112,7 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "temperatures": _is_numbers,
     "sampled_at_temperature": _is_number,
     "momentum_renewed": _is_number,
+    "derived": lambda own: _dict_of(_is_texts)(own) and own.keys() >= {"variables", "definitions"},
     "warnings": _is_texts,
     "data_checksums": _dict_of(_is_number),
     "findings": _list_of(_is_finding),

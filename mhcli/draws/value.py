@@ -1,18 +1,26 @@
 """The `Draws` value, which every reader returns and every analysis takes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from mhcli.arrays import Array
-from mhcli.errors import InputError
+from mhcli.draws.conversion import data_frame, inference_data
+from mhcli.draws.indices import element_names
+from mhcli.draws.pieces import load
+from mhcli.errors import InputError, suggest
+from mhcli.layout import inline_html, table_html
+from mhcli.text import counted, first_few, printable, shortened
 
 Labels: TypeAlias = dict[str, list[list[str] | None]]
 # How the keys of an .npz file begin.
 STATS, BURN_IN = "_stats/", "_burn_in/"
+_MOST_LISTED = 20
 
 
-@dataclass
+@dataclass(repr=False)
 class Draws:
     """The kept draws of a run.
 
@@ -31,6 +39,54 @@ class Draws:
     """The other arrays of an .npz file, such as `_data/y`, under their whole keys."""
     notes: list[str] = field(default_factory=list)
     """What the user should know about how the files were read."""
+
+    def __getitem__(self, name: str) -> Array:
+        """A variable, or one element as the summary names it, with the chains and the draws as its first axes."""
+        if name in self.variables:
+            return self.variables[name]
+        if not isinstance(name, str):
+            raise KeyError(f"{name!r} is no name; index the variable instead, as in draws['b'][chain, draw]")
+        variable, known = name.partition("[")[0], list(self.variables)
+        if variable in self.variables:
+            array = self.variables[variable]
+            known = element_names(variable, array.shape[2:], self.labels.get(variable))
+            if found := [known.index(each) for each in (name, name.replace(", ", ",")) if each in known]:
+                index: tuple[Any, ...] = np.unravel_index(found[0], array.shape[2:])
+                return load(array[:, :, *index])
+        hint = suggest(name, known[:5000]) or f"There are: {first_few(known)}"
+        raise KeyError(f"no variable is called '{name}'. {hint}")
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.variables)
+
+    def __repr__(self) -> str:
+        names = [name + f"[{shape}]" * bool(shape) for name, shape in self._shapes()]
+        return f"<Draws, {self._extent}: {printable(first_few(names, _MOST_LISTED))}>"
+
+    def _repr_html_(self) -> str:
+        rows = []
+        for (name, shape), key in zip(self._shapes()[:_MOST_LISTED], self.variables, strict=False):
+            labels = "; ".join(first_few(axis, 4) for axis in self.labels.get(key, ()) if axis)
+            rows.append([name, shape, shortened(labels, 80)])
+        left = len(self.variables) - len(rows)
+        table = table_html(["variable", "shape", "labels"], [*rows, *[[f"and {left:,} more", "", ""]] * bool(left)])
+        return f"<div>\n<p>Draws: {inline_html(self._extent)}. mhcli.diagnose summarises them.</p>\n{table}</div>\n"
+
+    def _shapes(self) -> list[tuple[str, str]]:
+        return [(shortened(name, 40), "x".join(map(str, each.shape[2:]))) for name, each in self.variables.items()]
+
+    @property
+    def _extent(self) -> str:
+        noun = "weighted draw" if "log_weight" in self.stats else "draw"
+        return f"{counted(self.chains, 'chain')} of {counted(self.draws, noun)}"
+
+    def to_pandas(self) -> Any:
+        """A row for each chain and draw, and a column for each element, for `_logp` and for any `_log_weight`."""
+        return data_frame(self.variables, self.stats, self.labels, self._leading_shape)
+
+    def to_arviz(self) -> Any:
+        """With the groups `posterior` and `sample_stats`, and the labels as coordinates."""
+        return inference_data(self.variables, self.stats, self.labels)
 
     @property
     def chains(self) -> int:

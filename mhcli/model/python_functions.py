@@ -25,6 +25,7 @@ from mhcli.language.lowering import Extra, Lowering
 from mhcli.language.parser import identifier
 from mhcli.language.values import Item, Scope
 from mhcli.spec import LoadedSpec
+from mhcli.spec.callables import callable_of, is_callable
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -49,7 +50,7 @@ _RESERVED = frozenset(
 
 @dataclass(frozen=True)
 class UserFunction:
-    """Carries its source, so that a worker needs no shared disk."""
+    """Carries its source, so that a worker needs no shared disk. A callable stays in this process."""
 
     path: str
     source: str
@@ -58,6 +59,9 @@ class UserFunction:
 
     @staticmethod
     def read(reference: str, folder: Path, place: Place) -> UserFunction:
+        if is_callable(reference):
+            callable_of(reference, place)
+            return UserFunction(reference, "", reference.rpartition(":")[2], place)
         file, _, name = reference.rpartition(":")
         try:
             source = (folder / file).read_text(encoding="utf-8-sig")
@@ -66,6 +70,8 @@ class UserFunction:
         return UserFunction(os.path.abspath(folder / file), source, name, place)
 
     def _load(self) -> Callable[..., Any]:
+        if is_callable(self.path):
+            return callable_of(self.path, self.place)
         if (self.path, self.source) not in _loaded:
             module = types.ModuleType(f"_mhcli_user_{len(_loaded)}")
             module.__file__ = self.path
@@ -118,7 +124,8 @@ class Call:
     _slow: bool = field(default=False, compare=False)
 
     def __call__(self, points: list[list[Array]], workers: int = 1) -> list[Array]:
-        if self._slow and min(len(points), workers) > 1 and (pool := _workers(workers)) is not None:
+        can_spread = min(len(points), workers) > 1 and not is_callable(self.function.path)
+        if self._slow and can_spread and (pool := _workers(workers)) is not None:
             return list(pool.map(self.at, points))
         started = time.perf_counter()
         results = [self.at(point) for point in points]
@@ -164,7 +171,7 @@ def user_calls(loaded: LoadedSpec, allow_code: bool) -> dict[str, Extra]:
         place = loaded.place("functions", name)
         if not name.isidentifier() or name in _RESERVED:
             raise InputError(f"'{name}' cannot name a function: it is built in, or is not a name", place)
-        if not allow_code:
+        if not allow_code and not is_callable(reference):
             raise InputError(
                 f"the function '{name}' would run Python code", place, "If you trust it, add --allow-code."
             )

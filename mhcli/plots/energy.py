@@ -9,7 +9,7 @@ from mhcli.diagnostics.energy import energies, measure_energy
 from mhcli.errors import InputError, Place
 from mhcli.plots.densities import estimate_density
 from mhcli.plots.loading import Run, label
-from mhcli.plots.panel import ACCENT, GREY, INK, MAIN
+from mhcli.plots.panel import ACCENT, GREY, INK, MAIN, PALE
 
 
 def energy(figure: Figure, runs: Sequence[Run]) -> None:
@@ -23,7 +23,7 @@ def energy(figure: Figure, runs: Sequence[Run]) -> None:
         reach = max(float(np.quantile(np.abs(part), 0.999)) for part in parts.values()) or 1.0
         for (name, part), colour in zip(parts.items(), (MAIN, ACCENT), strict=True):
             x, y = estimate_density(part.ravel(), np.full(part.size, 1 / part.size), -reach, reach, part.size / 4)
-            left.fill_between(x, y, color=colour, alpha=0.15, linewidth=0)
+            left.fill_between(x, y, color=PALE, linewidth=0, visible=colour == MAIN)
             left.plot(x, y, color=colour, label=name)
         left.set(yticks=[], ylim=(0, None), title="energy" + f", {label(run.name)}" * (len(runs) > 1))
         left.spines["left"].set_visible(False)

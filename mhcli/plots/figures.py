@@ -163,7 +163,7 @@ def _add_legend(figure: Figure) -> None:
         columns = math.ceil(len(entries) / rows)
         legend = figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)
         for line in legend.get_lines():
-            line.set(linewidth=max(line.get_linewidth(), 1.5), alpha=1)
+            line.set_linewidth(max(line.get_linewidth(), 1.5))
 
 
 def _caption(grid: _Grid, runs: Sequence[Run], panels: Sequence[Panel]) -> str:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -22,9 +23,9 @@ from mhcli.plots.loading import Run, label, loaded
 from mhcli.plots.panel import GREY, INK, MAIN, PALE, Settings, run_colours, say, title
 
 # Elements share an axis while the narrowest interval covers this much of it. A vector is worth keeping together.
-_LEAST_SHARE, _LEAST_SHARE_IN_VECTOR = 1 / 8, 1 / 40
+_LEAST_SHARE, _LEAST_SHARE_IN_VECTOR = 1 / 25, 1 / 40
 _VALUES_AT_ONCE, _ALL_VALUES, _FEWEST_DRAWS, _MOST_DRAWS = 2**22, 2**25, 2000, 2**20
-_MOST_COLUMNS = 6
+_MOST_COLUMNS, _EVEN_SHARE = 6, 0.9
 _ROW_INCHES, _AXIS_ROWS = 0.24, 1.5
 
 
@@ -190,16 +191,17 @@ def _draw_along(axes: Axes, lines: Sequence[tuple[int, Array, Array]], runs: Seq
 
 
 def _as_points(names: Sequence[str]) -> Array | None:
-    """Labels as numbers or as dates, if they are."""
-    for kind in ("float64", "datetime64[s]"):
-        try:
-            points = np.array(names, kind)
-        except (ValueError, OverflowError):
-            continue
-        # NumPy takes "today" for a date, and matplotlib knows only the years 1 to 9999.
-        is_dated = all(name[:4].isdigit() and "1000" < name[:4] < "9000" and name[4:5] == "-" for name in names)
-        return points if (is_dated if kind != "float64" else (np.abs(points) < 1e100).all()) else None
-    return None
+    """Labels as dates or as numbers, if they are. Integers with uneven gaps are codes, such as subjects' numbers."""
+    is_dated = all(re.fullmatch(r"[12][0-9]{3}-[0-9]{2}-[0-9]{2}([T ][0-9:]+)?", name) for name in names)
+    try:
+        points = np.array(names, "datetime64[s]" if is_dated else "float64")
+    except ValueError:
+        return None
+    if is_dated:
+        return points
+    gaps = np.diff(np.sort(points))
+    is_even = len(gaps) > 0 and np.mean(gaps == np.median(gaps)) >= _EVEN_SHARE
+    return points if (np.abs(points) < 1e100).all() and gaps.all() and (is_even or (points % 1).any()) else None
 
 
 def _name_ticks(axes: Axes, names: Sequence[str]) -> None:

@@ -13,6 +13,8 @@ _PAIR_POINTS = 4000
 # The shares of the mass that the contours enclose, from the outside in.
 SHARES = (0.9, 0.5)
 _BINS, _FEWEST_DRAWS = 96, 200
+# A contour shows every wiggle, so it is smoothed as if for no more draws than this.
+_SMOOTH_AS = 1500
 # By the element's whole name.
 Ranges = Mapping[str, tuple[float, float]]
 
@@ -50,6 +52,7 @@ def _triangle(figure: FigureBase, panels: Sequence[Panel], divergent: Array | No
                 )
                 axes.set(xlim=ranges[panel.element], yticks=[])
                 axes.spines["left"].set_visible(False)
+                axes.set_title(panel.name)
             else:
                 _cloud(axes, other, panel, divergent, _PAIR_POINTS if count == 2 else _PAIR_POINTS // 2)
                 axes.set(xlim=ranges[other.element], ylim=ranges[panel.element])
@@ -79,6 +82,7 @@ def _contours(axes: Axes, across: Panel, up: Panel) -> None:
     kept = weights > 0
     if not (size := weights.sum() ** 2 / np.square(weights).sum()) >= _FEWEST_DRAWS:
         return
+    size = min(size, _SMOOTH_AS)
     # In units of the plot, so that no square overflows.
     x, y = ((panel.values.ravel()[kept] - panel.bulk[0]) / (panel.bulk[1] - panel.bulk[0]) for panel in (across, up))
     weights = weights[kept] / weights[kept].sum()
@@ -91,7 +95,7 @@ def _contours(axes: Axes, across: Panel, up: Panel) -> None:
     if not (high - low > 1e-9).all():
         return
     cells = (points.T - low) / (high - low) * _BINS
-    masses = np.histogram2d(*cells.T, _BINS, [(0, _BINS)] * 2, weights=weights)[0]
+    masses = np.histogramdd(cells, _BINS, [(0, _BINS)] * 2, weights=weights)[0]
     # Scott's rule. Mirroring at the edges keeps the density from sagging at a bound.
     density = gaussian_filter(masses, (upper - lower) / 2 * size ** (-1 / 6) / (high - low) * _BINS, mode="reflect")
     heights = map_coordinates(density, cells.T - 0.5, order=1, mode="nearest") * ((cells >= 0) & (cells <= _BINS)).all(

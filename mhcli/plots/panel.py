@@ -54,6 +54,8 @@ _STYLE: dict[Any, Any] = {
     "legend.handletextpad": 0.5,
     "legend.columnspacing": 1.3,
     "figure.labelsize": 9,
+    "figure.constrained_layout.wspace": 0.04,
+    "figure.constrained_layout.hspace": 0.04,
     "svg.hashsalt": "mhcli",
     "agg.path.chunksize": 2000,
 }
@@ -237,7 +239,9 @@ class Plot(Figure):
 
 def image_bytes(figure: Figure, format: str, dpi: int = 120) -> bytes:
     """PNG, SVG or PDF, the same for the same draws."""
-    add_fonts(figure)
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=format, dpi=dpi, metadata=_UNDATED[format], facecolor="white")
+    with house_style():
+        add_fonts(figure)
+        Figure.savefig(
+            figure, buffer := io.BytesIO(), format=format, dpi=dpi, metadata=_UNDATED[format], facecolor="white"
+        )
     return buffer.getvalue()

@@ -1,9 +1,12 @@
 """What a plot is asked to show. An option that its kind has no use for is refused."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
+from typing import Any
 
-from mhcli.errors import InputError, suggest
+from mhcli import guard
+from mhcli.errors import InputError, Place, suggest
 
 OF_MODEL = ("ppc", "fit")
 OF_CHAINS = ("trace", "rank", "acf", "running-mean", "evolution")
@@ -46,6 +49,18 @@ class Request:
     spec: str | None = None
     allow_code: bool = False
 
+    @staticmethod
+    def of(kind: str, options: Mapping[str, Any]) -> "Request":
+        """From Python's keywords, where one value may stand for a list of one."""
+        defaults, given = {field.name: field.default for field in fields(Request)[1:]}, dict[str, Any]()
+        for name, value in options.items():
+            if name not in defaults:
+                raise InputError(f"plot has no option '{name}'", hint=suggest(name, defaults))
+            is_many = isinstance(value, Iterable) and not isinstance(value, str)
+            if value is not None:
+                given[name] = value if defaults[name] != () else tuple(value) if is_many else (value,)
+        return Request(kind, **given)
+
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
             hint = suggest(self.kind, KINDS) or f"There are: {', '.join(KINDS)}."
@@ -55,10 +70,10 @@ class Request:
                 raise InputError(
                     f"--{field.name.replace('_', '-')} is not for {self.kind}, only for {', '.join(kinds)}"
                 )
-        if not (self.exact or self.prior):
-            if self.spec is not None or (self.allow_code and self.kind not in OF_MODEL):
-                flag = "--allow-code" if self.spec is None else "--spec"
-                raise InputError(f"{flag} has no effect without --exact or --prior")
+        is_for_model = self.spec is not None or (self.allow_code and self.kind not in OF_MODEL)
+        if is_for_model and not (self.exact or self.prior):
+            flag = "--allow-code" if self.spec is None else "--spec"
+            raise InputError(f"{flag} has no effect without --exact or --prior")
         if self.by is not None and self.x is None:
             raise InputError("--by needs --x")
         if self.bandwidth is not None and not 0 < self.bandwidth < 1e290:
@@ -69,3 +84,11 @@ class Request:
             raise InputError(f"--at takes at most {_MOST_ITERATIONS} iterations")
         if min([*self.chain, *self.at, self.seed or 0]) < 0 or (self.first is not None and self.first < 1):
             raise InputError("--chain, --at and --seed count from 0, and --first from 1")
+
+
+def plot_format(output: str) -> str:
+    """Of the file that a plot is about to be written to."""
+    if (format := os.path.splitext(output)[1][1:].lower()) not in ("png", "svg", "pdf"):
+        raise InputError("a plot is written to .png, .svg or .pdf", Place(output))
+    guard.writing(output, "a plot")
+    return format

@@ -1,11 +1,16 @@
 """The model that a file of draws came from."""
 
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
 from mhcli.arrays import Array
 from mhcli.draws import Draws
 from mhcli.draws.identity import DATA
-from mhcli.errors import InputError, Place
+from mhcli.errors import InputError, Place, suggest
 from mhcli.model.model import Model
 from mhcli.spec import restore_spec
+from mhcli.spec.callables import referenced
 
 
 def stored_data(draws: Draws, origin: str) -> dict[str, Array]:
@@ -22,3 +27,16 @@ def model_of(draws: Draws, origin: str, allow_code: bool = False) -> Model:
         hint = "Only the .npz files that 'mhcli run' writes hold their spec and data."
         raise InputError("these draws do not say which model they came from", Place(origin), hint)
     return Model(restore_spec(draws.meta["spec"], stored_data(draws, origin), origin), allow_code)
+
+
+def with_functions(draws: Draws, functions: Mapping[str, Callable[..., Any]]) -> Draws:
+    """The same draws, whose model calls these in place of the functions that its spec names."""
+    spec = draws.meta.get("spec")
+    known = spec.get("functions") if isinstance(spec, dict) else None
+    for name, function in functions.items():
+        if not isinstance(known, dict) or name not in known:
+            raise InputError(f"this run has no function '{name}'", hint=suggest(name, known or ()))
+        if not callable(function):
+            raise InputError(f"the function '{name}' must be a callable, not {type(function).__name__}")
+    changed = {**(spec or {}), "functions": {**(known or {}), **referenced(functions)}}
+    return replace(draws, meta=draws.meta | {"spec": changed})

@@ -12,6 +12,7 @@ import numpy as np
 from mhcli import limits
 from mhcli.arrays import Array
 from mhcli.errors import InputError, Place
+from mhcli.spec.callables import is_callable
 from mhcli.spec.data import Data
 from mhcli.spec.document import Marks
 from mhcli.spec.overrides import assign
@@ -75,7 +76,10 @@ class LoadedSpec:
         resolved["read"] = self.spec.read.model_dump(exclude_defaults=True)
         resolved["data"] = self._described(self.spec.data)
         # Whoever restores the spec has no folder to find these files by.
-        resolved["functions"] = {name: os.path.abspath(self.folder / at) for name, at in self.spec.functions.items()}
+        resolved["functions"] = {
+            name: at if is_callable(at) else os.path.abspath(self.folder / at)
+            for name, at in self.spec.functions.items()
+        }
         return {key: _strict_json(resolved[key]) for key in Spec.model_fields}
 
     def replace(self, **keys: Any) -> "LoadedSpec":
@@ -121,7 +125,11 @@ def files_named(raw: object) -> list[str]:
         return []
     functions = raw["functions"].values() if isinstance(raw.get("functions"), dict) else ()
     names = [*_as_list(raw.get("data")), *_as_list(raw.get("init"))]
-    names += [reference.rpartition(":")[0] for reference in functions if isinstance(reference, str)]
+    names += [
+        reference.rpartition(":")[0]
+        for reference in functions
+        if isinstance(reference, str) and not is_callable(reference)
+    ]
     return [name for name in names if isinstance(name, str) and name not in ("", "-")]
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from mhcli import guard, limits
 from mhcli.errors import InputError, Place
 from mhcli.spec import reading
+from mhcli.spec.callables import referenced
 from mhcli.spec.data import Data
 from mhcli.spec.document import Marks, parse_yaml
 from mhcli.spec.loaded import LoadedSpec, check_spec, files_named, plain_values
@@ -104,7 +105,8 @@ def _from_file(path: str | Path, notes: list[str]) -> tuple[dict[str, Any], Mark
 
 
 def _from_python(source: Mapping[str, Any]) -> dict[str, Any]:
-    raw: dict[str, Any] = plain_values({key: value for key, value in source.items() if key != "data"}, Place("<spec>"))
+    given = {key: referenced(value) if key == "functions" else value for key, value in source.items()}
+    raw: dict[str, Any] = plain_values({key: value for key, value in given.items() if key != "data"}, Place("<spec>"))
     if "data" in source:
         data = source["data"]
         raw["data"] = list(map(_python_source, data)) if isinstance(data, list | tuple) else _python_source(data)

@@ -132,7 +132,7 @@ def test_plot_formats(mhcli, tmp_path, option, name, start):
 
 
 def test_every_plot_is_offered():
-    assert set(Kind) == set(KINDS)
+    assert set(Kind) == {*KINDS, "ppc", "fit"}
 
 
 def test_report_is_written_whatever_the_verdict(mhcli, tmp_path):

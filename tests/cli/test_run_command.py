@@ -13,6 +13,7 @@ import yaml
 import mhcli
 from mhcli.cli.main import execute
 from mhcli.draws import read_draws
+from tests.cli import shell as commands
 from tests.running.kit import NORMAL, assert_same, write_spec
 
 
@@ -112,3 +113,17 @@ def test_a_terminal_gets_a_progress_bar():
                 shown += part
     os.close(reader)
     assert process.returncode == 0 and b"burn-in" in shown and b"sampling" in shown
+
+
+def test_var_narrows_the_table_and_not_the_verdict(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    shell = commands.Shell(capsys)
+    commands.write_spec("m.yaml", target=["u ~ normal(0, 1, shape=60)", "s ~ half_normal(1)"], seed=1)
+    shell("run", "m.yaml", "--var", "t", status=2)
+    assert "no variable matches 't'" in shell.err and not (tmp_path / "draws.npz").exists()
+    shown = shell("run", "m.yaml", "--var", "u[5?]")
+    assert "u[50]" in shown and "u[5] " not in shown and "\ns " not in shown and "61 variables" in shown
+    assert len((tmp_path / "draws.summary.csv").read_text().splitlines()) == 62
+    assert "u[59]" in shell("run", "m.yaml", "--all") and "u[59]" not in shell("run", "m.yaml")
+    for flags in (["--var", "s", "--format", "json"], ["--all", "--no-summary"]):
+        shell("run", "m.yaml", *flags, status=2)

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import mhcli
+from mhcli import plots
 from mhcli.plots import figures
 from tests.cli.shell import Shell, write_spec
 
@@ -16,7 +17,8 @@ POSTERIOR = stats.norm(2.4, 0.8**0.5)
 def shell(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     made, shell = [], Shell(capsys)
-    monkeypatch.setattr(figures, "image_bytes", lambda figure, *_: made.append(figure) or b"")
+    for module in (plots, figures):
+        monkeypatch.setattr(module, "image_bytes", lambda figure, *_: made.append(figure) or b"")
     shell.figure = lambda *words: (shell(*words), made[-1].axes)[1]
     return shell
 
@@ -61,11 +63,13 @@ def test_a_mark_is_a_line_within_the_axes(shell):
     assert upright == [3, 9] and axes.get_xlim()[1] > 9
 
 
-@pytest.mark.parametrize("kind", figures.KINDS)
+@pytest.mark.parametrize("kind", [kind for kind in figures.KINDS if kind != "energy"])
 def test_every_kind_shows_runs_of_different_models(kind, shell):
     run("a.npz", target=[*TARGET, "m ~ normal(mu, 1, shape=(1, 2))"], save_burn_in=True, chains=2, draws=60)
     run("_b.npz", target=[*TARGET, "m ~ poisson(2, shape=(1, 2))", "own = mu > 0"], chains=2, draws=60, thin=2)
-    figure = shell.figure("plot", kind, "a.npz", "_b.npz", "--var", "m,own")[0].figure.figure
+    figure = shell.figure("plot", kind, "a.npz", "_b.npz", "--var", "m" if kind == "series" else "m,own")[
+        0
+    ].figure.figure
     words = " ".join(text.get_text() for text in figure.findobj(lambda artist: hasattr(artist, "get_text")))
     assert "a.npz" in words and "_b.npz" in words and "mu" not in words
 
@@ -95,7 +99,8 @@ def test_a_density_with_a_given_bandwidth_the_exact_curve_and_the_prior(shell):
 def test_priors_that_must_be_drawn_and_those_that_do_not_exist(shell):
     target = ["a ~ normal(0, 1)", "mu ~ normal(a, 1)", "up = mu > 1", "c ~ flat()", "y ~ normal(mu + c, 1)"]
     run("a.npz", target=target)
-    cells = [lines(axes) for axes in shell.figure("plot", "density", "a.npz", "--prior")]
+    found = {axes.get_title("left"): lines(axes) for axes in shell.figure("plot", "density", "a.npz", "--prior")}
+    cells = [found[name] for name in mhcli.load("a.npz")]
     x, density = cells[1]["prior"]
     np.testing.assert_allclose(density, stats.norm.pdf(x, 0, 2**0.5), atol=0.01)
     assert cells[2]["prior"][1, 1] == pytest.approx(stats.norm.sf(1, 0, 2**0.5), abs=0.01)
@@ -153,3 +158,46 @@ def test_exact_draws_several_specs_without_a_run(shell):
 def test_what_cannot_be_honoured_is_refused(words, cause, shell):
     run("a.npz", target=[*TARGET, "k ~ bernoulli(0.5)"], draws=50)
     assert cause in shell.refusal(*words.split())
+
+
+def titles(cells):
+    return [axes.get_title("left") for axes in cells]
+
+
+def test_plots_choose_as_the_table_does(shell):
+    target = [
+        "u ~ normal(0, 1, shape=50)",
+        "R ~ lkj(2, 2)",
+        "b[0] = 0",
+        "b[1] ~ normal(0, 1)",
+        "sigma ~ half_normal(1)",
+    ]
+    draws = mhcli.run({"target": target, "seed": 1, "proposal": "nuts"}, output="a.npz")
+    assert titles(shell.figure("plot", "density", "a.npz")) == ["R[0,1]", "b[1]", "sigma"] and "all of u" in shell.err
+    summary = mhcli.diagnose(draws)
+    slowest = min((f"u[{k}]" for k in range(50)), key=summary.least_ess)
+    assert titles(shell.figure("plot", "trace", "a.npz")) == ["R[0,1]", "b[1]", "sigma", slowest]
+    assert titles(shell.figure("plot", "acf", "a.npz", "--var", "u")) == [f"u[{k}]" for k in range(24)]
+    assert titles(shell.figure("plot", "series", "a.npz")) == ["u"]
+    assert titles(shell.figure("plot", "series", "a.npz", "--var", "R")) == ["R[:,0]", "R[:,1]"]
+    points = shell.figure("plot", "energy", "a.npz", "--chain", 2)[1].lines[0].get_xydata()
+    np.testing.assert_allclose(points, [[2, summary.energy.bfmi[2]]])
+
+
+def test_the_fit_and_the_replicates_are_plots_too(shell):
+    data = {"x": [0.0, 1, 2, 3, 4], "y": [0.1, 2.2, 3.9, 6.1, 8.0]}
+    run("a.npz", 0.1, ["b ~ normal(0, 9)", "y ~ normal(b * x, 0.5)"], data=data)
+    assert shell.figure("plot", "fit", "a.npz", "--x", "x")[0].get_xlabel() == "x"
+    assert shell.figure("plot", "fit", "a.npz")[0].get_xlabel() == "x"
+    assert len(shell.figure("plot", "ppc", "a.npz", "--seed", 3)) >= 2
+    run("b.npz")
+    for words, cause in [
+        ("fit a.npz --by x", "needs --x"),
+        ("fit b.npz", "no predictor"),
+        ("ppc a.npz b.npz", "one run"),
+        ("trace a.npz --x x", "only for fit"),
+        ("energy a.npz", "no energies"),
+        ("series a.npz", "needs a vector"),
+    ]:
+        shell("plot", *words.split(), status=2)
+        assert cause in shell.err

@@ -12,6 +12,7 @@ import numpy as np
 from mhcli import limits
 from mhcli.arrays import Array
 from mhcli.draws import approximations
+from mhcli.draws.conversion import ARVIZ_STATS, coordinate, own_dimensions
 from mhcli.draws.formats import cf
 from mhcli.draws.metadata import decode_metadata, encode_metadata, with_metadata
 from mhcli.draws.pieces import pieces
@@ -20,13 +21,6 @@ from mhcli.errors import InputError, Place
 from mhcli.text import first_few
 from mhcli.version import VERSION
 
-_STAT_NAMES = {
-    "logp": "lp",
-    "log_weight": "log_weight",
-    "divergent": "diverging",
-    "energy": "energy",
-    "proposal_log_weight": "proposal_log_weight",
-}
 # As nutpie has it, and as Stan's columns are named where no converter has renamed them.
 _OTHER_STAT_NAMES = {"logp": ("logp", "lp__"), "divergent": ("divergent", "divergent__"), "energy": ("energy__",)}
 _METADATA = "mhcli_meta"
@@ -48,7 +42,7 @@ def write_netcdf(draws: Draws, file: BinaryIO) -> None:
         posterior.attrs.update(inference_library="mhcli", inference_library_version=VERSION)
         posterior.attrs[_METADATA] = encode_metadata(draws)
         if draws.stats:
-            _write_group(root, "sample_stats", draws, {_STAT_NAMES.get(k, k): a for k, a in draws.stats.items()}, {})
+            _write_group(root, "sample_stats", draws, {ARVIZ_STATS.get(k, k): a for k, a in draws.stats.items()}, {})
 
 
 def _write_group(root: Any, title: str, draws: Draws, arrays: Mapping[str, Array], labels: Labels) -> Any:
@@ -56,13 +50,9 @@ def _write_group(root: Any, title: str, draws: Draws, arrays: Mapping[str, Array
     _add_axis(group, "chain", draws.chains, None)
     _add_axis(group, "draw", draws.draws, None)
     for name, array in arrays.items():
-        dimensions = ["chain", "draw"]
-        for axis, size in enumerate(array.shape[2:]):
-            dimension = f"{name}_dim_{axis}"
-            while dimension in arrays:
-                dimension += "_"
+        dimensions = ["chain", "draw", *own_dimensions(name, array.ndim - 2, arrays)]
+        for axis, (dimension, size) in enumerate(zip(dimensions[2:], array.shape[2:], strict=True)):
             _add_axis(group, dimension, size, labels[name][axis] if name in labels else None)
-            dimensions.append(dimension)
         # ArviZ takes `diverging` for a mask, and NetCDF keeps booleans as marked bytes.
         is_mask = np.dtype(array.dtype) == bool or (title, name) == ("sample_stats", "diverging")
         variable = group.create_variable(name, tuple(dimensions), np.int8 if is_mask else array.dtype)
@@ -78,12 +68,10 @@ def _add_axis(group: Any, name: str, size: int, labels: list[str] | None) -> Non
     import h5py
 
     group.dimensions[name] = size
-    if labels is None:
-        group.create_variable(name, (name,), data=np.arange(size))
-    elif all(label.isascii() and label.isdigit() and len(label) < 18 and str(int(label)) == label for label in labels):
-        group.create_variable(name, (name,), data=np.array(list(map(int, labels))))
+    if (values := coordinate(size, labels)).dtype != object:
+        group.create_variable(name, (name,), data=values)
     else:
-        texts = [label.replace("\0", "\\x00").encode(errors="backslashreplace").decode() for label in labels]
+        texts = [label.replace("\0", "\\x00").encode(errors="backslashreplace").decode() for label in values]
         group.create_variable(name, (name,), h5py.string_dtype(), data=np.array(texts, dtype=object))
 
 
@@ -114,7 +102,7 @@ def read_netcdf(file: BinaryIO, origin: str) -> Draws:
 def _known_stats(stats: Mapping[str, Array], place: Place) -> dict[str, Array]:
     """Where a draw takes several steps, as under PyMC's compound samplers, each step has a record of its own."""
     known = {}
-    for name, usual in _STAT_NAMES.items():
+    for name, usual in ARVIZ_STATS.items():
         theirs = next((each for each in (usual, *_OTHER_STAT_NAMES.get(name, ())) if each in stats), None)
         if theirs is None or not (values := stats[theirs]).size:
             continue
