@@ -2,7 +2,7 @@
 
 import os
 import sys
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, TextIO
 
 import typer
 
@@ -10,13 +10,12 @@ from mhcli import guard
 from mhcli.cli import options
 from mhcli.cli.output import Format, FormatOption, emit, note, print_csv, print_json, print_table
 from mhcli.errors import InputError, Place
+from mhcli.text import csv_text, printable
 
 if TYPE_CHECKING:
-    from mhcli.prediction.predictive import Prediction
+    from mhcli.prediction.result import Predicted
 
-_PRIOR_DRAWS, _MOST_ROWS = 4000, 40
-_UNCONVERGED = "These draws were predicted from a run that had not converged. Mend that run, and predict again."
-_FIELDS = ("mean", "sd", "median", "lower", "upper")
+_MOST_ROWS = 40
 
 
 def predict(
@@ -26,10 +25,18 @@ def predict(
         list[str] | None, typer.Option("--data", metavar="FILE", help="New predictors to predict at. Repeatable.")
     ] = None,
     output: Annotated[
-        str, typer.Option("--output", "-o", metavar="OUT", help="A .npz, .csv or .nc file, or - for CSV.")
+        str, typer.Option("--output", "-o", metavar="OUT", help="The draws: .npz, .csv or .nc, or - for CSV.")
     ] = "predictive.npz",
+    table: Annotated[
+        str | None,
+        typer.Option("--table", metavar="FILE", help="Also write the data's rows and their predictions, as CSV."),
+    ] = None,
+    population: Annotated[
+        bool, typer.Option("--population", help="Set group effects to their prior's centre: no group column is needed.")
+    ] = False,
+    var: options.VarOption = None,
     draws: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help=f"With --prior: how many draws; by default {_PRIOR_DRAWS}.")
+        int | None, typer.Option(min=1, metavar="N", help="With --prior: how many draws; by default 4000.")
     ] = None,
     overrides: options.SetOption = None,
     burn_in: options.BurnInOption = 0,
@@ -41,82 +48,58 @@ def predict(
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Draw data from the posterior predictive of a run, or from the prior predictive of a spec."""
-    from mhcli.diagnostics.summary import check_probability
     from mhcli.draws import output_format, write_draws
-    from mhcli.model.model import Model
-    from mhcli.prediction.predictive import posterior_predictive, prior_predictive
-    from mhcli.running import model_of
-    from mhcli.spec import load_data, load_spec
+    from mhcli.prediction.job import predicted
+    from mhcli.prediction.views import wide_table
 
-    _refuse_misplaced(file, prior, draws is not None or bool(overrides), bool(burn_in) or thin > 1)
-    if [file, *(data or ())].count("-") > 1:
-        raise InputError("standard input can be read only once")
-    check_probability(prob)
     output_format(output)
     guard.writing(output)
-    run = None if prior else options.load_draws([file], burn_in)
-    model = Model(load_spec(file, overrides or ()), allow_code) if run is None else model_of(run, file, allow_code)
-    new = load_data(data, model.loaded.spec.read) if data else None
-    given: dict[str, Any] = {"new": new, "new_origin": ", ".join(data or ())}
-    warnings: list[str] = []
-    if run is None:
-        found = prior_predictive(model, draws or _PRIOR_DRAWS, _seed(seed, model.loaded.spec.seed), **given)
-    else:
-        thinned = run.sliced(slice(None, None, thin))
-        found = posterior_predictive(model, thinned, file, _seed(seed, model.loaded.spec.seed), **given)
-        if warnings := options.convergence_warnings(run, options.run_title([file])):
-            # Fresh noise mixes well, so the replicates alone would pass.
-            finding = {"code": "unconverged_run", "variable": None, "message": _UNCONVERGED, "fails": True}
-            found.draws.meta["findings"] = [finding]
-    for text in [*model.loaded.notes, *(new.notes if new else ()), *found.notes]:
-        note(f"note: {text}")
-    write_draws(found.draws, output)
+    if table is not None:
+        _check_table(table, output)
+    result, notes, warnings = predicted(
+        file,
+        data=data,
+        prior=prior,
+        population=population,
+        var=var or (),
+        seed=seed,
+        prob=prob,
+        burn_in=burn_in,
+        thin=thin,
+        draws=draws,
+        overrides=overrides or (),
+        allow_code=allow_code,
+        read=lambda name: options.load_draws([name]),
+    )
+    columns = {} if table is None else wide_table(result, for_file=True)
+    for text in [*(f"warning: {each}" for each in warnings), *(f"note: {each}" for each in notes)]:
+        note(text)
+    write_draws(result.draws, output)
     if output != "-":
         note(f"wrote {output}")
-    _print_summary(found, warnings, prob, format, all_rows, output == "-")
+    if table is not None:
+        options.write_output(table, csv_text(list(columns), zip(*columns.values(), strict=True)).encode())
+    _print_summary(result, warnings, format, all_rows, sys.stderr if "-" in (output, table) else sys.stdout)
 
 
-def _refuse_misplaced(file: str, prior: bool, for_prior: bool, for_run: bool) -> None:
-    suffix = os.path.splitext(file)[1].lower()
-    if prior and suffix == ".npz":
-        raise InputError("--prior takes a spec, not draws", Place(file))
-    if not prior and suffix in (".yaml", ".yml"):
-        raise InputError("this is a spec, not draws", Place(file), "Add --prior, or give the file that 'run' wrote.")
-    if prior and for_run:
-        raise InputError("--burn-in and --thin choose among a run's draws, and --prior has none", hint="Use --draws.")
-    if not prior and for_prior:
-        raise InputError("--draws and --set go with --prior", hint="A run gives one replicate a draw; see --thin.")
+def _check_table(table: str, output: str) -> None:
+    if table != "-" and os.path.splitext(table)[1].lower() != ".csv":
+        raise InputError("--table writes a .csv file, or CSV to - (standard output)", Place(table))
+    if os.path.normcase(os.path.realpath(table)) == os.path.normcase(os.path.realpath(output)):
+        raise InputError("--table and --output name the same place", Place(table))
+    guard.writing(table)
 
 
-def _seed(*choices: int | None) -> int:
-    return next((seed for seed in choices if seed is not None), int.from_bytes(os.urandom(4)))
+def _print_summary(result: "Predicted", warnings: list[str], format: Format, all_rows: bool, stream: TextIO) -> None:
+    from mhcli.prediction.views import long_table, shown_tables
 
-
-def _print_summary(
-    found: "Prediction", warnings: list[str], prob: float, format: Format, all_rows: bool, to_stderr: bool
-) -> None:
-    from mhcli.diagnostics.summary import summarise
-    from mhcli.draws import list_elements
-
-    stream, elements = sys.stderr if to_stderr else sys.stdout, list_elements(found.draws)
-    shown = elements
-    if format is Format.TABLE and not all_rows and len(elements) > _MOST_ROWS:
-        share = max(_MOST_ROWS // 2 // len(found.draws.variables), 1)
-        shown = [element for element in elements if element.flat_index < share]
-    names = [element.name for element in shown] if shown is not elements else ()
-    summary, rows = summarise(found.draws, prob=prob, patterns=names), {}
-    for name, variable, index in shown:
-        observed = found.observed[variable].flat[index] if variable in found.observed else None
-        rows[name] = {field: summary.variables[name][field] for field in _FIELDS}
-        rows[name] |= {} if not found.observed else {"observed": observed}  # type: ignore[dict-item]
     if format is Format.JSON:
-        facts = {key: found.draws.meta[key] for key in ("predictive", "seed")}
-        sizes = {"chains": summary.chains, "draws": summary.draws, "prob": prob}
-        print_json(
-            {"format": 1, **facts, **sizes, "notes": found.notes, "warnings": warnings, "variables": rows}, stream
-        )
-        return
-    header, cells = ["variable", *next(iter(rows.values()))], [[name, *row.values()] for name, row in rows.items()]
-    (print_csv if format is Format.CSV else print_table)(header, cells, stream)
-    if len(shown) < len(elements):
-        emit(f"... and {len(elements) - len(shown):,} more; --all shows them.\n", stream)
+        print_json(result.to_json(warnings), stream)
+    elif format is Format.CSV:
+        print_csv(*long_table(result), stream)
+    else:
+        tables, remarks = shown_tables(result, None if all_rows else _MOST_ROWS)
+        for position, each in enumerate(tables):
+            emit("\n" * bool(position), stream)
+            print_table(each.header, each.rows, stream, align=each.align)
+        emit("".join(f"{printable(each)}; --all shows them.\n" for each in remarks), stream)

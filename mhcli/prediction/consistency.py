@@ -10,7 +10,7 @@ from mhcli.graph.graph import ZERO_SLOT
 from mhcli.language.parser import Statement, called
 from mhcli.language.values import describe_shape
 from mhcli.prediction.extension import Extension, differ, spans_rows
-from mhcli.prediction.observed import columns_read, observations
+from mhcli.prediction.observed import columns_read, observations, own_labels
 from mhcli.prediction.probe import Probe
 
 REFIT = "Add the new rows to the data, with the response left empty, and run again: it is then imputed."
@@ -88,7 +88,7 @@ def refuse_stale(joint: Extension, found: Extension, replaced: set[str]) -> None
         if variable.role != "parameter":
             continue
         statements, before = model.names.about[name], joint.model.variables[name].shape
-        by_position = all(labels is None for labels in variable.labels)
+        by_position = all(labels is None for labels in own_labels(model, variable))
         if variable.shape != before and by_position:
             shapes = f"{describe_shape(variable.shape)} for the new data, but {describe_shape(before)} in the fit"
             raise InputError(f"'{name}' has {shapes}", statements[0].place, hint)

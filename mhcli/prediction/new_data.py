@@ -1,5 +1,6 @@
 """New data joined to the fit's: which rows are new, and what else it replaces."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from mhcli.language.values import describe_shape
 from mhcli.model.model import Model
 from mhcli.prediction.consistency import refuse_stale, settled
 from mhcli.prediction.extension import Extension, Fit, extended, spans_rows
+from mhcli.prediction.groups import Population, columns_behind, group_effects
 from mhcli.prediction.observed import observations, observed_columns
 from mhcli.prediction.placement import NewTable
 from mhcli.prediction.probe import Probe
@@ -34,9 +36,9 @@ class _Joined(Data):
         return self.new.place(name, None if row is None else row - self.offsets[name])
 
 
-def new_rows(fit: Fit, new: Data, origin: str, from_prior: bool) -> Rows:
+def new_rows(fit: Fit, new: Data, origin: str, population: Population, from_prior: bool = False) -> Rows:
     model, old = fit.model, fit.model.used_data
-    given = _matched(model, new)
+    given = matched(model, new)
     if not given.values:
         hint = f"The model uses {', '.join(old)}. With no predictors, give the response's column, with empty cells."
         raise InputError("it has none of the model's variables", Place(origin), hint)
@@ -49,7 +51,7 @@ def new_rows(fit: Fit, new: Data, origin: str, from_prior: bool) -> Rows:
     values, shown, offsets, notes = {}, {}, dict.fromkeys(given.values, 0), []
     unknown: set[str] = set()
     for length, columns in tables.items():
-        _refuse_lacking(fit, probe, length, columns, origin)
+        _refuse_lacking(fit, probe, population, length, columns, origin)
         table = NewTable(old, columns, fit.responses - feeding or fit.responses)
         own = np.arange(0) if from_prior else _own_rows(fit, probe, table, origin)
         added = table.length - len(own)
@@ -79,7 +81,9 @@ def new_rows(fit: Fit, new: Data, origin: str, from_prior: bool) -> Rows:
     if not from_prior:
         refuse_stale(joint, found, {key for key, array in replaced.items() if array.ndim})
     absent = (fit.responses | values.keys()) - given.values.keys() | unknown
-    rows = Rows(fit, found.model, found.reading, {}, set(), absent, shown, given.values, probe, joint, notes)
+    rows = Rows(
+        fit, found.model, found.reading, {}, set(), absent, shown, given.values, probe, joint, notes, population
+    )
     return with_targets(rows, from_prior)
 
 
@@ -91,7 +95,7 @@ def _filler(fit: Fit, key: str, rows: int) -> Array:
 
 def _can_start_afresh(joint: Extension, probe: Probe) -> bool:
     """A prior has no fitted series to go on from. But sums over the fit's rows and its groups need those rows."""
-    has_labels = any(axis is not None for each in joint.model.variables.values() for axis in each.labels)
+    has_labels = any(map(joint.model.names.has_labels, joint.model.variables))
     return probe.is_serial and not joint.reading.confined and not has_labels
 
 
@@ -101,9 +105,22 @@ def _goes_on(array: Array, start: Array, is_length: bool) -> bool:
     return np.array_equal(array[: len(start)], start, equal_nan=start.dtype.kind != "U")
 
 
-def _refuse_lacking(fit: Fit, probe: Probe, length: int, columns: dict[str, Array], origin: str) -> None:
-    for key in sorted((set(fit.tables[length]) & inputs_of(fit.model, probe.reading)) - fit.responses - columns.keys()):
-        raise InputError(f"it lacks '{key}', which the model needs for each row", Place(origin))
+def _needed(fit: Fit, probe: Probe, population: Population) -> set[str]:
+    if not population.effects:
+        return inputs_of(fit.model, probe.reading)
+    trees = [tree for each in observations(fit.model) for tree in each.statement.trees]
+    return columns_behind(fit.model, trees, probe.reading.summaries | population.neutral)
+
+
+def _refuse_lacking(
+    fit: Fit, probe: Probe, population: Population, length: int, columns: dict[str, Array], origin: str
+) -> None:
+    for key in sorted((set(fit.tables[length]) & _needed(fit, probe, population)) - fit.responses - columns.keys()):
+        hint = None
+        with suppress(InputError):
+            if key not in _needed(fit, probe, Population.of(fit, group_effects(fit))):
+                hint = "--population predicts for a typical group, and needs no such column."
+        raise InputError(f"it lacks '{key}', which the model needs for each row", Place(origin), hint)
     if len({len(array) for array in columns.values()}) > 1:
         sizes = ", ".join(f"'{key}' has {len(array):,}" for key, array in columns.items())
         raise InputError(f"these ran along the same rows in the fit, but now {sizes}", Place(origin))
@@ -171,7 +188,7 @@ def _extension(
     return settled(found, probe, all(is_whole(rows, length) for length, rows in shown.items()))
 
 
-def _matched(fitted: Model, new: Data) -> Data:
+def matched(fitted: Model, new: Data) -> Data:
     """The new data that the model uses, under the names that it had in the fit."""
     columns, found = Columns(new), Data()
     for key, old in fitted.used_data.items():

@@ -10,11 +10,12 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.graph.graph import ZERO_SLOT
 from mhcli.graph.interpreter import constant_value
-from mhcli.language.parser import Statement, quoted_column
+from mhcli.language.data_names import Columns
+from mhcli.language.parser import Statement, called, quoted_column
 from mhcli.language.shapes import Part
-from mhcli.language.values import Item
+from mhcli.language.values import Item, Labels
 from mhcli.model.model import Model
-from mhcli.model.variables import Factor
+from mhcli.model.variables import Factor, Variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,12 @@ def column_of(model: Model, name: str) -> str | None:
     return model.columns.exact(name) or model.columns.alike(name)
 
 
+def own_labels(model: Model, variable: Variable) -> Labels:
+    """For each axis, the labels that index it. Those that only count from 1, as in BUGS, are left out."""
+    labels = variable.labels if model.names.has_labels(variable.name) else ()
+    return (None,) * (len(variable.shape) - len(labels)) + labels
+
+
 def positions_in(model: Model, statement: Statement, column: str) -> Array:
     values = model.loaded.data.values[column]
     unkeyed = _without_key(statement.left) if statement.left and _is_keyed(statement) else statement.left
@@ -101,6 +108,8 @@ def columns_read(model: Model, trees: Iterable[ast.AST], skipped: Collection[ast
                 pending.append(counted.slice)
             case ast.Call(func=ast.Name(id="len")):
                 pass
+            case ast.Call() if listed_response(model.columns, tree):
+                pass
             case ast.Call():
                 pending += [*tree.args, *tree.keywords]
             case ast.Name(id=name) if name not in seen:
@@ -115,6 +124,14 @@ def columns_read(model: Model, trees: Iterable[ast.AST], skipped: Collection[ast
             case _:
                 pending += ast.iter_child_nodes(tree)
     return found & model.columns.used.keys()
+
+
+def listed_response(columns: Columns, tree: ast.AST) -> str | None:
+    """The response, if this is levels(response). Those are settled by the fit, whatever values it has."""
+    if not isinstance(tree, ast.Call) or called(tree) != "levels" or len(tree.args) != 1:
+        return None
+    name = tree.args[0].id if isinstance(tree.args[0], ast.Name) else quoted_column(tree.args[0])
+    return key if name and (key := columns.meant_by(name)) in columns.levels else None
 
 
 def observed_columns(model: Model, observation: Observation) -> set[str]:

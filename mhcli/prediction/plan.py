@@ -2,7 +2,7 @@
 
 import ast
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 import numpy as np
 
@@ -14,14 +14,21 @@ from mhcli.graph.graph import ZERO_SLOT
 from mhcli.graph.interpreter import constant_value
 from mhcli.graph.nodes import Node
 from mhcli.language.parser import shown
-from mhcli.model.responses import legend
 from mhcli.model.variables import Factor, Variable
 from mhcli.prediction.consistency import REFIT
 from mhcli.prediction.extension import spans_rows
 from mhcli.prediction.gaussian import Vectors
-from mhcli.prediction.observed import Observation, column_of, columns_read, observations, requirements, written_terms
+from mhcli.prediction.observed import (
+    Observation,
+    column_of,
+    columns_read,
+    observations,
+    own_labels,
+    requirements,
+    written_terms,
+)
 from mhcli.prediction.rows import Rows
-from mhcli.prediction.simulation import CircularError, Simulation, blanked, with_values
+from mhcli.prediction.simulation import CircularError, Simulation, blanked, is_cut_to_order, slots_set_by, with_values
 from mhcli.prediction.tracing import TracedModel, fitted_slots
 
 _INVERSES: dict[str, Callable[..., Node]] = {"log": nodes.exp, "log1p": nodes.expm1, "logit": nodes.expit}
@@ -37,6 +44,7 @@ def planned(rows: Rows) -> "Plan":
     for each in observations(plan.model):
         if each.column is None or (each.column in rows.redrawn and each.name not in plan.results):
             plan.add_conditional(each)
+    plan.responses = list(plan.results)
     return plan
 
 
@@ -44,6 +52,7 @@ class Plan:
     def __init__(self, rows: Rows, redrawn: dict[str, Array | slice]) -> None:
         self.rows, self.notes, fit = rows, list(rows.notes), rows.fit.model
         self.results: dict[str, Node] = {}
+        self.responses: list[str] = []
         # The data beside which each result belongs, and the positions of the elements that are only copied from it.
         self.observed: dict[str, Array] = {}
         self.constant: dict[str, list[int]] = {}
@@ -64,7 +73,10 @@ class Plan:
                     self.in_fit[variable.free[wanted[column]]] = ZERO_SLOT
                 if column in rows.redrawn or column in rows.with_gaps:
                     self._add_response(variable, column)
-        self.drawn = model.parameters[self.in_fit[model.parameters] == ZERO_SLOT]
+        self.fixed = rows.population.stages(model)
+        self.drawn = np.setdiff1d(
+            model.parameters[self.in_fit[model.parameters] == ZERO_SLOT], slots_set_by(self.fixed)
+        )
         self._reads(self.results.values(), self.drawn)
 
     def _share_parameters(self) -> None:
@@ -78,7 +90,7 @@ class Plan:
     def _reads(self, results: Iterable[Node], drawn: Array = _NO_SLOTS) -> Array:
         """The parameters that some results need."""
         with self.model.graph.temporarily():
-            used = Simulation(self.model, drawn, list(results)).used
+            used = Simulation(self.model, drawn, list(results), self.fixed).used
         if used[self._lost].any():
             name = self.rows.fit.model.element_at(int(self._lost[used[self._lost]][0]))
             raise InputError(
@@ -95,14 +107,11 @@ class Plan:
         self.results[variable.name] = variable.value[at]
         if column not in rows.absent:
             self.observed[variable.name] = rows.given.get(column, old)
-        if column in self.model.columns.levels:
-            self.notes.append(legend(column, self.model.columns.levels[column]))
         if not free.all():
             self.constant[variable.name] = np.flatnonzero(free == ZERO_SLOT).tolist()
 
     def _on_new_rows(self, node: Node, fitted: Shape, doubled: Shape | None, variable: Variable | None = None) -> Node:
-        labels = () if variable is None else variable.labels
-        labels = (None,) * (node.ndim - len(labels)) + labels
+        labels = (None,) * node.ndim if variable is None else own_labels(self.model, variable)
         for axis, positions in self.rows.shown_of(fitted, node.shape, doubled):
             if labels[axis] is None:
                 node = node[(*[slice(None)] * axis, positions)]
@@ -160,12 +169,13 @@ class Plan:
         rest = Vectors(factor, np.arange(len(factor.events)), np.arange(size) < count).draw()
         return tensors.concatenate(self.model.graph, [factor.by_event(factor.value)[:, :count], rest])
 
-    def show(self, variables: Iterable[Variable]) -> None:
-        """Store these as well, unless they are private, or have no meaning on the new rows."""
+    def show(self, variables: Iterable[Variable], named: Collection[str] = ()) -> None:
+        """Store these as well, unless they are private and not `named`, or have no meaning on the new rows."""
         rows, fit = self.rows, self.rows.fit.model
         doubled = rows.probe.model.variables if rows.probe and rows.probe.model else {}
         for each in variables:
-            if each.role == "constant" or each.name[0] == "_" or each.name in self.results or not self._is_sound(each):
+            is_private = each.name[0] == "_" and each.name not in named
+            if each.role == "constant" or is_private or each.name in self.results or not self._is_sound(each):
                 continue
             node = each.value
             if each.role == "missing":
@@ -183,19 +193,21 @@ class Plan:
             return True
         rights = [each.right for each in model.statements if each.kind == "define" and each.name == variable.name]
         filled = {key for key in rows.absent if key not in rows.redrawn or key in rows.fit.computed_from}
-        if columns_read(model, rights, rows.reading.summaries) & filled:
+        if columns_read(model, rights, rows.reading.summaries | rows.population.neutral) & filled:
             return False
         return not any(rows.extension.changes(tree) for tree in rights if tree in rows.extension.model.traces)
 
-    def show_beside(self, stored: Array) -> None:
+    def show_beside(self, stored: Array, named: Collection[str] = ()) -> None:
         """The definitions, such as a mean for each row, and the parameters that gained elements."""
         is_known = np.isin(self.in_fit, stored) | (self.in_fit == ZERO_SLOT)
+        is_known[slots_set_by(self.fixed)] = True
         before, fitted = set(self.results), self.rows.fit.model.variables
-        self.show(
+        beside = (
             each
             for name, each in self.model.variables.items()
             if each.role == "definition" or (each.role == "parameter" and each.shape != fitted[name].shape)
         )
+        self.show(beside, named)
         for name in self.results.keys() - before:
             try:
                 is_drawable = bool(is_known[self._reads([self.results[name]], self.drawn)].all())
@@ -203,6 +215,22 @@ class Plan:
                 is_drawable = False
             if not is_drawable:
                 del self.results[name]
+
+    def tables(self) -> dict[str, int]:
+        """For each result that has an element for each row of a table: that table's length in the fit."""
+        fit, found = self.rows.fit, {}
+        for name, node in self.results.items():
+            variable = fit.model.variables.get(name)
+            is_labelled = variable and any(each is not None for each in own_labels(fit.model, variable)[:1])
+            sizes = {length: len(self.rows.shown.get(length, range(length))) for length in fit.tables}
+            own = [length for length, size in sizes.items() if node.shape[:1] == (size,) and not is_labelled]
+            if column := column_of(fit.model, name) if name in self.responses else None:
+                own = [length for length in own if column in fit.tables[length]]
+            elif name not in self.responses:
+                own = [length for length in own if variable and variable.shape[:1] == (length,)]
+            if own:
+                found[name] = own[0]
+        return found
 
     def check_new_elements(self) -> None:
         """They are drawn from their own statements, so nothing else may bear on them."""
@@ -221,13 +249,13 @@ class Plan:
                 )
         for each in observations(model):
             self._check_given(each, needed, latent)
-        for factor in (each for each in model.priors if each.structure == "ordered" and not each.is_normalised):
+        for factor in filter(is_cut_to_order, model.priors):
             if np.isin(np.asarray(factor.slots), latent).any():
                 raise InputError(f"new elements cannot be drawn in order from {factor.title}", factor.place, REFIT)
         for variable in declared:
             if len(positions := np.flatnonzero(np.isin(variable.free, self.drawn))):
                 names = f"'{variable.name}' for the new rows"
-                if any(axis is not None for axis in variable.labels):
+                if model.names.has_labels(variable.name):
                     names = listing([variable.element(int(each)) for each in positions], 3)
                 self.notes.append(f"Not in the fit, so drawn from the prior given the fitted parameters: {names}.")
 

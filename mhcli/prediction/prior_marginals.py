@@ -7,7 +7,6 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.density.log_density import kept_elements
 from mhcli.density.stored_draws import points_at_once
-from mhcli.distributions.ordered import Ordered
 from mhcli.errors import InputError
 from mhcli.graph.nodes import slots
 from mhcli.model.model import Model
@@ -15,7 +14,7 @@ from mhcli.model.variables import Factor
 from mhcli.plots.densities import estimate_density
 from mhcli.plots.panel import Curve, Panel
 from mhcli.prediction.observed import requirements, written_terms
-from mhcli.prediction.simulation import PriorSimulation
+from mhcli.prediction.simulation import PriorSimulation, has_own_draws, is_bounded
 from mhcli.text import first_few
 
 _MOST_DRAWS, _FEWEST_DRAWS, _NUMBERS = 100_000, 2000, 50_000_000
@@ -49,10 +48,8 @@ def prior_marginals(model: Model, names: Sequence[str], notes: list[str]) -> dic
 
 
 def _drawable(factor: Factor) -> Array:
-    assert factor.distribution is not None and factor.slots is not None
-    is_bounded = all(end.is_data and np.isfinite(end.table).all() for end in factor.bounds)
-    is_cut = isinstance(factor.distribution, Ordered) and factor.distribution.base.proper
-    return factor.slots if factor.distribution.proper or is_bounded or is_cut else factor.slots[:0]
+    assert factor.slots is not None
+    return factor.slots if has_own_draws(factor) or is_bounded(factor) else factor.slots[:0]
 
 
 def _curve(model: Model, slot: int, panel: Panel) -> Curve:

@@ -8,6 +8,7 @@ import numpy as np
 from mhcli.arrays import Array, Shape
 from mhcli.model.model import Model
 from mhcli.prediction.extension import Extension, Fit
+from mhcli.prediction.groups import Population
 from mhcli.prediction.observed import columns_read, observations
 from mhcli.prediction.probe import Probe
 from mhcli.prediction.summaries import Reading
@@ -35,6 +36,7 @@ class Rows:
     # The joint model before any other data was replaced, which can be compared with the fit.
     extension: Extension | None = None
     notes: list[str] = field(default_factory=list)
+    population: Population = field(default_factory=Population)
 
     def shown_of(self, fitted: Shape, shape: Shape, doubled: Shape | None) -> Iterator[tuple[int, Array]]:
         """Each axis of an array that runs along the rows, and the positions on it that belong to the new data."""
@@ -62,12 +64,13 @@ def is_whole(rows: Array, length: int) -> bool:
     return len(rows) >= length and np.array_equal(rows, np.arange(len(rows)))
 
 
-def fitted_rows(fit: Fit) -> Rows:
+def fitted_rows(fit: Fit, population: Population) -> Rows:
     """For replicates. A summary of a response keeps its observed value."""
     model = fit.model
     is_read = inputs_of(model, Reading(model)) & fit.responses
     reading = Probe.of(fit, fit.tables).reading if is_read else Reading(model)
-    return Rows(fit, model, reading, {each.column: slice(None) for each in observations(model) if each.column})
+    redrawn: dict[str, Array | slice] = {each.column: slice(None) for each in observations(model) if each.column}
+    return Rows(fit, model, reading, redrawn, population=population)
 
 
 def inputs_of(model: Model, reading: Reading) -> set[str]:

@@ -112,6 +112,25 @@ def slots_of_columns(model: Model, columns: Collection[str]) -> Array:
     return np.asarray(slots[slots != ZERO_SLOT])
 
 
+def slots_set_by(stages: Sequence[Stage]) -> Array:
+    return np.concatenate([np.zeros(0, np.int64), *(stage.out.ravel() for stage in stages)])
+
+
+def is_cut_to_order(factor: Factor) -> bool:
+    """Whether its vectors are drawn without their order, so that those which break it must be thrown away."""
+    return isinstance(factor.distribution, Ordered) and not factor.is_normalised
+
+
+def has_own_draws(factor: Factor) -> bool:
+    family = factor.distribution
+    assert family is not None
+    return family.proper or (isinstance(family, Ordered) and family.base.proper)
+
+
+def is_bounded(factor: Factor) -> bool:
+    return all(end.is_data and np.isfinite(end.table).all() for end in factor.bounds)
+
+
 class CircularError(InputError):
     """Statements need each other's values, so no order draws them."""
 
@@ -119,12 +138,14 @@ class CircularError(InputError):
 class Simulation:
     """Draws the slots `drawn` from their distributions, in the order in which they need each other.
 
-    `results` are then evaluated. `inputs` are the other parameters that all this reads, and `used` marks every slot.
+    `fixed` gives others their values. `results` are then evaluated. `inputs` are the other parameters that all this
+    reads, and `used` marks every slot.
     """
 
-    def __init__(self, model: Model, drawn: Array, results: Sequence[Node]) -> None:
+    def __init__(self, model: Model, drawn: Array, results: Sequence[Node], fixed: Sequence[Stage] = ()) -> None:
         self.model, self.results = model, results
-        overrides = [stage for factor in model.priors for stage in _drawing(model, factor, drawn)]
+        drawn = np.setdiff1d(drawn, slots_set_by(fixed))
+        overrides = [*fixed, *(stage for factor in model.priors for stage in _drawing(model, factor, drawn))]
         read = [table.ravel() for node in results for _, table in expression_reads(node.flat())]
         wanted = np.concatenate([np.zeros(0, np.int64), *read])
         try:
@@ -138,7 +159,8 @@ class Simulation:
         for table in [wanted, *(table for stage in self.steps for _, table in stage.reads)]:
             used[table] = True
         self.used = used
-        self.inputs = model.parameters[used[model.parameters] & ~np.isin(model.parameters, drawn)]
+        is_given = ~np.isin(model.parameters, np.concatenate([drawn, slots_set_by(fixed)]))
+        self.inputs = model.parameters[used[model.parameters] & is_given]
 
     def run(self, inputs: Array, generator: np.random.Generator) -> list[Array]:
         """Each result, with the points on the last axis, for inputs of shape (slots, points)."""
@@ -158,14 +180,14 @@ def _drawing(model: Model, factor: Factor, drawn: Array) -> Iterator[Stage]:
 
 
 def _drawing_events(model: Model, factor: Factor, chosen: Array) -> Stage:
-    assert factor.slots is not None and factor.distribution is not None
-    if factor.distribution.proper or (isinstance(factor.distribution, Ordered) and factor.distribution.base.proper):
+    assert factor.slots is not None
+    if has_own_draws(factor):
         return assignment(factor.slots[chosen], factor.draw()[chosen])
     if factor.structure == "zero_sum":
         hint = "That takes a normal prior."
         raise InputError(f"'{factor.name}' cannot be drawn so that it sums to 0", factor.place, hint)
     lower, upper = factor.bounds
-    if not all(end.is_data and np.isfinite(end.table).all() for end in (lower, upper)):
+    if not is_bounded(factor):
         hint = "Give it a proper prior."
         raise InputError(f"'{factor.name}' has a flat prior, from which nothing can be drawn", factor.place, hint)
     uniform = lower + (upper - lower) * model.graph.noise("uniform", factor.slots.shape)
@@ -175,17 +197,15 @@ def _drawing_events(model: Model, factor: Factor, chosen: Array) -> Stage:
 class PriorSimulation:
     """Independent draws of all that is unknown. Those that break a `require` or an order are thrown away."""
 
-    def __init__(self, model: Model, results: Sequence[Node], drawn: Array | None = None) -> None:
+    def __init__(
+        self, model: Model, results: Sequence[Node], drawn: Array | None = None, fixed: Sequence[Stage] = ()
+    ) -> None:
         """If not all parameters are `drawn`, it can run only where `inputs` is empty."""
         drawn = model.parameters if drawn is None else drawn
-        cut = [
-            each
-            for each in model.priors
-            if each.structure == "ordered" and not each.is_normalised and np.isin(np.asarray(each.slots), drawn).all()
-        ]
+        cut = [each for each in filter(is_cut_to_order, model.priors) if np.isin(np.asarray(each.slots), drawn).all()]
         self._required = [*requirements(model), *cut]
         densities = [where(factor.log_density > -np.inf, 0.0, -np.inf) for factor in self._required]
-        self._simulation = Simulation(model, drawn, [*results, *densities])
+        self._simulation = Simulation(model, drawn, [*results, *densities], fixed)
         self._count, self.inputs = len(results), self._simulation.inputs
 
     def run(self, points: int, generator: np.random.Generator) -> list[Array]:

@@ -12,7 +12,7 @@ import numpy as np
 from mhcli.arrays import Array, Shape
 from mhcli.errors import MhcliError
 from mhcli.graph.graph import ZERO_SLOT, Graph
-from mhcli.graph.nodes import Node
+from mhcli.graph.nodes import Node, data
 from mhcli.graph.stages import ranges
 from mhcli.language.data_names import Columns
 from mhcli.language.distribution_calls import distribution_name
@@ -22,6 +22,7 @@ from mhcli.language.values import Item, Labels, Scope, nearest_positions
 from mhcli.model.circles import Circles
 from mhcli.model.declarations import Declarations
 from mhcli.model.model import Model
+from mhcli.prediction.observed import listed_response
 from mhcli.spec import LoadedSpec
 
 
@@ -64,6 +65,9 @@ class TracingLowering(Lowering):
     names: _Names
 
     def as_written(self, tree: ast.expr, scope: Scope) -> Item:
+        if key := listed_response(self.names.columns, tree):
+            levels = self.names.columns.levels[key]
+            return Item(data(levels)[None], levels=levels)
         return super()._with_gaps(tree, scope)
 
     def _once(self, tree: ast.expr, scope: Scope) -> Item:

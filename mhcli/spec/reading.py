@@ -1,24 +1,29 @@
 """Applying a spec's `read` section to the data that was loaded, and refusing a setting that applies to nothing."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from mhcli.errors import InputError, Place, suggest
 from mhcli.spec.data import Data
+from mhcli.spec.document import Marks
 from mhcli.spec.read_section import Read, folded_name
 from mhcli.tables import dates
 from mhcli.tables.cells import MISSING_TEXT
 from mhcli.tables.workbook import NoSuchSheet
 
 
-def load_data(paths: Sequence[str], read: Read | None = None) -> Data:
-    """Read data files, relative to the working directory; "-" is standard input.
+def load_data(sources: Sequence[str | Mapping[str, Any]], read: Read | None = None) -> Data:
+    """Read data files, relative to the working directory; "-" is standard input, and a mapping gives the values.
 
     `read` was written for other files, such as a fit's, so only what suits these is applied.
     """
     data, read = Data(is_fresh=True), read or Read()
-    for path in paths:
+    for path in sources:
+        if isinstance(path, Mapping):
+            data.add_values(path, Marks("data"), read)
+            continue
         try:
             data.add_file(path, read)
         except NoSuchSheet:

@@ -48,7 +48,7 @@ def write_fit(name, target, data, variables, log_weight=None):
         {key: chains(array) for key, array in variables.items()},
         {} if log_weight is None else {"log_weight": chains(log_weight)},
         meta={"spec": loaded.resolved()},
-        extras={f"_data/{key}": array for key, array in Model(loaded).used_data.items()},
+        extras={f"_data/{key}": array for key, array in Model(loaded).given_data.items()},
     )
     write_draws(draws, name)
     return name

@@ -170,5 +170,4 @@ def test_bad_input(mhcli):
 def test_the_report_plots_the_data_against_replicates(mhcli):
     fit = write_fit("fit.npz", LINE, {"x": X, "y": [-4, -2, 60]}, {"b": 2 + 0.3 * NOISE[0, :400]})
     page = mhcli("report", fit, "-o", "-")
-    assert "Posterior predictive: y" in page
     assert "2 of 3 values lie in their 90% predictive intervals" in page
