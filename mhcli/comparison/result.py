@@ -99,16 +99,15 @@ class Comparison:
         gap, error = -second[f"{name}_diff"], second[f"se_{name}_diff"]
         if not math.isfinite(gap + error):
             return ""
-        noise = math.hypot(best.get("mcse_kfold", 0), second.get("mcse_kfold", 0))
-        if gap < _SMALL_DIFFERENCE:
-            verdict = "too little to matter"
-        else:
-            verdict = "a clear difference" if gap > 2 * math.hypot(error, noise) else "no clear difference"
-        text = f"By {method}, {best['file']} leads {second['file']} by {gap:.1f} (se {error:.1f}): {verdict}."
+        text = f"By {method}, {best['file']} leads {second['file']} by {gap:.1f} (se {error:.1f})"
         if self.warnings:
-            return f"{text} But some draws have not converged."
-        is_doubtful = not self.folds and any(row["high_pareto_k"] for row in self.models)
-        return text + " But LOO is unreliable here." * is_doubtful
+            return f"{text}, but some draws have not converged."
+        if not self.folds and any(row["high_pareto_k"] for row in self.models):
+            return f"{text}, but LOO is unreliable here."
+        if gap < _SMALL_DIFFERENCE:
+            return f"{text}: too little to choose by."
+        error = math.hypot(error, best.get("mcse_kfold", 0), second.get("mcse_kfold", 0))
+        return f"{text}: {'a' if gap > 2 * error else 'no'} clear difference."
 
 
 def _heading(field: str) -> str:

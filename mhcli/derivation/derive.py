@@ -20,7 +20,7 @@ from mhcli.graph.schedule import CycleError, steps_for
 from mhcli.graph.stages import Reduce
 from mhcli.language.parser import shortened
 from mhcli.language.values import label_text
-from mhcli.model.model import _deep_recursion
+from mhcli.model.model import deep_recursion
 from mhcli.text import counted
 
 NUMBERS_AT_ONCE = 2**21
@@ -33,7 +33,7 @@ def derive(
     listed = [definitions] if isinstance(definitions, str) else list(definitions)
     if not all(isinstance(each, str) for each in listed):
         raise InputError("a definition is text, such as 'gap = a - b'")
-    with _deep_recursion():
+    with deep_recursion():
         read = read_definitions(draws, listed, origin, allow_code)
         evaluation = _Evaluation(read)
         values = evaluation.at(draws)
@@ -73,6 +73,7 @@ def summarise_derived(
     """Of the new variables, or of what `patterns` match. It fails if the source does: `a > b` can hide any fault."""
     new = [name for name in derived.variables if name not in source.variables]
     summary = summarise(derived, prob=prob, max_rhat=max_rhat, min_ess=min_ess, patterns=patterns or new)
+    summary.is_narrowed = bool(patterns)
     problems = summarise(source, max_rhat=max_rhat, min_ess=min_ess).problems
     said = {each.message for each in summary.problems}
     unseen = (each for each in problems if each.message not in said and f"{each.variable}: {each.message}" not in said)

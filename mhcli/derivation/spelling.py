@@ -59,7 +59,8 @@ class Spelling:
             return self._name(name.removesuffix(".T")) + ".T"
         if (found := _STAN_ELEMENT.fullmatch(name)) and found[1] in self._draws.variables:
             return f"{self._alias[found[1]]}[{found[2][1:].replace('.', ',')}]"
-        return name
+        # A translation from BUGS has underscores for its dots.
+        return plain if (plain := name.replace(".", "_")) in self._known else name
 
     def _with_quoted_labels(self, name: str, index: str, bound: Collection[str]) -> str:
         axes = self._draws.labels.get(name, [])

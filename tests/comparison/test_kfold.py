@@ -208,7 +208,7 @@ def test_unreliable_loo_points_to_kfold_and_names_stay_text(mhcli):
         write_fit(f"{s}&.npz", ["m ~ normal(0, 9)", f"y ~ normal(m, {s})"], {"y": [0, 1, 30]}, {"m": 10 + noise})
         for s in (1, 2)
     ]
-    assert "But LOO is unreliable here." in " ".join(mhcli("compare", *files, "--no-evidence").split())
+    assert "but LOO is unreliable here." in " ".join(mhcli("compare", *files, "--no-evidence").split())
     assert "--kfold" in mhcli.err and "prefer LOO" not in mhcli.err
     assert mhcli("compare", *files, "--no-evidence", "--format", "csv").split("\n")[0].endswith(",stacking_weight")
     html = compare({"<b>": api.draws.read_draws(files[:1])}, Listener(), evidence=False)._repr_html_()

@@ -181,6 +181,13 @@ def test_under_the_conventions_of_bugs_the_data_counts_from_one_too(mhcli):
     draws.labels["a"] = [["1", "2"]]
     expected = {"x": 10 - 2 * a[..., 0], "r[1]": 10 - a[..., 0], "r[2]": 20 - a[..., 1]}
     assert_elements(new_elements(draws, "x = y[1] - m[1]", "r = y - a"), expected)
+    assert_elements(new_elements(Draws({"tau_y": a[..., 0]}), "x = tau.y"), {"x": a[..., 0]})
+
+
+def test_a_long_vector_takes_one_line_unless_it_is_asked_for(mhcli):
+    np.savez("d.npz", a=noise(0, 100))
+    assert "e[50]" not in mhcli("derive", "d.npz", "-e", "e = exp(a)")
+    assert "e[50]" in mhcli("derive", "d.npz", "-e", "e = exp(a)", "--var", "e")
 
 
 def test_a_probability_is_weighted(mhcli):
