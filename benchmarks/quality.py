@@ -55,3 +55,22 @@ def judge_scalar(draws: np.ndarray) -> tuple[float, ...]:
         part = np.ascontiguousarray(draws[: JUDGED_DRAWS // length, :length])
         sizes = (float(arviz.ess(part, method=kind)) * draws.size / part.size for kind in ("bulk", "tail"))
         return *sizes, float(arviz.rhat(part)), draws.mean(), draws.std()
+
+
+def largest_gap(a: np.ndarray, b: np.ndarray) -> float:
+    """Between two runs' draws of one scalar, in standard errors: of the mean, and of the mass below three quantiles."""
+    with warnings.catch_warnings(action="ignore"):
+        import arviz
+
+        # CODA files have six digits.
+        rounding = 1e-5 * float(np.median(np.abs(b))) + 1e-12
+        cuts = np.quantile(np.r_[a.ravel(), b.ravel()], [0.1, 0.5, 0.9], method="lower")
+        pairs = [(a, b, rounding)]
+        if np.ptp(b):
+            pairs += [(*(1.0 * (each <= cut + 1e-5 * abs(cut)) for each in (a, b)), 1e-12) for cut in cuts]
+        gaps = []
+        for first, second, least in pairs:
+            spread = max(first.var(), second.var())
+            variance = sum(spread / (arviz.ess(x, method="mean") if np.ptp(x) else x.size) for x in (first, second))
+            gaps.append(abs(first.mean() - second.mean()) / (np.sqrt(variance) + least))
+        return float(np.nan_to_num(np.max(gaps), nan=np.inf))

@@ -157,9 +157,8 @@ def _as_one_expression(scalars: list[Hierarchy]) -> str:
 
 
 def _is_local_scale(scale: Variable, members: Variable, in_scale: Array, table: Array) -> bool:
-    is_alike = (
-        scale.role == "parameter" and scale.shape == members.shape and len(scale.shape) == 1 and not any(scale.labels)
-    )
+    is_alike = scale.role == "parameter" and scale.shape == members.shape and len(scale.shape) == 1
+    is_alike = is_alike and all(each is None for each in (*scale.labels, *members.labels))
     return bool(
         is_alike and scale.shape[0] > _SHORT and in_scale[scale.free].all() and np.isin(scale.free, table).all()
     )

@@ -45,6 +45,8 @@ class Distribution:
     has_atom = False
     # Whether its density is the user's formula: not known to be normalised, and drawn from only by quadrature.
     is_written = False
+    # Where it has categories or nodes: the number of the first.
+    first = 0
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):

@@ -13,7 +13,7 @@ from mhcli.distributions.positive import Beta
 from mhcli.distributions.saddle_point import is_large, log_binomial, plain_unless
 from mhcli.errors import InputError
 from mhcli.graph import tensors
-from mhcli.graph.nodes import Like, Node, checked_size, data, exp, lbeta, log, weigh, where
+from mhcli.graph.nodes import Like, Node, checked_size, data, exp, lbeta, log, maximum, minimum, weigh, where
 from mhcli.graph.tensors import pick_last
 
 
@@ -27,7 +27,7 @@ class Enumerated(Count):
 
     def rank(self, x: Node) -> Node:
         """The position of an outcome, or of the one before a number that is none."""
-        return x
+        return x - self.first if self.first else x
 
     def _log_cdf(self, x: Node) -> Node:
         return pick_last(self.graph, self._running_from_below, self.rank(x))
@@ -59,6 +59,9 @@ class BetaBinomial(Enumerated):
     name = "beta_binomial"
     parameters: ClassVar = {"n": 0, "a": 0, "b": 0}
     positive = ("a", "b")
+
+    def rank(self, x: Node) -> Node:
+        return x
 
     @property
     def bounds(self) -> tuple[Like, Like]:
@@ -96,6 +99,40 @@ class BetaBinomial(Enumerated):
         return self.graph.noise("binomial", batch, self["n"], Beta(self.graph, a=self["a"], b=self["b"]).draw(batch))
 
 
+class Hypergeometric(Enumerated):
+    """Fisher's noncentral form: the first of two binomial counts, given their sum."""
+
+    name = "hypergeometric"
+    parameters: ClassVar = {"good": 0, "bad": 0, "draws": 0, "odds": 0}
+    optional = positive = ("odds",)
+
+    @property
+    def bounds(self) -> tuple[Like, Like]:
+        return maximum(self["draws"] - self["bad"], 0), minimum(self["good"], self["draws"])
+
+    def rank(self, x: Node) -> Node:
+        return x
+
+    def conditions(self) -> list[Condition]:
+        counts = [is_count(self[name], name) for name in ("good", "bad", "draws")]
+        is_possible = self["draws"] <= self["good"] + self["bad"]
+        return [*super().conditions(), *counts, (is_possible, "draws must be at most good + bad")]
+
+    def log_density(self, x: Node) -> Node:
+        return pick_last(self.graph, self.outcomes[1], x)
+
+    @cached_property
+    def outcomes(self) -> tuple[Node, Node]:
+        if not (known := [self[name] for name in ("good", "draws") if self[name].is_data]):
+            raise InputError("hypergeometric needs good or draws to be data")
+        most = min(np.nan_to_num(each.table).max(initial=0) for each in known)
+        counts = data(np.arange(*checked_size((int(most) + 1,))))
+        good, bad, draws, odds = (self.args.get(name, data(1.0))[..., None] for name in self.parameters)
+        logs = log_choose(good, counts) + log_choose(bad, draws - counts) + counts * log(odds)
+        lower, upper = (data(end)[..., None] for end in self.bounds)
+        return counts, tensors.log_softmax(self.graph, where((lower <= counts) & (counts <= upper), logs, -math.inf))
+
+
 def log_shares(distribution: Distribution, weights: Node) -> Node:
     """The logs of weights on the last axis, scaled to sum to 1."""
     graph = distribution.graph
@@ -113,26 +150,26 @@ def are_weights(distribution: Distribution, weights: Node, name: str) -> list[Co
 
 
 class Categorical(Enumerated):
-    """Outcomes from 0. Weights that do not sum to 1 are scaled so that they do."""
+    """Outcomes from `first`. Weights that do not sum to 1 are scaled so that they do."""
 
     name = "categorical"
     parameters: ClassVar = {"p": 1}
 
     @cached_property
     def outcomes(self) -> tuple[Node, Node]:
-        return data(np.arange(self["p"].shape[-1])), log_shares(self, self["p"])
+        return data(np.arange(self["p"].shape[-1]) + self.first), log_shares(self, self["p"])
 
     @property
     def bounds(self) -> tuple[Like, Like]:
-        return 0, next(iter(self.args.values())).shape[-1] - 1
+        return self.first, next(iter(self.args.values())).shape[-1] - 1 + self.first
 
     def conditions(self) -> list[Condition]:
         return are_weights(self, self["p"], "p") if "p" in self.args else []
 
     def log_density(self, x: Node) -> Node:
         if "p" in self.args and not self["p"].is_data and self.graph.sums_to_one(self["p"]):
-            return log(pick_last(self.graph, self["p"], x))
-        return pick_last(self.graph, self.outcomes[1], x)
+            return log(pick_last(self.graph, self["p"], self.rank(x)))
+        return pick_last(self.graph, self.outcomes[1], self.rank(x))
 
 
 class CategoricalLogit(Categorical):
@@ -141,7 +178,7 @@ class CategoricalLogit(Categorical):
 
     @cached_property
     def outcomes(self) -> tuple[Node, Node]:
-        return data(np.arange(self["logits"].shape[-1])), tensors.log_softmax(self.graph, self["logits"])
+        return data(np.arange(self["logits"].shape[-1]) + self.first), tensors.log_softmax(self.graph, self["logits"])
 
 
 class Choice(Enumerated):

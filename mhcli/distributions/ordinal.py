@@ -54,7 +54,7 @@ class Ordinal(Enumerated):
 
     @property
     def bounds(self) -> tuple[Like, Like]:
-        return 0, self._last
+        return self.first, self._last + self.first
 
     def conditions(self) -> list[Condition]:
         falls = tensors.total(self.graph, ~(self._cutpoints[..., :-1] <= self._cutpoints[..., 1:]))
@@ -65,26 +65,27 @@ class Ordinal(Enumerated):
         return tensors.pick_last(self.graph, self._cutpoints, minimum(maximum(x, 0), self._last - 1))
 
     def log_density(self, x: Node) -> Node:
+        x = self.rank(x)
         below, above = self._above(x - 1), self._above(x)
         low, high = below - self["eta"], above - self["eta"]
         outer = self.noise_log_cdf(where(x.eq(0), high, -low))
         return where(x.eq(0) | x.eq(self._last), outer, self.noise_log_between(low, high, above - below))
 
     def _log_cdf(self, x: Node) -> Node:
-        return self.noise_log_cdf(self._above(x) - self["eta"])
+        return self.noise_log_cdf(self._above(self.rank(x)) - self["eta"])
 
     def _log_ccdf(self, x: Node) -> Node:
-        return self.noise_log_cdf(self["eta"] - self._above(x))
+        return self.noise_log_cdf(self["eta"] - self._above(self.rank(x)))
 
     @cached_property
     def outcomes(self) -> tuple[Node, Node]:
         counts = data(np.arange(self._last + 1))
         listed = type(self)(self.graph, eta=self["eta"][..., None], cutpoints=self._cutpoints[..., None, :])
-        return counts, listed.log_density(counts)
+        return counts + self.first, listed.log_density(counts)
 
     def draw(self, batch: Shape) -> Node:
         score = self.graph.stored(self["eta"] + self.noise(batch))
-        return tensors.total(self.graph, self._cutpoints < score[..., None])
+        return tensors.total(self.graph, self._cutpoints < score[..., None]) + self.first
 
 
 class OrderedLogistic(Ordinal):

@@ -25,6 +25,7 @@ from mhcli.graph.nodes import (
     logit,
     maximum,
     minimum,
+    softplus,
     weigh,
     where,
 )
@@ -227,14 +228,20 @@ class Loguniform(Positive):
 class Weibull(Positive):
     name = "weibull"
     parameters: ClassVar = {"alpha": 0, "scale": 0}
+    alternatives: ClassVar = {"rate": "scale"}
     positive = ("alpha", "scale")
 
     def log_density(self, x: Node) -> Node:
+        if "rate" in self.args:
+            alpha, rate = self["alpha"], self["rate"]
+            return (alpha - 1) * log(x) - exp(self._log_hazard(x)) + log(alpha) + log(rate)
         alpha, logged = self["alpha"], log(x) - log(self["scale"])
         return (alpha - 1) * logged - exp(alpha * logged) + log(alpha) - log(self["scale"])
 
     def _log_hazard(self, x: Node) -> Node:
         """The log of the cumulative hazard."""
+        if "rate" in self.args:
+            return self["alpha"] * log(x) + log(self["rate"])
         return self["alpha"] * (log(x) - log(self["scale"]))
 
     def _log_cdf(self, x: Node) -> Node:
@@ -245,7 +252,73 @@ class Weibull(Positive):
         return -exp(self._log_hazard(x))
 
     def draw(self, batch: Shape) -> Node:
+        if "rate" in self.args:
+            return minimum(maximum((self.exponential(batch) / self["rate"]) ** (1 / self["alpha"]), TINY), 1 / TINY)
         return maximum(self["scale"] * self.exponential(batch) ** (1 / self["alpha"]), TINY)
+
+
+class GenGamma(Positive):
+    """Stacy's: (rate x)**power has the standard gamma distribution."""
+
+    name = "gen_gamma"
+    parameters: ClassVar = {"alpha": 0, "rate": 0, "power": 0}
+    positive = ("alpha", "rate", "power")
+
+    def _logged(self, x: Node) -> Node:
+        return self["power"] * (log(x) + log(self["rate"]))
+
+    def log_density(self, x: Node) -> Node:
+        alpha, logged = self["alpha"], self._logged(x)
+        of_log = plain_unless(
+            is_large(alpha),
+            lambda kept: kept * alpha * logged - weigh(kept, exp(logged)) - weigh(kept, lgamma(alpha)),
+            lambda: log_gamma_by_log(alpha, exp(logged), logged),
+        )
+        return of_log + log(self["power"]) - log(x)
+
+    def _log_cdf(self, x: Node) -> Node:
+        alpha, logged = self["alpha"], self._logged(x)
+        # Where the variate underflows, the first term of the series is all of it.
+        return where(logged < -600, alpha * logged - lgamma(alpha + 1), apply("log_gammainc", alpha, exp(logged)))
+
+    def _log_ccdf(self, x: Node) -> Node:
+        logged = self._logged(x)
+        return where(logged < -600, log1mexp(self._log_cdf(x)), apply("log_gammaincc", self["alpha"], exp(logged)))
+
+    def draw(self, batch: Shape) -> Node:
+        logged = self.graph.noise("log_gamma", batch, self["alpha"]) / self["power"]
+        return minimum(maximum(exp(logged) / self["rate"], TINY), 1 / TINY)
+
+
+class FisherF(Positive):
+    """df1 x / df2 is the odds of a beta variate."""
+
+    name = "fisher_f"
+    parameters: ClassVar = {"df1": 0, "df2": 0}
+    positive = ("df1", "df2")
+
+    def _logit(self, x: Node) -> Node:
+        return log(x) + (log(self["df1"]) - log(self["df2"]))
+
+    def log_density(self, x: Node) -> Node:
+        a, b, odds = self["df1"] / 2, self["df2"] / 2, self._logit(x)
+        logs = -softplus(-odds), -softplus(odds)
+        of_log = plain_unless(
+            is_large(a, b),
+            lambda kept: kept * a * logs[0] + kept * b * logs[1] - weigh(kept, lbeta(a, b)),
+            lambda: log_binomial(a, b, (x - 1) * a * expit(-odds), *logs) + log(a) + log(b) - log(a + b),
+        )
+        return of_log - log(x)
+
+    def _log_cdf(self, x: Node) -> Node:
+        return apply("log_betainc", self["df1"] / 2, self["df2"] / 2, self._logit(x))
+
+    def _log_ccdf(self, x: Node) -> Node:
+        return apply("log_betainc", self["df2"] / 2, self["df1"] / 2, -self._logit(x))
+
+    def draw(self, batch: Shape) -> Node:
+        a, b = (self.graph.noise("log_gamma", batch, self[name] / 2) - log(self[name]) for name in self.parameters)
+        return minimum(maximum(exp(a - b), TINY), 1 / TINY)
 
 
 class Pareto(Distribution):

@@ -125,13 +125,14 @@ class Icar(ZeroSum):
         ends = [self[name] for name in ("node1", "node2")]
         if not all(each.is_data and each.size == each.shape[-1] == ends[0].size for each in ends):
             raise InputError("node1 and node2 must be two lists of one length, from the data")
-        nodes = np.stack([each.array.ravel() for each in ends])
+        nodes = np.stack([each.array.ravel() for each in ends]) - self.first
         size = self.size or int(np.nan_to_num(nodes).clip(0, 1e9).max()) + 1
         if len(wrong := nodes[~((nodes >= 0) & (nodes < size) & (nodes == np.floor(nodes)))]):
-            hint = "Nodes are numbered from 0: write node1 - 1." if nodes.min() == 1 else None
-            raise InputError(f"an edge has the node {wrong[0]:g}, but the nodes are 0 to {size - 1:,}", hint=hint)
+            hint = "Nodes are numbered from 0: write node1 - 1." if nodes.min() == 1 > self.first else None
+            known = f"the nodes are {self.first} to {size - 1 + self.first:,}"
+            raise InputError(f"an edge has the node {wrong[0] + self.first:g}, but {known}", hint=hint)
         if (loops := nodes[0] == nodes[1]).any():
-            raise InputError(f"an edge joins the node {nodes[0, loops][0]:g} to itself")
+            raise InputError(f"an edge joins the node {nodes[0, loops][0] + self.first:g} to itself")
         return Laplacian.of(nodes.astype(np.int64), checked_size((size,))[0])
 
     @cached_property

@@ -106,10 +106,13 @@ class Columns:
             return matches[0]
         return self.dotted(name) or _only(key for key in self._dotted if folded(key.replace(".", "")) == wanted)
 
+    def underscored(self, name: str) -> str | None:
+        """The one key that is this name, but for dots in place of underscores."""
+        return _only(key for key in self._dotted if identifier(key).replace(".", "_") == name)
+
     def dotted(self, name: str) -> str | None:
         """The one key that has the same words, with dots between them. No name can be written nearer to it."""
-        spelt = _only(key for key in self._dotted if identifier(key).replace(".", "_") == name)
-        return spelt or _only(key for key in self._dotted if _dotted_words(key) == _dotted_words(name))
+        return self.underscored(name) or _only(key for key in self._dotted if _dotted_words(key) == _dotted_words(name))
 
     def item(self, key: str) -> Item:
         if key in self.source.unusable:

@@ -20,7 +20,8 @@ from mhcli.distributions.zero_sum import Icar, SumToZero
 from mhcli.distributions.zeros import Hurdle, ZeroInflated
 from mhcli.errors import InputError, suggest
 from mhcli.graph.graph import ZERO_SLOT, Graph
-from mhcli.graph.nodes import Node, common_shape, slots, where
+from mhcli.graph.interpreter import constant_value
+from mhcli.graph.nodes import Node, common_shape, data, log, slots, where
 from mhcli.language.functions import shape_from
 from mhcli.language.parser import bind, called, names_in, shown
 from mhcli.language.values import Item, Labels, Lowers, Scope, broadcast_shape, describe_shape, merged_labels, padded
@@ -102,6 +103,8 @@ class Draft:
     kind: type[Distribution] | None = None
     # The keyword that ties the elements of a vector, if one does.
     tie: str | None = None
+    # The number of the first category, or of the first node.
+    first: int = 0
 
     @cached_property
     def batch(self) -> Shape:
@@ -137,6 +140,7 @@ class Draft:
         components = [each.build(batch_ndim) for each in self.components]
         if self.kind is not None:
             base = self.kind(self.graph, **nodes)
+            base.first = self.first
         elif self.name == "mixture":
             base = Mixture(self.graph, nodes["weights"], components)
         elif self.name == "censored":
@@ -167,7 +171,7 @@ class Draft:
         return distribution
 
     def evaluate(self, function: str, x: Item) -> Item:
-        """`logpdf`, `logcdf` or `logccdf` at a value."""
+        """`logpdf`, `logcdf`, `logccdf` or `icdf` at a value."""
         distribution = self.for_value(x.shape)
         shape = broadcast_shape([self.value_shape, x.shape])
         value, batch = padded(x.node, len(shape)), shape[: len(shape) - len(self.event)]
@@ -175,11 +179,29 @@ class Draft:
             result = distribution.logpdf(distribution.within_turn(value))
         elif self.event:
             raise InputError(f"{function} needs a univariate distribution, and {self.name} is not one")
+        elif function == "icdf":
+            result = self._quantile(distribution, value)
         else:
             valid = all_of([holds for holds, _ in distribution.conditions()])
             result = distribution.log_tail(value, upper=function == "logccdf") + where(valid, 0.0, math.nan)
         result = result.with_shape(common_shape([result.shape, (value.shape[0], *batch)]))
         return Item(result, x.labels if x.shape == batch else ())
+
+    def _quantile(self, distribution: Distribution, p: Node) -> Node:
+        """It is found by bisection, which has no gradient."""
+        tail = distribution.log_tail(p, upper=False)
+        if not p.is_data or not all(item.node.is_data for item in self._every_argument()):
+            raise InputError("icdf takes data, and not parameters")
+        if not ((p.table > 0) & (p.table < 1)).all():
+            raise InputError("the probability of icdf must lie between 0 and 1")
+        unknown, is_upper = data(math.nan).with_shape(common_shape([tail.shape, p.shape])), p > 0.5
+        with self.graph.temporarily():
+            found = distribution.quantile(log(where(is_upper, 1 - p, p)), is_upper, unknown)
+            return data(constant_value(self.graph, found), found.kind)
+
+    def _every_argument(self) -> list[Item]:
+        inner = (item for each in self.components for item in each._every_argument())
+        return [*self.args.values(), *self.cuts.values(), *inner]
 
 
 @dataclass
@@ -264,7 +286,8 @@ def read_draft(lowering: Lowers, tree: ast.expr, scope: Scope, is_statement: boo
             need = "a list" if ranks[key] == 1 else "a matrix"
             raise InputError(f"the {key} of {name} must be {need}, but it is {describe_shape(item.shape)}")
         args[key] = item
-    return Draft(lowering.graph, scope, name, args, ranks, cuts, shape, components, kind, tie)
+    first = 0 if hasattr(tree, "observes_levels") else lowering.first_index
+    return Draft(lowering.graph, scope, name, args, ranks, cuts, shape, components, kind, tie, first)
 
 
 def _no_distribution(tree: ast.expr) -> InputError:

@@ -11,7 +11,7 @@ from mhcli.arrays import Array
 from mhcli.errors import InputError
 from mhcli.graph import tensors
 from mhcli.graph.graph import Graph
-from mhcli.graph.nodes import Node, apply, checked_size, data, exp, floor, log, softplus, sqrt, square, weigh
+from mhcli.graph.nodes import Node, apply, checked_size, data, exp, floor, log, softplus, sqrt, square, weigh, where
 from mhcli.graph.stages import ranges
 from mhcli.language import arrays, matrices
 from mhcli.language.arrays import axis_back, axis_last
@@ -43,6 +43,12 @@ def _formula(formula: Callable[..., Node], *parameters: str) -> Function:
 def _log10(x: Node) -> Node:
     """Of data, it is exact at the powers of ten."""
     return data(np.log10(x.table)).with_shape(x.shape) if x.is_data else log(x) * (1 / math.log(10))
+
+
+def _ndtri(p: Node) -> Node:
+    """From the nearer tail, whose log keeps the digits."""
+    z = apply("ndtri_exp", log(where(p < 0.5, p, 1 - p)))
+    return where(p < 0.5, z, -z)
 
 
 def _cosine_of(sine: Node) -> Node:
@@ -200,6 +206,7 @@ ELEMENTWISE = {
     "round": Function(_round, ("x", "decimals")),
     "ceil": _formula(lambda x: -floor(-x), "x"),
     "log10": _formula(_log10, "x"),
+    "ndtri": _formula(_ndtri, "x"),
     "log_expit": _formula(lambda x: -softplus(-x), "x"),
     "xlogy": _formula(lambda x, y: weigh(x, log(y)), "x", "y"),
     "arctan2": _elementwise("arctan2", "y", "x"),
@@ -237,4 +244,27 @@ FUNCTIONS: dict[str, Function] = {
     "kron": Function(matrices.kron, ("a", "b"), 2),
     "levels": Function(_levels, ("x",), takes_text=True),
 }
-DENSITY_FUNCTIONS = ("logpdf", "logcdf", "logccdf")
+DENSITY_FUNCTIONS = ("logpdf", "logcdf", "logccdf", "icdf")
+# What to write for the functions of BUGS, R and Stan.
+ELSEWHERE = {
+    "acos": "Write arccos(x).",
+    "asin": "Write arcsin(x).",
+    "atan": "Write arctan(x).",
+    "bs": "Write bspline(x, df).",
+    "c": "Write a list as [a, b].",
+    "ifelse": "Write where(condition, a, b).",
+    "ilogit": "Write expit(x).",
+    "inprod": "Write a @ b.",
+    "inv_logit": "Write expit(x).",
+    "length": "Write len(x).",
+    "phi": "Write ndtr(x).",
+    "Phi": "Write ndtr(x).",
+    "probit": "Write ndtri(x).",
+    "mod": "Write x % y.",
+    "pow": "Write x ** y.",
+    "sd": "Write std(x, ddof=1).",
+    "square": "Write x ** 2.",
+    "step": "Write x >= 0.",
+    "t": "Write a.T.",
+    "transpose": "Write a.T.",
+}

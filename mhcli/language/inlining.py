@@ -212,7 +212,8 @@ def _substituted(
             if isinstance(node, ast.Call):
                 # A function's name is no variable.
                 keywords = [copy(each, looped) for each in node.keywords]
-                return _marked(ast.Call(node.func, [copy(each, looped) for each in node.args], keywords), origin=origin)
+                call = ast.Call(node.func, [copy(each, looped) for each in node.args], keywords)
+                return _marked(call, origin=origin, **({"is_span": True} if hasattr(node, "is_span") else {}))
             return None
 
         return copied(tree, change)

@@ -13,18 +13,23 @@ from mhcli.graph.graph import Graph
 from mhcli.graph.nodes import Node, exp, log, sqrt, square
 from mhcli.graph.stages import Fold
 from mhcli.language.functions import REDUCTIONS, ranges_by_row, within_limit
-from mhcli.language.parser import shown
+from mhcli.language.parser import BUGS_CONVENTIONS, shown
 from mhcli.language.values import Item, Scope, owners_of
 
 Lower = Callable[[ast.expr, Scope], Item]
 
 
-def enter(clauses: Sequence[ast.comprehension], outer: Scope, lower: Lower) -> tuple[Scope, Array]:
+def enter(
+    clauses: Sequence[ast.comprehension], outer: Scope, lower: Lower, first_index: int = 0
+) -> tuple[Scope, Array]:
     """The scope inside the clauses, and for each of its rows the row of the outer scope."""
     scope, parents = outer, np.arange(outer.rows)
     for clause in clauses:
         if not isinstance(clause.target, ast.Name):
             raise InputError(f"a 'for' takes one name, not '{shown(clause.target)}'")
+        if hasattr(clause.iter, "is_span") and not first_index:
+            hint = f"Write 'for i in range(n)', which counts from 0; or begin the target with '{BUGS_CONVENTIONS}'."
+            raise InputError("cannot read the 'for' clause", hint=hint)
         if not scope.rows:
             break
         counts, item = _passes(clause.iter, scope, lower)

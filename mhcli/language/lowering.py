@@ -14,7 +14,7 @@ from mhcli.arrays import Array
 from mhcli.errors import InputError, MhcliError, Place, suggest
 from mhcli.graph import tensors
 from mhcli.graph.graph import Graph
-from mhcli.graph.nodes import Node, checked_size, common_shape, data, floor, where
+from mhcli.graph.nodes import Node, checked_size, common_shape, data, floor
 from mhcli.language import arrays, functions, loops, matrices, ragged
 from mhcli.language.distribution_calls import NAMES, Draft, read_draft
 from mhcli.language.forms import FORMS, KNOTS, complete, lower_form, seeing_gaps
@@ -23,35 +23,23 @@ from mhcli.language.inlining import OwnFunctions, blamed
 from mhcli.language.parser import bind, names_in, quoted_column, shortened, shown
 from mhcli.language.record import Record
 from mhcli.language.subscripts import Index, Indexer, Position, read_indices
-from mhcli.language.values import Item, Scope, aligned, describe_shape, merged_labels, misused_ragged, padded
+from mhcli.language.values import (
+    Item,
+    Scope,
+    aligned,
+    describe_shape,
+    element_name,
+    merged_labels,
+    misused_ragged,
+    numbered_from,
+    padded,
+)
 
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "power"}
 _COMPARISONS = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "lt", ast.GtE: "le", ast.Eq: "eq", ast.NotEq: "ne"}
 CONSTANTS = {"pi": math.pi, "inf": math.inf}
 # A larger formula is computed into slots. Nesting could otherwise double it at every level.
 _LARGEST_FORMULA = 1500
-# What to write for the functions of BUGS, R and Stan.
-_ELSEWHERE = {
-    "acos": "Write arccos(x).",
-    "asin": "Write arcsin(x).",
-    "atan": "Write arctan(x).",
-    "bs": "Write bspline(x, df).",
-    "c": "Write a list as [a, b].",
-    "ifelse": "Write where(condition, a, b).",
-    "ilogit": "Write expit(x).",
-    "inprod": "Write a @ b.",
-    "inv_logit": "Write expit(x).",
-    "length": "Write len(x).",
-    "phi": "Write ndtr(x).",
-    "Phi": "Write ndtr(x).",
-    "mod": "Write x % y.",
-    "pow": "Write x ** y.",
-    "sd": "Write std(x, ddof=1).",
-    "square": "Write x ** 2.",
-    "step": "Write x >= 0.",
-    "t": "Write a.T.",
-    "transpose": "Write a.T.",
-}
 
 BUILT_IN = (*FUNCTIONS, *DENSITY_FUNCTIONS, *FORMS, *NAMES)
 
@@ -61,6 +49,8 @@ Extra = Callable[["Lowering", ast.Call, Scope], Item]
 class Names(Protocol):
     @property
     def functions(self) -> OwnFunctions: ...
+    @property
+    def first_index(self) -> int: ...
     def as_given(self, item: Item) -> Item: ...
     def as_text(self, item: Item) -> Item: ...
     def wants_labels(self, item: Item, even_plain: bool = False) -> None: ...
@@ -85,8 +75,12 @@ class Lowering:
     # The arguments of the spec's functions, which are lowered once however often a body uses them.
     _arguments: dict[object, tuple[ast.expr, Scope, Item]] = field(default_factory=dict)
 
+    @property
+    def first_index(self) -> int:
+        return self.names.first_index
+
     def enter(self, clauses: list[ast.comprehension]) -> Scope:
-        return loops.enter(clauses, Scope(), self.maybe_ragged)[0]
+        return loops.enter(clauses, Scope(), self.maybe_ragged, self.first_index)[0]
 
     def number(self, tree: ast.expr, scope: Scope, may_be_ragged: bool = False) -> Item:
         item = self.maybe_ragged(tree, scope) if may_be_ragged else self.lower(tree, scope)
@@ -134,7 +128,13 @@ class Lowering:
         self.record.shapes[tree], self.record.passes[tree] = item.shape, scope.rows
         if item.gaps is not None and item.column is not None:
             raise self.names.missing_value(item.column, int(np.flatnonzero(item.gaps)[0]))
+        if item.undeclared is not None:
+            raise self._undeclared(tree, item, int(np.argmax(item.undeclared)))
         return item if item.node.tree_size <= _LARGEST_FORMULA else replace(item, node=self.graph.stored(item.node))
+
+    def _undeclared(self, tree: ast.expr, item: Item, position: int) -> InputError:
+        element = element_name(shown(tree), item.shape, numbered_from(1, item.shape, item.labels), position)
+        return InputError(f"{element} is read, but never declared")
 
     def _once(self, tree: ast.expr, scope: Scope) -> Item:
         if (argument := getattr(tree, "argument", None)) is None or tree in scope.lowered:
@@ -291,7 +291,7 @@ class Lowering:
         return result
 
     def indices(self, tree: ast.expr, scope: Scope, ndim: int) -> list[Index]:
-        return read_indices(tree, ndim, lambda each: self.maybe_ragged(each, scope))
+        return read_indices(tree, ndim, lambda each: self.maybe_ragged(each, scope), self.first_index)
 
     def indexer(self, scope: Scope, what: str) -> Indexer:
         def guard(holds: Node, rows: Scope, problem: str) -> None:
@@ -302,7 +302,7 @@ class Lowering:
 
             self.graph.guard(holds, fault)
 
-        return Indexer(self.graph, scope, what, guard)
+        return Indexer(self.graph, scope, what, guard, self.first_index)
 
     def _subscript(self, tree: ast.Subscript, scope: Scope) -> Item:
         try:
@@ -317,14 +317,15 @@ class Lowering:
         for labels, index in zip(base.axis_labels, filter(None, indices), strict=False):
             if labels is not None and labels.dtype.kind == "U" and isinstance(index, Position):
                 self.names.wants_labels(index.item, even_plain=True)
-        if base.gaps is not None and base.column is not None:
-            numbered = np.where(base.gaps, np.arange(base.gaps.size).reshape(base.gaps.shape) + 1, 0)
-            read = indexer.apply(Item.of(numbered), indices)
-            active = (scope if read.counts is None else scope.spread(read.counts)).active
-            hit = where(padded(active, read.ndim), read.node, 0) if active.is_data else read.node
-            if not hit.is_data or hit.table.any():
-                found = hit.table if hit.is_data else numbered
-                raise self.names.missing_value(base.column, int(found[found > 0].flat[0]) - 1)
+        marks = base.gaps if base.column is not None else base.undeclared
+        if marks is not None and (position := indexer.first_marked(marks, base.labels, indices)) is not None:
+            if base.column is not None:
+                raise self.names.missing_value(base.column, position)
+            read = indexer.apply(Item.of(marks, base.labels), indices)
+            if read.node.is_data or read.counts is not None:
+                raise self._undeclared(tree.value, base, position)
+            is_safe = read.node.eq(0) | ~padded(scope.active, read.ndim)
+            indexer.guard(is_safe, scope, f"an element of {indexer.what} is read, but never declared")
         return replace(indexer.apply(base, indices), column=base.column)
 
     def _of_ragged(self, base: Item, tree: ast.Subscript, scope: Scope) -> Item:
@@ -332,7 +333,9 @@ class Lowering:
         first, *rest = tree.slice.elts if isinstance(tree.slice, ast.Tuple) else [tree.slice]
         if not rest or ast.unparse(first) != ":" or (counts := base.counts) is None:
             return ragged.backwards(base, tree.slice)
-        indices = read_indices(ast.Tuple(rest), base.ndim, lambda each: self.lower(each, scope).spread(counts))
+        indices = read_indices(
+            ast.Tuple(rest), base.ndim, lambda each: self.lower(each, scope).spread(counts), self.first_index
+        )
         indexer = self.indexer(scope.spread(counts), f"'{shown(tree.value)}'")
         return replace(indexer.apply(base.spread(counts), indices), counts=counts)
 
@@ -340,7 +343,7 @@ class Lowering:
         """A generator's values, and how many each row of the scope has."""
         if not names_in(tree) & scope.names.keys() and scope.active.equals(1):
             scope = Scope(reads_gaps=scope.reads_gaps)
-        inner, parents = loops.enter(tree.generators, scope, self.maybe_ragged)
+        inner, parents = loops.enter(tree.generators, scope, self.maybe_ragged, self.first_index)
         body = self.number(tree.elt, inner).node if inner.rows else data(np.zeros(0, np.int64))
         return body.with_shape((inner.rows, *body.shape[1:])), np.bincount(parents, minlength=scope.rows)
 
@@ -367,7 +370,7 @@ class Lowering:
         if name not in FUNCTIONS:
             known = [*FUNCTIONS, *DENSITY_FUNCTIONS, *FORMS, *self.names.functions.by_name]
             hint = f"Index with brackets: {name}[...]." if self.names.has(name) else None
-            hint = hint or _ELSEWHERE.get(name) or suggest(name, [*known, *self.extras])
+            hint = hint or functions.ELSEWHERE.get(name) or suggest(name, [*known, *self.extras])
             raise InputError(f"'{name}' is not a function", hint=hint)
         function = FUNCTIONS[name]
         if name in ("min", "max") and len(tree.args) > 1:

@@ -7,7 +7,7 @@ import unicodedata
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, TypeVar, cast
 
@@ -34,13 +34,16 @@ _REPLACEMENTS = {
     ast.Invert: ("~", "Write 'not'; a statement has only one ~."),
     ast.In: ("in", "Join comparisons with 'or'."),
 }
+# The statement that makes a target count as BUGS does.
+BUGS_CONVENTIONS = "use bugs_conventions"
+_SPAN = "span" + _ESCAPE
 _FORMS = "A statement is 'x ~ distribution(...)', 'x = ...', 'logp += ...' or 'require ...'."
 
 
 # Habits from BUGS, R and Stan. They are looked for only in a statement that cannot be read.
 _HABITS = {
     r"^\s*for\b": "The loop comes last: 'y[i] ~ normal(m[i], s) for i in range(n)'.",
-    r"\bin\s+\w+\s*:": "Write 'for i in range(n)', which counts from 0.",
+    r"^use\b": f"The one such statement is '{BUGS_CONVENTIONS}'.",
     r"\)\s*[TI]\s*[(\[]": "Truncate with lower= and upper=, as in normal(0, 1, lower=0).",
     r"\[\s*[],]": "Write ':' for a whole axis, as in x[:, j].",
     r"_lp[dm]f\b": "Write 'y ~ normal(m, s)', or logpdf(normal(m, s), y).",
@@ -60,6 +63,8 @@ class Statement:
     clauses: list[ast.comprehension]
     text: str
     place: Place
+    # 1 under the conventions of BUGS.
+    first_index: int = 0
 
     @property
     def name(self) -> str | None:
@@ -237,13 +242,46 @@ def _top_level(text: str) -> list[re.Match[str]]:
     return found
 
 
+def _with_spans(text: str) -> str:
+    """Each `for i in a:b` as a call, which Python can read."""
+    if ":" not in text:
+        return text
+    pieces, done, depth = [], 0, 0
+    # At each depth of brackets, the ends of the `in` and of the `:` that wait for the end of their range.
+    waiting: dict[int, list[int]] = {}
+    edits: list[tuple[int, int, str]] = []
+    for token in [*_TOKEN.finditer(text), None]:
+        word, start = (token[0], token.start()) if token else ("for", len(text))
+        if word in ("for", "if", ")", "]", "}") and len(marks := waiting.pop(depth, [])) == 2:
+            edits += [(marks[0], marks[0], f" {_SPAN}("), (marks[1], marks[1] + 1, ","), (start, start, ") ")]
+        if word == "in":
+            waiting[depth] = [start + 2]
+        elif word == ":" and depth in waiting:
+            waiting[depth].append(start)
+        depth += (word in "([{") - (word in ")]}")
+    for start, stop, new in sorted(edits):
+        pieces += [text[done:start], new]
+        done = stop
+    return "".join([*pieces, text[done:]])
+
+
+def _spans_as_ranges(tree: ast.AST) -> None:
+    """Each is marked, for a target that counts from 0 to refuse."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and called(node) == _SPAN:
+            if len(node.args) != 2:
+                raise InputError("cannot read the 'for' clause")
+            vars(node)["is_span"] = True
+            node.func, node.args[1] = name_tree("range"), ast.BinOp(node.args[1], ast.Add(), ast.Constant(1))
+
+
 def parse_expression(text: str) -> ast.expr:
     def escaped(token: re.Match[str]) -> str:
         word = token[0]
         return "" if word[0] == "#" else word + _ESCAPE * (keyword.iskeyword(word) and word not in _GRAMMAR_WORDS)
 
     _check_length(text)
-    source = _TOKEN.sub(escaped, text).strip()
+    source = _with_spans(_TOKEN.sub(escaped, text).strip())
     if not source:
         raise InputError("an expression is missing")
     depth = 0
@@ -261,6 +299,7 @@ def parse_expression(text: str) -> ast.expr:
         raise InputError(f"cannot read the expression: {cause}") from None
     except (ValueError, MemoryError, RecursionError):
         raise InputError("cannot read the expression") from None
+    _spans_as_ranges(tree)
     _check(tree)
     return tree
 
@@ -308,10 +347,16 @@ def identifier(text: str) -> str:
     return unicodedata.normalize("NFKC", text)
 
 
-def parse_statement(text: str, place: Place) -> Statement:
+def parse_statements(lines: Sequence[tuple[str, Place]]) -> list[Statement]:
+    """A whole target, whose conventions hold wherever they are stated."""
+    others = [(text, place) for text, place in lines if text.split() != BUGS_CONVENTIONS.split()]
+    return [parse_statement(text, place, int(len(others) < len(lines))) for text, place in others]
+
+
+def parse_statement(text: str, place: Place, first_index: int = 0) -> Statement:
     with located(place, text):
         try:
-            return _statement(text, place)
+            return replace(_statement(text, place), first_index=first_index)
         except InputError as error:
             habits = (hint for pattern, hint in _HABITS.items() if re.search(pattern, shortened(text, 500)))
             raise InputError(error.message, hint=next(habits, error.hint)) from None

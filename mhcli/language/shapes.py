@@ -14,7 +14,7 @@ from mhcli.language.distribution_calls import Draft
 from mhcli.language.lowering import Lowering
 from mhcli.language.parser import Statement, located
 from mhcli.language.subscripts import Index, Position, Span
-from mhcli.language.values import Item, Labels, Scope, as_integers, joined_labels, label_text
+from mhcli.language.values import Item, Labels, Scope, as_integers, joined_labels
 
 
 @dataclass(eq=False)
@@ -126,11 +126,3 @@ def _span_extent(span: Span, length: int) -> int:
         raise InputError("a slice on the left whose start varies needs its end, as in x[i, i:n]")
     first = 0 if start is None else int(start.max())
     return 0 if first < 0 else first + (length - 1) * abs(span.step) + 1 - (0 if stop is None else int(stop.min()))
-
-
-def element_name(name: str, shape: Shape, labels: Labels, position: int) -> str:
-    if not shape:
-        return name
-    labels = (None,) * (len(shape) - len(labels)) + labels
-    indices = zip(np.unravel_index(position, shape), labels, strict=True)
-    return f"{name}[{','.join(str(i) if each is None else label_text(each[i].item()) for i, each in indices)}]"

@@ -16,6 +16,7 @@ from mhcli.graph.tensors import gather, in_range, silenced
 from mhcli.language.functions import within_limit
 from mhcli.language.values import (
     Item,
+    Labels,
     Scope,
     broadcast_shape,
     describe_shape,
@@ -34,6 +35,8 @@ class Position:
     literal: bool
     # Whether it comes from a mask or a slice, and so is a position even on an axis with labels.
     masked: bool = False
+    # Where indices count from 1: the index before 1 was taken off, which is what a label is looked up by.
+    written: Item | None = None
 
 
 @dataclass(frozen=True)
@@ -51,18 +54,30 @@ Index: TypeAlias = Position | Span | None
 _LITERAL_PARTS = (ast.Constant, ast.UnaryOp, ast.USub, ast.UAdd, ast.List, ast.Load)
 
 
-def read_indices(tree: ast.expr, ndim: int, lower: Callable[[ast.expr], Item]) -> list[Index]:
+def _from_one(position: Position, is_stop: bool) -> Position:
+    """No index then counts from the end. A stop that is included, counted from 1, is one that is not, from 0."""
+    item = position.item
+    is_mask = item.node.kind == "bool" and not _is_scalar(position)
+    if is_stop or is_mask or item.node.kind == "text":
+        return replace(position, literal=False)
+    return Position(replace(item, node=item.node - 1), literal=False, written=item)
+
+
+def read_indices(tree: ast.expr, ndim: int, lower: Callable[[ast.expr], Item], first_index: int) -> list[Index]:
     """What stands in the brackets after an array with this many axes."""
 
-    def position(each: ast.expr) -> Position:
-        return Position(lower(each), all(isinstance(part, _LITERAL_PARTS) for part in ast.walk(each)))
+    def position(each: ast.expr, is_stop: bool = False) -> Position:
+        found = Position(lower(each), all(isinstance(part, _LITERAL_PARTS) for part in ast.walk(each)))
+        return _from_one(found, is_stop) if first_index else found
 
     def span(each: ast.Slice) -> Span:
         step = 1 if each.step is None else lower(each.step).integer("the step of a slice")
         if not step:
             raise InputError("the step of a slice must not be 0")
-        start, stop = (None if end is None else position(end) for end in (each.lower, each.upper))
-        return Span(start, stop, step)
+        if first_index and step < 0 and (each.lower or each.upper):
+            raise InputError("a slice that runs backwards can have no ends here", hint="Write x[a:b][::-1].")
+        start = position(each.lower) if each.lower else None
+        return Span(start, position(each.upper, is_stop=True) if each.upper else None, step)
 
     trees = tree.elts if isinstance(tree, ast.Tuple) else [tree]
     axes_used = sum(not (isinstance(each, ast.Constant) and each.value in (None, ...)) for each in trees)
@@ -85,6 +100,7 @@ class Indexer:
     scope: Scope
     what: str
     guard: Callable[[Node, Scope, str], None]
+    first_index: int = 0
 
     def apply(self, base: Item, indices: Sequence[Index]) -> Item:
         indices = _completed(base, self.with_masks_opened(base, indices), self.what)
@@ -94,6 +110,20 @@ class Indexer:
         assert inner.counts is not None
         item = replace(self, scope=inner)._apply(base.spread(inner.counts), indices)
         return replace(item, node=item.node.with_shape((inner.rows, *item.shape)), counts=inner.counts)
+
+    def first_marked(self, marks: Array, labels: Labels, indices: Sequence[Index]) -> int | None:
+        """The flat position of a marked element that these indices read, or could read at some state."""
+        numbered, entries, axis = np.where(marks, np.arange(marks.size).reshape(marks.shape) + 1, 0), [], 0
+        for index in indices:
+            if isinstance(index, Position) and not index.item.node.is_data and axis < marks.ndim:
+                numbered = np.broadcast_to(numbered.max(axis=axis, keepdims=True, initial=0), marks.shape)
+                index = Position(replace(index.item, node=data(0).with_shape(index.item.node.shape)), False, True)
+            entries.append(index)
+            axis += index is not None
+        read = self.apply(Item.of(numbered, labels), entries)
+        active = (self.scope if read.counts is None else self.scope.spread(read.counts)).active
+        hit = (where(padded(active, read.ndim), read.node, 0) if active.is_data else read.node).table
+        return int(hit[hit > 0].flat[0]) - 1 if hit.any() else None
 
     def spread(self, indices: Sequence[Index], base: Item | None = None) -> tuple[Scope | None, list[Index]]:
         """If the first axis that is selected is ragged: a scope with a row for each element, and the indices there."""
@@ -107,7 +137,8 @@ class Indexer:
             return None, indices
 
         def moved(position: Position) -> Position:
-            return replace(position, item=position.item.spread(counts))
+            written = position.written and position.written.spread(counts)
+            return replace(position, item=position.item.spread(counts), written=written)
 
         is_slice, indices[axis] = isinstance(indices[axis], Span), first
         for i, index in enumerate(indices):
@@ -172,16 +203,18 @@ class Indexer:
         if index.masked:
             return node
         if labels is not None:
-            return self._look_up(item, labels)
+            return self._look_up(index.written or item, labels)
         if node.kind == "text":
             hint = "Declare it by label, as in 'a[c] ~ ... for c in levels(column)'."
             raise InputError(f"the index is text, but {self.what} is not indexed by label", hint=hint)
-        if item.column and item.shape == (size,) and size > 2 and node.is_data and np.isin(node.table, (0, 1)).all():
+        is_flags = item.shape == (size,) and size > 2 and node.is_data and np.isin(node.table, (0, 1)).all()
+        if item.column and is_flags and index.written is None:
             hint = f"To select rows, write {item.column} == 1."
             raise InputError(f"an index of 0s and 1s picks only the first two elements of {self.what}", hint=hint)
         if index.literal:
             node = where(node < 0, node + size, node)
-        self._check(item, in_range(node, size), f"is not a position in {self.what}, which has {size} there", size)
+        problem = f"is not a position in {self.what}, which has {size} there"
+        self._check(index.written or item, in_range(node, size), problem, size)
         return node
 
     def _look_up(self, item: Item, labels: Array) -> Node:
@@ -210,6 +243,8 @@ class Indexer:
             hint = None
             if labels is not None:
                 hint = suggest(value, labels.tolist()) if isinstance(value, str) else None
+            elif self.first_index:
+                hint = "Indices start at 1 in this target." if value < 1 else None
             elif value == size:
                 hint = "Indices start at 0. For codes that start at 1, subtract 1 or declare by levels(...)."
             elif value < 0:
@@ -228,7 +263,7 @@ class Indexer:
                 return np.array([alone.indices(size)[which]])
             values = position.item.integers("the end of a slice")
             problem = f"is outside {self.what}, which has {size} there"
-            self._check(position.item, data((values >= 0) & (values <= size)), problem)
+            self._check(position.written or position.item, data((values >= 0) & (values <= size)), problem)
             return np.minimum(values, size - (span.step < 0))
 
         start, stop = end(span.start, 0), end(span.stop, 1)

@@ -35,6 +35,8 @@ class Item:
     gaps: Array | None = None
     # If it is ragged: the length of its first axis in each row. That axis is then laid end to end along the rows.
     counts: Array | None = None
+    # Of a variable under the conventions of BUGS: the elements that no statement declares, which must not be read.
+    undeclared: Array | None = None
 
     @staticmethod
     def in_runs(node: Node, counts: Array) -> Item:
@@ -137,6 +139,22 @@ def joined_labels(sets: Sequence[Array]) -> Array:
     return every if all((each[1:] > each[:-1]).all() for each in sets) else joined[np.sort(firsts)]
 
 
+def numbered_from(first_index: int, shape: Shape, labels: Labels = ()) -> Labels:
+    """The labels by which results name the elements."""
+    if not first_index:
+        return labels
+    axes = zip(shape, (None,) * (len(shape) - len(labels)) + labels, strict=True)
+    return tuple(np.arange(size) + first_index if own is None else own for size, own in axes)
+
+
+def element_name(name: str, shape: Shape, labels: Labels, position: int) -> str:
+    if not shape:
+        return name
+    labels = (None,) * (len(shape) - len(labels)) + labels
+    indices = zip(np.unravel_index(position, shape), labels, strict=True)
+    return f"{name}[{','.join(str(i) if each is None else label_text(each[i].item()) for i, each in indices)}]"
+
+
 def describe_shape(shape: Shape) -> str:
     return "a scalar" if not shape else f"shape ({', '.join(map(str, shape))})"
 
@@ -216,6 +234,8 @@ class Lowers(Protocol):
     def graph(self) -> Graph: ...
     @property
     def place(self) -> object: ...
+    @property
+    def first_index(self) -> int: ...
     def maybe_ragged(self, tree: ast.expr, scope: Scope) -> Item: ...
     def number(self, tree: ast.expr, scope: Scope, may_be_ragged: bool = False) -> Item: ...
     def lower(self, tree: ast.expr, scope: Scope) -> Item: ...

@@ -13,7 +13,7 @@ from mhcli.arrays import Array, Shape
 from mhcli.errors import InputError, suggest
 from mhcli.graph.graph import ZERO_SLOT, Graph
 from mhcli.graph.interpreter import constant_value
-from mhcli.graph.nodes import Kind, Node, data, slots, walk
+from mhcli.graph.nodes import Kind, Node, data, slots, walk, where
 from mhcli.graph.schedule import CycleError
 from mhcli.language.data_names import Columns
 from mhcli.language.distribution_calls import Draft, is_discrete
@@ -21,8 +21,8 @@ from mhcli.language.inlining import OwnFunctions
 from mhcli.language.lowering import CONSTANTS, Extra, Lowering
 from mhcli.language.parser import Statement, located, quoted_column
 from mhcli.language.record import Record
-from mhcli.language.shapes import Part, element_name, layout
-from mhcli.language.values import Item, Labels, broadcast_shape, describe_shape, padded
+from mhcli.language.shapes import Part, layout
+from mhcli.language.values import Item, Labels, broadcast_shape, describe_shape, element_name, numbered_from, padded
 from mhcli.model import responses
 from mhcli.model.factors import (
     censoring_note,
@@ -52,6 +52,7 @@ class Declarations:
         functions: OwnFunctions,
     ) -> None:
         self.graph, self.statements, self.columns, self.extras = graph, statements, columns, extras
+        self.first_index = max((each.first_index for each in statements), default=0)
         self.missing_value, self.not_numeric = columns.missing_value, columns.not_numeric
         self.as_given, self.as_text, self.functions = columns.as_given, columns.as_text, functions
         self.wants_labels, self.levels_of = columns.wants_labels, columns.levels_of
@@ -100,6 +101,8 @@ class Declarations:
         """For the left of ~, where a name that is only like a column's may be a parameter's."""
         if self._column_for(name, lenient=False):
             return True
+        if self.first_index:
+            return False
         key = self.columns.dotted(name) if name in self.read_by_others else self.columns.alike(name)
         if key is None or ("." in key and not self._may_observe_dotted(key)):
             return False
@@ -127,6 +130,9 @@ class Declarations:
     def _column_for(self, name: str, lenient: bool) -> str | None:
         if key := self.columns.exact(name) or self._aliases.get(name):
             return key
+        if self.first_index:
+            # BUGS tells n from N.
+            return self.columns.underscored(name)
         if lenient and (key := self.columns.alike(name)):
             self._alias(name, key)
         return key
@@ -165,6 +171,10 @@ class Declarations:
 
     def has(self, name: str) -> bool:
         return name in self.about or bool(self.columns.exact(name))
+
+    def has_labels(self, name: str) -> bool:
+        """Whether any axis is indexed by label. Under the conventions of BUGS, results number all the others too."""
+        return name in self._items and any(each is not None for each in self._items[name].labels)
 
     def variable(self, name: str, imputing: bool = True) -> Item:
         if name in self._items:
@@ -235,14 +245,17 @@ class Declarations:
         shape, labels = layout(parts)
         if is_entire_variable and isinstance(right, Draft):
             labels = right.labels
-        positions = self._cover(name, parts, shape, labels)
+        positions, undeclared = self._cover(name, parts, shape, labels)
         items = [part.right for part in positions if isinstance(part.right, Item)]
-        if len(items) == len(positions) and (len(items) == 1 or all(item.node.is_data for item in items)):
-            self._register(name, Item.of(self._joined(positions, shape), labels))
+        is_one_formula = len(items) == 1 and undeclared is None
+        if len(items) == len(positions) and (is_one_formula or all(item.node.is_data for item in items)):
+            self._register(name, replace(Item.of(_joined(positions, shape), labels), undeclared=undeclared))
         else:
-            self._give_slots(name, positions, shape, labels)
+            self._give_slots(name, positions, shape, labels, undeclared)
 
-    def _give_slots(self, name: str, positions: dict[Part, Array], shape: Shape, labels: Labels) -> None:
+    def _give_slots(
+        self, name: str, positions: dict[Part, Array], shape: Shape, labels: Labels, undeclared: Array | None
+    ) -> None:
         """The parts are lowered later, when all the variables that they may need have slots too."""
         parts = list(positions)
         table, free = self.graph.allocate(shape), np.full(math.prod(shape), ZERO_SLOT)
@@ -251,7 +264,10 @@ class Declarations:
             if part.statement.kind == "sample":
                 free[positions[part]] = table.ravel()[positions[part]]
         is_integer = all(_is_integer(part) for part in parts)
-        self._register(name, Item.of(slots(table, "int" if is_integer else "real"), labels), free.reshape(shape))
+        if undeclared is not None:
+            self.graph.assign(table[undeclared], math.nan)
+        item = replace(Item.of(slots(table, "int" if is_integer else "real"), labels), undeclared=undeclared)
+        self._register(name, item, free.reshape(shape))
         if self._is_data(name, set()) and not any(self._is_data(each, set()) for each in self._open[:-1]):
             self._fold_constants()
 
@@ -281,8 +297,10 @@ class Declarations:
             raise blocked
         return parts
 
-    def _cover(self, name: str, parts: list[Part], shape: Shape, labels: Labels) -> dict[Part, Array]:
-        """The elements that each part declares. A ~ on elements that are defined observes them instead."""
+    def _cover(
+        self, name: str, parts: list[Part], shape: Shape, labels: Labels
+    ) -> tuple[dict[Part, Array], Array | None]:
+        """The elements that each part declares, and any that none does. A ~ on defined elements observes them."""
         numbered = Item.of(np.arange(math.prod(shape)).reshape(shape), labels)
         counts, positions = np.zeros(math.prod(shape), np.int64), {}
         defined = counts > 0
@@ -296,25 +314,17 @@ class Declarations:
                 counts += np.bincount(chosen.ravel(), minlength=len(counts))
                 defined = counts > 0 if part.statement.kind == "define" else defined
                 if (counts > 1).any():
-                    twice = element_name(name, shape, labels, int(np.argmax(counts > 1)))
+                    twice = element_name(
+                        name, shape, numbered_from(self.first_index, shape, labels), int(np.argmax(counts > 1))
+                    )
                     hint = None if part.indices else "A variable in a loop needs the loop's index on the left."
                     raise InputError(f"{twice} is declared twice", hint=hint if part.scope.rows > 1 else None)
-        if not counts.all():
+        if not counts.all() and not self.first_index:
             gap, first = int(np.argmin(counts)), parts[0].statement
             hint = "Indices start at 0." if gap == 0 and all(each is None for each in labels) else None
             with located(first.place, first.text):
                 raise InputError(f"{element_name(name, shape, labels, gap)} is never declared", hint=hint)
-        return positions
-
-    def _joined(self, positions: dict[Part, Array], shape: Shape) -> Node:
-        values = []
-        for part, chosen in positions.items():
-            with located(part.statement.place, part.statement.text):
-                values.append(_fitted(part, chosen.shape).reshape((chosen.size,)))
-        order = np.argsort(np.concatenate([chosen.ravel() for chosen in positions.values()]))
-        kind: Kind = "int" if all(value.is_integer for value in values) else "real"
-        joined = values[0] if len(values) == 1 else data(np.concatenate([value.array for value in values]), kind)
-        return joined[order].reshape(shape)
+        return positions, None if counts.all() else (counts == 0).reshape(shape)
 
     def _register(self, name: str, item: Item, free: Array | None = None) -> None:
         self._items[name] = item
@@ -323,7 +333,10 @@ class Declarations:
             free = np.broadcast_to(ZERO_SLOT, item.shape)
         elif (free != ZERO_SLOT).any():
             role = "parameter"
-        self.variables[name] = Variable(name, role, item.node[0], item.axis_labels, free)
+        value, labels = item.node[0], numbered_from(self.first_index, item.shape, item.axis_labels)
+        if item.undeclared is not None:
+            value = where(item.undeclared, math.nan, value) if value.is_data else value.with_kind("real")
+        self.variables[name] = Variable(name, role, value, labels, free)
 
     def _finish_waiting(self) -> None:
         while self._waiting:
@@ -361,6 +374,18 @@ class Declarations:
     def _depends_on_missing(self, node: Node) -> bool:
         tables = [each.free.ravel() for each in self.variables.values() if each.role == "missing"]
         return bool(tables) and self.graph.depends_on(node, np.concatenate(tables))
+
+
+def _joined(positions: dict[Part, Array], shape: Shape) -> Node:
+    values, order = [], np.zeros(math.prod(shape), np.int64)
+    for part, chosen in positions.items():
+        with located(part.statement.place, part.statement.text):
+            values.append(_fitted(part, chosen.shape).reshape((chosen.size,)))
+    declared = np.concatenate([chosen.ravel() for chosen in positions.values()])
+    order[declared] = np.arange(len(declared))
+    kind: Kind = "int" if all(value.is_integer for value in values) else "real"
+    joined = values[0] if len(values) == 1 else data(np.concatenate([value.array for value in values]), kind)
+    return joined[order].reshape(shape)
 
 
 def _gives_shape(statement: Statement) -> bool:

@@ -20,7 +20,7 @@ from mhcli.language.distribution_calls import TIES, Draft, is_discrete
 from mhcli.language.lowering import Lowering
 from mhcli.language.parser import Statement, located, quoted_column, shown
 from mhcli.language.shapes import Part
-from mhcli.language.values import Item, Scope, broadcast_shape, describe_shape, label_text
+from mhcli.language.values import Item, Scope, broadcast_shape, describe_shape, label_text, numbered_from
 from mhcli.model.responses import check_levels
 from mhcli.model.variables import Factor, Variable
 from mhcli.text import counted
@@ -159,11 +159,12 @@ def _check_support(factor: Factor, inside: Node) -> None:
             event = int(np.argmin(check.array))
             values = ", ".join(label_text(each) for each in factor.by_event(factor.value)[event].array.tolist()[:6])
             is_category = factor.distribution.title.startswith(("categorical", "ordered_"))
-            hint = (
-                "Categories are numbered from 0. Subtract 1, or list them under read.levels." if is_category else None
-            )
+            hint = "Categories are numbered from 0. Subtract 1, or list them under read.levels."
+            is_from_zero = is_category and data(factor.distribution.bounds[0]).equals(0)
             problem = f"is outside the support of {factor.distribution.title}"
-            raise InputError(f"the observed value {values}{factor.describe(event)} {problem}", hint=hint)
+            raise InputError(
+                f"the observed value {values}{factor.describe(event)} {problem}", hint=hint if is_from_zero else None
+            )
 
 
 def written_factor(statement: Statement, lowering: Lowering) -> list[Factor]:
@@ -228,4 +229,5 @@ def impute(graph: Graph, column: Item, parts: Sequence[Part]) -> tuple[Item, Var
     rest = column.gaps & ~imputed
     item = Item(value[None], column=column.column, gaps=rest if rest.any() else None)
     stored = where(rest, math.nan, value) if rest.any() else value
-    return item, Variable(parts[0].statement.name or "", "missing", stored, (), table)
+    first = parts[0].statement
+    return item, Variable(first.name or "", "missing", stored, numbered_from(first.first_index, table.shape), table)

@@ -22,7 +22,7 @@ from mhcli.language.data_names import Columns
 from mhcli.language.distribution_calls import NAMES
 from mhcli.language.inlining import OwnFunctions
 from mhcli.language.lowering import BUILT_IN, Extra, Lowering
-from mhcli.language.parser import located, parse_expression, parse_statement
+from mhcli.language.parser import located, parse_expression, parse_statements
 from mhcli.language.uneven import parted_by_length
 from mhcli.language.values import Scope, Uneven
 from mhcli.model.cancellation import cancellation_bounds
@@ -40,7 +40,7 @@ _RECURSION = 30_000
 
 
 @contextmanager
-def _deep_recursion() -> Iterator[None]:
+def deep_recursion() -> Iterator[None]:
     """Long chains of definitions and of operators are lowered recursively."""
     before = sys.getrecursionlimit()
     sys.setrecursionlimit(max(before, _RECURSION))
@@ -64,7 +64,7 @@ class Model:
         if len(loaded.statements) > limits.STATEMENTS:
             problem = f"the target has more statements than the limit of {limits.STATEMENTS:,}"
             raise InputError(problem, loaded.place("target"), "Write repeated ones as one, with 'for'.")
-        with _deep_recursion(), np.errstate(all="ignore"):
+        with deep_recursion(), np.errstate(all="ignore"):
             self.names, self.loaded = settled(loaded, partial(self._declare, user_calls(loaded, allow_code)))
             self.factors: list[Factor] = self.names.factors
             self.variables: dict[str, Variable] = self.names.variables
@@ -80,7 +80,7 @@ class Model:
         self.warnings = [*self.names.warnings, *slip_warnings(self.names)]
 
     def _declare(self, calls: Mapping[str, Extra], columns: Callable[[], Columns]) -> Declarations:
-        parsed = [parse_statement(each.text, each.place) for each in self.loaded.statements]
+        parsed = parse_statements([(each.text, each.place) for each in self.loaded.statements])
         definitions = (each for each in parsed if each.kind == "function")
         functions = OwnFunctions(definitions, (*BUILT_IN, "grad", "new"), calls, set(NAMES) - set(calls))
         self.statements = [functions.in_statement(each) for each in parsed if each.kind != "function"]
@@ -182,7 +182,7 @@ class Model:
     @contextmanager
     def lowering(self, place: Place, text: str, extras: Mapping[str, Extra] | None = None) -> Iterator[Lowering]:
         """For an expression outside the target, with errors that name its place."""
-        with _deep_recursion(), np.errstate(all="ignore"), located(place, text):
+        with deep_recursion(), np.errstate(all="ignore"), located(place, text):
             yield Lowering(self.graph, self.names, place, text, {**self.names.extras, **(extras or {})})
 
     @cached_property

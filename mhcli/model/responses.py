@@ -57,6 +57,8 @@ def prepare(statement: Statement, key: str, columns: Columns) -> Iterator[Remark
                 yield Remark(f"{statement.place}: {problem}", is_warning=True)
         assert statement.left is not None
         vars(root_of(statement.left))["is_response"] = True
+        for tree in trees:
+            vars(tree)["observes_levels"] = True
     for call in (each for each in trees if isinstance(each, ast.Call) and distribution_name(each) == "density"):
         is_open = not hasattr(call, "is_examined") and all(each.arg != "discrete" for each in call.keywords)
         vars(call)["is_examined"] = True

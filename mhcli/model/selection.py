@@ -87,9 +87,10 @@ def describe(model: Model, table: Array) -> list[str]:
         own = chosen[variable.free]
         if own.any() and own.sum() == np.count_nonzero(variable.free):
             texts.append(name if name.isidentifier() else f"data[{name!r}]")
-        elif own.any() and own.ndim == 1 and all(each is None for each in variable.labels):
-            edges = np.flatnonzero(np.diff(own, prepend=False, append=False)).reshape(-1, 2)
-            texts += [f"{name}[{start}]" if stop == start + 1 else f"{name}[{start}:{stop}]" for start, stop in edges]
+        elif own.any() and own.ndim == 1 and not model.names.has_labels(name):
+            edges, first = np.flatnonzero(np.diff(own, prepend=False, append=False)), model.names.first_index
+            runs = edges.reshape(-1, 2)
+            texts += [f"{name}[{a + first}]" if b == a + 1 else f"{name}[{a + first}:{b}]" for a, b in runs]
         else:
             labels = (None,) * (own.ndim - len(variable.labels)) + variable.labels
             for index in np.argwhere(own).tolist():

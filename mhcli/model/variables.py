@@ -14,8 +14,7 @@ from mhcli.graph.graph import ZERO_SLOT
 from mhcli.graph.nodes import Node, data
 from mhcli.graph.stages import Role
 from mhcli.language.parser import shortened
-from mhcli.language.shapes import element_name
-from mhcli.language.values import Labels, Scope
+from mhcli.language.values import Labels, Scope, element_name
 
 
 @dataclass(frozen=True, eq=False)

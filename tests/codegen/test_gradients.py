@@ -12,7 +12,7 @@ from tests.distributions.test_densities import COV, OTHER, SHARES
 from tests.model.harness import Compiled, assert_gradient, build, central_differences, evaluated, memory_at
 
 ELEMENTWISE = "exp log log1p expm1 sqrt abs sin cos tan tanh lgamma logit expit softplus ndtr log_ndtr erf"
-ELEMENTWISE += " log10 log_expit arctan arcsin arccos"
+ELEMENTWISE += " log10 log_expit arctan arcsin arccos ndtri"
 SPD = "(A @ A.T + eye(3))"
 EXPRESSIONS = [
     " + ".join(f"{name}(x[{i % 9}])" for i, name in enumerate(ELEMENTWISE.split())),

@@ -3,6 +3,7 @@
 import mpmath as mp
 import numpy as np
 import pytest
+from scipy import special
 
 from mhcli.language.functions import ELEMENTWISE
 from tests.model.harness import Compiled, build, memory_at
@@ -49,6 +50,7 @@ SLOPES = [
     ("lgamma(x)", POSITIVE, mp.digamma),
     ("erf(x)", REAL, lambda x: 2 / mp.sqrt(mp.pi) * exp(-x * x)),
     ("ndtr(x)", REAL, lambda x: exp(-x * x / 2) / mp.sqrt(2 * mp.pi)),
+    ("ndtri(x)", SHARES, lambda x: 1 / mp.npdf(mp.mpf(special.ndtri(float(x))))),
     ("log_ndtr(x)", REAL, mills),
     ("logaddexp(x, 1)", REAL, lambda x: expit(x - 1)),
     ("logaddexp(x, x)", REAL, lambda x: 1),

@@ -196,6 +196,11 @@ def _bernoulli(call, point, log_p, log_q):
     )
 
 
+def _gen_gamma_point(rng):
+    a, b, c = _size(rng, 12), _size(rng, 40), _decades(rng, -0.5, 1)
+    return _around(rng, a, a) ** (1 / c) / b, a, b, c
+
+
 def _weibull_hazard(x, a, b):
     return _exp(a * mp.log(x / b))
 
@@ -323,6 +328,27 @@ EXTREMES = [
         lambda x, a, b: mp.log(a / x) + a * mp.log(x / b) - _weibull_hazard(x, a, b),
         lambda x, a, b: _log1mexp(-_weibull_hazard(x, a, b)) if (z := a * mp.log(x / b)) > -900 else z,
         lambda x, a, b: -_weibull_hazard(x, a, b),
+    ),
+    Extreme(
+        "weibull(a, rate=b)",
+        lambda rng: (_around(rng, (b := _size(rng, 40)) ** (-1 / (a := _decades(rng, -0.5, 4))), a**2), a, b),
+        lambda x, a, b: mp.log(a * b / x) + a * mp.log(x) - _weibull_hazard(x, a, b ** (-1 / a)),
+        None,
+        lambda x, a, b: -_weibull_hazard(x, a, b ** (-1 / a)),
+    ),
+    Extreme(
+        "gen_gamma(a, b, c)",
+        _gen_gamma_point,
+        lambda x, a, b, c: _gamma((b * x) ** c, a, 1) + mp.log(c / x) + c * mp.log(b * x),
+        lambda x, a, b, c: _gamma_tail(a, (b * x) ** c, False),
+        lambda x, a, b, c: _gamma_tail(a, (b * x) ** c, True),
+    ),
+    Extreme(
+        "fisher_f(a, b)",
+        lambda rng: (_around(rng, 1, min(a := _size(rng, 12), b := _size(rng, 12))), a, b),
+        lambda x, a, b: a / 2 * mp.log(a * x / b) - (a + b) / 2 * mp.log1p(a * x / b) - lbeta(a / 2, b / 2) - mp.log(x),
+        lambda x, a, b: _beta_tail(a / 2, b / 2, a * x / (a * x + b)),
+        lambda x, a, b: _beta_tail(b / 2, a / 2, b / (a * x + b)),
     ),
     Extreme(
         "pareto(a, b)",

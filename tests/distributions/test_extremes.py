@@ -63,7 +63,7 @@ def test_over_the_whole_range(family, name):
 
 
 def test_every_univariate_distribution_is_swept():
-    listed = {"categorical", "categorical_logit", "choice", "discrete_uniform", "flat"}
+    listed = {"categorical", "categorical_logit", "choice", "discrete_uniform", "flat", "hypergeometric"}
     listed |= {"dirichlet_multinomial", "icar"}
     joint = {"mvnormal", "mvstudent_t", "dirichlet", "multinomial", "wishart", "inv_wishart", "lkj"}
     assert {each.call.split("(")[0] for each in EXTREMES} == set(DISTRIBUTIONS) - listed - joint

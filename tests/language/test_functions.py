@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import interpolate, linalg, special
+from scipy import interpolate, linalg, special, stats
 
 from tests.distributions.test_densities import assert_values
 from tests.model.harness import assert_density, build, values_of
@@ -117,3 +117,11 @@ def test_a_statement_is_parted_where_its_lengths_differ(statement):
     assert_density(
         build(f"a ~ flat(shape=4); {statement}"), sum(np.sum(LENGTHS[statement](X[:4], t)) for t in range(5)), a=X[:4]
     )
+
+
+def test_quantiles():
+    p = np.array([1e-30, 0.2, 0.5, 0.9, 1 - 1e-12])
+    found = build("a = icdf(gamma(2.5, 3), p); b = icdf(poisson(4), p); c = ndtri(p)", p=p).variables
+    expected = {"a": stats.gamma(2.5, 0, 1 / 3).ppf(p), "b": stats.poisson(4).ppf(p), "c": special.ndtri(p)}
+    for name, values in expected.items():
+        np.testing.assert_allclose(found[name].value.array, values, rtol=1e-9, atol=1e-15)

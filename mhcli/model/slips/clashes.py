@@ -116,7 +116,8 @@ def _passed_over(target: Target) -> Iterator[str]:
     families = defaultdict[str, dict[str, str]](dict)
     for name in (each for each in target.names.variables if each in target.parameters):
         shape = target.names.variables[name].shape
-        elements = [f"{name}[{i}]" for i in range(shape[0])] if len(shape) == 1 and shape[0] <= mentions[name] else []
+        count = shape[0] if len(shape) == 1 and shape[0] <= mentions[name] else 0
+        elements = [f"{name}[{i + target.names.first_index}]" for i in range(count)]
         if elements and sum(mentions[each] for each in elements) == mentions[name]:
             families[name + "[]"] = dict.fromkeys(elements, name)
         elif (stem := re.sub(r"\d+$|(?<=._)\w+$", "", name)) != name and not says_simulated(name, ""):

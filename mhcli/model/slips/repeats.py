@@ -175,7 +175,7 @@ def _is_table(target: Target, statement: Statement, size: int) -> bool:
 
 def _first_left_out(target: Target, use: Use) -> str | None:
     """`range(1, n)` or `1:n`, written for the `1:n` of BUGS, R or Stan. A lag anywhere explains it otherwise."""
-    if len(use.positions) == math.prod(use.shape) or not _starts_at_one(use):
+    if use.statement.first_index or len(use.positions) == math.prod(use.shape) or not _starts_at_one(use):
         return None
     values, taken = target.values(use.source), np.zeros(use.shape, bool)
     assert values is not None

@@ -74,7 +74,12 @@ def unmet_responses(target: Target) -> Iterator[UnmetResponse]:
     for name in target.names.variables:
         if name in target.parameters:
             suspect = _Suspect(target, name, is_leaf=name not in read_by_priors and name not in target.informed)
-            if found := suspect.by_name(unobserved) or suspect.by_place(unobserved):
+            if target.names.first_index:
+                # BUGS models have many latent and replicated arrays that are shaped as the data is.
+                found = suspect.by_name({key: each for key, each in unobserved.items() if not each.is_read})
+            else:
+                found = suspect.by_name(unobserved) or suspect.by_place(unobserved)
+            if found:
                 yield found
 
 

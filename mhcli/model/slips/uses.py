@@ -12,9 +12,8 @@ from mhcli.arrays import Array, Shape
 from mhcli.language import ragged
 from mhcli.language.functions import DENSITY_FUNCTIONS
 from mhcli.language.parser import Statement, called, names_in, root_of
-from mhcli.language.shapes import element_name
 from mhcli.language.subscripts import Position
-from mhcli.language.values import Item
+from mhcli.language.values import Item, element_name, numbered_from
 from mhcli.model.slips.target import Target, adds_axis, arguments_of
 
 _ONE_TO_ONE = ("log", "log1p", "exp", "expm1", "sqrt", "logit", "expit")
@@ -41,7 +40,7 @@ class Use:
     is_enlarged: bool
 
     def element(self, position: int) -> str:
-        return element_name(self.source, self.shape, (), position)
+        return element_name(self.source, self.shape, numbered_from(self.statement.first_index, self.shape), position)
 
 
 def uses_by_source(target: Target) -> dict[str, list[Use]]:
@@ -180,7 +179,7 @@ class _Finder:
         """After `z = log(y)`, to observe z is to observe y."""
         if (values := self.target.values(source)) is None:
             return None
-        labels = self.target.names.variables[source].labels if source in self.target.names.about else ()
+        labels = self.target.names.variables[source].labels if self.target.names.has_labels(source) else ()
         if definition and not definition.is_indexed and not definition.clauses:
             inner = self._reference(definition.right)
             found = self._numbered(inner) if inner and not is_gathered(self.target, inner) else None

@@ -1,0 +1,1 @@
+"""From a BUGS or JAGS model to the text of a spec."""
