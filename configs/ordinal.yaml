@@ -1,7 +1,7 @@
 # An ordinal response: how do 200 customers' ratings depend on their wait? A proportional-odds regression.
 # The data are simulated with cutpoints -2.5, -1 and 1, b_wait -0.08 and b_member 0.8.
 data: data/ratings.csv
-# The ratings are text, and this gives their order. `mhcli predict` numbers them from 0 (poor) to 3 (excellent).
+# The ratings are text, and this gives their order. `mhcli predict` gives the probability of each.
 read:
   levels: {rating: [poor, fair, good, excellent]}
 target:

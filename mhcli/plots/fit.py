@@ -35,7 +35,6 @@ class Series(NamedTuple):
     data_x: Array
     lower: Array
     upper: Array
-    trials: Array
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The data beside its replicates."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -53,7 +53,9 @@ def _row(left: Axes, right: Axes, name: str, values: Replicated, prob: float) ->
         left.set_xticks(np.arange(len(categories)), [*map(title, categories)], rotation=90 * (len(categories) > 7))
         _calibration(right, name, values, ends)
         return ["On the right, rows with a similar probability are pooled. Most dots should lie on their bars."]
-    low, middle, high = np.quantile(replicates, [ends[0], 0.5, ends[1]], axis=0, method="inverted_cdf")
+    # Weibull's quantiles leave the right share outside even where the replicates are few.
+    method: Literal["inverted_cdf", "weibull"] = "inverted_cdf" if is_integer else "weibull"
+    low, middle, high = np.quantile(replicates, [ends[0], 0.5, ends[1]], axis=0, method=method)
     reach = np.quantile(replicates[:_CURVES], [0.02, 0.98] if censored else [0.002, 0.998])
     stretch = Stretch.suiting(seen, reach)
     span = min(seen.min(), reach[0]), max(seen.max(), reach[1])

@@ -2,61 +2,28 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from mhcli.arrays import Array
+from mhcli.arrays import Array, Shape
 from mhcli.diagnostics.summary import check_probability
 from mhcli.draws import Draws, list_elements
 from mhcli.errors import InputError, Place, suggest
-from mhcli.graph.interpreter import constant_value
-from mhcli.graph.nodes import Node
 from mhcli.model.model import Model
 from mhcli.plots.fit import Fitted, Series
-from mhcli.prediction.conditions import conditions_for
-from mhcli.prediction.extension import spans_rows
+from mhcli.plots.outcomes import evenly
+from mhcli.prediction.conditions import Conditions, conditions_for
+from mhcli.prediction.expectations import Run, Values
 from mhcli.prediction.groups import Population, group_effects
-from mhcli.prediction.new_data import new_rows
-from mhcli.prediction.plan import Plan, planned
-from mhcli.prediction.predictive import evenly_weighted, fit_of, require_responses, simulated
+from mhcli.prediction.predictive import fit_of, require_responses
 from mhcli.prediction.predictors import Predictor, predictors_of
-from mhcli.prediction.responses import Expected, Response
-from mhcli.prediction.rows import fitted_rows
-from mhcli.spec import Data
+from mhcli.prediction.responses import Response
 from mhcli.text import first_few
 
-_MOST_DRAWS, _FEWEST_DRAWS, _NUMBERS = 8000, 200, 12_000_000
 _MOST_POINTS, _MOST_PANELS = 2000, 12
 # For ranking predictors.
 _FEW_DRAWS, _FEW_LEVELS = 100, 12
-
-
-class _Values(NamedTuple):
-    """Draws along the last axis, for each of the flat `positions` in the response, or in the new rows."""
-
-    positions: Array
-    centre: Array | None
-    statistic: str
-    trials: Array | None
-    replicates: Array
-
-
-@dataclass(frozen=True)
-class _Run:
-    draws: Draws
-    origin: str
-    seed: int
-    most_draws: int = _MOST_DRAWS
-
-    def values(self, plan: Plan, expected: Expected) -> _Values:
-        nodes = [expected.replicate, *([] if expected.centre is None else [expected.centre])]
-        count = min(self.most_draws, max(_NUMBERS // sum(node.size for node in nodes), _FEWEST_DRAWS))
-        pieces = simulated(plan, nodes, evenly_weighted(self.draws, count), self.origin, self.seed)
-        replicates, *centre = (np.concatenate(each, axis=-1) for each in zip(*pieces, strict=True))
-        trials = None if expected.trials is None else constant_value(plan.model.graph, expected.trials)
-        return _Values(expected.positions, centre[0] if centre else None, expected.statistic, trials, replicates)
 
 
 def fitted_curves(
@@ -80,9 +47,7 @@ def fitted_curves(
     if not chosen:
         raise InputError(f"no response depends on both '{x_key}' and '{by_key}'", Place(origin))
     notes: list[str] = []
-    fits = [
-        each for own in chosen for each in _fits(own, x_key, by_key or None, _Run(draws, origin, seed), prob, notes)
-    ]
+    fits = [each for own in chosen for each in _fits(own, x_key, by_key or None, Run(draws, origin, seed), prob, notes)]
     if len(fits) > (most := 1 if any(each.is_faceted for each in fits) else _MOST_PANELS):
         notes.append(f"There is no room for {first_few([each.response for each in fits[most:]])}. Choose with --var.")
     return fits[:most], list(dict.fromkeys(notes))
@@ -92,12 +57,14 @@ def telling_predictors(model: Model, draws: Draws, origin: str, most: int = 4) -
     """The columns whose usual range moves a response's expectation most, beside its noise. Groups are left out."""
     scores: dict[str, float] = {}
     for response in _responses(model, draws, origin, ())[:_MOST_PANELS]:
-        for key, score in _reach(response, _Run(draws, origin, 0, _FEW_DRAWS)).items():
+        for key, score in _reach(response, Run(draws, origin, 0, _FEW_DRAWS)).items():
             scores[key] = max(score, scores.get(key, 0.0))
     return [key for key in sorted(scores, key=lambda key: -scores[key]) if scores[key] > 1e-9][:most]
 
 
-def _reach(response: Response, run: _Run) -> dict[str, float]:
+def _reach(response: Response, run: Run) -> dict[str, float]:
+    if not response.predictors:
+        return {}
     effects, table = group_effects(response.fit), _table(response)
     groups = {key for keys in effects.values() for key in keys}
     own = predictors_of(response.fit.model, response.predictors).values()
@@ -117,7 +84,7 @@ def _reach(response: Response, run: _Run) -> dict[str, float]:
             for key, values in tried.items():
                 columns[key] = columns[key].astype(np.result_type(columns[key], values))
                 columns[key][owner == key] = values
-            found = _on_new_rows(response, columns, Population.of(response.fit, effects), run)
+            found = run.at_new_rows(response, columns, Population.of(response.fit, effects))
             drawn = found.replicates[:, None] if found.centre is None else found.centre
             centres = np.median(drawn, axis=-1).reshape(len(owner), -1)
             spread = float(np.nanstd(response.values)) or 1.0
@@ -138,7 +105,7 @@ def _column(responses: Sequence[Response], option: str, name: str, origin: str) 
     usable = [key for each in responses for key in each.predictors if model.used_data[key].ndim == 1]
     key, usable = model.columns.meant_by(name), list(dict.fromkeys(usable))
     if key not in usable:
-        listed = f"The model's are {first_few(usable, 12)}." if usable else "The model has none."
+        listed = f"The model reads {first_few(usable, 12)}." if usable else "The model has none."
         hint = f"{suggest(name, usable) or ''} {listed}".strip()
         raise InputError(f"{option}: '{name}' is not a column of predictors", Place(origin), hint)
     return key
@@ -150,118 +117,104 @@ def _table(response: Response) -> dict[str, Predictor]:
     return predictors_of(response.fit.model, [key for key in beside if key not in response.columns])
 
 
-def _fits(response: Response, x: str, by: str | None, run: _Run, prob: float, notes: list[str]) -> Iterator[Fitted]:
-    own, table = predictors_of(response.fit.model, response.predictors), _table(response)
+class _Drawn(NamedTuple):
+    """A response's values at some rows, of this shape; and for each element its series and its place along x."""
+
+    values: Values
+    shape: Shape
+    series: Array
+    places: Array
+    held: Sequence[str] = ()
+    remark: str = ""
+
+
+def _fits(response: Response, x: str, by: str | None, run: Run, prob: float, notes: list[str]) -> Iterator[Fitted]:
+    own, shape = predictors_of(response.fit.model, response.predictors), response.values.shape
     if len(np.unique(own[x].known)) < 2:
         raise InputError(f"--x: '{x}' has only one value", Place(run.origin))
     conditions = conditions_for(own[x], own[by] if by else None, notes)
+    series, places = (_spread(each, response.axis_of(column) or 0, shape) for each, column in conditions.data_keys())
     try:
-        if not {x, by or x} <= table.keys():
-            raise InputError("the predictor does not run along its rows")
-        columns, held = conditions.rows(table)
-        varied = columns.keys() - held.keys()
-        effects = [name for name, keys in group_effects(response.fit).items() if not _is_picked(keys, table, varied)]
-        population = Population.of(response.fit, effects)
-        found = _on_new_rows(response, columns, population, run)
-        shape, keys = (len(columns[x]), *response.values.shape[1:]), conditions.grid_keys()
-        read, remark = own.keys() & response.behind(population.neutral), population.note() if effects else ""
-        stated = [f"{key} = {own[key].text_of(value)}" for key, value in held.items() if key in read]
+        drawn, is_grid = _on_a_grid(response, conditions, run), True
     except InputError as error:
-        reason = error.message.rstrip(".")
-        notes.append(f"The curve of '{response.name}' is drawn at the fit's own rows, and not between them: {reason}.")
-        plan = Plan(fitted_rows(response.fit, Population()), {})
-        found, shape, keys = run.values(plan, response.expected(plan.model)), response.values.shape, None
-        stated, remark = [], "The curve follows the fit's own rows, with their own effects and other predictors."
-    # Which series and which point each element belongs to: of the data, and of what was computed.
-    along = [
-        _spread(each, response.axis_of(values) or 0, response.values.shape) for each, values in conditions.data_keys()
-    ]
-    series, at = along if keys is None else (_spread(each, 0, shape) for each in keys)
-    free = 1 if len(shape) == 2 and response.axis_of(own[x].values) == 0 and (not by or by in table) else 0
-    data_trials = _data_trials(response) if found.trials is not None else None
-    for part in range(shape[1] if free else 1):
+        notes.append(f"The curve of '{response.name}' is drawn only at the fit's own rows: {error.message}.")
+        remark = "The curve follows the fit's own rows, with their own effects and other predictors."
+        drawn, is_grid = _Drawn(run.at_own_rows(response), shape, series, places, remark=remark), False
+    # The columns of a matrix are drawn apart, unless x or by already tells them apart.
+    is_parted = len(shape) == 2 and not any(response.axis_of(own[key].values) for key in (x, by or x))
+    parts = shape[1] if is_parted else 1
+    for part in range(parts):
         lines = []
         for number, label in enumerate(conditions.labels):
-            is_own = (series == number) & (np.arange(len(series)) % shape[-1] == part if free else True)
-            has_data = (along[0] == number) & (np.arange(len(along[0])) % shape[-1] == part if free else True)
-            points = _data(response, along[1], has_data, data_trials)
-            lines.append(_series(label, found, np.where(is_own, at, np.nan)[found.positions], points, prob))
+            curve_x, data_x = (
+                np.where((owner == number) & (np.arange(len(owner)) % parts == part), at, np.nan)
+                for owner, at in ((drawn.series, drawn.places), (series, places))
+            )
+            lines.append(_series(label, response, drawn.values, curve_x[drawn.values.positions], data_x, prob))
+        first = part + response.fit.model.names.first_index
         yield Fitted(
-            response=f"{response.name}[:,{part}]" if free else response.name,
+            response=f"{response.name}[:,{first}]" if is_parted else response.name,
             x=x,
             by=by,
             series=lines,
             prob=prob,
-            statistic=found.statistic,
+            statistic=drawn.values.statistic,
             categories=list(response.categories.values()),
-            is_share=found.trials is not None,
+            is_share=drawn.values.trials is not None,
             ticks=conditions.ticks,
             is_date=own[x].days is not None,
-            is_even=keys is not None and own[x].levels is None,
-            held=stated,
-            remark=remark,
+            is_even=is_grid and own[x].levels is None and not own[x].is_count,
+            held=drawn.held,
+            remark=drawn.remark,
         )
 
 
-def _is_picked(keys: set[str], table: dict[str, Predictor], varied: set[str]) -> bool:
-    """Whether the curves say which group they are about."""
-    own = keys & table.keys()
-    return bool(own) and own <= varied
+def _on_a_grid(response: Response, conditions: Conditions, run: Run) -> _Drawn:
+    table = _table(response)
+    if any(each and each.name not in table for each in (conditions.x, conditions.by)):
+        raise InputError("the predictor runs along its columns")
+    columns, held = conditions.rows(table)
+    # An effect stays if the curves say which group they are about.
+    pickers = {name: keys & table.keys() for name, keys in group_effects(response.fit).items()}
+    population = Population.of(response.fit, (name for name, keys in pickers.items() if not keys or keys & held.keys()))
+    read, shape = response.behind(population.neutral), (len(columns[conditions.x.name]), *response.values.shape[1:])
+    series, places = (_spread(each, 0, shape) for each in conditions.grid_keys())
+    stated = [f"{key} = {table[key].text_of(value)}" for key, value in held.items() if key in read]
+    remark = population.note() if population.effects else ""
+    return _Drawn(run.at_new_rows(response, columns, population), shape, series, places, stated, remark)
 
 
-def _spread(values: Array, axis: int, shape: tuple[int, ...]) -> Array:
+def _spread(values: Array, axis: int, shape: Shape) -> Array:
     return np.broadcast_to(values.reshape(-1, *[1] * (len(shape) - axis - 1)), shape).ravel()
 
 
-def _on_new_rows(response: Response, columns: dict[str, Array], population: Population, run: _Run) -> _Values:
-    new, size = Data(), response.values.size
-    new.add_arrays(columns, run.origin)
-    rows = new_rows(response.fit, new, run.origin, population)
-    if rows.probe and rows.probe.is_serial:
-        raise InputError("the order of the rows matters to the model")
-    plan = planned(rows)
-    plan.check_new_elements()
-    expected, first = response.expected(plan.model, size), response.observations[0].factor
-    if len(expected.positions) != len(next(iter(columns.values()))) * size // len(response.values):
-        raise InputError("no statement is about all the new rows")
-    if any(spans_rows(first, each) for each in plan.model.factors if each.text == first.text):
-        # The mean of a process that is observed is that of its prior. Only its draws have learnt from the data.
-        replicate: Node = plan.results[response.name]
-        expected = expected._replace(centre=None, statistic="median", replicate=replicate.reshape((replicate.size,)))
-    return run.values(plan, expected._replace(positions=expected.positions - size))
-
-
-def _data_trials(response: Response) -> Array:
-    expected, trials = response.expected(response.fit.model), np.full(response.values.size, np.nan)
-    assert expected.trials is not None
-    trials[expected.positions] = constant_value(response.fit.model.graph, expected.trials)
-    return trials
-
-
-def _data(response: Response, x: Array, is_own: Array, trials: Array | None) -> tuple[Array, Array, Array, Array]:
-    sizes = np.ones(len(x)) if trials is None else trials
-    kept = is_own & np.isfinite(x) & np.isfinite(response.values.ravel()) & (sizes > 0)
-    lower, upper = (each.ravel()[kept] / sizes[kept] for each in response.ranges)
-    return x[kept], lower, upper, sizes[kept]
-
-
-def _series(label: str, found: _Values, x: Array, data: tuple[Array, Array, Array, Array], prob: float) -> Series:
-    """Rows that share an x are averaged, and their replicates pooled."""
-    sizes = np.ones(len(x)) if found.trials is None else found.trials
+def _series(label: str, response: Response, found: Values, x: Array, data_x: Array, prob: float) -> Series:
+    """Of the elements whose x is not NaN. Those that share one are averaged, and their replicates pooled."""
+    sizes, circle = np.ones(len(x)) if found.trials is None else found.trials, response.circle
     rows = np.flatnonzero(np.isfinite(x) & (sizes > 0))
     rows = rows[np.argsort(x[rows], kind="stable")]
     points, starts = np.unique(x[rows], return_index=True)
-    shown = np.unique(np.linspace(0, len(points) - 1, min(len(points), _MOST_POINTS)).astype(np.int64))
-    cells, ends = np.split(rows, starts[1:]), [(1 - prob) / 2, (1 + prob) / 2]
-    width = 1 if found.centre is None else found.centre.shape[1]
-    curve, band = np.full((3, width, len(shown)), np.nan), np.empty((2, len(shown)))
+    shown, cells, ends = evenly(len(points), _MOST_POINTS), np.split(rows, starts[1:]), [(1 - prob) / 2, (1 + prob) / 2]
+    curve = np.full((3, 1 if found.centre is None else found.centre.shape[1], len(shown)), np.nan)
+    band = np.empty((2, len(shown)))
     with np.errstate(all="ignore"):
         for column, own in enumerate(cells[each] for each in shown):
             drawn = found.replicates[own] / sizes[own, None]
+            centre = None if found.centre is None else found.centre[own]
+            if circle:
+                # Angles are taken within half a turn of the curve, which goes on from where it was.
+                middle = circle.centre(drawn.ravel())
+                middle = float(circle.about(curve[1, 0, column - 1], np.array(middle))) if column else middle
+                drawn, centre = circle.about(middle, drawn), None if centre is None else circle.about(middle, centre)
             band[:, column] = np.quantile(drawn, ends, method="inverted_cdf")
-            if found.centre is None:
+            if centre is None:
                 curve[1, 0, column] = np.median(drawn)
                 continue
-            centre = found.centre[own].sum(axis=0) / sizes[own].sum()
+            centre = centre.sum(axis=0) / sizes[own].sum()
             curve[::2, :, column], curve[1, :, column] = np.quantile(centre, ends, axis=-1), centre.mean(axis=-1)
-    return Series(label, points[shown], curve, band, *data)
+    kept = np.isfinite(data_x) & np.isfinite(response.values.ravel()) & (response.trials > 0)
+    lower, upper = (each.ravel()[kept] / response.trials[kept] for each in response.ranges)
+    if circle and len(shown):
+        middles = np.interp(data_x[kept], points[shown], curve[1, 0])
+        lower = upper = middles + circle.about(0.0, lower - middles)
+    return Series(label, points[shown], curve, band, data_x[kept], lower, upper)

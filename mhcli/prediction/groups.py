@@ -184,15 +184,17 @@ def _scaled(fit: Fit, candidates: list[str]) -> set[str]:
     if not candidates:
         return set()
 
+    def terms(points: Array, without: str) -> Array:
+        state = Interpreter(model.graph, points, model.parameters)
+        return np.vstack([state.compute(each.log_density) for each in model.factors if each.name != without])
+
     def matters(scale: str, zeroed: Collection[str]) -> bool:
         points = np.where(_flags(model, zeroed)[:, None], 0.0, fit.points)
-        moved = np.where(_flags(model, [scale])[:, None], np.roll(points, 1, axis=1), points)
-        # A scale that a run has held still would seem to do nothing.
-        moved = np.where(_flags(model, [scale])[:, None] & (moved == points), 0.9 * points, moved)
-        state = Interpreter(model.graph, np.hstack([points, moved]), model.parameters)
-        factors = (each for each in model.factors if each.name != scale and each.log_density.size)
-        before, after = np.hsplit(np.vstack([state.compute(each.log_density) for each in factors]), 2)
-        return not np.array_equal(before, after, equal_nan=True)
+        other = np.roll(points, 1, axis=1)
+        # A scale that is the same in all draws would seem to do nothing.
+        moved = np.where(_flags(model, [scale])[:, None], np.where(other == points, 0.9 * points, other), points)
+        fitted, before, after = np.hsplit(terms(np.hstack([fit.points, points, moved]), scale), 3)
+        return bool((np.isfinite(fitted) & ~(np.isfinite(before) & (before == after))).any())
 
     bound = _bound_to_rows(model, candidates)
     others = [name for name, each in model.variables.items() if each.role == "parameter" and name not in candidates]
@@ -216,10 +218,12 @@ def _flags(model: Model, names: Iterable[str]) -> Array:
 def _bound_to_rows(model: TracedModel, candidates: Collection[str]) -> set[str]:
     """The parameters that shape a curve, as k does in top[g] * exp(-k * t). They are no scales of top."""
     found, indices = set[str](), {pick.slice for pick in _picks(model)}
-    for tree in model.traces:
-        is_sum = isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add | ast.Sub | ast.Pow)
-        if is_sum or called(tree) in ("exp", "expit", "log", "log1p", "expm1", "sin", "cos", "tanh"):
-            read = parameters_in(model, [tree])
+    # The factor of a covariance is a scale, whatever it is made of.
+    exempt = set(model.reached_from([each for each in model.traces if called(each) == "cholesky"], set()))
+    for tree in model.traces.keys() - exempt:
+        is_product = isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Mult | ast.Div)
+        if isinstance(tree, ast.BinOp | ast.Call | ast.Compare) and not is_product:
+            read = parameters_in(model, [tree], exempt)
             found |= read if read.isdisjoint(candidates) and _varies_by_row(model, tree, indices) else set()
     return found
 

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from html import escape
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,7 +11,7 @@ from mhcli.arrays import Array
 from mhcli.diagnostics.summary import check_probability, summarise, unconverged
 from mhcli.draws import Draws, read_draws
 from mhcli.errors import InputError, Place, optional
-from mhcli.layout import table_html, table_text
+from mhcli.layout import inline_html, table_html, table_text
 from mhcli.model.model import Model
 from mhcli.prediction.predictive import Prediction, posterior_predictive, prior_predictive
 from mhcli.prediction.result import Predicted
@@ -58,7 +57,7 @@ class Predictions:
     def _repr_html_(self) -> str:
         tables, remarks = shown_tables(self._result, _ROWS_IN_PYTHON)
         body = "".join(table_html(each.header, each.rows, align=each.align) for each in tables)
-        after = "".join(f"<p>{escape(text)}</p>" for text in [*(f"{each}." for each in remarks), *self.warnings])
+        after = "".join(f"<p>{inline_html(text)}</p>" for text in [*(f"{each}." for each in remarks), *self.warnings])
         return f"<div><p><b>{self._heading()}</b></p>{body}{after}</div>"
 
 

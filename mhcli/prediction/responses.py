@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mhcli.arrays import Array
+from mhcli.draws.circles import Circle
 from mhcli.errors import InputError
 from mhcli.graph import tensors
 from mhcli.graph.interpreter import constant_value
@@ -83,6 +84,21 @@ class Response:
     def behind(self, skipped: Collection[ast.expr] = ()) -> set[str]:
         trees = [tree for each in self.observations for tree in each.statement.trees]
         return columns_behind(self.fit.model, trees, skipped) - self.columns
+
+    @cached_property
+    def circle(self) -> Circle | None:
+        family = self.observations[0].factor.distribution
+        if family is None or not family.circular:
+            return None
+        return Circle(*(float(data(end).table.flat[0]) for end in family.bounds))
+
+    @cached_property
+    def trials(self) -> Array:
+        """Of each value in the data, flat; 1 if it does not count successes."""
+        expected, trials = self.expected(self.fit.model), np.ones(self.values.size)
+        if expected.trials is not None:
+            trials[expected.positions] = constant_value(self.fit.model.graph, expected.trials)
+        return trials
 
     def axis_of(self, column: Array) -> int | None:
         shape = self.values.shape

@@ -30,7 +30,7 @@ def test_a_density_has_the_mass_and_the_mean_of_the_data():
     x, density = data_line(left).get_data()
     assert np.trapezoid(density, x) == pytest.approx(1, abs=0.005)
     assert np.trapezoid(x * density, x) == pytest.approx(values.lower.mean(), abs=0.3)
-    low, high = np.quantile(values.replicates, [0.05, 0.95], axis=0, method="inverted_cdf")
+    low, high = np.quantile(values.replicates, [0.05, 0.95], axis=0, method="weibull")
     assert f"{((low <= values.lower) & (values.lower <= high)).sum()} of 200 values lie in their 90%" in caption
 
 

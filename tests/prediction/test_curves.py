@@ -133,7 +133,7 @@ def test_a_censored_response_has_the_curve_of_its_true_values():
     ("statement", "statistic", "expected"),
     [
         ("y ~ zero_inflated(0.25, poisson_log(b * x))", "mean", lambda m: 0.75 * np.exp(m)),
-        ("y ~ half_cauchy(b * x)", "median", lambda m: m),
+        ("y ~ cauchy(b * x, 1)", "median", lambda m: m),
         ("log1p(y) ~ normal(b * x, 1)", "mean", lambda m: m),
         ("y[i] ~ gamma(2, 1 / (b * x[i])) for i in range(len(y))", "mean", lambda m: 2 * m),
         ("y[x < 9] ~ normal(b * x[x < 9], 1); y[x >= 9] ~ normal(0, 1)", "mean", lambda m: m),
@@ -143,6 +143,19 @@ def test_other_ways_to_observe(statement, statistic, expected):
     (fit,), notes = fitted_curves(*fitted(f"b ~ flat(); {statement}", {"y": np.arange(1, 13)}, b=B), "x")
     assert fit.statistic == statistic and fit.is_even and not notes
     np.testing.assert_allclose(fit.series[0].curve[1, 0], expected(B * fit.series[0].x[:, None]).mean(axis=1))
+
+
+def test_a_median_is_searched_for():
+    (series,) = curve(fitted("b ~ flat(); y ~ pareto(0.5, b * x)", {"y": X}, b=0.5), "x").series
+    np.testing.assert_allclose(series.curve[1, 0], stats.pareto(0.5 * series.x, 0, 0.5).median())
+
+
+def test_angles_follow_their_curve_round_the_circle():
+    angles = np.angle(np.exp(1.5j * X))
+    (series,) = curve(fitted("b ~ flat(); y ~ von_mises(b * x, 50)", {"y": angles}, b=1.5), "x").series
+    np.testing.assert_allclose(series.curve[1, 0], 1.5 * series.x)
+    np.testing.assert_allclose(series.lower, 1.5 * X)
+    np.testing.assert_allclose(series.band[1] - 1.5 * series.x, stats.vonmises(50).ppf(0.975), atol=0.02)
 
 
 def test_a_series_is_drawn_at_its_own_rows_and_not_forecast():
@@ -173,6 +186,7 @@ def test_the_telling_predictors_are_those_that_move_the_response():
     assert telling_predictors(*mixed()) == ["h", "w", "x"]
     assert telling_predictors(*mixed(), most=1) == ["h"]
     assert telling_predictors(*fitted("b ~ flat(); y ~ normal(b, x)", {"y": W}, b=B)) == []
+    assert telling_predictors(*fitted("b ~ flat(); y ~ normal(b, 1)", {"y": 3}, b=B)) == []
 
 
 @pytest.mark.parametrize(

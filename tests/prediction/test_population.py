@@ -91,6 +91,9 @@ def test_group_effects_stand_at_their_centre_and_need_no_column(target, effects)
         f"u[k] ~ normal(3 - a - 2 * b, 5) {BY_G}; m = u[g] + b * x + a * x**2",
         f"u[k] ~ normal(0, 1) {BY_G}; m = u[g] * exp(-t * x)",
         f"u[k] ~ normal(0, 1) {BY_G}; m = u[g] * x / (t + x)",
+        f"u[k] ~ normal(0, 1) {BY_G}; m = u[g] * (x > t)",
+        f"u[k] ~ normal(0, 1) {BY_G}; c ~ normal(0, 1, shape=3); m = u[g] * (bspline(x, 3, 2) @ c)",
+        f"u[k] ~ normal(0, 1) {BY_G}; m = a + t * log(u[g])",
         "u ~ normal(0, t, shape=5); m = bspline(x, 5) @ u",
         "u ~ normal(0, 1, shape=5); m = t * bspline(x, 5) @ u",
         "u ~ normal(0, t, shape=4); m = interp(x, [0, 1, 2, 3], u)",
@@ -108,6 +111,9 @@ def test_fixed_factors_curves_and_series_are_no_group_effects(target):
 
 def test_a_series_may_be_non_centred_too():
     run = Run("z ~ normal(0, 1, shape=6); c ~ normal(0, 1, shape=2); y ~ normal(c[0] + c[1] * x + t * cumsum(z)[j], s)")
+    assert non_centred(fit_of(run.model, run.draws, "fit")) == {"z"}
+    factor = "cholesky(t * exp(-abs(x[:, None] - x) / b) + 1e-8 * eye(len(x)))"
+    run = Run(f"z ~ normal(0, 1, shape=len(x)); y ~ normal(a + {factor} @ z, s)")
     assert non_centred(fit_of(run.model, run.draws, "fit")) == {"z"}
 
 
