@@ -49,7 +49,8 @@ def _errors(row: Mapping[str, float]) -> dict[str, float]:
     errors = {"mean": error, "sd": max(sd_error, error / 10), "mcse_mean": row["mcse_mean"]}
     # A quantile is less certain than the mean, and that of a discrete variable is often exact.
     is_discrete = all(row[name].is_integer() and abs(row[name]) < 1e7 for name in _QUANTILES)
-    own = min(2 * error, row["sd"] / 10)
+    # A heavy tail inflates the sd, and leaves the interval as it is.
+    own = min(2 * error, row["sd"] / 10, (row["upper"] - row["lower"]) / 30 or math.inf)
     return errors | {name: 1.0 if is_discrete or (row[name].is_integer() and own < 1) else own for name in _QUANTILES}
 
 

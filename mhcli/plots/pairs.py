@@ -12,7 +12,7 @@ from mhcli.plots.panel import ACCENT, INK, MAIN, PALE, Panel, say
 _PAIR_POINTS = 4000
 # The shares of the mass that the contours enclose, from the outside in.
 SHARES = (0.9, 0.5)
-_BINS, _FEWEST_DRAWS = 96, 200
+_BINS, _FEWEST_DRAWS, _MOST_DRAWS = 96, 200, 50_000
 # A contour shows every wiggle, so it is smoothed as if for no more draws than this.
 _SMOOTH_AS = 1500
 # By the element's whole name.
@@ -78,13 +78,16 @@ def _contours(axes: Axes, across: Panel, up: Panel) -> None:
     """The density is estimated with the slope taken out, or smoothing would fatten a narrow ridge."""
     from scipy.ndimage import gaussian_filter, map_coordinates
 
-    weights = np.minimum(across.weights, up.weights).ravel()
+    sample = slice(None, None, across.weights.size // _MOST_DRAWS | 1)
+    weights = np.minimum(across.weights, up.weights).ravel()[sample]
     kept = weights > 0
     if not (size := weights.sum() ** 2 / np.square(weights).sum()) >= _FEWEST_DRAWS:
         return
     size = min(size, _SMOOTH_AS)
     # In units of the plot, so that no square overflows.
-    x, y = ((panel.values.ravel()[kept] - panel.bulk[0]) / (panel.bulk[1] - panel.bulk[0]) for panel in (across, up))
+    x, y = (
+        (panel.values.ravel()[sample][kept] - panel.bulk[0]) / (panel.bulk[1] - panel.bulk[0]) for panel in (across, up)
+    )
     weights = weights[kept] / weights[kept].sum()
     inside = weights * ((np.abs(x - 0.5) <= 0.5) & (np.abs(y - 0.5) <= 0.5))
     covariance = np.cov(x.clip(0, 1), y.clip(0, 1), aweights=inside + 1e-300, ddof=0)

@@ -1,4 +1,4 @@
-"""The report: what a colleague wants first, and the sampler's workings last. Every part is capped, and so is its size."""
+"""The report: what a colleague wants first, and the sampler's workings last. Every part is capped in size."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -73,11 +73,12 @@ def report_html(
     report = _Report(draws, summary, first_draw)
     shown, fit, sensitivity, remarks = Run(draws, report.featured("density", _PANELS)), "", "", []
     about = summary.extent().capitalize() + "."
-    if "spec" in draws.meta:
+    if "spec" in draws.meta and any(key.startswith(DATA) for key in draws.extras):
         from mhcli.presentation.report_model import model_parts
 
-        judged = report.elements(_principal(summary, _ROWS))
-        parts = model_parts(shown, judged, title, seed, allow_code, any(key.startswith(DATA) for key in draws.extras))
+        # Draws that have not converged would pass for a conflict between the prior and the data.
+        judged = report.elements(_principal(summary, _ROWS)) if summary.converged else []
+        parts = model_parts(shown, judged, title, seed, allow_code)
         shown, fit, sensitivity, remarks = (
             replace(shown, known=parts.priors),
             parts.fit,

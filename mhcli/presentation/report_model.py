@@ -1,7 +1,7 @@
 """The parts of the report that need the model. One that cannot be made is left out, and the page says why."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
 from mhcli.draws import Draws, Element
@@ -41,14 +41,14 @@ class Parts:
                 setattr(self, section, getattr(self, section) + page.asides([f"There is no {what}: {error.message}."]))
 
 
-def model_parts(shown: Run, judged: list[Element], origin: str, seed: int, allow_code: bool, has_data: bool) -> Parts:
-    """The priors are those of the elements that are `shown`, and the sensitivities of those that are `judged`."""
+def model_parts(shown: Run, judged: list[Element], origin: str, seed: int, allow_code: bool) -> Parts:
+    """The priors are those of the elements that are `shown`, and the sensitivities of any that are `judged`."""
     parts, draws, model = Parts(), shown.draws, None
     with parts.trying("plots of the data and the prior"):
         model = model_of(draws, origin, allow_code)
     if model is None:
         return parts
-    if has_data and observations(model):
+    if observations(model):
         parts.about = _about(model, draws)
         with parts.trying("fitted curve", "fit"):
             if telling_predictors(model, draws, origin):
@@ -58,9 +58,10 @@ def model_parts(shown: Run, judged: list[Element], origin: str, seed: int, allow
             figure, caption, notes = ppc_picture(model, draws, origin, Request("ppc", seed=seed))
             parts.fit += page.figure("Posterior predictive check", [caption, *notes], figure)
         with parts.trying("measure of sensitivity", "sensitivity"):
-            found, notes = power_scaling(model, draws, origin, judged)
+            found, notes = power_scaling(model, draws, origin, judged) if judged else ({}, [])
             parts.sensitivity, parts.remarks = _sensitivity(found, notes), _remarks(found)
-        with parts.trying("plot of the prior"):
+        # A model may well have no proper prior, and then has none to draw.
+        with suppress(MhcliError):
             parts.priors = with_priors(model, [element.name for element in shown.elements], {}, Listener())
     return parts
 
@@ -91,8 +92,8 @@ def _sensitivity(found: dict[str, Sensitivity], notes: Sequence[str]) -> str:
             page.row(name, [*numbers, page.cell(f"{each.prior.shift:z.2f} sd"), page.cell(each.reading, "words")])
         )
     method = (
-        "How fast each distribution changes as the prior, or the likelihood, is raised to a power (Kallioinen and others, "
-        f"2023). Below {LIMIT:g} is little. Ideally an estimate follows the likelihood and not the prior."
+        "How fast each distribution changes as the prior, or the likelihood, is raised to a power (Kallioinen and "
+        f"others, 2023). Below {LIMIT:g} is little. An estimate should follow the likelihood, and not the prior."
     )
     headings = ["variable", "to the prior", "to the likelihood", "mean's move if the prior counted twice", ""]
     return f"<h3>Sensitivity</h3>\n{page.asides([method, *notes])}{page.table(headings, rows)}"

@@ -27,7 +27,7 @@ class Sensitivity:
         if not self.prior.exceeds(LIMIT):
             return ""
         if self.likelihood.exceeds(LIMIT):
-            return "prior and data may conflict"
+            return "both matter, and may conflict"
         return "strong prior, or weak data" if self.likelihood.floor <= LIMIT else "the prior matters"
 
 

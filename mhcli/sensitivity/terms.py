@@ -42,7 +42,7 @@ def _names(factors: Sequence[Factor]) -> list[str]:
 def _top_priors(model: Model, likelihood: Sequence[Factor], draws: Draws, origin: str) -> list[Factor]:
     """The lower levels of a hierarchy are its structure, centred or not, and are left alone.
 
-    They are known by their hyperparameters, which the data do not see. An intercept that is centred by the slopes has none.
+    They have hyperparameters, which the data do not see. An intercept that is centred by the slopes has none.
     """
     standardised, found = non_centred(fit_of(model, draws, origin)), []
     seen = np.any([model.graph.sources(factor.log_density)[model.parameters] for factor in likelihood], axis=0)

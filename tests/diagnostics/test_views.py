@@ -67,3 +67,10 @@ def test_a_correlation_matrix_of_any_sampler_shows_each_correlation_once():
 )
 def test_a_table_has_one_notation(estimates, texts):
     assert alike(estimates) == texts
+
+
+def test_a_heavy_tail_leaves_the_interval_its_digits():
+    x = noise()
+    x[0, 0] = 1e9
+    _, (_, *cells), *_ = table(Draws({"x": x}))[0]
+    assert [float(cell) for cell in cells[3:6]] == pytest.approx(np.quantile(x, [0.025, 0.5, 0.975]), abs=0.051)

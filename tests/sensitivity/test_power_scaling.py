@@ -35,7 +35,7 @@ def scaled(target, data, **keys):
 
 @pytest.mark.parametrize(
     ("centre", "sd", "reading"),
-    [(0, 100, ""), (0, 0.7, "prior and data may conflict"), (Y.mean(), 0.05, "strong prior, or weak data")],
+    [(0, 100, ""), (0, 0.7, "both matter, and may conflict"), (Y.mean(), 0.05, "strong prior, or weak data")],
 )
 @pytest.mark.parametrize("tilt", [None, "0.2 * mu"])
 def test_a_normal_mean(centre, sd, reading, tilt):
