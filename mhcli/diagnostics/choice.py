@@ -60,7 +60,8 @@ def fixed_by_construction(draws: Draws, elements: Sequence[Element], columns: Co
         mirrors = _mirrors(draws.variables[variable].shape[2:], positions)
         if mirrors is not None and not is_constant.all() and variable not in draws.meta.get("parameters", ()):
             fixed[rows] |= is_constant & (means == (mirrors == positions))
-    return np.asarray(fixed & (columns["constant"] == 1))
+    # An element that no statement declares, as BUGS allows, is NaN throughout.
+    return np.asarray(fixed & ((columns["constant"] == 1) | (columns["nonfinite"] == draws.chains * draws.draws)))
 
 
 def groups_of(draws: Draws, elements: Sequence[Element], columns: Columns, fixed: Array) -> list[Group]:
@@ -68,7 +69,7 @@ def groups_of(draws: Draws, elements: Sequence[Element], columns: Columns, fixed
     for variable, rows, positions in _by_variable(elements):
         shape = draws.variables[variable].shape[2:]
         # A factor's baseline stays, as it says what the other levels are measured from.
-        hidden = fixed[rows] & (len(shape) > 1 or len(positions) > SHORT)
+        hidden = fixed[rows] & ((len(shape) > 1 or len(positions) > SHORT) | (columns["nonfinite"][rows] > 0))
         if (mirrors := _mirrors(shape, positions)) is not None:
             other = np.searchsorted(positions, mirrors).clip(max=len(positions) - 1)
             is_copy = (mirrors < positions) & (positions[other] == mirrors) & (columns["sd"][rows] > 0)

@@ -33,7 +33,7 @@ def judge_elements(
 ) -> Verdict:
     """`fixed` marks the elements that are constant by construction."""
     verdict = Verdict()
-    for row in np.flatnonzero(columns["nonfinite"]).tolist():
+    for row in np.flatnonzero((columns["nonfinite"] > 0) & ~fixed).tolist():
         message = (
             f"{int(columns['nonfinite'][row]):,} of {counted(draws.chains * draws.draws, 'draw')} are NaN, infinite "
             "or missing. Look for an overflow, or an argument outside its range, where it is computed."

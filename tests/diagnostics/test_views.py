@@ -74,3 +74,11 @@ def test_a_heavy_tail_leaves_the_interval_its_digits():
     x[0, 0] = 1e9
     _, (_, *cells), *_ = table(Draws({"x": x}))[0]
     assert [float(cell) for cell in cells[3:6]] == pytest.approx(np.quantile(x, [0.025, 0.5, 0.975]), abs=0.051)
+
+
+def test_an_element_that_the_model_leaves_undefined_is_no_problem():
+    x = noise(3)
+    x[..., :2] = np.nan
+    assert summarise(Draws({"x": x}, meta={"constant": {"x": [0]}})).failing == ["x[1]"]
+    rows, text = table(Draws({"x": x}, meta={"constant": {"x": [0, 1]}}))
+    assert rows[1][0] == "x[2]" and "Converged" in text
