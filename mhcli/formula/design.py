@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -34,6 +35,11 @@ class Coefficient:
     @property
     def is_intercept(self) -> bool:
         return not self.numbers and not self.factors
+
+    @cached_property
+    def is_binary(self) -> bool:
+        """Whether its columns hold only 0 and 1."""
+        return all(np.isin(each.values, (0, 1)).all() for each in self.numbers)
 
     def axes(self) -> list[list[int]]:
         pairs = zip(self.factors, self.contrasted, strict=True)
@@ -130,8 +136,7 @@ def design(coefficients: list[Coefficient], rows: int) -> Design:
         return Design(coefficients, {}, [])
     triangle = _triangle(columns, rows)
     kept = _independent(triangle, coefficients[0].is_intercept)
-    is_binary = {each: all(np.isin(n.values, (0, 1)).all() for n in each.numbers) for each in coefficients}
-    binary = [at for at in kept if is_binary[columns[at].coefficient]]
+    binary = [at for at in kept if columns[at].coefficient.is_binary]
     sizes, alone = (dict(zip(some, _reach(triangle[:, some], rows), strict=True)) for some in (kept, binary))
     scales = {columns[at]: Scale(sizes[at] / alone.get(at, 1), at in alone) for at in kept}
     return Design(coefficients, scales, [each for each in columns if each not in scales])

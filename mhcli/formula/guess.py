@@ -17,7 +17,8 @@ _MOST_DROPPED = 0.1
 _LABELS = (
     "id ids subject subj patient participant person individual animal rat mouse chick plant tree site school clinic "
     "hospital centre center inst institution household family litter herd cluster batch block plot item group grp "
-    "county district region state country code zip rownames row index obs"
+    "county district region state country code zip rownames row index obs worker operator student child mother firm store "
+    "user customer respondent doctor team player dog cow pig bird nest brood cage lab study plate"
 )
 _LABEL_WORDS = frozenset(_LABELS.split())
 _AXIS_WORDS = frozenset(("year", "month", "week", "day", "days", "time", "hour", "age", "dose", "period", "visit"))
@@ -113,7 +114,11 @@ def _response(columns: dict[str, Array], roles: dict[str, str | None], table: Ta
     for key in numbers:
         if key.lower() in _RESPONSE_WORDS and not (key.lower() == "y" and table.find("z")):
             return key
-    # An experiment's own settings occur equally often.
-    counts = {key: np.unique(_known(columns[key]), return_counts=True)[1] for key in numbers}
-    measured = [key for key, each in counts.items() if len(each) < 3 or each.min() < 2 or np.ptp(each)]
-    return (measured or numbers)[-1]
+    return ([key for key in numbers if not _is_setting(key, _known(columns[key]))] or numbers)[-1]
+
+
+def _is_setting(key: str, known: Array) -> bool:
+    """An experiment's own settings occur equally often, or the rows are sorted by them."""
+    counts = np.unique(known, return_counts=True)[1]
+    is_laid_out = not np.ptp(counts) or (np.diff(known) >= 0).all()
+    return _words(key) == ["year"] or bool(len(counts) > 2 and counts.min() > 1 and is_laid_out)

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -32,13 +32,13 @@ def _rounded(number: float, unit: float | None = None) -> str:
     return f"{value + 0:.15g}" if 1e-4 <= abs(value) < 1e7 or unit or not value else f"{value:.2g}"
 
 
-def _sum(start: str, terms: Iterable[str]) -> str:
+def _continued(pieces: Sequence[str]) -> str:
     """A statement that goes on over as many lines as it needs."""
-    lines = [start]
-    for at, term in enumerate(terms):
-        if at and len(lines[-1]) + len(term) > _LINE - 5:
+    lines = [pieces[0]]
+    for piece in pieces[1:]:
+        if len(lines[-1]) + len(piece) > _LINE - 3:
             lines[-1:] = [f"{lines[-1]} \\", "   "]
-        lines[-1] += f" + {term}" if at else term
+        lines[-1] += f" {piece}"
     return "\n".join(lines)
 
 
@@ -52,11 +52,13 @@ class Target:
         self.definitions: dict[str, None] = {}
         self.names = {name: table.fresh(name) for name in self.family.others}
         self.counters: list[str] = []
+        # It comes last, so that the summary begins with the coefficients that were asked for.
+        self.centred: list[str] = []
 
     def lines(self) -> list[str]:
         sections = [list(self._fixed(self.regression.design))]
         sections += [list(self._varying(each)) for each in self.regression.groupings]
-        sections.append(list(self._others()))
+        sections += [list(self._others()), self.centred]
         if self.definitions:
             sections.insert(0, [*comment("Columns computed from the data. They stay as they are for new rows.")])
             sections[0] += self.definitions
@@ -102,8 +104,8 @@ class Target:
         if len(axes) == 1:
             yield from (f"{name}[{level}] = 0" for each in zeros for _, level in each)
         elif zeros:
-            yield f"{left} = 0 {loops} if {is_zero}"
-        yield f"{left} ~ {prior} {loops}" + f" if {is_free}" * bool(zeros)
+            yield _continued([f"{left} = 0 {loops}", f"if {is_zero}"])
+        yield _continued([f"{left} ~ {prior}", loops, *[f"if {is_free}"] * bool(zeros)])
 
     def _fixed(self, found: Design) -> Iterator[str]:
         kept = [each for each in found.coefficients if found.columns_of(each)]
@@ -127,34 +129,37 @@ class Target:
         return f"the response's spread{scale}, {_rounded(self.response.spread)}"
 
     def _intercept(self, found: Design, names: dict[Coefficient, str]) -> Iterator[str]:
-        """Its prior is placed where the data are, however far that is from predictors of 0."""
+        """What is sampled lies amid the data, where a prior can be placed and the slopes hardly bear on it."""
         response, is_ordinal = self.response, self.family.name == "cumulative"
-        has_factors = any(each.factors for each in names)
-        sd, shifts = self._sd(Scale(1, has_factors)), []
-        for own, name in names.items():
-            if own.numbers and not any(own.contrasted):
-                unit = 1 / max(found.scales[each].size for each in found.columns_of(own))
-                mean = _rounded(float(own.product(len(response.values)).mean()), unit)
-                at = [*(literal(each.levels[each.baseline]) for each in own.factors)]
-                at += self._counters(1) if self.outcome else []
-                if mean != "0":
-                    sign = "+" if mean.startswith("-") != is_ordinal else "-"
-                    shifts.append(f" {sign} {mean.lstrip('-')} * {name}" + f"[{', '.join(at)}]" * bool(at))
+        name = self.table.fresh("cutpoints" if is_ordinal else "Intercept")
+        shifts = list(self._shifts(found, names, is_ordinal))
+        sampled = self.table.fresh(f"{name}_centred") if shifts else name
         centre = _rounded(-response.centre if is_ordinal else response.centre, response.spread)
-        mean = f"{centre}{''.join(shifts)}".removeprefix("0 + ").replace("0 - ", "-", centre == "0" and bool(shifts))
-        where = " at the predictors' means" * bool(shifts)
-        if is_ordinal:
-            assert response.factor is not None
-            self.names["cutpoints"] = name = self.table.fresh("cutpoints")
-            yield from comment(f"The log odds of a level or lower, with a prior that allows any shares{where}.")
-            prior = f"normal({mean}, {_rounded(2 * WIDTH)}, shape={len(response.factor.levels) - 1}, ordered=True)"
-            yield _wrapped(f"{name} ~ {prior}")
+        if is_ordinal and response.factor:
+            self.names["cutpoints"], what = name, "The log odds of each level or a lower one"
+            count = len(response.factor.levels) - 1
+            prior = [f"{sampled} ~ normal({centre}, {_rounded(2 * WIDTH)}, shape={count}, ordered=True)"]
+        else:
+            self.terms.append(name)
+            what = self.family.predictor.capitalize()
+            sd = self._sd(Scale(1, any(each.is_binary for each in names)))
+            prior = list(self._declared(sampled, f"normal({centre}, {_rounded(sd)})", []))
+        why = "Its prior is wide, and placed to suit the response."
+        if not shifts:
+            yield from [*comment(f"{what}{' at the baseline' * bool(names)}. {why}"), *prior]
             return
-        self.terms.append(name := self.table.fresh("Intercept"))
-        at_zero = " at predictors of 0" * any(each.numbers for each in names)
-        what = f"{self.family.predictor.capitalize()}{at_zero}"
-        yield from comment(f"{what}. Its prior is wide, and centred to suit the response{where}.")
-        yield from map(_wrapped, self._declared(name, f"normal({mean}, {_rounded(sd)})", []))
+        yield from [*comment(f"{what}, at predictors of 0."), _continued([f"{name} = {sampled}", *shifts])]
+        self.centred = [*comment(f"{name} at the predictors' means, which samples better. {why}"), *prior]
+
+    def _shifts(self, found: Design, names: dict[Coefficient, str], is_added: bool) -> Iterator[str]:
+        for own, name in names.items():
+            if not own.is_binary and not any(own.contrasted):
+                unit = 1 / max(found.scales[each].size for each in found.columns_of(own))
+                mean = float(own.product(len(self.response.values)).mean())
+                at = ", ".join(literal(each.levels[each.baseline]) for each in own.factors)
+                if abs(mean) > unit / 4:
+                    sign = "+" if (mean < 0) != is_added else "-"
+                    yield f"{sign} {_rounded(abs(mean), unit)} * {name}" + f"[{at}]" * bool(at)
 
     def _varying(self, grouping: Grouping) -> Iterator[str]:
         for block in (each for each in grouping.blocks if each.scales):
@@ -164,7 +169,7 @@ class Target:
                 block = self._centred(block, moved)
             effects = {each.coefficient: self._sd(Scale(scale.size, False)) for each, scale in block.scales.items()}
             kind = "Correlated effects" if is_correlated else "Effects" if len(effects) > 1 else "An effect"
-            yield from comment(f"{kind} for each {grouping.title}, whose sds have priors as wide as a coefficient's.")
+            yield from comment(f"{kind} for each {grouping.title}. An sd's prior is as wide as a coefficient's.")
             if moved:
                 yield from comment(f"'centre' is the intercept at {', '.join(moved)}, as 0 is far from the data.")
             if len(effects) > 1 and not self.outcome:
@@ -206,7 +211,7 @@ class Target:
             prior = f"mvnormal(0, diag({sd}) @ {cor} @ diag({sd}))"
         counters, codes = self._counters(len(grouping.factors)), [each.code for each in grouping.factors]
         loops = " ".join(f"for {k} in levels({code})" for k, code in zip(counters, codes, strict=True))
-        yield f"{name}[{', '.join(counters)}, {labels}] ~ {prior} {loops}"
+        yield _continued([f"{name}[{', '.join(counters)}, {labels}] ~ {prior}", loops])
         self.terms += [self._term(name, [*codes, quoted(each.stem)], each.numbers) for each in effects]
 
     def _others(self) -> Iterator[str]:
@@ -221,7 +226,7 @@ class Target:
         response, terms = self.response, [*self.terms, *self.regression.offsets]
         eta = self.table.fresh("_eta")
         yield from comment(f"The linear predictor: {self.family.predictor}. A name that starts with _ is not stored.")
-        yield _sum(f"{eta} = ", terms or ["0"])
+        yield _continued([f"{eta} = {terms[0] if terms else 0}", *(f"+ {each}" for each in terms[1:])])
         distribution = self.family.likelihood.format(eta=eta, trials=response.trials, **self.names)
         if response.censored_if:
             distribution = f"censored({distribution}, right_if={response.censored_if})"
@@ -231,12 +236,3 @@ class Target:
 def _any_of(cells: Sequence[Sequence[tuple[str, str]]]) -> str:
     tests = [" and ".join(f"{k} == {level}" for k, level in each) for each in cells]
     return " or ".join(f"({test})" if len(each) > 1 else test for test, each in zip(tests, cells, strict=True))
-
-
-def _wrapped(statement: str) -> str:
-    """Broken, within its brackets, before a sign. Text in quotes is never broken."""
-    if len(statement) <= _LINE or '"' in statement:
-        return statement
-    words = statement.replace(" ", "\0").replace("\0-\0", " -\0").replace("\0+\0", " +\0")
-    lines = textwrap.wrap(words, _LINE, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False)
-    return "\n".join(lines).replace("\0", " ")
