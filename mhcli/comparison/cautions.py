@@ -64,7 +64,7 @@ def on_loo(observed: loo.Observed, found: loo.Pointwise, limit: float, refits: b
             f"probably too favourable. {'So is WAIC. ' * bool(wide)}{_remedy(refits)}"
         )
     elif wide:
-        yield f"WAIC is unreliable for {wide:,} of {len(observed.names):,} observations; prefer LOO."
+        yield f"WAIC is unreliable for {wide:,} of {len(observed.names):,} observations."
 
 
 def on_kfold(observed: loo.Observed, terms: Array, effective: Array) -> Iterator[str]:

@@ -76,7 +76,7 @@ def test_errors_become_short_messages(error, status, message, monkeypatch, capsy
         raise error
 
     monkeypatch.delenv("MHCLI_TRACEBACK", raising=False)
-    monkeypatch.setattr("mhcli.draws.read_draws", fail)
+    monkeypatch.setattr("mhcli.presentation.reading.read_draws", fail)
     assert main.execute(["diagnose", "f"]) == status
     assert capsys.readouterr().err.startswith(message)
 

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
@@ -38,7 +39,17 @@ def test_the_readme_leads_from_a_usual_term_to_a_page_that_has_it(term):
 
 
 def test_the_first_commands(tmp_path, monkeypatch, capsys):
+    shutil.copytree(ROOT / "configs/data", tmp_path / "configs/data")
     monkeypatch.chdir(tmp_path)
-    mhcli, commands = Shell(capsys), re.findall(r"(?m)^mhcli (\w+.*?) +#", README)
+    mhcli, commands = Shell(capsys), re.findall(r"(?m)^mhcli (\w+.*?)(?: +#.*)?$", README.split("\n## ")[0])
     printed = [mhcli(*shlex.split(command)) for command in commands]
-    assert "Converged" in printed[1] and (tmp_path / "report.html").exists()
+    assert len(commands) == 3 and "Converged" in printed[1] and (tmp_path / "report.html").exists()
+
+
+def test_the_listings_of_the_python_page(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for listing in re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(encoding="utf-8"), re.DOTALL):
+        exec(listing, names)
+        assert names["draws"]["b"].mean() == pytest.approx(59.7 / 30, abs=0.005)
+    assert (tmp_path / "fit.png").exists()

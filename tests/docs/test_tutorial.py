@@ -18,7 +18,7 @@ def cells(table, row):
 
 
 def test_the_tutorial(tmp_path, monkeypatch, capsys):
-    page, mhcli, printed = (ROOT / "docs/tutorial.md").read_text(), Shell(capsys), {}
+    page, mhcli, printed = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8"), Shell(capsys), {}
     shutil.copytree(ROOT / "configs/data", tmp_path / "configs/data")
     monkeypatch.chdir(tmp_path)
     for name, language, block in re.findall(r"(?:`([^`\n]+)`:\n\n)?```(\w+)\n(.*?)```", page, re.DOTALL):
@@ -31,11 +31,18 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys):
     def quoted(pattern):
         return [float(number) for number in re.search(pattern, " ".join(page.split())).groups()]
 
-    assert "Converged" in printed["run both.yaml"] and "Converged" in printed["run school.yaml"]
-    assert "Posterior predictive: kid_score" in Path("both.html").read_text()
-    assert cells(printed["run both.yaml"], "b_mom_iq")[:1] == pytest.approx(quoted(r"about (\S+) points"), abs=0.01)
-    low, high = (cells(printed["predict both.npz"], f"kid_score[{row}]") for row in (0, 1))
-    assert [low[0], high[0], low[1]] == pytest.approx(quoted(r"about (\d+) and (\d+), .*? of (\d+):"), abs=1)
-    difference = cells(printed["compare both.npz"], "school.npz")[3:5]
-    assert difference == pytest.approx(quoted(r"is about (\S+), with a standard error of (\d+)"), abs=1)
-    assert cells(printed["compare both.npz"].split("log_evidence")[1], "school.npz")[2] < -10
+    def first(command, *rows):
+        return [cells(printed[command], row)[0] for row in rows]
+
+    assert "Converged" in printed["run slopes.yaml"] and "Converged" in printed["run level.yaml"]
+    assert "Posterior predictive check" in Path("slopes.html").read_text(encoding="utf-8")
+    assert first("run slopes.yaml", "b_days") == pytest.approx(quoted(r"adds about (\S+) ms"), abs=0.1)
+    derived = quoted(r"costs about (\d+) ms.*? one of (0\.\d+)")
+    assert first("derive slopes.npz", "week", "slows") == pytest.approx(derived, rel=0.01, abs=0.02)
+    known, new = (cells(printed["predict slopes.npz"], f"reaction[{row}]")[2:4] for row in (0, 1))
+    predicted = quoted(r"about (\d+) and (\d+) ms, .*? of (\d+) and (\d+):")
+    assert [known[0], new[0], known[1], new[1]] == pytest.approx(predicted, abs=2)
+    assert "LOO is unreliable" in " ".join(printed["compare slopes.npz"].split())
+    *_, difference, error, weight = cells(printed["compare --kfold"], "level.npz")
+    assert [difference, error] == pytest.approx(quoted(r"is about (\S+), with a standard error of (\d+)"), abs=1.5)
+    assert weight < 0.3
