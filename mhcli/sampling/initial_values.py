@@ -104,7 +104,8 @@ class _Search:
 
     def _is_drawn(self, factor: Factor, priors: Priors) -> bool:
         if not factor.can_draw or factor.distribution is None:
-            return False
+            # A start need not follow a user's own mass function exactly, but it must be an integer.
+            return bool(factor.distribution and factor.distribution.is_written and factor.distribution.discrete)
         return factor.distribution.discrete or priors == "all" or (priors == "elsewhere" and self._is_elsewhere(factor))
 
     def _is_elsewhere(self, factor: Factor) -> bool:

@@ -172,3 +172,9 @@ def test_a_list_that_cannot_be_honoured_is_refused(init, words):
 def test_a_start_with_a_gap_in_a_simplex_is_refused():
     with pytest.raises(InputError, match="a start must give all"):
         starts("x ~ dirichlet([1, 1, 1])", init={"x": [0.2, None, 0.5]})
+
+
+def test_a_parameter_with_a_mass_function_of_ones_own_starts_at_an_integer():
+    target = ["f(k, r) = k * log(r) - r - lgamma(k + 1)", "h ~ density(f, 3, lower=0, discrete=True)"]
+    row = mhcli.diagnose(mhcli.run({"target": target, "seed": 1})).variables["h"]
+    assert abs(row["mean"] - 3) < 4 * row["mcse_mean"] and abs(row["sd"] - 3**0.5) < 4 * row["mcse_sd"]
