@@ -160,7 +160,8 @@ def main() -> int:
         print(
             f"The median ratio is {np.median(ours / theirs):.2g}, and mhcli is the faster on {(ours > theirs).sum()}."
         )
-    return int(bool(failures) or agreeing < len(results))
+    trusted = (each for each in results if not each.findings and each.theirs.rhat <= MAX_RHAT)
+    return int(bool(failures) or any(each.gap > MAX_MEAN_GAP for each in trusted))
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from mhcli.bugs.code import Code, Line
 from mhcli.bugs.distributions import Family, family_of
 from mhcli.bugs.expressions import Writer
 from mhcli.bugs.facts import Facts
+from mhcli.bugs.products import Products
 from mhcli.bugs.symbols import Symbols
 from mhcli.bugs.syntax import Reference, Relation
 from mhcli.errors import InputError, Place
@@ -33,8 +35,12 @@ class Context:
     # The variables that the spec defines elements of, though the model does not. Such a definition hides their data.
     solved: set[str] = field(default_factory=set)
 
+    @cached_property
+    def _products(self) -> Products:
+        return Products(self.facts)
+
     def writer(self, relation: Relation) -> Writer:
-        return Writer(self.symbols, relation.loops, self.facts)
+        return Writer(self.symbols, relation.loops, self._products)
 
     def hides_data(self, name: str) -> bool:
         return name in self.symbols.data.values and (name in self.solved or bool(self.symbols.definitions(name)))

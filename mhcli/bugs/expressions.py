@@ -7,8 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-import numpy as np
-
 from mhcli.arrays import Array
 from mhcli.bugs import functions
 from mhcli.bugs.code import AND, ATOM, COMPARISON, NOT, OR, POWER, PRODUCT, SIGNED, SUM, Code, call, operation, total
@@ -25,7 +23,8 @@ _WHOLE_AXIS = Code(":", rank=1)
 
 
 class Oracle(Protocol):
-    def values(self, tree: Tree, loops: Sequence[Loop]) -> Array | None: ...
+    def known(self, tree: Tree, loops: Sequence[Loop]) -> Array | None: ...
+    def needs_care(self, weight: Tree, factor: Tree, loops: Sequence[Loop]) -> bool: ...
 
 
 @dataclass(frozen=True)
@@ -93,29 +92,16 @@ class Writer:
         return f"{self.code(first):signed}:{self.code(last):signed}"
 
     def _known(self, tree: Tree) -> Array | None:
-        values = self.oracle.values(tree, self.loops) if self.oracle else None
-        return None if values is None or np.isnan(values).any() else values
+        return self.oracle.known(tree, self.loops) if self.oracle else None
 
     def _product(self, left: Tree, right: Tree) -> Code:
-        """In JAGS a factor of 0 makes the product 0, though the other be infinite, as in 0 * log(0)."""
         a, b = self.code(left), self.code(right)
-        for weight, factor, code in ((left, right, a), (right, left, b)) if self.oracle else ():
-            if not self._may_be_infinite(factor) or ((known := self._known(weight)) is not None and known.all()):
-                continue
-            if isinstance(factor, Call) and factor.name == "log":
-                return call("xlogy", code, self.code(factor.arguments[0]))
-            if known is not None or self._known(factor) is not None:
+        for weight, factor, code in ((left, right, a), (right, left, b)):
+            if self.oracle and self.oracle.needs_care(weight, factor, self.loops):
+                if isinstance(factor, Call) and factor.name == "log":
+                    return call("xlogy", code, self.code(factor.arguments[0]))
                 return call("where", operation(code, "==", Code("0"), COMPARISON), Code("0"), total([a, b], "*"))
         return total([a, b], "*")
-
-    def _may_be_infinite(self, tree: Tree) -> bool:
-        if isinstance(tree, Number):
-            return False
-        if (known := self._known(tree)) is not None:
-            return bool(np.isinf(known).any())
-        if isinstance(tree, Reference):
-            return any(_has_log_factor(each.right) for each in self.symbols.definitions(tree.name))
-        return _has_log_factor(tree)
 
     def rank_of(self, name: str) -> int:
         symbols = self.symbols
@@ -197,14 +183,6 @@ class Writer:
         if None in indices and len(sizes) == len(indices) and len(symbols.relations[tree.name]) + any(indices) > 1:
             indices = tuple(index or Call(":", (ONE, size)) for index, size in zip(indices, sizes, strict=True))
         return self.code(Reference(tree.name, indices))
-
-
-def _has_log_factor(tree: Tree) -> bool:
-    while isinstance(tree, Call) and (tree.name in ("*", "/") or (tree.name == "-" and len(tree.arguments) == 1)):
-        if tree.name == "*" and _has_log_factor(tree.arguments[1]):
-            return True
-        tree = tree.arguments[0]
-    return isinstance(tree, Call) and tree.name == "log"
 
 
 def _is_small_integer(tree: Tree) -> bool:

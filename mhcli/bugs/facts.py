@@ -41,7 +41,7 @@ class Facts:
     def __init__(self, symbols: Symbols) -> None:
         self.symbols = symbols
         self._scopes: dict[tuple[str, ...], Scope] = {}
-        self._values: dict[tuple[str, ...], Array | None] = {}
+        self._values: dict[tuple[object, ...], Array | None] = {}
         self._fixed = {name for name in symbols.relations if symbols.definitions(name)}
         self._fixed -= {name for name in self._fixed if name in symbols.data.values and self._has_data(name)}
         while True:
@@ -89,38 +89,38 @@ class Facts:
         self._scopes.clear()
         self._names = Declarations(Graph(), self._statements, Columns(self.symbols.data), {}, self._functions)
 
-    def values(self, tree: Tree, loops: Sequence[Loop]) -> Array | None:
+    def values(self, tree: Tree, loops: Sequence[Loop], reads_gaps: bool = True) -> Array | None:
         """With a row for each pass, or for each element if their lengths differ. What is missing is NaN."""
         counters = {loop.counter for loop in loops}
         if not all(name in counters or self.is_fixed(name) for name in names_in(tree)):
             return None
         writer = Writer(self.symbols, tuple(loops))
         try:
-            return self.evaluated(writer.code(tree).text, writer.clauses)
+            return self.evaluated(writer.code(tree).text, writer.clauses, reads_gaps)
         except InputError:
             return None
 
     def known(self, tree: Tree, loops: Sequence[Loop]) -> Array | None:
-        """The same, if nothing is missing."""
-        values = self.values(tree, loops)
+        """The same, if it reads nothing that is missing."""
+        values = self.values(tree, loops, reads_gaps=False)
         return None if values is None or np.isnan(values).any() else values
 
-    def evaluated(self, text: str, clauses: Sequence[str]) -> Array | None:
-        if (key := (text, *clauses)) not in self._values:
+    def evaluated(self, text: str, clauses: Sequence[str], reads_gaps: bool = True) -> Array | None:
+        if (key := (reads_gaps, text, *clauses)) not in self._values:
             try:
-                self._values[key] = self._evaluated(text, tuple(clauses))
+                self._values[key] = self._evaluated(text, tuple(clauses), reads_gaps)
             except InputError:
                 # The declarations may have been left half made.
                 self._values[key] = None
                 self._begin()
         return self._values[key]
 
-    def _evaluated(self, text: str, clauses: tuple[str, ...]) -> Array | None:
+    def _evaluated(self, text: str, clauses: tuple[str, ...], reads_gaps: bool) -> Array | None:
         statement = self._functions.in_statement(_parsed(" ".join(["logp +=", text, *clauses])))
         lowering = self._names.lowering(statement)
         if clauses not in self._scopes:
-            self._scopes[clauses] = replace(lowering.enter(statement.clauses), reads_gaps=True)
-        if not (scope := self._scopes[clauses]).rows:
+            self._scopes[clauses] = lowering.enter(statement.clauses)
+        if not (scope := replace(self._scopes[clauses], reads_gaps=reads_gaps)).rows:
             return np.zeros(0)
         item = lowering.number(statement.right, scope, may_be_ragged=True)
         rows = scope.rows if item.counts is None else int(item.counts.sum())

@@ -53,7 +53,7 @@ class Declarations:
     ) -> None:
         self.graph, self.statements, self.columns, self.extras = graph, statements, columns, extras
         self.first_index = max((each.first_index for each in statements), default=0)
-        self.missing_value, self.not_numeric = columns.missing_value, columns.not_numeric
+        self.not_numeric = columns.not_numeric
         self.as_given, self.as_text, self.functions = columns.as_given, columns.as_text, functions
         self.wants_labels, self.levels_of = columns.wants_labels, columns.levels_of
         self.notes, self.warnings = columns.notes, columns.warnings
@@ -171,6 +171,13 @@ class Declarations:
 
     def has(self, name: str) -> bool:
         return name in self.about or bool(self.columns.exact(name))
+
+    def missing_value(self, column: str, position: int) -> InputError:
+        error, shape = self.columns.missing_value(column, position), self.columns.source.values[column].shape
+        if not self.first_index:
+            return error
+        element = element_name(column, shape, numbered_from(self.first_index, shape), position)
+        return InputError(f"{element} is missing in the data ({error.place})", hint=error.hint)
 
     def has_labels(self, name: str) -> bool:
         """Whether any axis is indexed by label. Under the conventions of BUGS, results number all the others too."""

@@ -127,6 +127,7 @@ def test_arrays_are_in_the_order_of_their_own_dialect(shell, text, corner):
         ("z ~ dsample(g, 2)", 2, "only where it is observed"),
         ("m ~ dnorm(0, 1)\nN ~ dsum(2 * m, m * m)", 3, "no term of this sum can be solved for"),
         ("m ~ dnorm(0, 1)\nN <- 2", 3, "the data gives it too"),
+        ("m ~ dnorm(mean(y), 1)", 2, "y[5] is missing in the data (d.R:2)"),
         ("m ~ dnorm(0)", 2, "dnorm takes 2 arguments, but is given 1"),
         ("m ~ dnorm(pi, 1)", 2, "'pi' is neither in the data nor on the left of a relation"),
         ("m ~ dnorm(n, 1)", 2, "Did you mean 'N'?"),

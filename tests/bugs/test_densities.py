@@ -15,15 +15,33 @@ POINT, DATA = {"a": 1.7, "b": 2.6, "p": 0.35}, {"R": [[2, 0.5, 0.1], [0.5, 1, -0
 DATA |= {"Q": [[-1, 0.7, 0.3], [0.2, -0.5, 0.3], [0, 0, 0]]}
 CUT = {
     **{f"{name}(a, b)": 0.7 for name in ("dbeta", "ddexp", "df", "dgamma", "dlnorm", "dlogis", "dnorm", "dweib")},
-    "dchisqr(a)": 0.7, "dexp(a)": 0.7, "dgen.gamma(a, b, p)": 0.7, "dpar(a, p)": 0.7, "dt(a, b, 3 + p)": 0.7,
-    "dbin(p, 9)": 3, "dnegbin(p, a)": 3, "dpois(a + b)": 3, "dbetabin(a, b, 9)": 3,
+    "dchisqr(a)": 0.7,
+    "dexp(a)": 0.7,
+    "dgen.gamma(a, b, p)": 0.7,
+    "dpar(a, p)": 0.7,
+    "dt(a, b, 3 + p)": 0.7,
+    "dbin(p, 9)": 3,
+    "dnegbin(p, a)": 3,
+    "dpois(a + b)": 3,
+    "dbetabin(a, b, 9)": 3,
 }
 OTHERS = {
-    "dchisq(a)": 0.7, "dggamma(a, b, p)": 0.7, "dweibull(a, b)": 0.7, "dbinom(p, 9)": 3, "dnbinom(p, a)": 3,
-    "dunif(p, a + b)": 0.7, "dnormmix(v, v + 1, v)": 0.7, "dscaled.gamma(a, b)": 0.7,
-    "dbern(p)": 1, "dcat(v)": 3, "dmstate(1, a, Q)": 2, "dpick(p, 4, 1.5)": 1.5,
+    "dchisq(a)": 0.7,
+    "dggamma(a, b, p)": 0.7,
+    "dweibull(a, b)": 0.7,
+    "dbinom(p, 9)": 3,
+    "dnbinom(p, a)": 3,
+    "dunif(p, a + b)": 0.7,
+    "dnormmix(v, v + 1, v)": 0.7,
+    "dscaled.gamma(a, b)": 0.7,
+    "dbern(p)": 1,
+    "dcat(v)": 3,
+    "dmstate(1, a, Q)": 2,
+    "dpick(p, 4, 1.5)": 1.5,
     **{f"dordered.{link}(p, sort(v))": y for link, y in (("logit", 2), ("probit", 4))},
-    "ddirch(v)": [0.2, 0.3, 0.5], "ddirich(v)": [0.2, 0.3, 0.5], "dmulti(v, 6)": [1, 0, 5],
+    "ddirch(v)": [0.2, 0.3, 0.5],
+    "ddirich(v)": [0.2, 0.3, 0.5],
+    "dmulti(v, 6)": [1, 0, 5],
     **{f"{name}(v, S{more})": [1, -1, 2] for name, more in (("dmnorm", ""), ("dmnorm.vcov", ""), ("dmt", ", b"))},
     "dhyper(5, 6, 8, a)": 3,
     "dsample(c(v, 2), 2)": [0, 1, 0, 1],
@@ -85,7 +103,8 @@ STRUCTURES = {
     ),
     "elements that nothing declares, beside a discrete index": (
         """for (i in 1:2) {
-          for (t in first[i]:3) { P[1, i, t] <- q; P[2, i, t] <- q^t; z[i, t] ~ dcat(c(q, 1)); y[i, t] ~ dbern(P[z[i, t], i, t]) }
+          for (t in first[i]:3) { P[1, i, t] <- q; P[2, i, t] <- q^t
+                                  z[i, t] ~ dcat(c(q, 1)); y[i, t] ~ dbern(P[z[i, t], i, t]) }
         }
         q ~ dunif(0, 1)""",
         {"first": [1, 3], "y": [[1, 0, 1], [NA, NA, 1]]},

@@ -18,19 +18,18 @@ PRIORS = """
 x ~ dnorm(0, 1); z ~ dnorm(0, 1)
 for (i in 1:4) { v[i] ~ dnorm(0, 1) }
 for (i in 1:2) { for (j in 1:3) { M[i, j] ~ dnorm(0, 1) } }
-S <- M %*% t(M)
+S <- M %*% t(M); L <- 2 + log(w * x)
 """
 DATA = {"A": np.arange(24.0).reshape(2, 3, 4) ** 1.5, "rows": [2, 1, 2], "picks": [3, 1], "w": [0, 1, 2, 3], "one": [7]}
 OF_ONE = "abs exp log sqrt sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arctanh asin acos atan asinh atanh"
 OF_ONE += " logit ilogit phi probit cloglog icloglog loggam logfact step round trunc"
 ARGUMENTS = {
     **dict.fromkeys(("beta", "f", "gamma", "lnorm", "logis", "norm", "dexp", "weib"), "2 + x, 3"),
-
-        "chisqr": "3 + x",
-        "exp": "2 + x",
-        "gen.gamma": "2, 3 + x, 1.5"
-    ,
-    "par": "2 + x, 0.1", "t": "x, 2, 3",
+    "chisqr": "3 + x",
+    "exp": "2 + x",
+    "gen.gamma": "2, 3 + x, 1.5",
+    "par": "2 + x, 0.1",
+    "t": "x, 2, 3",
 }
 COUNTS = {
     "bin": "x, 9",
@@ -67,7 +66,8 @@ EXPRESSIONS = [
     "A[1, rows, ]",
     "c(v[rows[picks]], v[w[2:4] + 1], M[rows[1], 1 + (x > 0)], x[1], x[], one, one[1] * 2)",
     # A factor of 0 silences an infinite one.
-    "c(w * log(w * x), log(w * x) * w, 2 * log(w * x) * w, w * x * log(w))",
+    "c(w * log(w * x), log(w * x) * w, 2 * log(w * x) * w, w * x * log(w), w * (log(w) - log(x)), w * L)",
+    "c(step(z) * log(step(z)), step(z) * (1 + x * log(step(z))), (1 - step(x)) * L[1])",
     *(f"c(d{name}(x, {a}), p{name}(x, {a}), logdensity.{name}(x, {a}))" for name, a in ARGUMENTS.items()),
     *(f"c(d{name}(2, {a}), p{name}(2, {a}), logdensity.{name}(2, {a}))" for name, a in COUNTS.items()),
     *(f"q{name}(c(x, 0.9), {ARGUMENTS[name]})" for name in ("norm", "lnorm", "logis", "dexp", "exp", "weib", "par")),
