@@ -5,14 +5,12 @@ from typing import Any, NamedTuple
 
 import yaml
 
-from mhcli.errors import InputError, Place
 from mhcli.formula.families import family_named
 from mhcli.formula.guess import guessed
 from mhcli.formula.regression import understood
-from mhcli.formula.syntax import PLACE, spelt
+from mhcli.formula.syntax import spelt
 from mhcli.formula.table import Table
 from mhcli.formula.writing import Target, comment
-from mhcli.model.model import Model
 from mhcli.spec.starter import SETTINGS, path_from, quoted
 from mhcli.text import first_few
 
@@ -42,7 +40,7 @@ def regression_spec(
         formula, chosen, unused = guessed(table, response, chosen)
     regression = understood(formula, chosen, table)
     target = Target(regression, table).lines()
-    _check(table, "\n".join(target))
+    table.check("\n".join(target))
 
     formula, name = " ".join(formula.split("\n")), regression.response.family.name
     remarks = [f"Not used: {first_few(list(map(spelt, unused)), 20)}."] * bool(unused) + regression.remarks
@@ -55,15 +53,6 @@ def regression_spec(
     notes = [f"formula: {formula}"] * is_guess + [f"family: {name}"] * (family != name)
     notes += [f"note: {each}" for each in dict.fromkeys([*table.notes, *remarks])]
     return Written("\n".join(lines) + "\n" + SETTINGS, notes)
-
-
-def _check(table: Table, target: str) -> None:
-    """So that a limit of the language is met now, and not by the run."""
-    try:
-        Model(table.load(target))
-    except InputError as error:
-        place = PLACE if error.place is None or error.place.file == "<spec>" else error.place
-        raise InputError(error.message, Place(place.file, place.line), error.hint) from None
 
 
 def _inline(value: Any) -> str:

@@ -19,6 +19,9 @@ MOST_COLUMNS = 2000
 _OF_SPREAD, _OF_SIZE = 1e-7, 1e-12
 _CHUNK = 2**22
 
+# A level of each factor, by position.
+Cell = tuple[int, ...]
+
 
 @dataclass(frozen=True, eq=False)
 class Coefficient:
@@ -31,6 +34,8 @@ class Coefficient:
     numbers: tuple[Number, ...] = ()
     factors: tuple[Factor, ...] = ()
     contrasted: tuple[bool, ...] = ()
+    # Its term, as the formula has it.
+    title: str = "1"
 
     @property
     def is_intercept(self) -> bool:
@@ -45,7 +50,7 @@ class Coefficient:
         pairs = zip(self.factors, self.contrasted, strict=True)
         return [[k for k in range(len(f.levels)) if not (less and k == f.baseline)] for f, less in pairs]
 
-    def cells(self) -> list[tuple[int, ...]]:
+    def cells(self) -> list[Cell]:
         """With the first factor varying fastest, as in R."""
         return [cell[::-1] for cell in product(*self.axes()[::-1])]
 
@@ -56,7 +61,7 @@ class Coefficient:
 @dataclass(frozen=True, eq=False)
 class Column:
     coefficient: Coefficient
-    cell: tuple[int, ...]
+    cell: Cell
 
     def values(self, rows: slice) -> Array:
         own = self.coefficient
@@ -114,7 +119,7 @@ def _coefficients(
     term: Term, variables: Mapping[Node, Variable], contrasted: dict[Node, bool]
 ) -> Iterator[Coefficient]:
     choices: list[Sequence[Number | Factor]] = []
-    flags = []
+    flags, title = [], ":".join(map(str, term))
     for node in term:
         own = variables[node]
         if own.factor is None or (own.numbers and contrasted[node]):
@@ -127,7 +132,7 @@ def _coefficients(
     for parts in (each[::-1] for each in product(*choices[::-1])):
         numbers = tuple(each for each in parts if isinstance(each, Number))
         factors = tuple(each for each in parts if isinstance(each, Factor))
-        yield Coefficient("_".join(each.stem for each in parts), numbers, factors, tuple(flags))
+        yield Coefficient("_".join(each.stem for each in parts), numbers, factors, tuple(flags), title)
 
 
 def design(coefficients: list[Coefficient], rows: int) -> Design:

@@ -174,11 +174,15 @@ def stem(node: Node) -> str:
     return "_".join(_words(node)) or "x"
 
 
+def stem_of(text: str) -> str:
+    letters = "".join(each if f"a{each}".isidentifier() else " " for each in identifier(text))
+    return "_".join(re.findall(r"\w+", letters))
+
+
 def _words(node: Node) -> list[str]:
     if node.kind == "keyword":
         return []
-    letters = "".join(each if f"a{each}".isidentifier() else " " for each in identifier(node.word))
-    own = [] if node.is_call(*_WRAPPERS) else re.findall(r"\w+", letters)
+    own = [] if node.is_call(*_WRAPPERS) else [*filter(None, [stem_of(node.word)])]
     if node.kind == "call" and node.word in _WORDS:
         own = [_WORDS[node.word]]
     parts = list(map(_words, node.args))

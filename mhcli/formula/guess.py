@@ -17,8 +17,8 @@ _MOST_DROPPED = 0.1
 _LABELS = (
     "id ids subject subj patient participant person individual animal rat mouse chick plant tree site school clinic "
     "hospital centre center inst institution household family litter herd cluster batch block plot item group grp "
-    "county district region state country code zip rownames row index obs worker operator student child mother firm store "
-    "user customer respondent doctor team player dog cow pig bird nest brood cage lab study plate"
+    "county district region state country code zip rownames row index obs worker operator student child "
+    "mother firm store user customer respondent doctor team player dog cow pig bird nest brood cage lab study plate"
 )
 _LABEL_WORDS = frozenset(_LABELS.split())
 _AXIS_WORDS = frozenset(("year", "month", "week", "day", "days", "time", "hour", "age", "dose", "period", "visit"))

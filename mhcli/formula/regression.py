@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
 from mhcli import limits
-from mhcli.formula.design import Coefficient, Column, Design, coded, design
+from mhcli.formula.design import Coefficient, Column, Design, Scale, coded, design
 from mhcli.formula.expressions import Expressions, literal
 from mhcli.formula.families import Family
 from mhcli.formula.response import Left, Response
@@ -45,12 +46,12 @@ def understood(formula: str, family: Family | None, table: Table) -> Regression:
         raise refusal("it needs a response and a ~", "Write it as in 'y ~ x', and in quotes for the shell.")
     if tree.args[0].is_call("~"):
         raise refusal("it has more than one ~")
+    if tree.args[1].is_call("|", "||"):
+        raise refusal("a group effect needs brackets", "Write it as in 'y ~ x + (1 + x | g)'.")
     left_side, right_side = map(expressions.canonical, tree.args)
     left = Left(left_side, family, expressions)
     dot = [Node("name", key) for key in table.columns if key not in table.used]
     terms = expand(right_side, dot, expressions.canonical)
-    for node in terms.removed:
-        expressions.column(node)
     if left.node in terms.variables:
         raise refusal(f"the response {shown(left.node)} is also a predictor")
     nodes = [node for each in (terms, *(group.effects for group in terms.groups)) for node in each.variables]
@@ -100,11 +101,12 @@ def column_name(column: Column) -> str:
 def _aliasing(found: Design) -> Iterator[str]:
     for own in found.coefficients:
         if own.factors and not own.cells():
-            yield f"'{own.stem}' is left out, for a factor with only one level."
+            yield f"'{own.title}' is left out, for a factor with only one level."
         elif not found.columns_of(own):
             is_constant = not own.factors and not np.ptp(own.product(1))
             cause = "is the same in every row" if is_constant else "is a linear combination of the terms before it"
-            yield f"'{own.stem}' is left out: it {cause}."
+            is_part = sum(each.title == own.title for each in found.coefficients) > 1
+            yield f"'{own.stem if is_part else own.title}' is left out: it {cause}."
         elif names := [column_name(each) for each in found.aliased if each.coefficient is own]:
             yield f"Fixed at 0, as empty cells or earlier terms leave nothing to estimate: {first_few(names)}."
 
@@ -120,18 +122,37 @@ def _groupings(
         for group in (each for each in groups if each.by == by):
             effects = _as_numbers(coded(group.effects, variables))
             if group.is_correlated and len(effects) > 1:
-                blocks.append(design(effects, rows))
+                blocks.append(design(_named_apart(effects), rows))
             else:
                 alone += effects
-        stems = [each.stem for each in (*alone, *(each for block in blocks for each in block.coefficients))]
-        for stem in (each for each in stems if stems.count(each) > 1):
-            raise refusal(f"'{stem}' varies by {title} twice", "(x | g) has an intercept, and (0 + x | g) has none.")
+        every = [*alone, *(each for block in blocks for each in block.coefficients)]
+        for own, other in combinations(every, 2):
+            if {each.code for each in own.numbers} == {each.code for each in other.numbers}:
+                hint = "(x | g) has an intercept, and (0 + x | g) has none."
+                raise refusal(f"'{own.stem}' varies by {title} twice", hint)
         if blocks and response.family.name == "categorical":
             raise refusal("the family categorical takes no correlated group effects", f"Write (... || {title}).")
         stem, factors = "_".join(each.stem for each in factors), _identifying(factors, title, response)
-        blocks += [replace(design(sorted(alone, key=lambda e: not e.is_intercept), rows), is_independent=True)]
+        blocks.append(_independent(alone, rows))
         found.append(Grouping(stem, title, factors, [each for each in blocks if each.coefficients]))
     return found
+
+
+def _independent(effects: list[Coefficient], rows: int) -> Design:
+    """Their variances add up, so none can make up for another, and each is scaled by its own column alone."""
+    found = design(_named_apart(sorted(effects, key=lambda each: not each.is_intercept)), rows)
+    sizes = {each: 1 / math.sqrt(np.mean(each.coefficient.product(rows) ** 2)) for each in found.scales}
+    scales = {each: Scale(1 if each.coefficient.is_binary else size, False) for each, size in sizes.items()}
+    return replace(found, scales=scales, is_independent=True)
+
+
+def _named_apart(effects: list[Coefficient]) -> list[Coefficient]:
+    found: dict[str, Coefficient] = {}
+    for each in effects:
+        while each.stem in found:
+            each = replace(each, stem=f"{each.stem}_")
+        found[each.stem] = each
+    return list(found.values())
 
 
 def _as_numbers(coefficients: list[Coefficient]) -> list[Coefficient]:
@@ -144,7 +165,7 @@ def _as_numbers(coefficients: list[Coefficient]) -> list[Coefficient]:
                 for each, k in zip(own.factors, cell, strict=True)
             ]
             labels = [label_text(each.levels[k]) for each, k in zip(own.factors, cell, strict=True)]
-            found.append(Coefficient("_".join([own.stem, *labels]), (*own.numbers, *levels)))
+            found.append(Coefficient("_".join([own.stem, *labels]), (*own.numbers, *levels), title=own.title))
     return found
 
 

@@ -54,8 +54,9 @@ class Left:
             if len(node.args) != 2:
                 raise refusal(f"{shown(node)} must have two columns: the successes and the failures")
             hits, misses = (each.bare for each in bound(node, "successes", "failures", required=2).values())
-            is_rest = misses.is_call("-") and misses.args[1:] == (hits,)
-            self.extras["trials"] = misses.args[0] if is_rest else Node("call", "+", (hits, misses))
+            pairs = ((hits, misses), (misses, hits))
+            totals = (rest.args[0] for rest, part in pairs if rest.is_call("-") and rest.args[1:] == (part,))
+            self.extras["trials"] = next(totals, Node("call", "+", (hits, misses)))
             return hits
         if node.is_call("Surv"):
             if len(node.args) > 2:

@@ -2,7 +2,8 @@
 
 import keyword
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -11,14 +12,16 @@ import numpy as np
 from mhcli.arrays import Array, gaps_in
 from mhcli.errors import InputError, Place, suggest
 from mhcli.formula.syntax import PLACE, refusal, spelt
+from mhcli.language.data_names import Columns, NotNumeric
 from mhcli.language.parser import identifier
 from mhcli.model.model import Model
-from mhcli.spec import LoadedSpec, Statement, load_spec
+from mhcli.spec import LoadedSpec, Read, Statement, load_spec
 from mhcli.spec.read_section import Mark, folded_name
 from mhcli.spec.starter import quoted
 from mhcli.text import first_few
 
 _RESERVED = ("data", "logp", "require", "pi", "inf")
+_NO_TARGET = "_ = 0"
 
 
 class Table:
@@ -26,15 +29,14 @@ class Table:
 
     def __init__(self, path: str, settings: Sequence[str] = ()) -> None:
         self.path = path
-        self._loaded = load_spec({"target": "_ = 0"}, settings, data_files=[path])
+        self._loaded = load_spec({"target": _NO_TARGET}, settings, data_files=[path])
         self.read: dict[str, Any] = self._loaded.spec.read.model_dump(exclude_defaults=True)
         self.data = self._loaded.data
         self.notes = list(self._loaded.notes)
         self.keys = [*self.data.values, *self.data.unusable]
         self.used: dict[str, None] = {}
-        self._taken = {folded_name(identifier(key)) for key in self.keys if key.startswith("_")}
-        self._taken |= set(map(identifier, self.keys))
-        self._rows = self.data
+        self._taken = set(map(identifier, self.keys))
+        self._rows, self._names = self.data, Columns(self.data)
 
     @property
     def columns(self) -> list[str]:
@@ -66,43 +68,70 @@ class Table:
         is_plain = key.isidentifier() and identifier(key) == key and not keyword.iskeyword(key)
         return key if is_plain and key not in _RESERVED and re.fullmatch(r"\w+", key) else f"data[{quoted(key)}]"
 
-    def fresh(self, wanted: str) -> str:
-        """A name for a variable of the spec, which no column and no other variable has."""
-        names = (
-            f"{wanted}{'_' * wanted[-1].isdigit()}{n}" if n > 1 else wanted for n in range(1, len(self._taken) + 2)
-        )
-        self._taken.add(found := next(name for name in names if name not in self._taken))
-        return found
+    def fresh(self, wanted: str, title: str | None = None) -> str:
+        """A name for a variable of the spec, which no column and no other variable has.
+
+        A number at its end could pass for another column's, so it gains underscores.
+        """
+        name = wanted
+        # A spec would take b_x, and b_x_ too, for a column b.x.
+        while (is_dotted := self._names.dotted(name)) or name in self._taken:
+            name += "_0" if is_dotted else "_"
+        self._taken.add(name)
+        if title and name != wanted:
+            self.notes.append(f"The name '{wanted}' is taken, so '{name}' stands for {title}.")
+        return name
 
     def is_ordered(self, key: str) -> bool:
         """Whether its file or `read` lists its levels."""
         return bool(self.data.source(key).order) or key in map(self.find, self.read.get("levels", ()))
 
     def order(self, key: str, levels: Sequence[Mark]) -> None:
-        if self.read.setdefault("levels", {}).setdefault(key, list(levels)) != list(levels):
+        name = next((each for each in self.read.get("levels", ()) if self.find(each) == key), key)
+        if self.read.setdefault("levels", {}).setdefault(name, list(levels)) != list(levels):
             raise refusal(f"the levels of '{key}' are given in two orders")
 
     def load(self, target: str) -> LoadedSpec:
-        keys = {"target": target, "read": self.read}
-        if self.read == self._loaded.spec.read.model_dump(exclude_defaults=True) and not target:
-            return self._loaded
-        return load_spec(keys | {"target": target or "_ = 0"}, data_files=[self.path])
+        return load_spec({"target": target, "read": self.read}, data_files=[self.path])
 
     def evaluate(self, expressions: Sequence[str]) -> dict[str, Array]:
         """By the model that will run them, so that the rows, labels and levels are those of the run."""
-        if any(gaps_in(self.data.values[key]).any() for key in self.used):
+        # Listed levels change how a column is read.
+        is_as_read = self.read == self._loaded.spec.read.model_dump(exclude_defaults=True)
+        loaded = self._loaded if is_as_read else self.load(_NO_TARGET)
+        if any(gaps_in(loaded.data.values[key]).any() for key in self.used):
             self.read["drop_missing"] = True
-        names = {each: f"_formula_{at}" for at, each in enumerate(dict.fromkeys(expressions))}
+        spec = loaded.spec.model_copy(update={"read": Read(**self.read)})
+        names = {each: self.fresh(f"_formula_{at}") for at, each in enumerate(dict.fromkeys(expressions))}
         statements = [Statement(f"{name} = {each}", PLACE) for each, name in names.items()]
-        try:
-            model = Model(replace(self.load(""), statements=statements))
-        except InputError as error:
-            message = re.sub(r"_formula_\d+ = ", "", error.message)
-            raise InputError(message, error.place if error.place != Place("<spec>") else PLACE, error.hint) from None
+        with _about_the_formula():
+            model = Model(replace(loaded, spec=spec, statements=statements))
         self.notes += [each for each in model.notes if each.startswith("Dropped")]
         self._rows = model.loaded.data
         return {each: np.asarray(model.variables[name].value.array) for each, name in names.items()}
 
+    def check(self, target: str) -> None:
+        """So that a limit of the language is met now, and not by the run."""
+        with _about_the_formula():
+            model = Model(self.load(target))
+        first = next(iter(self.used))
+        if len(model.loaded.data.values[first]) != len(self._rows.values[first]):
+            lost = [key for key in self.used if key not in model.used_data and gaps_in(self.data.values[key]).any()]
+            raise refusal(
+                f"'{lost[0]}' adds nothing in the rows where it has no gap", "Leave it out, or fill its gaps."
+            )
+
     def place(self, row: int) -> Place:
         """Of a row among those that are kept."""
         return self._rows.place(next(iter(self.used)), row)
+
+
+@contextmanager
+def _about_the_formula() -> Iterator[None]:
+    """The user has not seen the statements, so their errors are told of the formula."""
+    try:
+        yield
+    except InputError as error:
+        place = PLACE if error.place is None or error.place.file == "<spec>" else error.place
+        hint = 'Compare labels, as in I(sex == "male").' if isinstance(error, NotNumeric) else error.hint
+        raise InputError(re.sub(r"_formula_\d+_* = (1 \* )?", "", error.message), place, hint) from None

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
+from mhcli.errors import suggest
 from mhcli.formula.syntax import Node, bound, refusal, shown
 
 MOST_TERMS = 1000
@@ -20,8 +21,6 @@ class Terms:
     terms: list[Term] = field(default_factory=list)
     offsets: list[Node] = field(default_factory=list)
     groups: list["Group"] = field(default_factory=list)
-    # The variables that it names only to leave them out.
-    removed: list[Node] = field(default_factory=list)
 
     @property
     def variables(self) -> list[Node]:
@@ -52,7 +51,7 @@ def expand(right: Node, dot: Sequence[Node], canonical: Callable[[Node], Node]) 
             found.offsets.append(bound(special, "x")["x"])
         else:
             found.groups += _groups(special, dot, canonical)
-    found.has_intercept, found.removed = algebra.has_intercept, algebra.removed
+    found.has_intercept = algebra.has_intercept
     return found
 
 
@@ -70,7 +69,6 @@ class _Algebra:
         self.dot, self.canonical = dot, canonical
         self.seen: dict[Node, None] = {}
         self.has_intercept = True
-        self.removed: list[Node] = []
 
     def terms(self, node: Node, is_added: bool) -> list[_Set]:
         """A 0 or 1 is no term: it sets the intercept, and means the reverse where it is subtracted."""
@@ -86,7 +84,9 @@ class _Algebra:
         if node.is_call("-"):
             kept = self.terms(node.args[0], is_added) if len(node.args) > 1 else []
             removed = self.terms(node.args[-1], not is_added)
-            self.removed += [each for term in removed for each in term]
+            if removed and not set(kept).intersection(removed):
+                hint = suggest(str(node.args[-1]), map(str, set().union(*kept))) or "For a difference, write I(a - b)."
+                raise refusal(f"{shown(node.args[-1])} is to be left out, but is not among the terms before it", hint)
             return [term for term in kept if term not in removed]
         if node.is_call("^"):
             return self._power(node, is_added)

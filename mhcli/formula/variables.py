@@ -138,6 +138,8 @@ class Request:
     def _factor(self, values: Array, levels: Array) -> Factor:
         codes, labels = nearest_positions(values, levels), levels.tolist()
         texts, baseline = list(map(label_text, labels)), int(codes.min())
+        if self.inner is not self.node and len(labels) > 1 and not np.ptp(codes):
+            raise refusal(f"{shown(self.inner)} has only the level {texts[baseline]!r}")
         if self.baseline is not None:
             if label_text(self.baseline) not in texts:
                 raise refusal(f"in {shown(self.node)}: there is no such level", f"It has {first_few(texts, 12)}.")

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mhcli.formula.design import Coefficient, Design, Scale, design
-from mhcli.formula.expressions import literal
+from mhcli.formula.design import Cell, Coefficient, Design, Scale, design
+from mhcli.formula.expressions import literal, stem_of
 from mhcli.formula.regression import Grouping, Regression
 from mhcli.formula.table import Table
 from mhcli.formula.variables import Factor, Number
@@ -20,6 +20,7 @@ WIDTH = 2.5
 # Beyond this many of its sds from 0, a predictor would tie a group's intercept to its slope.
 _FAR = 10
 _LINE = 116
+_SCALAR = Coefficient("")
 
 
 def comment(text: str) -> list[str]:
@@ -50,7 +51,7 @@ class Target:
         self.outcome = self.response.factor if self.family.name == "categorical" else None
         self.terms: list[str] = []
         self.definitions: dict[str, None] = {}
-        self.names = {name: table.fresh(name) for name in self.family.others}
+        self.names = {name: table.fresh(name, f"the family's {name}") for name in self.family.others}
         self.counters: list[str] = []
         # It comes last, so that the summary begins with the coefficients that were asked for.
         self.centred: list[str] = []
@@ -82,34 +83,37 @@ class Target:
             codes = [f"({each})[:, None]" if "**" in each else f"{each}[:, None]" for each in codes]
         return " * ".join([name + f"[{', '.join(indices)}]" * bool(indices), *codes])
 
-    def _declared(
-        self, name: str, prior: str, axes: Sequence[tuple[Factor, bool]], fixed: Sequence[tuple[int, ...]] = ()
-    ) -> Iterator[str]:
-        """With an element for each level of the axes: 0 at a baseline that is contrasted, and in `fixed` cells."""
-        axes = [*axes, *([(self.outcome, True)] if self.outcome else [])]
+    def _declared(self, name: str, prior: str, own: Coefficient = _SCALAR, fixed: Sequence[Cell] = ()) -> Iterator[str]:
+        """With an element for each level of the factors: 0 at a baseline that is contrasted, and in `fixed` cells."""
+        axes = [*zip(own.factors, own.contrasted, strict=True), *([(self.outcome, True)] if self.outcome else [])]
         if not axes:
             yield f"{name} ~ {prior}"
             return
         counters = self._counters(len(axes))
+        left = f"{name}[{', '.join(counters)}]"
         loops = " ".join(f"for {k} in levels({factor.code})" for k, (factor, _) in zip(counters, axes, strict=True))
-        baselines = [(k, literal(f.levels[f.baseline])) for k, (f, less) in zip(counters, axes, strict=True) if less]
-        cells = [
-            [(k, literal(f.levels[at])) for k, (f, _), at in zip(counters, axes, cell, strict=False)] for cell in fixed
-        ]
-        zeros = [*([each] for each in baselines), *cells]
-        left, is_zero = f"{name}[{', '.join(counters)}]", _any_of(zeros)
-        is_free = " and ".join(f"{k} != {level}" for each in zeros for k, level in each)
-        if any(len(each) > 1 for each in zeros):
-            is_free = f"not ({is_zero})"
-        if len(axes) == 1:
-            yield from (f"{name}[{level}] = 0" for each in zeros for _, level in each)
-        elif zeros:
-            yield _continued([f"{left} = 0 {loops}", f"if {is_zero}"])
-        yield _continued([f"{left} ~ {prior}", loops, *[f"if {is_free}"] * bool(zeros)])
+        baselines = [(k, f.levels[f.baseline]) for k, (f, less) in zip(counters, axes, strict=True) if less]
+        is_zero = [f"or {k} == {literal(level)}" for k, level in baselines]
+        is_free = [f"and {k} != {literal(level)}" for k, level in baselines]
+        if fixed:
+            # Whichever list is the shorter.
+            free = sorted(set(own.cells()) - set(fixed))
+            among = _any_of(min(fixed, free, key=len), own.factors, counters)
+            zero, other = ("", "not ") if len(fixed) <= len(free) else ("not ", "")
+            is_zero += [f"or {zero}{among[0]}", *among[1:]]
+            is_free += [f"and {other}{among[0]}", *among[1:]]
+        for tests in filter(None, (is_zero, is_free)):
+            tests[0] = f"if {tests[0].partition(' ')[2]}"
+        # A fraction is a label only in a loop.
+        if len(axes) == len(baselines) == len(is_zero) == 1 and not _is_fraction(baselines[0][1]):
+            yield f"{name}[{literal(baselines[0][1])}] = 0"
+        elif is_zero:
+            yield _continued([f"{left} = 0 {loops}", *is_zero])
+        yield _continued([f"{left} ~ {prior}", loops, *is_free])
 
     def _fixed(self, found: Design) -> Iterator[str]:
         kept = [each for each in found.coefficients if found.columns_of(each)]
-        names = {each: self.table.fresh(f"b_{each.stem}") for each in kept if not each.is_intercept}
+        names = {each: self.table.fresh(f"b_{each.stem}", each.title) for each in kept if not each.is_intercept}
         has_intercept = len(names) < len(kept)
         if has_intercept:
             yield from self._intercept(found, names)
@@ -118,8 +122,7 @@ class Target:
         for own, name in names.items():
             sd = max(self._sd(found.scales[each], not has_intercept) for each in found.columns_of(own))
             fixed = [each.cell for each in found.aliased if each.coefficient is own]
-            axes = list(zip(own.factors, own.contrasted, strict=True))
-            yield from self._declared(name, f"normal(0, {_rounded(sd)})", axes, fixed)
+            yield from self._declared(name, f"normal(0, {_rounded(sd)})", own, fixed)
             self.terms.append(self._term(name, [each.code for each in own.factors], own.numbers))
 
     def _spread(self) -> str:
@@ -131,7 +134,7 @@ class Target:
     def _intercept(self, found: Design, names: dict[Coefficient, str]) -> Iterator[str]:
         """What is sampled lies amid the data, where a prior can be placed and the slopes hardly bear on it."""
         response, is_ordinal = self.response, self.family.name == "cumulative"
-        name = self.table.fresh("cutpoints" if is_ordinal else "Intercept")
+        name = self.table.fresh(*(("cutpoints", "the cutpoints") if is_ordinal else ("Intercept", "the intercept")))
         shifts = list(self._shifts(found, names, is_ordinal))
         sampled = self.table.fresh(f"{name}_centred") if shifts else name
         centre = _rounded(-response.centre if is_ordinal else response.centre, response.spread)
@@ -143,7 +146,7 @@ class Target:
             self.terms.append(name)
             what = self.family.predictor.capitalize()
             sd = self._sd(Scale(1, any(each.is_binary for each in names)))
-            prior = list(self._declared(sampled, f"normal({centre}, {_rounded(sd)})", []))
+            prior = list(self._declared(sampled, f"normal({centre}, {_rounded(sd)})"))
         why = "Its prior is wide, and placed to suit the response."
         if not shifts:
             yield from [*comment(f"{what}{' at the baseline' * bool(names)}. {why}"), *prior]
@@ -162,7 +165,10 @@ class Target:
                     yield f"{sign} {_rounded(abs(mean), unit)} * {name}" + f"[{at}]" * bool(at)
 
     def _varying(self, grouping: Grouping) -> Iterator[str]:
-        for block in (each for each in grouping.blocks if each.scales):
+        stem = grouping.stem
+        for at, block in enumerate(each for each in grouping.blocks if each.scales):
+            if at:
+                grouping = replace(grouping, stem=f"{stem}_{stem_of(next(iter(block.scales)).coefficient.stem)}")
             is_correlated = not block.is_independent and len(block.scales) > 1
             moved: list[str] = []
             if is_correlated:
@@ -176,7 +182,7 @@ class Target:
                 yield from self._vector(grouping, effects, is_correlated)
                 continue
             for own, sd in effects.items():
-                suffix = f"_{own.stem}" * (len(effects) > 1 and not own.is_intercept)
+                suffix = f"_{stem_of(own.stem)}" * (len(effects) > 1 and not own.is_intercept)
                 yield from self._single(grouping, own, sd, suffix)
 
     def _centred(self, block: Design, moved: list[str]) -> Design:
@@ -194,9 +200,11 @@ class Target:
 
     def _single(self, grouping: Grouping, effect: Coefficient, width: float, suffix: str) -> Iterator[str]:
         sd, name = (self.table.fresh(f"{each}_{grouping.stem}{suffix}") for each in ("sd", "r"))
-        yield from self._declared(sd, f"half_normal({_rounded(width)})", [])
+        yield from self._declared(sd, f"half_normal({_rounded(width)})")
         own = f"{sd}[{self._counters(len(grouping.factors) + 1)[-1]}]" if self.outcome else sd
-        yield from self._declared(name, f"normal(0, {own})", [(each, False) for each in grouping.factors])
+        yield from self._declared(
+            name, f"normal(0, {own})", Coefficient("", (), grouping.factors, (False,) * len(grouping.factors))
+        )
         self.terms.append(self._term(name, [each.code for each in grouping.factors], effect.numbers))
 
     def _vector(self, grouping: Grouping, effects: dict[Coefficient, float], is_correlated: bool) -> Iterator[str]:
@@ -225,7 +233,10 @@ class Target:
     def _likelihood(self) -> Iterator[str]:
         response, terms = self.response, [*self.terms, *self.regression.offsets]
         eta = self.table.fresh("_eta")
-        yield from comment(f"The linear predictor: {self.family.predictor}. A name that starts with _ is not stored.")
+        what = self.family.predictor
+        if response.factor and self.family.name == "bernoulli":
+            what += f" of {literal(response.factor.levels[1])}"
+        yield from comment(f"The linear predictor: {what}. A name that starts with _ is not stored.")
         yield _continued([f"{eta} = {terms[0] if terms else 0}", *(f"+ {each}" for each in terms[1:])])
         distribution = self.family.likelihood.format(eta=eta, trials=response.trials, **self.names)
         if response.censored_if:
@@ -233,6 +244,15 @@ class Target:
         yield f"{response.code} ~ {distribution}"
 
 
-def _any_of(cells: Sequence[Sequence[tuple[str, str]]]) -> str:
-    tests = [" and ".join(f"{k} == {level}" for k, level in each) for each in cells]
-    return " or ".join(f"({test})" if len(each) > 1 else test for test, each in zip(tests, cells, strict=True))
+def _any_of(cells: Sequence[Cell], factors: Sequence[Factor], counters: Sequence[str]) -> list[str]:
+    """A condition in brackets, in pieces."""
+    tests = [
+        " and ".join(f"{k} == {literal(f.levels[at])}" for k, f, at in zip(counters, factors, cell, strict=False))
+        for cell in cells
+    ]
+    pieces = [f"({tests[0]}", *(f"or {each}" for each in tests[1:])]
+    return [*pieces[:-1], f"{pieces[-1]})"]
+
+
+def _is_fraction(level: object) -> bool:
+    return isinstance(level, float) and not level.is_integer()
