@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Between them, these use every library that mhcli depends on.
 LIBRARY_TESTS := tests/cli tests/spec tests/tables tests/draws tests/plots tests/running/test_cluster.py
 
-.PHONY: demo test lowest soak lint bench peers clean
+.PHONY: demo test lowest soak lint bench bugs peers clean
 
 demo: .venv/.product
 	$(BIN)/mhcli run configs/challenger.yaml -o build/challenger.npz
@@ -27,6 +27,9 @@ lint: .venv/.dev
 bench: .venv/.dev .venv-peers/.blackjax .venv-stan/.all
 	$(BIN)/python -m compileall -q mhcli
 	$(BIN)/python -m benchmarks $(ARGS)
+
+bugs: .venv/.dev
+	$(BIN)/python -m benchmarks.bugs_examples $(ARGS)
 
 peers: .venv-peers/.all
 	@command -v jags >/dev/null || echo "JAGS is not a Python package; on Debian: apt-get install jags"

@@ -52,7 +52,7 @@ class Result:
     findings: list[str]
 
 
-def read_script(path: Path) -> Script:
+def read_script(path: Path, with_glm: bool = True) -> Script:
     text = re.sub(r"(?s)/\*.*?\*/|#[^\n]*", "", path.read_text())
 
     def words(command: str) -> list[str]:
@@ -62,7 +62,7 @@ def read_script(path: Path) -> Script:
         [path.parent / each for each in words(f"{key} in")] for key in ("model", "data", "inits in|parameters")
     )
     monitors = [each for each in words("monitor") if each not in ("deviance", "pD")]
-    modules = [each for each in words("load") if each != "dic"]
+    modules = [each for each in words("load") if each != "dic" and (with_glm or each != "glm")]
     starts = [each for each in inits if each.exists()][:1]
     return Script(model[0], data, starts, monitors, int(words("update")[0]), 0, modules)
 
@@ -127,12 +127,13 @@ def main() -> int:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", default="", help="a regular expression for the examples' names")
     parser.add_argument("--seconds", type=float, default=3.0, help="about how long each run of JAGS lasts")
+    parser.add_argument("--no-glm", action="store_true", help="leave out JAGS's glm module, where a script loads it")
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     print("| example | mhcli, ESS/s | JAGS, ESS/s | ratio | mhcli, s | JAGS, s | gap | remarks |\n" + "|---" * 8 + "|")
     results, failures, seen = [], 0, []
     for path in sorted(options.folder.resolve().rglob("*.cmd")):
-        script, name = read_script(path), f"{path.parent.name}/{path.stem}"
+        script, name = read_script(path, not options.no_glm), f"{path.parent.name}/{path.stem}"
         if (files := (script.model, script.data, script.inits)) in seen or not re.search(options.only, name):
             continue
         seen.append(files)

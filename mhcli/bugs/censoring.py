@@ -42,24 +42,29 @@ def censored_lines(context: Context, relation: Relation, ends: Ends) -> list[Lin
     if not missing.any() or ends == (None, None):
         return [whole]
     latent = replace(whole, right=family.call(arguments, lower=ends.lower, upper=ends.upper))
-    bound, remark = ends.lower or ends.upper, "The chance of lying within the bounds, and then the value within them."
+    bound = ends.lower or ends.upper
     assert bound is not None
     if missing.all() and not (ends.lower and ends.upper):
         tail = f"{'logccdf' if ends.lower else 'logcdf'}({whole.right}, {bound})"
+        remark = "The probability of lying beyond the bound, and then the value beyond it."
         return [Line("logp", "+=", tail, whole.loops, remark=remark), latent]
-    if missing.all():
-        # A bare name on the left would be taken for what is observed.
-        left = f"{bound:atom}" if bound.text.startswith("where(") else f"+{bound:atom}"
-        return [Line(left, "~", f"censored({whole.right}, upto={ends.upper})", whole.loops, remark=remark), latent]
-    value = context.data_of(relation.left, relation)
-    is_missing = call("isnan", value)
-    if ends.lower and ends.upper:
-        sort = f"upto={call('where', is_missing, ends.upper, value)}"
-    else:
-        sort = f"{'right' if ends.lower else 'left'}_if={is_missing}"
-    remark = "A missing value is censored. It is then imputed within its bounds."
-    observed = Line(call("where", is_missing, bound, value).text, "~", f"censored({whole.right}, {sort})", whole.loops)
-    return [replace(observed, remark=remark), latent.only_if(is_missing.text)]
+    setting, sort = ends.upper, "upto"
+    if not missing.all():
+        value = context.data_of(relation.left, relation)
+        is_missing = call("isnan", value)
+        bound, latent = call("where", is_missing, bound, value), latent.only_if(is_missing.text)
+        if ends.lower and ends.upper:
+            setting = call("where", is_missing, ends.upper, value)
+        else:
+            setting, sort = is_missing, "right_if" if ends.lower else "left_if"
+    recorded = context.companion(relation, "{}_recorded")
+    name = context.symbols.spelt(relation.left.name)
+    remark = f"Where {name} is missing it is censored, and is imputed within its bounds."
+    return [
+        Line(recorded, "=", bound.text, whole.loops, remark=remark),
+        Line(recorded, "~", f"censored({whole.right}, {sort}={setting})", whole.loops),
+        latent,
+    ]
 
 
 class Intervals:
@@ -170,7 +175,8 @@ def order_constraints(context: Context) -> tuple[set[Relation], set[Relation]]:
     """
     stated: dict[Relation, list[set[object]]] = {}
     for relation in context.symbols.program.relations:
-        if relation.bounds is None or relation.bounds.kind != "I":
+        # A flat density is never scaled, so OpenBUGS's T(,) on it is the same.
+        if relation.bounds is None or (relation.bounds.kind != "I" and relation.distribution.name != "dflat"):
             continue
         with about(relation.place):
             ends = (relation.bounds.lower, relation.bounds.upper)

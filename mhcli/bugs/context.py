@@ -62,6 +62,13 @@ class Context:
     def has_fixed_parameters(self, relation: Relation) -> bool:
         return all(self.facts.known(each, relation.loops) is not None for each in relation.distribution.arguments)
 
+    def companion(self, relation: Relation, pattern: str, *more: str) -> str:
+        """A new variable with an element for each pass, under the indices that tell the passes apart."""
+        codes = [self.writer(relation).code(each) for each in relation.left.indices if each]
+        indices = [*(each.text for each in codes if not each.rank), *more]
+        name = self.symbols.fresh(pattern.format(self.symbols.spelt(relation.left.name)))
+        return f"{name}[{', '.join(indices)}]" if indices else name
+
     def sampled(self, relation: Relation, distribution: str) -> Line:
         writer = self.writer(relation)
         return Line(writer.left(relation.left).text, "~", distribution, writer.clauses, subject=relation.left)

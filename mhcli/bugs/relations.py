@@ -95,7 +95,7 @@ class Translator:
         family, arguments = self.context.family(relation)
         name, writer = canonical(relation.distribution.name), self.context.writer(relation)
         if family.mixing:
-            latent = self._latent(relation, is_vector=family.rank > 0)
+            latent = self.context.companion(relation, "_{}_mixing", *[":"] * (family.rank > 0))
             remark = f"{name} is a mixture over this latent value."
             mixing = Line(latent, "~", family.mixing.format(*arguments), writer.clauses, remark=remark)
             return [mixing, self.context.sampled(relation, family.call(arguments, latent))]
@@ -108,14 +108,6 @@ class Translator:
             self._check_neighbours(relation)
         return [line]
 
-    def _latent(self, relation: Relation, is_vector: bool) -> str:
-        """It has an element for each pass, under the indices that tell the passes apart."""
-        writer = self.context.writer(relation)
-        codes = [writer.code(each) for each in relation.left.indices if each]
-        indices = [each.text for each in codes if not each.rank]
-        name = self.symbols.fresh(f"_{self.symbols.spelt(relation.left.name)}_mixing")
-        return f"{name}[{', '.join(indices + [':'] * is_vector)}]" if indices else name
-
     def _sample(self, relation: Relation, line: Line, weights: Code, size: Code) -> list[Line]:
         """The density of a subset is the product of its weights, over the sum of all such products."""
         left, missing = self.context.writer(relation).left(relation.left), missing_in(self.context, relation)
@@ -126,12 +118,9 @@ class Translator:
         if missing.any():
             problem = "dsample with unequal weights can be translated only where it is observed"
             raise InputError(problem, hint="JAGS draws from another distribution than its own density gives.")
-        name, _, indices = self._latent(relation, is_vector=False).rstrip("]").partition("[")
+        sums = self.context.companion(relation, "_{}_sums", "{}", "{}").format
         j, m = (self.symbols.fresh(each, is_kept=False) for each in "jm")
         count, last = f"len({weights})", f"{size:sum} + 1"
-
-        def sums(first: str, second: str) -> str:
-            return f"{name}[{', '.join(filter(None, [indices, first, second]))}]"
 
         sizes, taken = f"for {m} in 1:({last})", f"{weights:atom}[{j}] * {sums(j, f'{m} - 1')} if {m} > 1 else 0"
         remark = "The sums of the products of the first weights, so many at a time, which normalise dsample."
@@ -200,7 +189,9 @@ class Translator:
             for each in limits
         )
         if relation in self._ordered:
-            self.context.notes.append(f"{relation.place}: I(,) is read as in WinBUGS, as a constraint on the order.")
+            self.context.notes.append(
+                f"{relation.place}: {bounds.kind}(,) is read as in BUGS, as a constraint on the order."
+            )
             return self._constrained(relation, ends)
         if bounds.kind == "T" or (bounds.kind == "I" and is_fixed and relation not in self._half_ordered):
             if bounds.kind == "I" and not are_known:

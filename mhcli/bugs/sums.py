@@ -12,7 +12,7 @@ from mhcli.arrays import Array
 from mhcli.bugs.code import Code, Line, total
 from mhcli.bugs.context import Context, about
 from mhcli.bugs.distributions import FAMILIES, canonical
-from mhcli.bugs.syntax import ONE, Call, Reference, Relation, Tree, ends_of
+from mhcli.bugs.syntax import ONE, Call, Reference, Relation, Tree, ends_of, names_in
 from mhcli.errors import InputError
 
 _MOST_LISTED = 8
@@ -43,7 +43,12 @@ class Sums:
     def _candidates(self, relation: Relation) -> Iterator[tuple[Reference, list[Tree]]]:
         """A term, and those that it leaves."""
         terms, is_total = relation.distribution.arguments, relation.distribution.name == "sum"
-        for position, term in reversed(list(enumerate(terms))):
+        relations = (each for name in names_in(relation.right) for each in self.context.symbols.stochastic(name))
+        parents = {name for each in relations for name in each.names_read()}
+        # The last is tried first, but for a parent of another term, which would then depend on itself.
+        for position, term in sorted(
+            enumerate(terms), key=lambda each: (getattr(each[1], "name", "") in parents, -each[0])
+        ):
             if not isinstance(term, Reference) or not self.context.symbols.stochastic(term.name):
                 continue
             others, rank = [*terms[:position], *terms[position + 1 :]], self.context.writer(relation).code(term).rank

@@ -9,6 +9,7 @@ import numpy as np
 from mhcli import limits
 from mhcli.bugs import writing
 from mhcli.bugs.context import Context
+from mhcli.bugs.cycles import refuse_cycles
 from mhcli.bugs.facts import Facts
 from mhcli.bugs.functions import helpers_for
 from mhcli.bugs.parser import parse
@@ -70,13 +71,10 @@ def _in_either_dialect(source: str, origin: str, data: Data) -> tuple[_Target, l
     places = list(dict.fromkeys(program.loose_ranges))
     try:
         target, reading = _target(program, origin, data), "as in JAGS, where 1:n+1 is (1:n)+1; in WinBUGS it is 1:(n+1)"
-    except InputError as error:
+    except InputError:
         if not places:
             raise
-        try:
-            target = _target(parse(source, origin, as_winbugs=True), origin, data)
-        except InputError:
-            raise error from None
+        target = _target(parse(source, origin, as_winbugs=True), origin, data)
         reading = "as in WinBUGS, where 1:n+1 is 1:(n+1), since JAGS's (1:n)+1 gives no model"
     return target, [f"{place}: this range is read {reading}. Brackets would settle it." for place in places]
 
@@ -95,6 +93,7 @@ def _target(program: Program, origin: str, data: Data) -> _Target:
     model = Model(replace(loaded, statements=statements, data=data.copy()))
     if not len(model.parameters):
         raise InputError("the model has nothing to sample: each of its stochastic nodes is observed", Place(origin))
+    refuse_cycles(model)
     return _Target(writing.target_text(program, lines, helpers), context, model)
 
 

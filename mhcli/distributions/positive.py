@@ -238,6 +238,10 @@ class Weibull(Positive):
         alpha, logged = self["alpha"], log(x) - log(self["scale"])
         return (alpha - 1) * logged - exp(alpha * logged) + log(alpha) - log(self["scale"])
 
+    @property
+    def scale(self) -> Node:
+        return self["scale"] if "scale" in self.args else self["rate"] ** (-1 / self["alpha"])
+
     def _log_hazard(self, x: Node) -> Node:
         """The log of the cumulative hazard."""
         if "rate" in self.args:

@@ -128,6 +128,8 @@ def test_arrays_are_in_the_order_of_their_own_dialect(shell, text, corner):
         ("m ~ dnorm(0, 1)\nN ~ dsum(2 * m, m * m)", 3, "no term of this sum can be solved for"),
         ("m ~ dnorm(0, 1)\nN <- 2", 3, "the data gives it too"),
         ("m ~ dnorm(mean(y), 1)", 2, "y[5] is missing in the data (d.R:2)"),
+        ("x[1] ~ dnorm(x[2], 1)\nx[2] ~ dnorm(m, 1)\nm <- x[1] / 2", 2, "x[1] is its own ancestor"),
+        ("x[1] ~ dnorm(0, 1) T(, x[2])\nx[2] ~ dnorm(0, 1) T(x[1], )", 2, "x[1] is its own ancestor"),
         ("m ~ dnorm(0)", 2, "dnorm takes 2 arguments, but is given 1"),
         ("m ~ dnorm(pi, 1)", 2, "'pi' is neither in the data nor on the left of a relation"),
         ("m ~ dnorm(n, 1)", 2, "Did you mean 'N'?"),

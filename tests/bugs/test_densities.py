@@ -147,6 +147,12 @@ STRUCTURES = {
         {"a": [[2, 0, 3], [1, 2, 3]], "y": [3, 2]},
         {"p": [[NA, 0.4, 0, 0.6], [NA, 0.2, 0.3, 0.5]]},
     ),
+    "a vector that is missing whole, among fixed ones": (
+        """e[2, 1:2] ~ ddirch(a[1:2]); e[3, ] ~ ddirch(a[])
+        for (i in 1:2) { k[i] ~ dcat(a); y[i, ] ~ dmulti(e[k[i], ], 3) }""",
+        {"a": [1, 2, 3], "e": [[1, 0, 0], [NA, NA, 0], [NA, NA, NA]], "y": [[1, 2, 0], [1, 1, 1]]},
+        {"e": [[NA, NA, NA], [0.4, 0.6, NA], [0.2, 0.3, 0.5]], "k": [2, 3]},
+    ),
     "a range beside a sum": ("for (i in 1:2 + 1) { y[i] ~ dnorm(m, 1) }\n m ~ dnorm(0, 1)", {"y": [9, 1, 2]}, {"m": 1}),
 }
 
@@ -184,6 +190,16 @@ def test_winbugs_orders_parameters_by_mutual_bounds(tmp_path):
     case = Case(tmp_path, text)
     assert case.log_density(a=[-1, 0.5, 2]) == pytest.approx(stats.norm.logpdf([-1, 0.5, 2]).sum())
     assert case.log_density(a=[-1, 2.5, 2]) == case.log_density(a=[-1, 0.5, 6]) == -np.inf
+
+
+def test_openbugs_orders_flat_parameters_by_truncation(tmp_path):
+    case = Case(tmp_path, "a[1] ~ dflat() T(-9, a[2]); a[2] ~ dflat() T(a[1], 9)")
+    assert [case.log_density(a=a) for a in ([-1, 3], [3, -1], [-1, 10])] == [0, -np.inf, -np.inf]
+
+
+def test_a_sum_is_solved_for_the_term_that_is_no_parent(tmp_path):
+    case = Case(tmp_path, "y ~ dsum(b, a); a ~ dpois(3); b ~ dbin(0.4, a)", {"y": 7})
+    assert case.log_density(a=5) == pytest.approx(stats.poisson(3).logpmf(5) + stats.binom(5, 0.4).logpmf(2))
 
 
 def test_the_rest_of_winbugs(tmp_path):
