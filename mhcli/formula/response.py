@@ -56,7 +56,13 @@ class Left:
             hits, misses = (each.bare for each in bound(node, "successes", "failures", required=2).values())
             pairs = ((hits, misses), (misses, hits))
             totals = (rest.args[0] for rest, part in pairs if rest.is_call("-") and rest.args[1:] == (part,))
-            self.extras["trials"] = next(totals, Node("call", "+", (hits, misses)))
+            if (total := next(totals, None)) is None:
+                total = Node("call", "+", (hits, misses))
+                remark = (
+                    f"The trials are {total}, so predict needs both for a new row. With trials(n), it needs only n."
+                )
+                self.table.notes.append(remark)
+            self.extras["trials"] = total
             return hits
         if node.is_call("Surv"):
             if len(node.args) > 2:
