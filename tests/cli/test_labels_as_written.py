@@ -1,6 +1,8 @@
 """Labels in any script reach tables, files and plots as they were written."""
 
+import base64
 import csv
+import re
 from pathlib import Path
 
 import numpy as np
@@ -42,11 +44,13 @@ def test_a_letter_that_no_font_has_gets_a_note(mhcli):
     x = np.random.default_rng(1).normal(size=(4, 500))
     np.savez("odd.npz", **{"a\U0010fffd": x})
     np.savez("plain.npz", **{"Genève\u3000β": x})
-    for command in (["plot", "trace", "-o", "p.png"], ["report"]):
-        mhcli(*command, "odd.npz")
-        assert mhcli.err.count("no font here has \U0010fffd") == 1
-        mhcli(*command, "plain.npz")
-        assert "font" not in mhcli.err
+    mhcli("plot", "trace", "odd.npz")
+    assert mhcli.err.count("no font here has \U0010fffd") == 1
+    mhcli("plot", "trace", "plain.npz")
+    assert "font" not in mhcli.err
+    # In the report, the reader's browser sets the words.
+    drawing = re.search(r"svg\+xml;base64,([^\"]*)", mhcli("report", "odd.npz", "-o", "-"))[1]
+    assert ">a\U0010fffd</text>" in base64.b64decode(drawing).decode() and "font" not in mhcli.err
 
 
 @pytest.mark.filterwarnings("error")
