@@ -49,6 +49,12 @@ class Target:
         self.family = self.response.family
         # The axis that every coefficient has besides its own.
         self.outcome = self.response.factor if self.family.name == "categorical" else None
+        # Without an intercept the coefficients must explain the response's size; and unless a factor stands in for
+        # one, so must the noise.
+        coefficients = regression.design.coefficients
+        self.size = math.hypot(self.response.spread, self.response.centre)
+        has_level = any(not each.numbers and not any(each.contrasted) for each in coefficients)
+        self.spread = self.response.spread if has_level else self.size
         self.terms: list[str] = []
         self.definitions: dict[str, None] = {}
         self.names = {name: table.fresh(name, f"the family's {name}") for name in self.family.others}
@@ -66,8 +72,7 @@ class Target:
         sections.append(list(self._likelihood()))
         return "\n\n".join("\n".join(each) for each in sections if each).split("\n")
 
-    def _sd(self, scale: Scale, is_about_zero: bool = False) -> float:
-        spread = math.hypot(self.response.spread, self.response.centre * is_about_zero)
+    def _sd(self, scale: Scale, spread: float) -> float:
         # Two equal groups that are 2 spreads apart make up the whole spread.
         return scale.size * (max(2 * WIDTH * spread, self.response.range) if scale.of_contrast else WIDTH * spread)
 
@@ -117,19 +122,20 @@ class Target:
         has_intercept = len(names) < len(kept)
         if has_intercept:
             yield from self._intercept(found, names)
+        spread = self.spread if has_intercept else self.size
         if names:
-            yield from comment(f"Weak priors: each term alone could explain {WIDTH} times {self._spread()}.")
+            yield from comment(f"Weak priors: each term alone could explain {WIDTH} times {self._in_words(spread)}.")
         for own, name in names.items():
-            sd = max(self._sd(found.scales[each], not has_intercept) for each in found.columns_of(own))
+            sd = max(self._sd(found.scales[each], spread) for each in found.columns_of(own))
             fixed = [each.cell for each in found.aliased if each.coefficient is own]
             yield from self._declared(name, f"normal(0, {_rounded(sd)})", own, fixed)
             self.terms.append(self._term(name, [each.code for each in own.factors], own.numbers))
 
-    def _spread(self) -> str:
-        if self.response.spread == 1 and self.family.link != "identity":
+    def _in_words(self, spread: float) -> str:
+        if spread == 1 and self.family.link != "identity":
             return f"a spread of 1 on the {self.family.link} scale"
         scale = f" on the {self.family.link} scale" * (self.family.link != "identity")
-        return f"the response's spread{scale}, {_rounded(self.response.spread)}"
+        return f"the response's {'spread' if spread == self.response.spread else 'size'}{scale}, {_rounded(spread)}"
 
     def _intercept(self, found: Design, names: dict[Coefficient, str]) -> Iterator[str]:
         """What is sampled lies amid the data, where a prior can be placed and the slopes hardly bear on it."""
@@ -145,7 +151,7 @@ class Target:
         else:
             self.terms.append(name)
             what = self.family.predictor.capitalize()
-            sd = self._sd(Scale(1, any(each.is_binary for each in names)))
+            sd = self._sd(Scale(1, any(each.is_binary for each in names)), self.spread)
             prior = list(self._declared(sampled, f"normal({centre}, {_rounded(sd)})"))
         why = "Its prior is wide, and placed to suit the response."
         if not shifts:
@@ -173,7 +179,7 @@ class Target:
             moved: list[str] = []
             if is_correlated:
                 block = self._centred(block, moved)
-            effects = {each.coefficient: self._sd(Scale(scale.size, False)) for each, scale in block.scales.items()}
+            effects = {each.coefficient: scale.size * WIDTH * self.spread for each, scale in block.scales.items()}
             kind = "Correlated effects" if is_correlated else "Effects" if len(effects) > 1 else "An effect"
             yield from comment(f"{kind} for each {grouping.title}. An sd's prior is as wide as a coefficient's.")
             if moved:
@@ -228,7 +234,7 @@ class Target:
             if "log_precision" in prior:
                 precision = y.mean() * (1 - y.mean() if self.family.link == "logit" else y.mean()) / y.var()
                 prior = prior.format(log_precision=_rounded(float(np.log(precision)), 1))
-            yield f"{self.names[name]} ~ {prior.format(wide=_rounded(WIDTH * self.response.spread))}   # {reason}"
+            yield f"{self.names[name]} ~ {prior.format(wide=_rounded(WIDTH * self.spread))}   # {reason}"
 
     def _likelihood(self) -> Iterator[str]:
         response, terms = self.response, [*self.terms, *self.regression.offsets]

@@ -155,3 +155,10 @@ def test_new_rows_keep_the_constants_of_the_fit_and_new_groups_get_new_effects(r
     )
     assert y.mean(axis=0) == pytest.approx(curve(**new) + np.array([effects[7], effects.mean()]), abs=0.1)
     assert y.std(axis=0) == pytest.approx([0.05, effects.std()], rel=0.2)
+
+
+def test_without_an_intercept_the_noise_may_be_as_large_as_the_response(rng):
+    x, y = rng.normal(size=200), rng.normal(1000, 1, 200)
+    write_table({"x": x, "y": y})
+    written("y ~ 0 + x")
+    assert_recovers(fitted(), {"sigma": 1000})
