@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from mhcli.bugs.syntax import Reference
+from mhcli.errors import InputError
 
 OR, AND, NOT, COMPARISON, SUM, PRODUCT, SIGNED, POWER, ATOM = range(9)
 _LEAST = {"": OR, "sum": SUM, "product": PRODUCT, "signed": SIGNED, "atom": ATOM}
@@ -24,6 +25,8 @@ class Code:
 
     def __format__(self, need: str) -> str:
         if need == "vector":  # A number is a vector of one in BUGS.
+            if self.rank > 1:
+                raise InputError(f"a vector is needed, but '{self.text[:60]}' has {self.rank} dimensions")
             return self.text if self.rank else f"[{self.text}]"
         return self.at_least(_LEAST[need])
 

@@ -53,7 +53,9 @@ FAMILIES = {
     "dlogis": Family(2, "logistic({0}, 1 / {1:signed})", quantile="{0:sum} + logit({p}) / {1:signed}"),
     "dnchisqr": Family(2, "chi_square({0:sum} + 2 * {latent})", has_tails=False, mixing="poisson({1:product} / 2)"),
     "dnorm": Family(2, "normal({0}, precision={1})", quantile="{0:sum} + ndtri({p}) / sqrt({1})"),
-    "dnormmix": Family(3, "density(normal_mixture, {0}, {1}, {2}, discrete=False)", has_tails=False),
+    "dnormmix": Family(
+        3, "density(normal_mixture, {0:vector}, {1:vector}, {2:vector}, discrete=False)", has_tails=False
+    ),
     "dnt": Family(
         3,
         "normal({0:product} / sqrt({latent}), precision={1:product} * {latent})",
@@ -77,16 +79,16 @@ FAMILIES = {
     "dpick": _count(3, "choice([{1}, {2}], [{0}, 1 - {0:product}])", has_tails=False),
     "dpois": _count(1, "poisson({0})"),
     "car.normal": _vector(4, "icar(repeat(range(1, len({2}) + 1), {2}), {0}, 1 / sqrt({3}), shape=len({2}))"),
-    "ddirch": _vector(1, "dirichlet({0})"),
-    "dmnorm": _vector(2, "mvnormal({0}, precision={1})"),
-    "dmnorm.vcov": _vector(2, "mvnormal({0}, {1})"),
-    "dmt": _vector(3, "mvstudent_t({2}, {0}, inv({1}))"),
-    "dmulti": replace(_vector(2, "multinomial({1}, {0})"), is_discrete=True),
+    "ddirch": _vector(1, "dirichlet({0:vector})"),
+    "dmnorm": _vector(2, "mvnormal({0:vector}, precision={1})"),
+    "dmnorm.vcov": _vector(2, "mvnormal({0:vector}, {1})"),
+    "dmt": _vector(3, "mvstudent_t({2}, {0:vector}, inv({1}))"),
+    "dmulti": replace(_vector(2, "multinomial({1}, {0:vector})"), is_discrete=True),
     "drw1": _vector(2, "icar(range(1, len({1})), range(2, len({1}) + 1), 1 / sqrt({0}))"),
-    "dsample": replace(_vector(2, "multinomial({1}, {0})"), is_discrete=True),
+    "dsample": replace(_vector(2, "multinomial({1}, {0:vector})"), is_discrete=True),
     # Huang and Wand (2013).
     "dscaled.wishart": replace(
-        _vector(2, "wishart({1:sum} + len({0}) - 1, diag(1 / (2 * {1:signed} * {latent})))", rank=2),
+        _vector(2, "wishart({1:sum} + len({0:vector}) - 1, diag(1 / (2 * {1:signed} * {latent})))", rank=2),
         mixing="gamma(0.5, 1 / {0:atom}**2)",
     ),
     "dwish": _vector(2, "wishart({1}, inv({0}))", rank=2),

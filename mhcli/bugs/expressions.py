@@ -52,7 +52,7 @@ class Writer:
             case Number(text):
                 return Code(_number(text))
             case Reference():
-                return self._reference(tree)
+                return self._reference(self._dropped(tree))
             case Call("-", (operand,)):
                 inner = self.code(operand)
                 return Code(f"-{inner.at_least(POWER)}", SIGNED, inner.rank)
@@ -66,7 +66,8 @@ class Writer:
                 return self._product(left, right)
             case Call("length" | "dim" as name, arguments):
                 check_arity(name, 1, len(arguments))
-                sizes = self.sizes(self.code(arguments[0])) or [Code("1")]
+                array = self._reference(each) if isinstance(each := arguments[0], Reference) else self.code(each)
+                sizes = self.sizes(array) or [Code("1")]
                 return total(sizes, "*") if name == "length" else Code(f"[{', '.join(map(format, sizes))}]", ATOM, 1)
         return self._applied(tree.name, [self.code(each) for each in tree.arguments])
 
@@ -130,6 +131,18 @@ class Writer:
         if name in symbols.data.values and (as_given or is_hidden):
             return Code(f"data[{quoted(name)}]", ATOM, symbols.data.values[name].ndim)
         return Code(symbols.spelt(name), ATOM, self.rank_of(name))
+
+    def _dropped(self, tree: Reference) -> Reference:
+        """In JAGS, data of one row or one column is a vector."""
+        values = self.symbols.data.values.get(tree.name)
+        if values is None or any(loop.counter == tree.name for loop in self.loops):
+            return tree
+        indices = tree.indices or (None,) * values.ndim
+        axes = [axis for axis, index in enumerate(indices) if index is None or ends_of(index)]
+        single = [axis for axis in axes if values.shape[axis : axis + 1] == (1,)]
+        if len(single) in (0, len(axes)):
+            return tree
+        return Reference(tree.name, tuple(ONE if axis in single else index for axis, index in enumerate(indices)))
 
     def _reference(self, tree: Reference, as_given: bool = False) -> Code:
         if any(loop.counter == tree.name for loop in self.loops):

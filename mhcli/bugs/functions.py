@@ -47,6 +47,8 @@ _TEMPLATES: dict[str, tuple[int, str, int, int | None]] = {
     "dround": (2, "round({0}, {1})", ATOM, None),
     "ranked": (2, "sort({0:vector})[{1}]", ATOM, 0),
 }
+# A number is a matrix of order 1.
+_OF_A_NUMBER = {"inverse": "(1 / {0:signed})", "logdet": "log({0})", "mexp": "exp({0})"}
 _REFUSED = {
     "cut": "cut() stops the flow of information, which no posterior density does",
     **dict.fromkeys(("deviance", "cumulative", "density"), "functions of a node's own distribution are not translated"),
@@ -99,7 +101,7 @@ def _inner_product(a: Code, b: Code) -> Code:
 def _repeated(values: Code, times: Code) -> Code:
     """As in R, one count repeats the whole vector."""
     if values.rank and not times.rank:
-        return Code(f"concatenate(repeat([{values}], {times}, axis=0))", ATOM, 1)
+        return Code(f"concatenate(repeat([{values:vector}], {times}, axis=0))", ATOM, 1)
     return Code(f"repeat({values:vector}, {times})", ATOM, 1)
 
 
@@ -131,6 +133,8 @@ _OTHERS: dict[str, tuple[int, Callable[..., Code]]] = {
 def applied(name: str, arguments: Sequence[Code]) -> Code:
     if name == "rank" and len(arguments) == 2:  # WinBUGS's
         return Code("sum({0:sum} <= {0:atom}[{1}])".format(*arguments))
+    if name in _OF_A_NUMBER and len(arguments) == 1 and not arguments[0].rank:
+        return Code(_OF_A_NUMBER[name].format(*arguments))
     if name in _TEMPLATES:
         arity, template, binding, rank = _TEMPLATES[name]
         check_arity(name, arity, len(arguments))

@@ -8,6 +8,7 @@ import numpy as np
 
 from mhcli import limits
 from mhcli.bugs import writing
+from mhcli.bugs.conformity import refuse_broadcasts
 from mhcli.bugs.context import Context
 from mhcli.bugs.cycles import refuse_cycles
 from mhcli.bugs.facts import Facts
@@ -93,6 +94,7 @@ def _target(program: Program, origin: str, data: Data) -> _Target:
     model = Model(replace(loaded, statements=statements, data=data.copy()))
     if not len(model.parameters):
         raise InputError("the model has nothing to sample: each of its stochastic nodes is observed", Place(origin))
+    refuse_broadcasts(model)
     refuse_cycles(model)
     return _Target(writing.target_text(program, lines, helpers), context, model)
 

@@ -1,6 +1,7 @@
 """The shape and the labels of a variable that is declared piece by piece."""
 
 import ast
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -8,13 +9,22 @@ import numpy as np
 
 from mhcli.arrays import Array, Shape
 from mhcli.errors import InputError
-from mhcli.graph.nodes import checked_size
+from mhcli.graph.nodes import Kind, Node, checked_size, data
 from mhcli.language import ragged
 from mhcli.language.distribution_calls import Draft
 from mhcli.language.lowering import Lowering
 from mhcli.language.parser import Statement, located
 from mhcli.language.subscripts import Index, Position, Span
-from mhcli.language.values import Item, Labels, Scope, as_integers, joined_labels
+from mhcli.language.values import (
+    Item,
+    Labels,
+    Scope,
+    as_integers,
+    broadcast_shape,
+    describe_shape,
+    joined_labels,
+    padded,
+)
 
 
 @dataclass(eq=False)
@@ -126,3 +136,29 @@ def _span_extent(span: Span, length: int) -> int:
         raise InputError("a slice on the left whose start varies needs its end, as in x[i, i:n]")
     first = 0 if start is None else int(start.max())
     return 0 if first < 0 else first + (length - 1) * abs(span.step) + 1 - (0 if stop is None else int(stop.min()))
+
+
+def fitted_right(part: Part, shape: Shape) -> Node:
+    """A definition's right side, at the shape of its left."""
+    right = part.right
+    assert isinstance(right, Item)
+    if right.node.kind == "text":
+        raise InputError("elements cannot be defined as text")
+    if broadcast_shape([right.shape, shape[1:]], "the two sides") != shape[1:]:
+        raise InputError(
+            f"the right side has {describe_shape(right.shape)}, but the left has {describe_shape(shape[1:])}"
+        )
+    return padded(right.node, len(shape) - 1).with_shape(shape)
+
+
+def joined_parts(positions: dict[Part, Array], shape: Shape) -> Node:
+    """A variable from the definitions of its elements. One that none defines repeats another."""
+    values, order = [], np.zeros(math.prod(shape), np.int64)
+    for part, chosen in positions.items():
+        with located(part.statement.place, part.statement.text):
+            values.append(fitted_right(part, chosen.shape).reshape((chosen.size,)))
+    declared = np.concatenate([chosen.ravel() for chosen in positions.values()])
+    order[declared] = np.arange(len(declared))
+    kind: Kind = "int" if all(value.is_integer for value in values) else "real"
+    joined = values[0] if len(values) == 1 else data(np.concatenate([value.array for value in values]), kind)
+    return joined[order].reshape(shape)

@@ -13,7 +13,7 @@ from mhcli.arrays import Array, Shape
 from mhcli.errors import InputError, suggest
 from mhcli.graph.graph import ZERO_SLOT, Graph
 from mhcli.graph.interpreter import constant_value
-from mhcli.graph.nodes import Kind, Node, data, slots, walk, where
+from mhcli.graph.nodes import Node, data, slots, walk, where
 from mhcli.graph.schedule import CycleError
 from mhcli.language.data_names import Columns
 from mhcli.language.distribution_calls import Draft, is_discrete
@@ -21,8 +21,8 @@ from mhcli.language.inlining import OwnFunctions
 from mhcli.language.lowering import CONSTANTS, Extra, Lowering
 from mhcli.language.parser import Statement, located, quoted_column
 from mhcli.language.record import Record
-from mhcli.language.shapes import Part, layout
-from mhcli.language.values import Item, Labels, broadcast_shape, describe_shape, element_name, numbered_from, padded
+from mhcli.language.shapes import Part, fitted_right, joined_parts, layout
+from mhcli.language.values import Item, Labels, element_name, numbered_from
 from mhcli.model import responses
 from mhcli.model.factors import (
     censoring_note,
@@ -256,7 +256,7 @@ class Declarations:
         items = [part.right for part in positions if isinstance(part.right, Item)]
         is_one_formula = len(items) == 1 and undeclared is None
         if len(items) == len(positions) and (is_one_formula or all(item.node.is_data for item in items)):
-            self._register(name, replace(Item.of(_joined(positions, shape), labels), undeclared=undeclared))
+            self._register(name, replace(Item.of(joined_parts(positions, shape), labels), undeclared=undeclared))
         else:
             self._give_slots(name, positions, shape, labels, undeclared)
 
@@ -353,7 +353,7 @@ class Declarations:
                 if isinstance(right, Draft):
                     self.factors.append(prior_factor(part, right, table))
                 else:
-                    self.graph.assign(table, _fitted(part, table.shape))
+                    self.graph.assign(table, fitted_right(part, table.shape))
 
     def _is_data(self, name: str, seen: set[str]) -> bool:
         if name not in self.about or name in seen:
@@ -383,18 +383,6 @@ class Declarations:
         return bool(tables) and self.graph.depends_on(node, np.concatenate(tables))
 
 
-def _joined(positions: dict[Part, Array], shape: Shape) -> Node:
-    values, order = [], np.zeros(math.prod(shape), np.int64)
-    for part, chosen in positions.items():
-        with located(part.statement.place, part.statement.text):
-            values.append(_fitted(part, chosen.shape).reshape((chosen.size,)))
-    declared = np.concatenate([chosen.ravel() for chosen in positions.values()])
-    order[declared] = np.arange(len(declared))
-    kind: Kind = "int" if all(value.is_integer for value in values) else "real"
-    joined = values[0] if len(values) == 1 else data(np.concatenate([value.array for value in values]), kind)
-    return joined[order].reshape(shape)
-
-
 def _gives_shape(statement: Statement) -> bool:
     call = statement.right
     return isinstance(call, ast.Call) and any(keyword.arg == "shape" for keyword in call.keywords)
@@ -406,16 +394,3 @@ def _is_integer(part: Part) -> bool:
     if part.right is None:
         return part.statement.kind == "sample" and is_discrete(part.statement.right)
     return part.right.node.is_integer
-
-
-def _fitted(part: Part, shape: Shape) -> Node:
-    """A definition's right side, at the shape of its left."""
-    right = part.right
-    assert isinstance(right, Item)
-    if right.node.kind == "text":
-        raise InputError("elements cannot be defined as text")
-    if broadcast_shape([right.shape, shape[1:]], "the two sides") != shape[1:]:
-        raise InputError(
-            f"the right side has {describe_shape(right.shape)}, but the left has {describe_shape(shape[1:])}"
-        )
-    return padded(right.node, len(shape) - 1).with_shape(shape)

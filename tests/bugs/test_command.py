@@ -1,11 +1,14 @@
 """`mhcli init --from`, and what the other commands make of its spec."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 import yaml
 
+from mhcli.model.model import Model
+from mhcli.spec import load_spec
 from tests.bugs.bench import r_dump
 from tests.cli.shell import Shell
 
@@ -75,6 +78,13 @@ def test_the_spec_reads_as_the_model_does_and_keeps_its_indices(shell):
     assert derived["d"]["mean"] == pytest.approx(found["gap[2]"]["mean"])
 
 
+def test_the_manual_shows_a_true_translation(shell):
+    page = (Path(__file__).parents[2] / "docs/bugs.md").read_text(encoding="utf-8")
+    model, target = (re.search(rf"```{kind}\n(.*?)```", page, re.DOTALL)[1] for kind in ("r", "yaml"))
+    Path("m.bug").write_text(model)
+    assert target in shell("init", "-", "--from", "m.bug", "--data", "d.R")
+
+
 def test_its_length_does_not_follow_the_data(shell):
     Path("long.R").write_text(r_dump({"N": 3000, "y": np.arange(3000), "g": [1, 2] * 1500}))
     short, long = (shell("init", "-", "--from", "m.bug", "--data", name) for name in ("d.R", "long.R"))
@@ -112,7 +122,7 @@ def test_arrays_are_in_the_order_of_their_own_dialect(shell, text, corner):
     Path("m.bug").write_text("model { m ~ dnorm(X[1, 2], 1) }")
     Path("d.txt").write_text(text)
     shell("init", "fit.yaml", "--from", "m.bug", "--data", "d.txt")
-    assert f"{corner}.0" in shell("mode", "fit.yaml", "--format", "csv").replace(f"{corner - 1}.9999", f"{corner}.0")
+    assert Model(load_spec("fit.yaml")).priors[0].distribution["mean"].equals(corner)
 
 
 @pytest.mark.parametrize(
@@ -130,6 +140,9 @@ def test_arrays_are_in_the_order_of_their_own_dialect(shell, text, corner):
         ("m ~ dnorm(mean(y), 1)", 2, "y[5] is missing in the data (d.R:2)"),
         ("x[1] ~ dnorm(x[2], 1)\nx[2] ~ dnorm(m, 1)\nm <- x[1] / 2", 2, "x[1] is its own ancestor"),
         ("x[1] ~ dnorm(0, 1) T(, x[2])\nx[2] ~ dnorm(0, 1) T(x[1], )", 2, "x[1] is its own ancestor"),
+        ("for (i in 1:N) { m[i, 1] ~ dnorm(0, 1) }\ns <- sum(m * g)", 3, "shape (5, 1) and shape (5) do not conform"),
+        ("for (i in 1:N) { m[i, 1] ~ dnorm(0, 1) }\ns <- m %*% t(m)", 3, "do not conform"),
+        ("for (i in 1:N) { m[i, 1] ~ dnorm(0, 1) }\ns <- sort(m)", 3, "a vector is needed"),
         ("m ~ dnorm(0)", 2, "dnorm takes 2 arguments, but is given 1"),
         ("m ~ dnorm(pi, 1)", 2, "'pi' is neither in the data nor on the left of a relation"),
         ("m ~ dnorm(n, 1)", 2, "Did you mean 'N'?"),

@@ -21,6 +21,7 @@ for (i in 1:2) { for (j in 1:3) { M[i, j] ~ dnorm(0, 1) } }
 S <- M %*% t(M); L <- 2 + log(w * x)
 """
 DATA = {"A": np.arange(24.0).reshape(2, 3, 4) ** 1.5, "rows": [2, 1, 2], "picks": [3, 1], "w": [0, 1, 2, 3], "one": [7]}
+DATA |= {"column": [[3], [1], [2]], "row": [[1, 5, 2]]}
 OF_ONE = "abs exp log sqrt sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arctanh asin acos atan asinh atanh"
 OF_ONE += " logit ilogit phi probit cloglog icloglog loggam logfact step round trunc"
 ARGUMENTS = {
@@ -65,6 +66,9 @@ EXPRESSIONS = [
     "A[, rows, picks]",
     "A[1, rows, ]",
     "c(v[rows[picks]], v[w[2:4] + 1], M[rows[1], 1 + (x > 0)], x[1], x[], one, one[1] * 2)",
+    # A row or a column is a vector.
+    "c(column * v[1:3], row * column, column %*% row, M %*% column, sort(column))",
+    "c(inprod(row[, 1:3], v[2:4]), dim(row), inverse(x), logdet(x))",
     # A factor of 0 silences an infinite one.
     "c(w * log(w * x), log(w * x) * w, 2 * log(w * x) * w, w * x * log(w), w * (log(w) - log(x)), w * L)",
     "c(step(z) * log(step(z)), step(z) * (1 + x * log(step(z))), (1 - step(x)) * L[1])",

@@ -14,6 +14,7 @@ SOURCES = [each[:2] for each in (*STRUCTURES.values(), *MODELS.values())]
 WORDS = "( ) [ ] { } , ; : ~ <- = + - * / ^ %*% && ! == T( I( C( for in var data model # /* */ \" ' \\ 0 1 2 -1 1e999"
 WORDS += " 1e9 0.5 i N y x dnorm dsum dinterval ddirch log( NA é ² ٣ \x00 \x85 \u2028 \ue000 “ \n \r \t"
 DATA = {"N": 3, "x": [0.5, 2, 1], "y": [1, NA, 0], "X": [[2, 0, 1], [0, 1, NA]], "o": [1], "e": [], "g": [1, 2, 2]}
+DATA |= {"c": [[3], [1], [2]]}
 NAMES = [*DATA, "a", "a", "b", "b", "i", "j"]
 FUNCTIONS = [
     *functions._TEMPLATES,
