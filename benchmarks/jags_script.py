@@ -21,9 +21,10 @@ class Script:
     thin: int = 1
 
     def command(self, stem: str | Path, seed: int) -> Command:
-        """For one chain, whose files begin with `stem`."""
+        """For one chain, whose files begin with `stem`. All paths are absolute."""
         Path(f"{stem}.seed").write_text(f'".RNG.name" <- "base::Mersenne-Twister"\n".RNG.seed" <- {seed}\n')
         lines = [
+            f'cd "{Path(stem).parent}"',  # where JAGS dumps a chain that fails
             *(f"load {each}" for each in self.modules),
             f'model in "{self.model}"',
             *(f'data in "{each}"' for each in self.data),

@@ -168,8 +168,8 @@ class Translator:
         )
         if adjacent is None or counts is None or weights is None or (weights != 1).any():
             raise InputError("car.normal can be translated only if its neighbours are data, with weights of 1")
-        adjacent, counts = adjacent[0].ravel() - 1, counts[0].ravel()
-        is_valid = (counts >= 0).all() and (counts % 1 == 0).all() and counts.sum() == len(adjacent)
+        adjacent, counts = adjacent[:1].ravel() - 1, counts[:1].ravel()
+        is_valid = counts.any() and (counts >= 0).all() and (counts % 1 == 0).all() and counts.sum() == len(adjacent)
         if not is_valid or not np.isin(adjacent, np.arange(len(counts))).all():
             raise InputError("the neighbours of car.normal do not fit their counts")
         ends = np.repeat(np.arange(len(counts)), counts.astype(np.int64)), adjacent.astype(np.int64)

@@ -39,6 +39,8 @@ class Outputs:
         # And of those that lie on a circle, each with its ends.
         self.circular: dict[str, list[list[float]]] = {}
         self.parameters: list[str] = []
+        # Those of them that are discrete, though stored as reals for the sake of their other elements.
+        self.discrete: list[str] = []
         for variable in kept_variables(model):
             self._add(variable)
         self.stats = [Output("logp", np.array(context.logp))]
@@ -64,6 +66,8 @@ class Outputs:
         self.variables.append(Output(name, model.graph.in_slots(value), is_integer, labels if any(labels) else None))
         if sampled:
             self.parameters.append(name)
+            if not is_integer and model.is_discrete(variable.free[variable.free != ZERO_SLOT]).all():
+                self.discrete.append(name)
         if circles := model.circles.among(table):
             self.circular[name] = circles
         if (fixed := self._fixed(variable, value)).any():

@@ -143,6 +143,8 @@ def test_arrays_are_in_the_order_of_their_own_dialect(shell, text, corner):
         ("for (i in 1:N) { m[i, 1] ~ dnorm(0, 1) }\ns <- sum(m * g)", 3, "shape (5, 1) and shape (5) do not conform"),
         ("for (i in 1:N) { m[i, 1] ~ dnorm(0, 1) }\ns <- m %*% t(m)", 3, "do not conform"),
         ("for (i in 1:N) { m[i, 1] ~ dnorm(0, 1) }\ns <- sort(m)", 3, "a vector is needed"),
+        ("for (i in 2:1) { x[1:5] ~ car.normal(g, 1, g, 1) }", 2, "do not fit their counts"),
+        ("x[1:3] ~ car.normal(c(2, 1), c(1, 1), c(1, 1, 0), 1)", 2, "only for a connected map"),
         ("m ~ dnorm(0)", 2, "dnorm takes 2 arguments, but is given 1"),
         ("m ~ dnorm(pi, 1)", 2, "'pi' is neither in the data nor on the left of a relation"),
         ("m ~ dnorm(n, 1)", 2, "Did you mean 'N'?"),
