@@ -79,7 +79,7 @@ def _identical_chains(draws: Draws, elements: Sequence[Element], columns: Column
 def _judge_constants(
     verdict: Verdict, draws: Draws, elements: Sequence[Element], constant: Array, fixed: Array
 ) -> None:
-    parameters = set(draws.meta.get("parameters", ()))
+    parameters = set(draws.meta.get("parameters", ())) - set(draws.meta.get("discrete", ()))
     advice = "Check that the start has a finite density, and try a smaller step."
     unmoved = []
     for element in (elements[row] for row in np.flatnonzero(constant & ~fixed).tolist()):

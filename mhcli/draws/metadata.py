@@ -104,6 +104,7 @@ _CHECKS: dict[str, Callable[[Any], bool]] = {
     "versions": _dict_of(lambda version: True),
     "variables": _is_texts,
     "parameters": _is_texts,
+    "discrete": _is_texts,
     "labels": _dict_of(_list_of(lambda axis: axis is None or _is_texts(axis))),
     "blocks": _list_of(_is_block),
     "constant": _dict_of(_is_numbers),

@@ -11,7 +11,7 @@ from mhcli.arrays import Array
 from mhcli.graph.graph import ZERO_SLOT
 from mhcli.graph.interpreter import constant_value
 from mhcli.language.data_names import Columns
-from mhcli.language.parser import Statement, called, quoted_column
+from mhcli.language.parser import Statement, called, quoted_column, shown
 from mhcli.language.shapes import Part
 from mhcli.language.values import Item, Labels
 from mhcli.model.model import Model
@@ -78,6 +78,17 @@ def positions_in(model: Model, statement: Statement, column: str) -> Array:
     unkeyed = _without_key(statement.left) if statement.left and _is_keyed(statement) else statement.left
     part = Part.begin(replace(statement, left=unkeyed), model.names.lowering(statement))
     return part.select(Item.of(np.arange(values.size).reshape(values.shape)))
+
+
+def name_of_left(model: Model, statement: Statement) -> str:
+    """Under the conventions of BUGS, a loop that observes all of a defined vector, in order, observes that vector."""
+    assert statement.left is not None
+    variable = model.variables.get(statement.name or "")
+    if model.names.first_index and variable and variable.role == "constant" and len(variable.shape) == 1:
+        positions, part = np.arange(variable.shape[0]), Part.begin(statement, model.names.lowering(statement))
+        if not model.names.has_labels(variable.name) and np.array_equal(part.select(Item.of(positions)), positions):
+            return variable.name
+    return shown(statement.left)
 
 
 def _is_keyed(statement: Statement) -> bool:

@@ -13,7 +13,6 @@ from mhcli.graph import nodes, tensors
 from mhcli.graph.graph import ZERO_SLOT
 from mhcli.graph.interpreter import constant_value
 from mhcli.graph.nodes import Node
-from mhcli.language.parser import shown
 from mhcli.model.variables import Factor, Variable
 from mhcli.prediction.consistency import REFIT
 from mhcli.prediction.extension import spans_rows
@@ -22,6 +21,7 @@ from mhcli.prediction.observed import (
     Observation,
     column_of,
     columns_read,
+    name_of_left,
     observations,
     own_labels,
     requirements,
@@ -132,7 +132,7 @@ class Plan:
             problem = f"{factor.title} needs the values of '{needed[0]}', which the new data lacks"
             hint = "To forecast it, put it on the left as it is: y[t] ~ lognormal(...) for log(y[t]) ~ normal(...)."
             raise CircularError(problem, factor.place, hint)
-        name = shown(statement.left)
+        name = name_of_left(model, statement)
         name += f" ({len(self.results)})" if name in self.results else ""
         if own & read:
             self.notes.append(

@@ -150,6 +150,8 @@ class Sampler:
             "parameters": outputs.parameters,
             "constant": outputs.constant,
         }
+        if outputs.discrete:
+            meta["discrete"] = outputs.discrete
         if outputs.circular:
             meta["circular"] = outputs.circular
         if plan := self.plan(state):

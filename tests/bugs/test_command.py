@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import yaml
 
+from mhcli.draws import read_draws
 from mhcli.model.model import Model
 from mhcli.spec import load_spec
 from tests.bugs.bench import r_dump
@@ -89,6 +90,32 @@ def test_its_length_does_not_follow_the_data(shell):
     Path("long.R").write_text(r_dump({"N": 3000, "y": np.arange(3000), "g": [1, 2] * 1500}))
     short, long = (shell("init", "-", "--from", "m.bug", "--data", name) for name in ("d.R", "long.R"))
     assert long == short.replace("d.R", "long.R")
+
+
+def test_a_state_that_the_data_force_is_not_stuck(shell):
+    """The animal is alive at the third visit, having been seen at the fourth."""
+    Path("m.bug").write_text(
+        "model { s ~ dunif(0, 1); z[2] <- 1; for (t in 3:5) { z[t] ~ dbern(s * z[t - 1]); y[t] ~ dbern(z[t] / 2) } }"
+    )
+    Path("d.R").write_text("y <- c(NA, NA, 0, 1, 0)")
+    shell("init", "fit.yaml", "--from", "m.bug", "--data", "d.R")
+    found = shell.json("run", "fit.yaml", "--strict")["variables"]
+    # The last state has the weights E[s^3] / 2 and E[s^2 (1 - s)].
+    assert found["z[3]"]["mean"] == 1 and found["z[5]"]["mean"] == pytest.approx((1 / 8) / (1 / 8 + 1 / 12), abs=0.03)
+
+
+def test_a_response_from_a_data_block_is_predicted_under_its_name(shell):
+    Path("m.bug").write_text(
+        """data { for (i in 1:N) { z[i] <- log(y[i]) } }
+        model { b ~ dnorm(0, 1.0E-6); for (i in 1:N) { z[i] ~ dnorm(b * x[i], 100) } }"""
+    )
+    Path("d.R").write_text(r_dump({"N": 3, "x": [1, 2, 3], "y": np.exp([2, 4, 6])}))
+    Path("new.R").write_text(r_dump({"N": 2, "x": [5, 6]}))
+    shell("init", "fit.yaml", "--from", "m.bug", "--data", "d.R")
+    shell("run", "fit.yaml")
+    for options, expected in (([], 4), (["--data", "new.R"], 12)):
+        shell("predict", "draws.npz", *options)
+        assert read_draws(["predictive.npz"]).variables["z"][..., 1].mean() == pytest.approx(expected, abs=0.02)
 
 
 def test_long_definitions_are_not_stored(shell):

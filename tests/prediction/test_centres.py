@@ -11,6 +11,8 @@ from mhcli.spec import load_spec
 
 POISSON = stats.poisson(2.5)
 MEANS = {
+    "weibull(1.5, rate=2)": stats.weibull_min(1.5, 0, 2 ** (-1 / 1.5)).mean(),
+    "gen_gamma(2.5, 2, 0.7)": stats.gengamma(2.5, 0.7, 0, 0.5).mean(),
     "normal(1, 2)": 1,
     "student_t(3, 1.5, 2)": 1.5,
     "laplace(2, 1)": 2,
