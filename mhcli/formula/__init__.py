@@ -39,7 +39,8 @@ def regression_spec(
     if formula is None:
         formula, chosen, unused = guessed(table, response, chosen)
     regression = understood(formula, chosen, table)
-    target = Target(regression, table).lines()
+    writer = Target(regression, table)
+    target = writer.lines()
     table.check("\n".join(target))
 
     formula, name = " ".join(formula.split("\n")), regression.response.family.name
@@ -50,6 +51,8 @@ def regression_spec(
     if table.read:
         lines += ["read:", *(f"  {key}: {_inline(value)}" for key, value in table.read.items())]
     lines += ["", "target: |", *(f"  {line}" if line else "" for line in target)]
+    if writer.starts:
+        lines += ["", f"init: {_inline(writer.starts)}   # the usual starts lie far from these data"]
     notes = [f"formula: {formula}"] * is_guess + [f"family: {name}"] * (family != name)
     notes += [f"note: {each}" for each in dict.fromkeys([*table.notes, *remarks])]
     return Written("\n".join(lines) + "\n" + SETTINGS, notes)

@@ -17,6 +17,8 @@ from mhcli.formula.variables import Factor, Number, Variable
 MOST_COLUMNS = 2000
 # A column is aliased if those before it leave this little of its spread (R's tolerance), or of its size.
 _OF_SPREAD, _OF_SIZE = 1e-7, 1e-12
+# Beyond this many of its sds from 0, a predictor ties a group's intercept to its slope.
+_FAR = 10
 _CHUNK = 2**22
 
 # A level of each factor, by position.
@@ -45,6 +47,11 @@ class Coefficient:
     def is_binary(self) -> bool:
         """Whether its columns hold only 0 and 1."""
         return all(np.isin(each.values, (0, 1)).all() for each in self.numbers)
+
+    @property
+    def is_far(self) -> bool:
+        values = self.product(1)
+        return not self.is_binary and bool(abs(values.mean()) > _FAR * values.std())
 
     def axes(self) -> list[list[int]]:
         pairs = zip(self.factors, self.contrasted, strict=True)

@@ -55,7 +55,7 @@ def guessed(table: Table, response: str | None, family: Family | None) -> tuple[
         used.add(other)
     left = spelt(key)
     if y.dtype.kind != "U" and not BINARY.holds(y).all() and family is None:
-        if len(np.unique(y)) == 2:
+        if len(np.unique(y)) == 2 and len(y) > _MOST_LEVELS:
             left = f"factor({left})"
         else:
             family = FAMILIES["negbinomial" if looks_counted(y.astype(float)) else "gaussian"]
@@ -106,9 +106,11 @@ def _are_labels(key: str, known: Array) -> bool:
 
 
 def _response(columns: dict[str, Array], roles: dict[str, str | None], table: Table) -> str:
-    """The last column of measurements, unless one is named as a response."""
+    """The last column of measurements, unless one is named as a response; or failing those, the last factor."""
     numbers = [key for key, role in roles.items() if role == "number"]
     if not numbers:
+        if factors := [key for key, role in roles.items() if role == "factor" and columns[key].dtype.kind == "U"]:
+            return factors[-1]
         hint = "Name the response with --response, or give a --formula."
         raise InputError("there is no column of measurements that vary", Place(table.path), hint)
     for key in numbers:

@@ -68,6 +68,7 @@ def understood(formula: str, family: Family | None, table: Table) -> Regression:
     remarks = list(_aliasing(fixed))
     groupings = _groupings(terms.groups, variables, groups, response)
     remarks += [each for grouping in groupings for block in grouping.blocks for each in _aliasing(block)]
+    remarks += [each for grouping in groupings for each in _far_slopes(grouping)]
     return Regression(response, fixed, list(map(expressions.operand, offsets)), groupings, remarks)
 
 
@@ -109,6 +110,14 @@ def _aliasing(found: Design) -> Iterator[str]:
             yield f"'{own.stem if is_part else own.title}' is left out: it {cause}."
         elif names := [column_name(each) for each in found.aliased if each.coefficient is own]:
             yield f"Fixed at 0, as empty cells or earlier terms leave nothing to estimate: {first_few(names)}."
+
+
+def _far_slopes(grouping: Grouping) -> Iterator[str]:
+    """Centring would make it another model, so that is left to its owner."""
+    effects = [each.coefficient for block in grouping.blocks if block.is_independent for each in block.scales]
+    for own in (each for each in effects if each.is_far and effects[0].is_intercept):
+        problem = f"'{own.title}' lies far from 0, so its slope by {grouping.title} is hard to tell from the intercept."
+        yield f"{problem} Centre it, or let them correlate with |."
 
 
 def _groupings(

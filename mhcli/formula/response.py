@@ -139,6 +139,8 @@ class Left:
         listed = first_few(list(map(literal, levels)), 12)
         if family.support not in (None, BINARY) or (family.support is BINARY and len(levels) > 2):
             hint = "Choose the family bernoulli for two levels, and categorical or cumulative for more."
+            if self.table.data.values[key].dtype.kind != "U":
+                hint += f" For its codes, write as.numeric({self.request.inner})."
             raise refusal(f"{name} has the levels {listed}, which the family {family.name} cannot take", hint)
         if len(levels) > _MOST_LEVELS:
             raise refusal(f"{name} has {len(levels):,} levels, and a response can have {_MOST_LEVELS}")

@@ -99,7 +99,8 @@ class Table:
         # Listed levels change how a column is read.
         is_as_read = self.read == self._loaded.spec.read.model_dump(exclude_defaults=True)
         loaded = self._loaded if is_as_read else self.load(_NO_TARGET)
-        if any(gaps_in(loaded.data.values[key]).any() for key in self.used):
+        is_stated = "drop_missing" in self._loaded.spec.read.model_fields_set
+        if not is_stated and any(gaps_in(loaded.data.values[key]).any() for key in self.used):
             self.read["drop_missing"] = True
         spec = loaded.spec.model_copy(update={"read": Read(**self.read)})
         names = {each: self.fresh(f"_formula_{at}") for at, each in enumerate(dict.fromkeys(expressions))}

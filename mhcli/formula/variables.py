@@ -63,7 +63,8 @@ class Request:
             self.inner = self.options["x"]
         self.key = expressions.column(self.inner)
         self.is_condition = expressions.is_condition(self.inner) or self._is_logical()
-        if self.key is not None and not self.is_factor and not self.options and self._has_labels(self.key):
+        is_open = not (self.is_factor or self.options or node.is_call("as.numeric"))
+        if self.key is not None and is_open and self._has_labels(self.key):
             self._refuse_stray_text(self.key)
             self.is_factor = True
         self.code = expressions.operand(self.inner)
@@ -106,7 +107,7 @@ class Request:
             return
         distinct = np.unique(values[values != ""]).tolist()
         words = [each for each in distinct if not is_plain_number(each.replace(",", "."))]
-        if words and len(distinct) > 4 * len(words) and (found := self.table.data.why_text(key)):
+        if words and len(distinct) >= 3 * len(words) and (found := self.table.data.why_text(key)):
             hint = (
                 f"Correct it, or add --set 'read.missing=[\"{found[1][:40]}\"]'. For labels, write factor({self.node})."
             )

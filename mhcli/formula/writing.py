@@ -17,8 +17,7 @@ from mhcli.text import printable
 
 # A prior's sd, in spreads of the response on the scale of the link.
 WIDTH = 2.5
-# Beyond this many of its sds from 0, a predictor would tie a group's intercept to its slope.
-_FAR = 10
+_FAR_START = 4
 _LINE = 116
 _SCALAR = Coefficient("")
 
@@ -61,6 +60,7 @@ class Target:
         self.counters: list[str] = []
         # It comes last, so that the summary begins with the coefficients that were asked for.
         self.centred: list[str] = []
+        self.starts: dict[str, str] = {}
 
     def lines(self) -> list[str]:
         sections = [list(self._fixed(self.regression.design))]
@@ -153,6 +153,9 @@ class Target:
             what = self.family.predictor.capitalize()
             sd = self._sd(Scale(1, any(each.is_binary for each in names)), self.spread)
             prior = list(self._declared(sampled, f"normal({centre}, {_rounded(sd)})"))
+        # From the usual starts, near 0, group effects would take up a large mean, and be slow to give it back.
+        if self.regression.groupings and self.family.link == "log" and abs(response.centre) > _FAR_START:
+            self.starts[sampled] = f"normal({centre}, {_rounded(response.spread / 2)})"
         why = "Its prior is wide, and placed to suit the response."
         if not shifts:
             yield from [*comment(f"{what}{' at the baseline' * bool(names)}. {why}"), *prior]
@@ -196,7 +199,7 @@ class Target:
         rows, effects = len(self.response.values), [each.coefficient for each in block.scales]
         for at, own in enumerate(effects if effects[0].is_intercept else ()):
             values = own.product(rows)
-            if at and abs(values.mean()) > _FAR * values.std():
+            if at and own.is_far:
                 origin = _rounded(float(values.mean()), 10 * float(values.std()))
                 code = f"({' * '.join(each.code for each in own.numbers)} - {origin})".replace("- -", "+ ")
                 needed = tuple(line for each in own.numbers for line in each.definitions)

@@ -84,6 +84,8 @@ def test_a_correlated_slope_far_from_zero_turns_about_the_data_under_another_nam
     expected = {f"r_b[{b},{name}]": x * (b == B) for b in "uv" for name, x in (("centre", 1), ("year", slope))}
     assert_columns(design_of(prefixes="r_"), expected)
     assert "year = 2000" in Path("fit.yaml").read_text()
+    assert "Centre it" in written("y ~ (year || b)")
+    np.testing.assert_allclose(design_of(prefixes="r_")["r_b[u,year]"], (2000 + slope) * (B == "u"))
 
 
 def test_a_categorical_response_has_a_predictor_for_each_level_but_its_baseline():
@@ -159,3 +161,8 @@ def test_a_formula_may_spell_a_column_as_a_spec_may():
     write_table({"reaction": X, "Day count": Z})
     written("Reaction ~ Day.count + day_count")
     assert_columns(design_of(), {"Intercept": 1, "b_Day_count": Z})
+
+
+def test_numbers_with_listed_levels_are_a_factor_unless_they_are_asked_for():
+    written("y ~ k + x:as.numeric(k)", settings=["read.levels={k: [4, 2, 10]}"])
+    assert_columns(design_of(), {"Intercept": 1, "b_k[2]": K == 2, "b_k[10]": K == 10, "b_x_k": X * K})

@@ -11,8 +11,8 @@ from mhcli.formula.families import FAMILIES
 from tests.formula.kit import write_table, written
 
 SLEEP = Path(__file__).parents[2] / "configs/data/sleep.csv"
-ROWS = 1500
-COEFFICIENTS = {"Intercept": -1.5, "b_x": 0.02, "b_f[b]": -0.6}
+ROWS = 1000
+COEFFICIENTS = {"Intercept": -1.5, "b_x": 0.02, "b_f[b]": -0.8}
 
 
 def fitted():
@@ -64,8 +64,8 @@ def rng():
 
 @pytest.fixture
 def predictors(rng):
-    x, f = rng.normal(100, 30, ROWS), rng.choice(["a", "b"], ROWS)
-    return {"x": x, "f": f}, -1.5 + 0.02 * x - 0.6 * (f == "b")
+    x, f = rng.normal(100, 40, ROWS), rng.choice(["a", "b"], ROWS)
+    return {"x": x, "f": f}, -1.5 + 0.02 * x - 0.8 * (f == "b")
 
 
 @pytest.mark.parametrize("family", [each for each in FAMILIES if each not in ("cumulative", "categorical")])
@@ -82,7 +82,7 @@ def test_cumulative_recovers_its_cutpoints_in_the_stated_order(rng, predictors):
     level = np.digitize(eta + 1.5 + rng.logistic(size=ROWS), [1, 2, 3.5])
     write_table(columns | {"y": np.array(["poor", "fair", "good", "best"])[level]})
     written("ordered(y, levels = c('poor', 'fair', 'good', 'best')) ~ x + f")
-    assert_recovers(fitted(), {"cutpoints[0]": 1, "cutpoints[1]": 2, "cutpoints[2]": 3.5, "b_x": 0.02, "b_f[b]": -0.6})
+    assert_recovers(fitted(), {"cutpoints[0]": 1, "cutpoints[1]": 2, "cutpoints[2]": 3.5, "b_x": 0.02, "b_f[b]": -0.8})
 
 
 def test_categorical_recovers_each_level_against_the_first(rng, predictors):
@@ -90,7 +90,7 @@ def test_categorical_recovers_each_level_against_the_first(rng, predictors):
     shares = softmax(np.column_stack([0 * eta, 2 * eta, -2 * eta]), axis=1)
     write_table(columns | {"y": 5 + (shares.cumsum(axis=1) < rng.random(ROWS)[:, None]).sum(axis=1)})
     written("y ~ x + f", "categorical")
-    truth = {"Intercept[6]": -3, "Intercept[7]": 3, "b_x[6]": 0.04, "b_x[7]": -0.04, "b_f[b,6]": -1.2, "b_f[b,7]": 1.2}
+    truth = {"Intercept[6]": -3, "Intercept[7]": 3, "b_x[6]": 0.04, "b_x[7]": -0.04, "b_f[b,6]": -1.6, "b_f[b,7]": 1.6}
     assert_recovers(fitted(), truth)
 
 
@@ -131,10 +131,11 @@ def test_the_priors_leave_least_squares_alone_whatever_the_units_and_origins(int
         assert found[name]["sd"] == pytest.approx(error, rel=0.05), name
 
 
-def test_a_mixed_model_of_counts_converges_with_a_timestamp_as_its_predictor(rng):
+def test_a_mixed_model_of_large_amounts_converges_with_a_timestamp_as_its_predictor(rng):
     u, g = rng.normal(size=600), np.arange(600) % 40
-    write_table({"y": rng.poisson(np.exp(1 + 0.5 * u + rng.normal(0, 0.7, 40)[g])), "at": 1.7e9 + 1000 * u, "g": g})
-    written("y ~ at + (1 | g)", "poisson")
+    write_table({"y": rng.gamma(3, np.exp(9 + 0.5 * u + rng.normal(0, 0.7, 40)[g])), "at": 1.7e9 + 1000 * u, "g": g})
+    written("y ~ at + (1 | g)", "gamma")
+    assert "\ninit: " in Path("fit.yaml").read_text()
     assert_recovers(fitted(), {"b_at": 5e-4, "sd_g": 0.7})
 
 

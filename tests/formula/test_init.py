@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from mhcli.cli.main import execute
+from mhcli.errors import InputError
 from mhcli.spec import load_spec
 from tests.formula.kit import write_table, written
 
@@ -21,6 +22,7 @@ KIND = RNG.choice(["a", "b", "c"], 120)
         ({"x": X, "visits": RNG.poisson(2, 120)}, "visits ~ x", "negbinomial"),
         ({"x": X, "visits": RNG.poisson(40, 120)}, "visits ~ x", "negbinomial"),
         ({"x": X, "height": RNG.normal(170, 7, 120).round()}, "height ~ x", "gaussian"),
+        ({"kind": KIND, "cured": np.where(V > 0, "yes", "no")}, "cured ~ kind", "bernoulli"),
         ({"x": X, "ill": 1 * (V > 0)}, "ill ~ x", "bernoulli"),
         ({"x": X, "status": 1 + (V > 0)}, "factor(status) ~ x", "bernoulli"),
         ({"v": V, "Days": ROW % 10, "Subject": 300 + ROW // 10}, "v ~ Days + (1 | Subject)", "gaussian"),
@@ -53,6 +55,8 @@ def test_settings_for_reading_are_used_and_written():
     read = load_spec("model.yaml").spec.read
     assert read.missing == ["?", -99] and read.drop_missing
     assert "Intercept_centred ~ normal(4.9, 4.4)" in Path("model.yaml").read_text()
+    with pytest.raises(InputError, match="'y' has a missing value"):
+        written("y ~ x", settings=["read.missing=['?']", "read.drop_missing=false"])
 
 
 @pytest.mark.parametrize(

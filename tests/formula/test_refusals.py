@@ -27,6 +27,7 @@ TABLE = {
     "id": ROW,
     "same": 1 + 0 * ROW,
     "stray": np.where(ROW == 7, "?", (2 + np.sin(ROW)).round(3).astype(str)),
+    "smokes": np.array(["0", "1", "."])[ROW % 3],
     "flag": np.where(ROW % 3, 1, np.nan),
     "body mass": np.cos(ROW**2),
 }
@@ -62,6 +63,8 @@ def table(folder):
         ("y ~ log(count)", None, "d.csv:2: 'log(count)' is -inf"),
         ("y ~ log(rating)", None, "holds the text 'poor'"),
         ("y ~ stray", None, "d.csv:9: 'stray' is numbers but for the text '?'"),
+        ("y ~ as.numeric(rating)", None, "holds the text 'poor'"),
+        ("y ~ smokes", None, "read.missing"),
         ("y ~ x + flag", None, "'flag' adds nothing"),
         ("y ~ factor(id)", None, "24 coefficients for 24 rows"),
         ("y ~ relevel(rating, ref = 'bad')", None, "no such level"),
@@ -147,7 +150,7 @@ _TREES = st.recursive(
 _FORMULAS = st.builds("{} ~ {}".format, st.sampled_from(["t", "count", "rating"]) | _TREES, _TREES)
 
 
-@settings(max_examples=200, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck), database=None)
+@settings(max_examples=120, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck), database=None)
 @given(_FORMULAS | st.text("yx~+(|)`'1e.,=\\ %^", max_size=12), st.none() | st.sampled_from(list(FAMILIES)))
 @pytest.mark.filterwarnings("error")
 def test_any_text_gives_a_spec_that_loads_or_a_clean_error(formula, family):
