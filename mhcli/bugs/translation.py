@@ -21,13 +21,11 @@ from mhcli.bugs.syntax import Program
 from mhcli.errors import InputError, Place
 from mhcli.language.parser import BUGS_CONVENTIONS
 from mhcli.model.model import Model, deep_recursion
+from mhcli.sampling.outputs import STORED_IN_FULL
 from mhcli.spec import Data, Spec, Statement, load_data, restore_spec
 from mhcli.spec.starter import quoted
 from mhcli.tables import decode, origin_of, read_bytes
 from mhcli.text import first_few
-
-# BUGS stores only what is monitored. A longer array that is no parameter is left out of the draws.
-_MOST_STORED = 1000
 
 
 @dataclass(frozen=True)
@@ -100,11 +98,12 @@ def _target(program: Program, origin: str, data: Data) -> _Target:
 
 
 def _keep(model: Model) -> str:
+    """BUGS stores only what is monitored, so its models have long arrays that are mere steps of a computation."""
     stored = [each for each in model.variables.values() if each.role != "constant" and not each.name.startswith("_")]
-    if not any(each.role == "definition" and each.value.size > _MOST_STORED for each in stored):
+    long = {each.name: each.role for each in stored if each.role != "parameter" and each.value.size > STORED_IN_FULL}
+    left_out = [name for name, role in long.items() if role == "definition"]
+    kept = [each.name + "_missing" * (each.name in long) for each in stored if each.name not in left_out]
+    if not left_out or not kept:
         return ""
-    large = [each.name for each in stored if each.role != "parameter" and each.value.size > _MOST_STORED]
-    if not (kept := [quoted(each.name) for each in stored if each.name not in large and each.value.size]):
-        return ""
-    remark = writing.comment(f"Not stored, for having over {_MOST_STORED:,} elements: {first_few(large)}.")
-    return f"{remark}\n" + writing.listed("keep", [f"[{', '.join(kept)}]"])
+    remark = writing.comment(f"Not stored, for having over {STORED_IN_FULL:,} elements: {first_few(left_out)}.")
+    return f"{remark}\n" + writing.listed("keep", [f"[{', '.join(map(quoted, kept))}]"])

@@ -17,7 +17,7 @@ from mhcli.model.model import Model
 from mhcli.model.variables import Variable
 
 # A longer variable with missing values is stored only where it is missing, unless `keep` names it.
-_STORED_IN_FULL = 1000
+STORED_IN_FULL = 1000
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Outputs:
         labels = [None if each is None else [label_text(label) for label in each.tolist()] for each in variable.labels]
         sampled = variable.role in ("parameter", "missing")
         table = value.array if value.op == "slot" else variable.free
-        if variable.role == "missing" and value.size > _STORED_IN_FULL and model.loaded.spec.keep is None:
+        if variable.role == "missing" and value.size > STORED_IN_FULL and name not in _named(model):
             missing = variable.free != ZERO_SLOT
             name, value, table = f"{name}_missing", value[missing].flat(), table[missing]
             labels = [
@@ -94,6 +94,10 @@ class Outputs:
         return fixed
 
 
+def _named(model: Model) -> list[str]:
+    return [identifier(name.strip()) for text in model.loaded.spec.keep or () for name in text.split(",")]
+
+
 def kept_variables(model: Model) -> list[Variable]:
     keep, place = model.loaded.spec.keep, model.loaded.place("keep")
     if keep is None:
@@ -104,7 +108,9 @@ def kept_variables(model: Model) -> list[Variable]:
                 "every variable's name starts with _, so nothing would be stored", model.loaded.place("target")
             )
         return kept
-    names = list(dict.fromkeys(identifier(name.strip()) for text in keep for name in text.split(",")))
+    long = (each for each in model.variables.values() if each.role == "missing" and each.value.size > STORED_IN_FULL)
+    wholes = {f"{each.name}_missing": each.name for each in long}
+    names = list(dict.fromkeys(name if name in model.variables else wholes.get(name, name) for name in _named(model)))
     for name in names:
         if name not in model.variables:
             what = "is data, which does not vary" if model.names.has(name) else "is not a variable"

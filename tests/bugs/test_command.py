@@ -119,8 +119,13 @@ def test_a_response_from_a_data_block_is_predicted_under_its_name(shell):
 
 
 def test_long_definitions_are_not_stored(shell):
-    Path("m.bug").write_text("model { m ~ dnorm(0, 1); s <- 2 * m; for (i in 1:1001) { mu[i] <- i * m } }")
-    assert yaml.safe_load(shell("init", "-", "--from", "m.bug"))["keep"] == ["m", "s"]
+    Path("m.bug").write_text(
+        "model { m ~ dnorm(0, 1); s <- 2 * m; for (i in 1:1001) { mu[i] <- i * m; y[i] ~ dnorm(mu[i], 1) } }"
+    )
+    Path("d.R").write_text(r_dump({"y": [1, np.nan, *range(3, 1002)]}))
+    shell("init", "fit.yaml", "--from", "m.bug", "--data", "d.R")
+    found = shell.json("run", "fit.yaml")["variables"]
+    assert list(found) == ["m", "s", "y_missing[2]"] and found["y_missing[2]"]["mean"] == pytest.approx(2, abs=0.05)
 
 
 def test_starts_that_a_run_could_not_take_are_written_out(shell):
