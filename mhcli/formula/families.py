@@ -88,5 +88,10 @@ def looks_counted(y: Array) -> bool:
     """Whole numbers that come near 0, or that are as dispersed as counts and lean no other way than counts do."""
     if not COUNTS.holds(y).all():
         return False
+    if y.min() <= 1:
+        return True
+    # Grams or millimetres keep well clear of 0, and yet vary far more than a Poisson count of their size would.
+    if y.mean() > 3 * y.std() and y.var() > 10 * y.mean():
+        return False
     skewness, error = np.mean((y - y.mean()) ** 3) / y.std() ** 3, np.sqrt(6 / len(y))
-    return bool(y.min() <= 1 or (y.var() > y.mean() * (1 - 2 * error) and skewness > y.std() / y.mean() - 2 * error))
+    return bool(y.var() > y.mean() * (1 - 2 * error) and skewness > y.std() / y.mean() - 2 * error)

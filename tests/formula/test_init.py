@@ -7,6 +7,7 @@ import pytest
 
 from mhcli.cli.main import execute
 from mhcli.errors import InputError
+from mhcli.formula.families import looks_counted
 from mhcli.spec import load_spec
 from tests.formula.kit import write_table, written
 
@@ -80,3 +81,9 @@ def test_a_refused_command_writes_nothing(options, words, capsys):
     assert execute(["init", *options.split()]) == 2
     assert words in capsys.readouterr().err
     assert [each.name for each in Path().iterdir()] == ["d.csv"] and Path("d.csv").read_bytes() == before
+
+
+def test_rounded_measurements_are_no_counts():
+    rng = np.random.default_rng(1)
+    assert not looks_counted(np.rint(rng.lognormal(8.3, 0.2, 300)))
+    assert looks_counted(rng.poisson(4000, 300) * 1.0) and looks_counted(rng.negative_binomial(4, 0.01, 300) * 1.0)
