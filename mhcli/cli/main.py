@@ -39,7 +39,7 @@ COMMANDS = {
     "compare": Command("mhcli.cli.compare:compare", "Compare models by LOO, K-fold cross-validation or Bayes factors."),
     "verify": Command("mhcli.cli.verify:verify", "Test that a sampler leaves its target invariant."),
     "markov": Command("mhcli.cli.markov:markov", "Analyse a finite Markov chain."),
-    "init": Command("mhcli.cli.init:init", "Write a starter spec."),
+    "init": Command("mhcli.cli.init:init", "Write a spec from a formula, or from a BUGS or JAGS model."),
     "kernels": Command("mhcli.cli.kernels:kernels", "List the kernels and their options."),
     "schema": Command("mhcli.cli.schema:schema", "Print the JSON Schema of a spec."),
 }

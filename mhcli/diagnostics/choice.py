@@ -40,15 +40,21 @@ def choose(groups: Sequence[Group], failing: Sequence[str], room: int) -> Choice
     failing = [name for name in failing if name not in repeats]
     worst = dict.fromkeys(failing[: min(max(room // 4, 1), _MOST_WORST)])
     # The smallest claim their places first, so that no vector crowds out a scalar that is declared after it.
-    fitting, free = set(), room - len(worst)
-    for group in sorted(groups, key=lambda group: len(group.names)):
-        if (needed := sum(name not in worst for name in group.names)) <= free:
-            fitting.add(group.variable)
-            free -= needed
+    fitting, free = set[str](), room - len(worst)
+    for size, own in itertools.groupby(sorted(groups, key=_size), key=_size):
+        # Long vectors of one length, such as several for each area, are listed all or none.
+        for claim in [list(own)] if size > SHORT else [[group] for group in own]:
+            if (needed := sum(name not in worst for group in claim for name in group.names)) <= free:
+                fitting.update(group.variable for group in claim)
+                free -= needed
     ordered = sorted(groups, key=lambda group: len(group.names) > SHORT)
     others = dict.fromkeys(name for group in ordered if group.variable in fitting for name in group.names)
     names = list(dict.fromkeys([*worst, *(name for name in failing if name in others), *others]))
     return Choice(names, [group for group in groups if group.variable not in fitting])
+
+
+def _size(group: Group) -> int:
+    return len(group.names)
 
 
 def fixed_by_construction(draws: Draws, elements: Sequence[Element], columns: Columns) -> Array:

@@ -82,3 +82,9 @@ def test_an_element_that_the_model_leaves_undefined_is_no_problem():
     assert summarise(Draws({"x": x}, meta={"constant": {"x": [0]}})).failing == ["x[1]"]
     rows, text = table(Draws({"x": x}, meta={"constant": {"x": [0, 1]}}))
     assert rows[1][0] == "x[2]" and "Converged" in text
+
+
+def test_long_vectors_of_one_length_are_treated_alike():
+    field, own = np.moveaxis(noise(36, 2), -1, 0)
+    rows, _ = table(Draws({"field": field, "own": own, "sd": noise()}))
+    assert [row[0] for row in rows[1:5]] == ["sd", "variable", "field", "own"]
