@@ -3,7 +3,8 @@ PYTHON ?= python3
 STAN_PYTHON ?= python3.12
 BIN := .venv/bin
 # Between them, these use every library that mhcli depends on.
-LIBRARY_TESTS := tests/cli tests/spec tests/tables tests/draws tests/plots tests/running/test_cluster.py
+LIBRARY_TESTS := tests/cli tests/spec tests/tables tests/draws tests/plots tests/presentation tests/api \
+  tests/running/test_cluster.py
 
 .PHONY: demo test lowest soak lint bench bugs peers clean
 

@@ -21,7 +21,7 @@ h1 { font-size: 1.7rem; font-weight: 600; margin: 0; }
 h2 { font-size: 1.3rem; font-weight: 600; margin: 2.6rem 0 .7rem; padding-bottom: .3rem;
   border-bottom: 1px solid #d0d7de; }
 h3 { font-size: 1.02rem; font-weight: 600; margin: 1.7rem 0 .1rem; }
-h1, li, p, pre, th[scope=row] { overflow-wrap: anywhere; }
+h1, li, p, pre { overflow-wrap: anywhere; }
 p { margin: .35rem 0; }
 .aside, footer { color: #57606a; font-size: 14px; }
 nav ol { display: flex; flex-wrap: wrap; gap: .2rem 1.6rem; list-style: none; margin: .9rem 0 0; padding: 0; }

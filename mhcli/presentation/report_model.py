@@ -93,9 +93,10 @@ def _sensitivity(found: dict[str, Sensitivity], notes: Sequence[str]) -> str:
         )
     method = (
         "How fast each distribution changes as the prior, or the likelihood, is raised to a power (Kallioinen and "
-        f"others, 2023). Below {LIMIT:g} is little. An estimate should follow the likelihood, and not the prior."
+        f"others, 2023). Below {LIMIT:g} is little. An estimate should follow the likelihood, and not the prior. "
+        "The shift is how far its mean would move if the prior counted twice."
     )
-    headings = ["variable", "to the prior", "to the likelihood", "mean's move if the prior counted twice", ""]
+    headings = ["variable", "to the prior", "to the likelihood", "shift", ""]
     return f"<h3>Sensitivity</h3>\n{page.asides([method, *notes])}{page.table(headings, rows)}"
 
 
