@@ -107,10 +107,9 @@ def derive(draws: Source, definitions: str | Sequence[str], *, allow_code: bool 
     """The draws, with variables that are defined from them, as in "gap = a - b", beside their own."""
     from mhcli.derivation import derive as derivation
 
-    source, teller = load(draws), Teller()
+    source = load(draws)
     derived = derivation.derive(source, definitions, origin=_title(draws), allow_code=allow_code)
-    for text in derived.notes:
-        teller.note(text)
+    _pass_on(derived.notes, ())
     _warn_unless_converged(summarise(source), _title(draws))
     return derived
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from importlib import import_module
+from numbers import Integral
 from typing import Any
 
 
@@ -41,6 +42,12 @@ class InputError(MhcliError):
 
 class RunError(MhcliError):
     """The input was valid, but the work could not be finished."""
+
+
+def check_integer(name: str, value: object, least: int) -> None:
+    """For a keyword of the Python API, which no parser of flags has seen."""
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be an integer of at least {least}, not {value!r}")
 
 
 def optional(package: str, user: str) -> Any:

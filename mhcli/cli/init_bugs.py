@@ -3,7 +3,6 @@
 from functools import partial
 
 from mhcli.cli.output import note
-from mhcli.errors import InputError
 
 
 def translated_spec(model: str, data: list[str], inits: list[str], output: str) -> str:
@@ -11,8 +10,6 @@ def translated_spec(model: str, data: list[str], inits: list[str], output: str) 
     from mhcli.bugs.translation import translate
     from mhcli.spec.starter import path_from
 
-    if "-" in (*data, *inits):
-        raise InputError("--data and --inits need files here, for the spec to name")
     translation = translate(model, data, inits, partial(path_from, output))
     for text in translation.notes:
         note(text)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, field
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from mhcli.diagnostics.findings import Finding, listing
 from mhcli.diagnostics.summary import summarise, unconverged
 from mhcli.draws import Draws
 from mhcli.draws.pieces import load
-from mhcli.errors import InputError, MhcliError, Place
+from mhcli.errors import InputError, MhcliError, Place, check_integer
 from mhcli.model.model import Model
 from mhcli.model.variables import Factor
 from mhcli.prediction.observed import requirements, written_terms
@@ -98,9 +97,10 @@ def compare(
 def _check_options(runs: int, kfold: int | None, group: str | None, seed: int, thin: int) -> None:
     if not runs:
         raise InputError("there are no runs to compare")
-    for name, value, least in (("kfold", 2 if kfold is None else kfold, 2), ("seed", seed, 0), ("thin", thin, 1)):
-        if not isinstance(value, Integral) or value < least:
-            raise InputError(f"{name} must be an integer of at least {least}, not {value!r}")
+    if kfold is not None:
+        check_integer("kfold", kfold, 2)
+    check_integer("seed", seed, 0)
+    check_integer("thin", thin, 1)
     if group is not None and kfold is None:
         raise InputError("--group says how folds are made, and so needs --kfold")
 
@@ -109,10 +109,9 @@ def _on_refits(origin: str, failed: Mapping[int, Finding]) -> list[str]:
     if not failed:
         return []
     folds, first = listing([str(fold + 1) for fold in failed], 10), next(iter(failed.values()))
-    cause = f"{first.variable}: {first.message}" if first.variable else first.message
     return [
         f"Without fold{'s' * (len(failed) > 1)} {folds}, the draws of {origin} have not converged, so do not rely "
-        f"on its elpd_kfold. {cause} Refits take their settings from the run."
+        f"on its elpd_kfold. {first.text} Refits take their settings from the run."
     ]
 
 

@@ -4,11 +4,10 @@ import math
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from html import escape
 from typing import Any, cast
 
 from mhcli.arrays import Array
-from mhcli.layout import table_html, table_text
+from mhcli.layout import inline_html, table_html, table_text
 from mhcli.text import counted, csv_text, plain, printable
 
 FORMAT = 1
@@ -73,11 +72,9 @@ class Comparison:
         return "\n".join([table_text(header, rows, align=align).rstrip(), *lines])
 
     def _repr_html_(self) -> str:
-        def paragraph(text: str) -> str:
-            return f"<p>{escape(text).replace('$', '<span>$</span>')}</p>\n"
-
         tables = "".join(table_html(header, rows, align=align) for header, rows, align in self._tables())
-        return tables + "".join(paragraph(each) for each in (self._conclusion(), *self.warnings, *self.notes) if each)
+        texts = (self._conclusion(), *self.warnings, *self.notes)
+        return tables + "".join(f"<p>{inline_html(text)}</p>\n" for text in texts if text)
 
     @property
     def _criterion(self) -> str:

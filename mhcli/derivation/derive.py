@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mhcli.density.stored_draws import Spool
+from mhcli.density.stored_draws import NUMBERS_AT_ONCE, Spool
 from mhcli.derivation.definitions import Definitions, read_definitions
 from mhcli.diagnostics.findings import DEFAULT_MAX_RHAT, DEFAULT_MIN_ESS, Finding
 from mhcli.diagnostics.summary import Summary, summarise
@@ -22,8 +22,6 @@ from mhcli.language.parser import shortened
 from mhcli.language.values import label_text
 from mhcli.model.model import deep_recursion
 from mhcli.text import counted
-
-NUMBERS_AT_ONCE = 2**21
 
 
 def derive(
@@ -76,10 +74,9 @@ def summarise_derived(
     summary.is_narrowed = bool(patterns)
     problems = summarise(source, max_rhat=max_rhat, min_ess=min_ess).problems
     said = {each.message for each in summary.problems}
-    unseen = (each for each in problems if each.message not in said and f"{each.variable}: {each.message}" not in said)
+    unseen = (each for each in problems if each.message not in said and each.text not in said)
     if first := next(unseen, None):
-        cause = f"{first.variable}: {first.message}" if first.variable else first.message
-        message = f"The draws that these come from have not converged. {cause} 'mhcli diagnose' says more."
+        message = f"The draws that these come from have not converged. {first.text} 'mhcli diagnose' says more."
         summary.problems.insert(0, Finding("source", None, message))
     return summary
 

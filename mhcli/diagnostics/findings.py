@@ -17,6 +17,10 @@ class Finding:
     message: str
     """What is wrong, and what to try."""
 
+    @property
+    def text(self) -> str:
+        return f"{self.variable}: {self.message}" if self.variable else self.message
+
 
 class Routine(Finding):
     """A warning that asks nothing of anyone. It is on record in JSON, and is not put before a reader."""

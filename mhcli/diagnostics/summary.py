@@ -88,8 +88,7 @@ def unconverged(summary: Summary, origin: str) -> str | None:
     """A warning if the draws fail the verdict, which whatever is computed from them would hide."""
     if summary.converged:
         return None
-    first = summary.problems[0]
-    cause = f"{first.variable}: {first.message}" if first.variable else first.message
+    cause = summary.problems[0].text
     return f"The draws of {origin} have not converged, so do not rely on this. {cause} 'mhcli diagnose' says more."
 
 

@@ -1,6 +1,6 @@
 """Plots of draws, made with matplotlib and without a screen."""
 
-from mhcli.plots.figures import KINDS, known_image, most_elements, plot_figure, plot_image
+from mhcli.plots.figures import KINDS, known_image, most_elements, plot_figure
 from mhcli.plots.fonts import noting_boxes
 from mhcli.plots.loading import Run
 from mhcli.plots.panel import Curve, Known, Settings, image_bytes
@@ -16,5 +16,4 @@ __all__ = [
     "most_elements",
     "noting_boxes",
     "plot_figure",
-    "plot_image",
 ]

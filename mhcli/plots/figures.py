@@ -44,13 +44,6 @@ def most_elements(kind: str, runs: int = 1) -> int:
     return 24 if kind == "density" else max({"pairs": 8, "forest": 120}.get(kind, 24) // runs, 2)
 
 
-def plot_image(
-    kind: str, runs: Sequence[Run], format: str = "png", settings: Settings | None = None, dpi: int = 120
-) -> bytes:
-    """A figure as PNG, SVG or PDF."""
-    return image_bytes(plot_figure(kind, runs, settings), format, dpi)
-
-
 def plot_figure(kind: str, runs: Sequence[Run], settings: Settings | None = None) -> Plot:
     """The runs are never pooled."""
     settings = settings or Settings()

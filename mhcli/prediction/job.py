@@ -10,7 +10,7 @@ import numpy as np
 from mhcli.arrays import Array
 from mhcli.diagnostics.summary import check_probability, summarise, unconverged
 from mhcli.draws import Draws, read_draws
-from mhcli.errors import InputError, Place, optional
+from mhcli.errors import InputError, Place, check_integer, optional
 from mhcli.layout import inline_html, table_html, table_text
 from mhcli.model.model import Model
 from mhcli.prediction.predictive import Prediction, posterior_predictive, prior_predictive
@@ -91,7 +91,9 @@ def predicted(
     origin = os.fspath(source) if isinstance(source, str | os.PathLike) else "the run"
     sources, patterns = _sources(data), [var] if isinstance(var, str) else list(var)
     _refuse_misplaced(source, origin, prior, draws is not None or bool(overrides), bool(burn_in) or thin != 1)
-    _check_integers(seed=(seed, 0), thin=(thin, 1), draws=(draws, 1))
+    for name, value, least in (("seed", seed, 0), ("thin", thin, 1), ("draws", draws, 1)):
+        if value is not None:
+            check_integer(name, value, least)
     if [origin, *(each for each in sources if isinstance(each, str))].count("-") > 1:
         raise InputError("standard input can be read only once")
     check_probability(prob)
@@ -143,12 +145,6 @@ def _sources(data: Any) -> list[str | Mapping[str, Any]]:
         else:
             raise InputError(f"data must be a path, a mapping of arrays or a data frame, not {type(each).__name__}")
     return found
-
-
-def _check_integers(**options: tuple[object, int]) -> None:
-    for name, (value, least) in options.items():
-        if value is not None and not (isinstance(value, int | np.integer) and value >= least):
-            raise InputError(f"{name} must be an integer of at least {least}, not {value!r}")
 
 
 def _refuse_misplaced(source: Source, origin: str, prior: bool, for_prior: bool, for_run: bool) -> None:

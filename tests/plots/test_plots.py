@@ -9,7 +9,7 @@ from matplotlib.image import imread
 from scipy import stats
 
 from mhcli.draws import Draws, list_elements
-from mhcli.plots import KINDS, Curve, Known, Run, Settings, plot_figure, plot_image
+from mhcli.plots import KINDS, Curve, Known, Run, Settings, image_bytes, plot_figure
 from mhcli.plots.densities import estimate_density
 from tests.diagnostics.simulated import autoregressive
 
@@ -31,7 +31,7 @@ def test_every_kind_draws_awkward_variables(kind):
     if kind in ("image", "series"):
         variables = {"$\\x$": np.stack([*variables.values()], axis=-1).reshape(10, 51, 2, 2)}
     draws = Draws(variables, {"log_weight": x, "divergent": x > 2, "energy": x})
-    pixels = imread(io.BytesIO(plot_image(kind, [Run(draws, list_elements(draws))], dpi=40)))
+    pixels = imread(io.BytesIO(image_bytes(figure_of(kind, draws), "png", dpi=40)))
     assert np.ptp(pixels[..., :3], axis=2).max() > 0.1, "something is drawn in colour"
 
 
