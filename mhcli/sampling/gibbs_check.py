@@ -42,7 +42,7 @@ def inexact_conditional(program: Program, engine: Engine, state: State) -> int |
             continue
         model = kernels[0].block.model
         rows = sum(stage.rows for stage in model.steps) * len(entries) * len(kernels)
-        before, after = _one_step(program, engine, state, position, min(_MOST_DRAWS, 1 + _ROWS // rows))
+        before, after = _one_step(program, engine, state, position, min(_MOST_DRAWS, 1 + _ROWS // max(rows, 1)))
         for kernel, unit, chains, memory in _draws(kernels, before, after):
             if isinstance(kernel, Conditional):
                 with model.graph.temporarily():

@@ -60,6 +60,11 @@ def test_an_improper_posterior_fails_even_if_its_parameters_are_not_stored(case)
     assert "improper" in coded("improper", summary.problems)[0].message
 
 
+def test_a_density_without_a_term_is_found_improper_under_gibbs():
+    summary = summary_of(["u ~ flat()"], proposal="gibbs")
+    assert [finding.variable for finding in coded("improper", summary.problems)] == ["u"]
+
+
 @pytest.mark.parametrize("case", PROPER)
 def test_a_proper_posterior_is_not_accused(case):
     summary = summary_of(PROPER[case])
