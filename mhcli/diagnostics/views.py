@@ -82,6 +82,7 @@ def _findings_lines(findings: Sequence[Finding], mark: str, style: str, width: i
 def _chosen(summary: Results, all_rows: bool) -> Choice:
     if all_rows:
         named = {name for group in summary.groups for name in (*group.names, *group.repeats)}
+        named.update(summary.failing)
         return Choice([name for name in summary.variables if name in named], [])
     return choose(summary.groups, summary.failing, _MOST_NAMED_ROWS if summary.is_narrowed else _MOST_ROWS)
 

@@ -127,3 +127,11 @@ def test_var_narrows_the_table_and_not_the_verdict(tmp_path, monkeypatch, capsys
     assert "u[59]" in shell("run", "m.yaml", "--all") and "u[59]" not in shell("run", "m.yaml")
     for flags in (["--var", "s", "--format", "json"], ["--all", "--no-summary"]):
         shell("run", "m.yaml", *flags, status=2)
+
+
+@pytest.mark.parametrize("flags", [[], ["--all"]])
+def test_a_failing_variable_keeps_its_row_beside_those_that_var_names(tmp_path, monkeypatch, capsys, flags):
+    monkeypatch.chdir(tmp_path)
+    commands.write_spec("m.yaml", target=["a ~ normal(0, 1)", "b ~ normal(0, 1)", "c ~ flat(lower=0)"], seed=1)
+    shown = commands.Shell(capsys)("run", "m.yaml", "--var", "a", *flags)
+    assert "\n! c  " in shown and "\n  a  " in shown and "\n  b  " not in shown
